@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /hamiltonian: chain
+  - override /g: shallow_quadratic
+  - override /rho0: gaussian
+  - override /integrator: verlet
+name: chain10d
+description: A ring of coupled pendula, with no shortcut for the network
+dim: 10
+T: 0.6
+figures:
+  show: [loss, errors, field, bound]

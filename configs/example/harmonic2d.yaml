@@ -1,0 +1,22 @@
+# @package _global_
+defaults:
+  - override /hamiltonian: harmonic
+  - override /g: quadratic
+  - override /rho0: shifted_gaussian
+  - override /integrator: verlet
+name: harmonic2d
+description: Harmonic oscillator; the fit is good where the particles are
+dim: 2
+T: 3
+figures:
+  times: [3/8, 9/8, 15/8, 21/8]
+  show: [loss, errors, heat_maps, field, bound]
+paper:
+  depth: 7
+  width: 40
+  M: 40
+  windows: 1
+  N: 7500
+  lr: 5.0e-5
+  iterations: 8000
+  chosen: []

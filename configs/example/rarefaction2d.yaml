@@ -1,0 +1,22 @@
+# @package _global_
+defaults:
+  - override /hamiltonian: ridge
+  - override /g: negative_cosine
+  - override /rho0: one_period
+  - override /integrator: verlet
+name: rarefaction2d
+description: A ridge that spreads, and folds only at its ends
+dim: 2
+T: 3
+figures:
+  times: [0.5, 1, 1.5, 3]
+  show: [loss, errors, diagonal, mismatch]
+paper:
+  depth: 6
+  width: 50
+  M: 60
+  windows: 1
+  N: 5000
+  lr: 5.0e-5
+  iterations: 20000
+  chosen: [M, N]

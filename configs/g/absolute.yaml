@@ -1,0 +1,1 @@
+formula: sum(abs(x))

@@ -1,0 +1,1 @@
+formula: cos(sum(x)/sqrt(d))

@@ -1,0 +1,1 @@
+formula: -cos(pi*mean(x))

@@ -1,0 +1,1 @@
+formula: 0.25*sum(x**2)

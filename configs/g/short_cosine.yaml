@@ -1,0 +1,1 @@
+formula: cos(sqrt(3/d)*sum(x))

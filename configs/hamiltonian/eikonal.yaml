@@ -1,0 +1,1 @@
+formula: norm(p)

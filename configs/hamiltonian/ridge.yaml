@@ -1,0 +1,1 @@
+formula: 0.5*sum(p)**2/d

@@ -1,0 +1,2 @@
+# A quadratic fitted to the cloud's moments, and the paper's network for the rest.
+quadratic: true

@@ -1,0 +1,2 @@
+# The paper's network alone.
+quadratic: false

@@ -1,0 +1,2 @@
+# Equal windows, to the nearest node.
+kind: uniform

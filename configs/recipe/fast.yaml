@@ -1,0 +1,3 @@
+# @package _global_
+# The defaults of config.yaml are this recipe.
+recipe: fast

@@ -1,0 +1,3 @@
+kind: uniform
+low: -d
+high: d

@@ -1,0 +1,3 @@
+kind: uniform
+low: [-pi/3, -pi/3, -pi/3, -pi/4, -pi/4, -pi/4]
+high: [pi/3, pi/3, pi/3, pi/4, pi/4, pi/4]

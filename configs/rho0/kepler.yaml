@@ -1,0 +1,3 @@
+kind: gaussian
+mean: -3
+std: 0.5

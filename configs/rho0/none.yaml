@@ -1,0 +1,2 @@
+# For a problem with a region.
+{}

@@ -1,0 +1,3 @@
+kind: uniform
+low: -4.5
+high: 4.5

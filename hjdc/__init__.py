@@ -1,0 +1,52 @@
+"""Hamilton–Jacobi equations in many dimensions, by density coupling.
+
+This module lists the whole public API. It loads lazily, so that the command line starts without
+importing torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hjdc.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from hjdc.model.solution import Solution, load
+    from hjdc.problem.densities import Gaussian, Mixture, Product, Step, Uniform
+    from hjdc.problem.hamiltonian import Hamiltonian
+    from hjdc.problem.problem import ControlProblem, Problem
+    from hjdc.training.solve import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "ControlProblem",
+    "Gaussian",
+    "Hamiltonian",
+    "InputError",
+    "Mixture",
+    "Problem",
+    "Product",
+    "Solution",
+    "SolveError",
+    "Step",
+    "Uniform",
+    "load",
+    "solve",
+]
+_MODULES = (
+    "problem.densities",
+    "problem.hamiltonian",
+    "problem.problem",
+    "model.solution",
+    "training.solve",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for module in _MODULES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"hjdc.{module}"), name, None):
+            return found
+    raise AttributeError(f"module 'hjdc' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

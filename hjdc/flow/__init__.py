@@ -1,0 +1,1 @@
+"""Particles: integrators, trajectories with their action, caustics and shooting."""

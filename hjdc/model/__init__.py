@@ -1,0 +1,1 @@
+"""ψ: networks, time windows, the `Solution` and its file format."""

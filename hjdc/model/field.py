@@ -1,0 +1,80 @@
+"""ψ on all of [0, T], on float64 tensors: the windows side by side."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.flow.state import chunks
+from hjdc.model.window import Window
+from hjdc.problem.hamiltonian import Hamiltonian
+
+
+@dataclass
+class Field:
+    """Windows are closed on the left, and the last also on the right. t is (n,) or (1,)."""
+
+    windows: list[Window]
+
+    @property
+    def device(self) -> torch.device:
+        return self.windows[0].frame.mean.knots.device
+
+    def owner(self, t: Tensor) -> Tensor:
+        starts = t.new_tensor([window.frame.start for window in self.windows])
+        # Within rounding error, 0.6 and 3 * 0.2 are the same edge.
+        return (t[:, None] >= starts * (1 - 1e-14)).sum(1).clamp(min=1) - 1
+
+    def each(
+        self, function: Callable[[Window, Tensor, Tensor], tuple[Tensor, ...]], x: Tensor, t: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Apply `function` to every point in its own window, in chunks of bounded memory."""
+        if len(t) > 1 and not t.requires_grad and bool((t == t[0]).all()):
+            t = t[:1]
+        owner = self.owner(t.detach())
+        results: list[Tensor] = []
+        for k in owner.unique().tolist() or [0]:
+            window, rows = self.windows[k], (owner == k).expand(len(x)).nonzero()[:, 0]
+            width = window.network.weights["first"].shape[-1] + x.shape[1]
+            for part in chunks(len(rows), width):
+                index = rows[part]
+                outputs = function(window, x[index], t if len(t) == 1 else t[index])
+                results = results or [o.new_empty(len(x), *o.shape[1:]) for o in outputs]
+                for result, output in zip(results, outputs, strict=True):
+                    result[index] = output
+        return tuple(results)
+
+    def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        """ψ and ∇ψ."""
+        return self.each(Window.__call__, x, t)
+
+    def gradient(self, x: Tensor, t: Tensor) -> Tensor:
+        return self(x, t)[1]
+
+    def extrapolates(self, x: Tensor, t: Tensor) -> Tensor:
+        return self.each(lambda window, x, t: (window.extrapolates(x, t),), x, t)[0]
+
+    def residual(self, H: Hamiltonian, x: Tensor, t: Tensor) -> Tensor:
+        """|∇(ψ_t + H(x, ∇ψ))|, as the change of ∇ψ along the flow plus ∂H/∂x."""
+        keep = torch.is_grad_enabled() and (x.requires_grad or t.requires_grad)
+
+        def in_window(window: Window, x: Tensor, t: Tensor) -> tuple[Tensor]:
+            with torch.set_grad_enabled(keep):
+                p = window(x, t)[1]
+                if keep:
+                    leaves = [v if v.requires_grad else v.requires_grad_() for v in (x + 0, p + 0)]
+                    energy = H(leaves[0], leaves[1], t.expand(len(x))) + 0 * p.sum(-1)
+                    H_x, H_p = torch.autograd.grad(
+                        energy.sum(), leaves, create_graph=True, materialize_grads=True
+                    )
+                else:
+                    _, H_x, H_p = H.derivatives(x, p, t.expand(len(x)))
+            with torch.enable_grad():  # a directional derivative, as two reverse passes
+                step, probe = t.new_zeros(1).requires_grad_(), torch.zeros_like(x).requires_grad_()
+                moved = window(x + step * H_p, t + step)[1]
+                (slope,) = torch.autograd.grad(moved, step, probe, create_graph=True)
+                (change,) = torch.autograd.grad(slope.sum(), probe, create_graph=keep)
+            return ((change + H_x).norm(dim=-1),)
+
+        return self.each(in_window, x, t)[0]

@@ -1,0 +1,194 @@
+"""The `Solution`: what users query, in NumPy or in torch."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjdc.errors import InputError
+from hjdc.flow import closed_loop, refinement
+from hjdc.model import storage
+from hjdc.model.field import Field
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.problem import Problem
+from hjdc.problem.spec import problem_from_spec, problem_to_spec
+
+
+@dataclass
+class Refined:
+    """u and ∇u by shooting. Where `converged` is false, they are the best estimate at hand."""
+
+    value: Any
+    gradient: Any
+    converged: Any
+
+
+@dataclass
+class Rollout:
+    """Closed-loop paths in physical time."""
+
+    times: Any  # (steps + 1,)
+    states: Any  # (steps + 1, n, d)
+    controls: Any  # (steps + 1, n, m)
+    cost: Any  # (n,)
+
+
+class Solution:
+    """ψ ≈ u on [0, T], from `hjdc.solve` or `hjdc.load`.
+
+    x is (n, d) or (d,), and t is a number or (n,). NumPy in gives NumPy out; torch in gives
+    differentiable torch out. `kind` is mean or viscosity, `caustic_time` is None if no
+    characteristics crossed, and `info` holds the settings used and counts of the work done.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        problem: Problem | None,
+        kind: str,
+        caustic_time: float | None,
+        info: dict[str, Any],
+    ) -> None:
+        self._field = field
+        self.problem, self.kind, self.caustic_time, self.info = problem, kind, caustic_time, info
+        self.T: float = field.windows[-1].frame.end
+        self.dim: int = field.windows[0].frame.mean.coefficients.shape[-1]
+
+    def __repr__(self) -> str:
+        return f"Solution(dim={self.dim}, T={self.T}, kind={self.kind!r})"
+
+    def value(self, x: Any, t: Any) -> Any:
+        """u, of shape (n,)."""
+        points, times, export = self._arguments(x, t)
+        return export(self._field(points, times)[0])
+
+    def gradient(self, x: Any, t: Any) -> Any:
+        """∇u, of shape (n, d)."""
+        points, times, export = self._arguments(x, t)
+        return export(self._field(points, times)[1])
+
+    def residual(self, x: Any, t: Any) -> Any:
+        """|∇(ψ_t + H(x, ∇ψ))|, of shape (n,)."""
+        H = self._problem("residual").hamiltonian
+        points, times, export = self._arguments(x, t)
+        return export(self._field.residual(H, points, times))
+
+    def extrapolates(self, x: Any, t: Any) -> Any:
+        """True (n,) where x is far from the particles of time t, so that the fit means little."""
+        points, times, export = self._arguments(x, t)
+        return export(self._field.extrapolates(points.detach(), times.detach()))
+
+    def refine(self, x: Any, t: Any) -> Refined:
+        """Shoot, from the network's guess, for the characteristic that reaches (x, t).
+
+        Past a caustic several do. A mean solution gives the one that its guess leads to; a
+        viscosity solution tries several guesses and keeps the least action. Not differentiable.
+        """
+        problem = self._problem("refine")
+        points, times, export = self._arguments(x, t)
+        points, times = points.detach(), times.detach().expand(len(points))
+        method = refinement.least_action if self.kind == "viscosity" else refinement.nearest
+        with torch.no_grad():
+            return Refined(*map(export, method(problem, self._field, points, times)))
+
+    def control(self, x: Any, time: Any) -> Any:
+        """A control problem's feedback law (n, m) at physical `time`, which is T − t."""
+        H = self._control_hamiltonian()
+        points, times, export = self._arguments(x, time)
+        return export(H.control(points, self._field.gradient(points, self.T - times)))
+
+    def rollout(self, x: Any, steps: int = 400) -> Rollout:
+        """Run the feedback law from x at physical time 0 to the horizon, with RK4."""
+        H, g = self._control_hamiltonian(), self._problem("rollout").g
+        points, _, export = self._arguments(x, 0.0)
+
+        def law(x: Tensor, time: Tensor) -> Tensor:
+            return H.control(x, self._field.gradient(x, (self.T - time).clamp(min=0)))
+
+        times, states, controls, cost = closed_loop.simulate(H, g, law, points, self.T, steps)
+        paths = (export(path.movedim(1, 0)) for path in (states, controls))
+        by_time = (path if np.ndim(x) == 1 else path.swapaxes(0, 1) for path in paths)
+        return Rollout(export(times.expand(len(points), -1)).reshape(-1)[: steps + 1], *by_time, export(cost))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write solution.json and solution.safetensors. A problem is kept only as formulas."""
+        content = {
+            "kind": self.kind,
+            "caustic_time": self.caustic_time,
+            "info": self.info,
+            "problem": self.problem and problem_to_spec(self.problem),
+            "windows": self._field.windows,
+        }
+        storage.write(folder, content)
+
+    def _problem(self, purpose: str) -> Problem:
+        if self.problem is None:
+            raise InputError(
+                f"{purpose} needs H and g, but they were Python functions, which are not saved. "
+                "Give them again: hjdc.load(folder, problem=problem)."
+            )
+        return self.problem
+
+    def _control_hamiltonian(self) -> ControlHamiltonian:
+        H = self._problem("a feedback law").hamiltonian
+        if not isinstance(H, ControlHamiltonian):
+            raise InputError("a feedback law needs a control problem: see hjdc.ControlProblem.")
+        return H
+
+    def _arguments(self, x: Any, t: Any) -> tuple[Tensor, Tensor, Callable[[Tensor], Any]]:
+        """Checked float64 points and times, and the function that gives a result the user's form."""
+        points, times = _as_tensor(x, "x", self._field.device), _as_tensor(t, "t", self._field.device)
+        if points.ndim not in (1, 2) or points.shape[-1] != self.dim:
+            shape = tuple(points.shape)
+            raise InputError(f"x: needs shape (n, {self.dim}) or ({self.dim},), but has {shape}.")
+        if times.ndim > 1 or (times.ndim == points.ndim - 1 == 1 and len(times) != len(points)):
+            raise InputError(f"t: needs a number or one per point, but has {tuple(times.shape)}.")
+        if not points.isfinite().all():
+            raise InputError("x: must be finite, but holds NaN or infinity.")
+        slack = self.T * (2e-7 if "32" in str(getattr(t, "dtype", "")) else 1e-12)
+        if (outside := ~((times >= 0) & (times <= self.T + slack))).any():
+            first = times[outside].flatten()[0].item()
+            raise InputError(f"t: must be in [0, {self.T:g}], but got {first}.")
+        single = points.ndim == 1 and times.ndim == 0
+        if points.ndim == 1:
+            points = points.expand(times.numel(), -1)
+        like = next((v for v in (x, t) if isinstance(v, Tensor)), None)
+
+        def export(result: Tensor) -> Any:
+            result = result[0] if single else result
+            if like is None:
+                return result.detach().cpu().numpy()[()]
+            is_float = result.is_floating_point() and like.is_floating_point()
+            return result.to(like.device, like.dtype if is_float else result.dtype)
+
+        return points, times.reshape(-1), export
+
+
+def _as_tensor(value: Any, name: str, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.to(device, torch.float64)
+    try:
+        return torch.from_numpy(np.array(value, dtype=np.float64, order="C")).to(device)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: needs numbers ({error}).") from None
+
+
+def load(
+    folder: str | os.PathLike[str], problem: Problem | None = None, device: str = "cpu"
+) -> Solution:
+    """Open a saved solution or a run folder. Give `problem` if its H or g was Python code."""
+    content = storage.read(folder, device)
+    try:
+        if problem is None and content["problem"]:
+            problem = problem_from_spec(content["problem"])
+        parts = (content[key] for key in ("kind", "caustic_time", "info"))
+        solution = Solution(Field(content["windows"]), problem, *parts)
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise InputError(f"{folder}: the solution's files are damaged ({error!r}).") from None
+    if problem and problem.dim != solution.dim:
+        raise InputError(f"problem: has dim {problem.dim}, but the solution has {solution.dim}.")
+    return solution

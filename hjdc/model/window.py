@@ -1,0 +1,82 @@
+"""ψ on one time window."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hjdc.model.network import Network
+from hjdc.model.piecewise import Piecewise
+from hjdc.model.support import Support
+
+
+@dataclass
+class Frame:
+    """Coordinates that follow the cloud, and the part of ψ that needs no network. In float64.
+
+    With y = x − mean(t), that part is level(t) + momentum(t)·y + ½yᵀhessian(t)y, and the cloud's
+    own coordinates are z = y·whiten(t).
+    """
+
+    start: float
+    end: float
+    mean: Piecewise
+    whiten: Piecewise
+    level: Piecewise
+    momentum: Piecewise
+    hessian: Piecewise
+
+    def whitened(self, x: Tensor, t: Tensor) -> Tensor:
+        return self.whiten.apply(x - self.mean(t), t)
+
+    def quadratic(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        y, momentum = x - self.mean(t), self.momentum(t)
+        bent = self.hessian.apply(y, t)
+        return self.level(t) + ((momentum + bent / 2) * y).sum(-1), momentum + bent
+
+    def phase(self, t: Tensor) -> Tensor:
+        """Time within the window, from −1 to 1."""
+        return (2 * t - self.start - self.end) / (self.end - self.start)
+
+
+@dataclass
+class Window:
+    """ψ = the frame's quadratic + scale·network(z·stretch, phase).
+
+    Without a `stretch` the network takes x and t as they are, as in the paper. Throughout, x is
+    (n, d) and t is (n,) or (1,).
+    """
+
+    frame: Frame
+    network: Network
+    scale: float
+    stretch: Tensor | None
+    support: Support | None = None
+
+    def inputs(self, x: Tensor, t: Tensor) -> Tensor:
+        if self.stretch is not None:
+            x, t = self.frame.whitened(x, t) @ self.stretch, self.frame.phase(t)
+        inputs = torch.cat([x, t[:, None].expand(x.shape[0], 1)], 1)
+        return inputs.to(self.network.weights["first"].dtype)
+
+    def to_momentum(self, slope: Tensor, t: Tensor) -> Tensor:
+        """What the network's slope (n, d) in its spatial inputs adds to ∇ψ."""
+        if self.stretch is not None:
+            slope = self.frame.whiten.apply(slope @ self.stretch.T, t, transposed=True)
+        return self.scale * slope
+
+    def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """ψ and ∇ψ."""
+        value, gradient = self.frame.quadratic(x, t)
+        run = self.network(self.inputs(x, t)[None])
+        slope = run.gradient[0, :, :-1].double()
+        return value + self.scale * run.value[0].double(), gradient + self.to_momentum(slope, t)
+
+    def negated(self) -> "Window":
+        parts = {name: getattr(self.frame, name) for name in ("level", "momentum", "hessian")}
+        flipped = {name: Piecewise(p.knots, -p.coefficients) for name, p in parts.items()}
+        return replace(self, frame=replace(self.frame, **flipped), scale=-self.scale)  # type: ignore[arg-type]
+
+    def extrapolates(self, x: Tensor, t: Tensor) -> Tensor:
+        assert self.support is not None
+        return self.support.excludes(self.frame.whitened(x, t), self.frame.phase(t))

@@ -1,0 +1,1 @@
+"""The mathematics: Hamiltonians, initial data, densities and formulas. Knows no solver."""

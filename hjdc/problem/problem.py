@@ -1,0 +1,146 @@
+"""The problem u_t + H(x, ∇u, t) = 0, u(·, 0) = g, and where its answer is wanted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjdc.errors import InputError
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.densities import Density, as_density
+from hjdc.problem.formula import Formula, number
+from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored, differentiate
+
+
+class Problem:
+    """A Hamilton–Jacobi equation on [0, T].
+
+    Args:
+        hamiltonian: H(x, p) or H(x, p, t), in torch, (..., d) -> (...); or a formula.
+        g: the initial data g(x), likewise.
+        rho0: where particles start: a density, a `torch.distributions` object or samples (n, d).
+        T: the final time.
+        region: in place of `rho0`, where the answer is wanted at every time.
+        parameters: named numbers, vectors and matrices for the formulas.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian | Callable[..., Tensor] | str,
+        g: Callable[[Tensor], Tensor] | str | float,
+        rho0: Any = None,
+        T: float | None = None,
+        *,
+        region: Any = None,
+        parameters: dict[str, Any] | None = None,
+    ) -> None:
+        density = _the_density(rho0, region)
+        self.rho0, self.region = (density, None) if region is None else (None, density)
+        self.density, self.dim = density, density.dim
+        self.T = number(T, "T", parameters)
+        if self.T <= 0:
+            raise InputError(f"T: must be positive, but got {T}.")
+        H = _function(hamiltonian, "xpt", self.dim, parameters, "hamiltonian")
+        self.hamiltonian = H if isinstance(H, Hamiltonian) else FunctionHamiltonian(H)
+        self.g = _function(g, "x", self.dim, parameters, "g")
+
+    def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """g and ∇g."""
+        value, gradient = differentiate(self.g, x)
+        return value.to(x), gradient
+
+    def mirrored(self) -> "Problem":
+        """The problem that −u solves."""
+        H = Mirrored(self.hamiltonian)
+        return Problem(H, lambda x: -self.g(x), self.rho0, self.T, region=self.region)
+
+    def check(self, device: torch.device | str = "cpu") -> None:
+        """Try g and H on a few points, and explain what is wrong before any work is done."""
+        # Two sizes, neither equal to dim, so that a sum over the wrong axis shows.
+        for n in (self.dim + 1, self.dim + 64):
+            x = self.density.draw(n, seed=0).to(device)
+            t = x.new_zeros(n)
+            _check_function("g", self.g, x)
+            p = self.initial(x)[1]
+            _check_function("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
+
+
+class ControlProblem(Problem):
+    """Minimise ∫ q(x) + ½cᵀRc dτ + terminal_cost(x(horizon)) subject to ẋ = f(x) + B(x)c.
+
+    f, B and q are torch callables, (..., d) -> (..., d), (..., d, m) and (...), or formulas; B may
+    be a matrix. R is a number, a diagonal or a matrix. `limits` = (low, high) bounds c, and needs a
+    diagonal R. The solution's t is the time to go; its `control` and `rollout` use physical time.
+    """
+
+    def __init__(
+        self,
+        *,
+        f: Any,
+        B: Any,
+        q: Any,
+        R: Any,
+        terminal_cost: Any,
+        horizon: float,
+        limits: Any = None,
+        region: Any = None,
+        rho0: Any = None,
+        parameters: dict[str, Any] | None = None,
+    ) -> None:
+        dim = _the_density(rho0, region).dim
+        H = ControlHamiltonian(f, B, q, R, limits, dim, parameters)
+        super().__init__(H, terminal_cost, rho0, horizon, region=region, parameters=parameters)
+
+
+def _the_density(rho0: Any, region: Any) -> Density:
+    if (rho0 is None) == (region is None):
+        raise InputError("rho0: give exactly one of rho0 and region.")
+    return as_density(rho0 if region is None else region)
+
+
+def _function(
+    source: Any, variables: str, dim: int, parameters: dict[str, Any] | None, label: str
+) -> Callable[..., Tensor]:
+    if callable(source):
+        return source
+    return Formula(source, variables, dim, parameters, label).require_scalar()
+
+
+def _check_function(name: str, function: Callable[..., Tensor], *inputs: Tensor) -> None:
+    n, d = inputs[0].shape
+    try:
+        with torch.enable_grad():
+            value = function(*(tensor.clone().requires_grad_() for tensor in inputs))
+    except Exception as error:
+        is_numpy = "numpy" in str(error).lower()
+        advice = "Use torch functions, not NumPy's. " if is_numpy else ""
+        raise InputError(
+            f"{name}: failed on float64 torch tensors of shape ({n}, {d}). {advice}"
+            f"{type(error).__name__}: {error}"
+        ) from error
+    if not isinstance(value, Tensor):
+        raise InputError(
+            f"{name}: must return a torch tensor, but returned {type(value).__name__}. Use torch "
+            "functions, not NumPy's; for a constant, return 0 * x.sum(-1) + c."
+        )
+    if value.shape != (n,):
+        raise InputError(
+            f"{name}: must return shape ({n},) for inputs of shape ({n}, {d}), but returned "
+            f"{tuple(value.shape)}. Sum over the last axis only: .sum(-1), without keepdim."
+        )
+    value, *gradients = (tensor.detach() for tensor in differentiate(function, *inputs))
+    for what, tensor in (("value", value[:, None]), ("gradient", torch.cat(gradients, -1))):
+        bad = ~tensor.isfinite().all(-1)
+        if bad.any():
+            point = zip("xp", (tensor[bad][0][:6].tolist() for tensor in inputs), strict=False)
+            where = ", ".join(f"{symbol} = {[round(v, 4) for v in at]}" for symbol, at in point)
+            raise InputError(
+                f"{name}: its {what} is NaN or infinite at {where}. Check the domain of sqrt, log "
+                "and division; for a length use norm(), whose gradient is finite at 0."
+            )
+    if value.std() > 1e-9 * value.abs().max() and not any(g.any() for g in gradients):
+        raise InputError(
+            f"{name}: its values vary, but its gradient is zero everywhere. It must be "
+            "differentiable by torch: no NumPy, .detach(), .item() or rounding."
+        )

@@ -1,0 +1,124 @@
+"""Problems as plain data: the form that they take in configs and in saved solutions."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hjdc.errors import InputError, suggest
+from hjdc.problem import densities
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.formula import Formula, constant, count
+from hjdc.problem.hamiltonian import formula_spec
+from hjdc.problem.problem import Problem
+from hjdc.problem.tables import read_points
+
+MAX_DIM = 2000
+DENSITIES: dict[str, type[densities.Density]] = {
+    "gaussian": densities.Gaussian,
+    "uniform": densities.Uniform,
+    "step": densities.Step,
+    "mixture": densities.Mixture,
+    "product": densities.Product,
+    "samples": densities.Samples,
+}
+PROBLEM_KEYS = ("dim", "T", "hamiltonian", "g", "rho0", "region", "parameters")
+
+
+def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Problem:
+    """Build a problem. Files of samples are read relative to `folder`; with None, never."""
+    dim = count(spec["dim"], "dim")
+    if dim > MAX_DIM:
+        raise InputError(f"dim: {dim} would not fit in memory. Try at most {MAX_DIM}.")
+    shared = _mapping(spec.get("parameters") or {}, "parameters")
+
+    def with_own(part: Mapping[str, Any], label: str) -> dict[str, Any]:
+        return shared | _mapping(part.get("parameters") or {}, f"{label}.parameters")
+
+    def formula(label: str, variables: str) -> Formula:
+        part = _keys(spec[label], label, ["formula"], ["parameters"])
+        parameters = with_own(part, label)
+        return Formula(part["formula"], variables, dim, parameters, label).require_scalar()
+
+    H: Any = _mapping(spec["hamiltonian"], "hamiltonian")
+    if "formula" in H:
+        H = formula("hamiltonian", "xpt")
+    else:
+        _keys(H, "hamiltonian", ["f", "B", "q", "R"], ["limits", "parameters"])
+        parameters = with_own(H, "hamiltonian")
+        H = ControlHamiltonian(H["f"], H["B"], H["q"], H["R"], H.get("limits"), dim, parameters)
+    where = {
+        key: _density(spec[key], key, dim, shared, folder)
+        for key in ("rho0", "region")
+        if spec.get(key)
+    }
+    return Problem(H, formula("g", "x"), T=spec["T"], parameters=shared, **where)
+
+
+def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
+    """The inverse, with tensors for arrays. None if H or g is code."""
+    H, g = problem.hamiltonian.spec(), formula_spec(problem.g)
+    if H is None or g is None:
+        return None
+    # A density that is code is kept as samples of it.
+    density = problem.density.spec() or densities.Samples(problem.density.draw(4096, 0)).spec()
+    key = "rho0" if problem.region is None else "region"
+    return {"dim": problem.dim, "T": problem.T, "hamiltonian": H, "g": g, key: density}
+
+
+def _mapping(value: Any, label: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{label}: needs keys with values, but got {value!r}.")
+    return dict(value)
+
+
+def _keys(value: Any, label: str, required: list[str], optional: Iterable[str]) -> dict[str, Any]:
+    given, known = _mapping(value, label), [*required, *optional]
+    for key in given:
+        if key not in known:
+            raise InputError(f"{label}.{key}: unknown key. {suggest(key, known)}")
+    for key in required:
+        if given.get(key) is None:
+            raise InputError(f"{label}.{key}: is missing.")
+    return given
+
+
+def _density(
+    spec: Any, label: str, dim: int, parameters: dict[str, Any], folder: Path | None
+) -> densities.Density:
+    spec = _mapping(spec, label)
+    kind = str(spec.pop("kind", None)).lower()
+    if kind not in DENSITIES:
+        raise InputError(f"{label}.kind: '{kind}' is not a density. {suggest(kind, DENSITIES)}")
+    if kind == "samples" and "file" in spec and folder is not None:
+        file = _keys(spec, label, ["file"], [])["file"]
+        return densities.Samples(read_points(folder / str(file), dim, with_time=False)[0])
+    accepted = inspect.signature(DENSITIES[kind]).parameters
+    required = [name for name, a in accepted.items() if a.default is inspect.Parameter.empty]
+    _keys(spec, label, required, [*accepted, "dim"])
+    size = count(spec.pop("dim", dim), f"{label}.dim")
+    arguments: dict[str, Any] = {"dim": size} if "dim" in accepted else {}
+    for key, value in spec.items():
+        if key in ("components", "factors"):
+            if not isinstance(value, list):
+                raise InputError(f"{label}.{key}: needs a list of densities.")
+            arguments[key] = [
+                _part(part, f"{label}.{key}.{i}", size if key == "components" else None, parameters)
+                for i, part in enumerate(value)
+            ]
+        elif value is not None:
+            arguments[key] = constant(value, f"{label}.{key}", size, parameters)
+    try:
+        density = DENSITIES[kind](**arguments)
+    except InputError as error:
+        raise InputError(f"{label}.{error}") from None
+    if density.dim != dim:
+        raise InputError(f"{label}: has {density.dim} dimensions, but dim is {dim}.")
+    return density
+
+
+def _part(spec: Any, label: str, dim: int | None, parameters: dict[str, Any]) -> densities.Density:
+    if _mapping(spec, label).get("kind") == "samples":
+        raise InputError(f"{label}: samples cannot be a part of another density.")
+    dim = dim or count(spec.get("dim", 1), f"{label}.dim")
+    return _density(spec, label, dim, parameters, None)

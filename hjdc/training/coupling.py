@@ -1,0 +1,204 @@
+"""The paper's method: one cloud of particles from ρ₀, and a regression on each time window."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.errors import InputError
+from hjdc.flow.integrators import Integrator
+from hjdc.flow.state import launch
+from hjdc.flow.structure import Structure
+from hjdc.flow.survey import choose_substeps, survey
+from hjdc.flow.trajectories import Trajectories, integrate, without_lost
+from hjdc.model.network import Network
+from hjdc.model.piecewise import Piecewise
+from hjdc.model.support import Support
+from hjdc.model.window import Window
+from hjdc.problem.problem import Problem
+from hjdc.training import plan, ranks
+from hjdc.training.data import Slice, TrainingSet
+from hjdc.training.loop import Stage, train
+from hjdc.training.losses import Regression, bregman, squares_or_distance
+from hjdc.training.monitor import Monitor
+from hjdc.training.result import Fit
+from hjdc.training.scaling import Units, choose_units, following_frame
+from hjdc.training.settings import Settings
+from hjdc.training.streams import stream
+
+_HELD_OUT = 128
+_NUMBERS = 2**26  # in the positions of all particles at all nodes, at effort 1
+
+
+@dataclass
+class _Part:
+    """A window, with the nodes that it is trained on."""
+
+    index: int
+    window: Window
+    units: Units
+    nodes: range
+    is_smooth: bool  # ends before the first caustic
+
+
+def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> Fit:
+    """Solve, and fill in the automatic values of `settings`."""
+    if settings.train.loss == "bregman" and not form.convex:
+        raise InputError("train.loss: bregman needs an H that is convex in p. Try squares.")
+    integrator = plan.choose_integrator(settings, form, otherwise="gauss4")
+    # The survey has one seed for all runs, so that a sweep over seeds compares like with like.
+    pilot = survey(problem, stream(0, "survey"), settings.torch_device())
+    M = settings.M = settings.M or plan.choose_steps(problem, pilot, settings.partition.windows)
+    # Where the quadratic part is the whole answer, few particles do, and their accuracy is all.
+    is_solved = pilot.linear and settings.network.quadratic
+    tolerance = settings.integrator.tolerance * (0.01 if is_solved else 1)
+    room = min(_NUMBERS / problem.dim, 2**22) / M * min(max(settings.train.effort, 0.25), 4)
+    wanted = max(512, 16 * problem.dim) if is_solved else min(room, 2**16 * settings.train.effort)
+    settings.N = plan.choose_particles(problem, wanted, settings.N)
+    edges = plan.choose_edges(settings, problem.T, pilot)
+    settings.partition.windows = len(edges) - 1
+    plan.require_memory(settings, problem.dim)
+    start = pilot.paths.states.take((0, slice(256)))
+    settings.integrator.substeps, integration_error = choose_substeps(
+        problem, start, M, integrator, settings.integrator.substeps, tolerance
+    )
+    cloud = _Cloud(problem, settings, integrator, monitor.progress)
+    paths = cloud.first
+    parts = _prepare(paths, edges, settings, pilot.caustic_time, 1e-9 if is_solved else 1e-4)
+    losses = _train(cloud, parts, monitor)
+    for part in parts:
+        _finish(part, paths, 1e-9 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts))))
+    warnings = []
+    if pilot.opens_fan:
+        warnings.append(
+            "g has a kink that opens a gap which no particle enters. ψ means nothing there: use "
+            "solution=viscosity to fill it."
+        )
+    windows = [part.window for part in parts]
+    return Fit(windows, losses, pilot.caustic_time, integration_error, paths.lost, warnings, paths, pilot)
+
+
+class _Cloud:
+    """The source of particles: the first N, and others for resampling and held-out checks."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, integrator: Integrator, progress: bool
+    ) -> None:
+        self.problem, self.settings, self._integrator = problem, settings, integrator
+        self.first = self._draw(0, progress)
+
+    def _move(self, x: Tensor, progress: bool) -> Trajectories:
+        problem, settings = self.problem, self.settings
+        start, H = launch(problem, x.to(settings.torch_device())), problem.hamiltonian
+        steps = (settings.M or 1, self._integrator, settings.integrator.substeps or 1)
+        return without_lost(H, integrate(H, start, problem.T, *steps, progress), problem.T)
+
+    def _draw(self, round_: int, progress: bool) -> Trajectories:
+        settings = self.settings
+        seed, sobol = stream(settings.seed, "particles", round_), settings.sampling == "sobol"
+        return self._move(self.problem.density.draw(settings.N or 1, seed, sobol), progress)
+
+    def training(self, round_: int) -> Trajectories:
+        return self._draw(round_, False) if round_ else self.first
+
+    @functools.cached_property
+    def held_out(self) -> Trajectories:
+        seed = stream(self.settings.seed, "held out")
+        return self._move(self.problem.density.draw(_HELD_OUT, seed, held_out=True), False)
+
+
+def _slices(paths: Trajectories, nodes: range) -> list[Slice]:
+    times = paths.times
+    return [(times[i : i + 1], paths.states.take(i)) for i in nodes]
+
+
+def _prepare(
+    paths: Trajectories,
+    edges: list[int],
+    settings: Settings,
+    caustic_time: float | None,
+    tolerance: float,
+) -> list[_Part]:
+    times, options, drafts = paths.times.tolist(), settings.network, []
+    for a, b in zip(edges, edges[1:], strict=False):
+        nodes = range(a, b + 1)
+        if settings.train.batch_of == "trajectories":  # Algorithm 1: nodes 1 to M, each once
+            nodes = range(max(a, 1), b + (b == paths.M)) or range(a, b)
+        is_smooth = caustic_time is None or times[b] <= caustic_time * (1 + 1e-6)
+        frame = following_frame(paths, times[a], times[b], options, tolerance)
+        balance = is_smooth and settings.train.loss == "auto"
+        # Past a caustic the mean momentum may vary in directions in which no particle's does.
+        floor = 0.01 if is_smooth else 0.3
+        units = choose_units(frame, _slices(paths, nodes), options.scaling, balance, floor)
+        drafts.append((frame, units, nodes, is_smooth))
+    plan.choose_training(settings, max(units.directions for _, units, _, _ in drafts), len(drafts))
+    d = paths.states.x.shape[-1]
+    return [
+        _Part(k, Window(frame, plan.new_network(settings, d, k), u.scale, u.stretch), u, *rest)
+        for k, (frame, u, *rest) in enumerate(drafts)
+    ]
+
+
+def _stage(cloud: _Cloud, parts: list[_Part]) -> Stage:
+    settings, options = cloud.settings, cloud.settings.train
+
+    def training_set(paths: Trajectories) -> TrainingSet:
+        return TrainingSet.of(
+            [part.window for part in parts],
+            [_slices(paths, part.nodes) for part in parts],
+            [part.units.weights for part in parts],
+            [part.units.unit for part in parts],
+            with_physical=options.loss == "bregman",
+        )
+
+    use_distance = [part.is_smooth and options.loss == "auto" for part in parts]
+    loss = squares_or_distance(torch.tensor(use_distance, device=settings.torch_device()))
+    return Stage(
+        name=f"windows-{parts[0].index}-{parts[-1].index}-{len(parts)}",
+        network=Network.stack([part.window.network for part in parts]),
+        data=lambda round_: training_set(cloud.training(round_)),
+        held_out=training_set(cloud.held_out),
+        objective=Regression(bregman(cloud.problem.hamiltonian) if options.loss == "bregman" else loss),
+        options=options,
+        seeds=[stream(settings.seed, "batches", part.index) for part in parts],
+    )
+
+
+def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor) -> list[Tensor]:
+    options, (rank, size) = cloud.settings.train, ranks.rank_and_size()
+    mine = parts[rank::size]
+    groups = [mine] if options.together and mine else [[part] for part in mine]
+    monitor.expect(len(groups) * (options.iterations or 0))
+    results = {}
+    for group in groups:
+        stage = _stage(cloud, group)
+        for k, (part, losses) in enumerate(zip(group, train(stage, monitor), strict=True)):
+            trained = stage.network.copy(k).weights | {"losses": losses}
+            results |= {f"{part.index}.{name}": tensor for name, tensor in trained.items()}
+    results = ranks.share(results)
+    for part in parts:
+        for name, weight in part.window.network.weights.items():
+            weight.copy_(results[f"{part.index}.{name}"])
+    return [results[f"{part.index}.losses"] for part in parts]
+
+
+def _finish(part: _Part, paths: Trajectories, tolerance: float, snapshots: int) -> None:
+    """Fix the function of time that ∇ψ leaves free by the action, and record the cloud's extent."""
+    window, frame, sample = part.window, part.window.frame, paths.first(2048)
+
+    def level(t: float) -> Tensor:
+        state = sample.at(t)
+        return (state.action - window(state.x, state.x.new_tensor([t]))[0]).mean()
+
+    size = float(sample.states.action[part.nodes.start : part.nodes.stop].std(1, correction=0).mean())
+    frame.level = Piecewise.fit(level, frame.start, frame.end, paths.T / paths.M / 2, 1e-12, tolerance * size)
+    clouds = []
+    for j in range(snapshots):
+        # A snapshot answers for all the times that are nearest to it.
+        phases = ((j + torch.tensor([0.0, -0.5, 0.5])) / (snapshots - 1)).clamp(0, 1).double()
+        times = (frame.start + phases * (frame.end - frame.start)).to(paths.states.x)
+        z = torch.stack([frame.whitened(paths.first(8192).at(float(t)).x, t[None]) for t in times])
+        rows = torch.arange(z.shape[1], device=z.device)
+        clouds.append(z[rows % 3, rows])
+    window.support = Support.of(clouds)

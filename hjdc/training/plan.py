@@ -1,0 +1,125 @@
+"""The automatic choices. They follow from the problem, never from the clock."""
+
+import math
+
+import psutil
+import torch
+
+from hjdc.errors import InputError
+from hjdc.flow.integrators import INTEGRATORS, Integrator, Tao
+from hjdc.flow.structure import Structure
+from hjdc.flow.survey import Survey
+from hjdc.model.network import Network
+from hjdc.problem.densities import Samples
+from hjdc.problem.problem import Problem
+from hjdc.training.settings import Settings
+from hjdc.training.streams import stream
+
+_SAFE_SHARE = 0.85  # of the caustic time: the window before it stays smooth
+_WORK = 2.4e12  # multiply-adds of training at effort 1
+_STEP_OVERHEAD = 6e7  # what a step costs besides its products, in the same units
+
+
+def choose_integrator(settings: Settings, form: Structure, otherwise: str) -> Integrator:
+    options = settings.integrator
+    if options.kind == "auto":
+        options.kind = "verlet" if form.separable else otherwise
+    if INTEGRATORS[options.kind].needs_separable and not form.separable:
+        raise InputError(
+            f"integrator: {options.kind} needs H = K(p) + V(x), and this H is not of that form. "
+            "Use integrator=gauss4, midpoint, tao or rk4."
+        )
+    return Tao(options.omega) if options.kind == "tao" else INTEGRATORS[options.kind]()
+
+
+def choose_steps(problem: Problem, survey: Survey, windows: int | None) -> int:
+    """Enough nodes to follow the motion, and 16 or more before a caustic."""
+    needed = survey.paths.M
+    if survey.caustic_time:
+        needed = max(needed, min(256, math.ceil(16 * problem.T / _SAFE_SHARE / survey.caustic_time)))
+    return max(needed, 4 * (windows or 1))
+
+
+def choose_particles(problem: Problem, wanted: float, given: int | None) -> int:
+    available = problem.rho0.available if isinstance(problem.rho0, Samples) else math.inf
+    if given and given > available:
+        raise InputError(
+            f"N: {given} particles are asked for, but rho0 has only {available} samples to train "
+            "on (a fifth is kept for scoring). Lower N, or leave it out."
+        )
+    return given or int(min(2 ** max(8, int(math.log2(wanted))), available))
+
+
+def choose_edges(settings: Settings, T: float, survey: Survey) -> list[int]:
+    """The nodes at which windows meet, with 0 and M."""
+    M, windows = settings.M or 1, settings.partition.windows
+    marks = [0, M]
+    if settings.partition.kind == "auto" and survey.caustic_time:
+        # The mismatch past a caustic cannot be fitted, and must not spoil the times before.
+        caustic = survey.caustic_time / T * M
+        extra = [round(_SAFE_SHARE * caustic), math.floor(caustic + 1e-6)]
+        marks = sorted({*marks, *extra[: (windows or 3) - 1]})
+    if windows is None:
+        long = 0 if survey.linear and settings.network.quadratic else survey.paths.M // 128
+        windows = min(len(marks) - 1 + min(long, 3), M)
+    # The remaining windows go, one by one, to the stretch whose windows are longest.
+    lengths = [b - a for a, b in zip(marks, marks[1:], strict=False)]
+    shares = [1] * len(lengths)
+    while sum(shares) < windows:
+        shares[max(range(len(shares)), key=lambda i: lengths[i] / shares[i])] += 1
+    parts = zip(marks, lengths, shares, strict=False)
+    return [*(a + j * length // n for a, length, n in parts for j in range(n)), M]
+
+
+def choose_training(settings: Settings, directions: int, stack: int, work: float = 1.0) -> None:
+    """Size the network by the directions that it must resolve, and spend the work on steps."""
+    network, train = settings.network, settings.train
+    growth = max(1.0, train.effort) ** (1 / 6)
+    base = 48 if directions <= 2 else 96 if directions <= 6 else 128 if directions <= 40 else 256
+    width = 16 * round(base * growth / 16)
+    depth = 4 if base == 256 else 5
+    batch = 256 * round((2 if base > 48 else 1) * growth**2)
+    cost = _STEP_OVERHEAD + stack * (depth - 1.5) * width**2 * (7 * batch + 12 * width)
+    network.width, network.depth = network.width or width, network.depth or depth
+    train.batch = train.batch or batch
+    if train.iterations is None:
+        train.iterations = 100 * math.ceil(work * train.effort * _WORK / cost / 100)
+
+
+def new_network(settings: Settings, dim: int, window: int, kinks: int = 0) -> Network:
+    options = settings.network
+    assert options.depth and options.width
+    network = Network.random(
+        inputs=dim + 1,
+        depth=options.depth,
+        width=options.width,
+        activation=options.activation,
+        kappa=options.kappa,
+        init=options.init,
+        seed=stream(settings.seed, "weights", window),
+        kinks=kinks,
+    )
+    return network.to(settings.torch_device(), settings.torch_dtype())
+
+
+def require_memory(settings: Settings, dim: int, slices: int | None = None) -> None:
+    """Refuse sizes that cannot fit, counting what is not chosen yet as small."""
+    network, train, device = settings.network, settings.train, settings.torch_device()
+    N, windows = settings.N or 256, settings.partition.windows or 1
+    slices = slices or (settings.M or 16) + 1
+    batch = min(train.batch or 256, N if train.batch_of == "trajectories" else math.inf)
+    width, depth = network.width or 48, network.depth or 4
+    needs = {
+        "N or M": slices * (N * 28 * (dim + 1) + 4 * dim**2),
+        "network.width, network.depth or partition.windows": windows * depth * width * (width + 4096) * 56,
+        "train.batch": 2400 * windows * batch * (slices / windows if train.batch_of == "trajectories" else 1),
+        "train.iterations": 16 * windows * (train.iterations or 0),
+    }
+    is_cuda = device.type == "cuda"
+    total = torch.cuda.mem_get_info(device)[1] if is_cuda else psutil.virtual_memory().total
+    if sum(needs.values()) > 0.9 * total:
+        raise InputError(
+            f"{max(needs, key=needs.__getitem__)}: this run needs about "
+            f"{sum(needs.values()) / 1e9:.3g} GB of memory, and the {device.type} has "
+            f"{total / 1e9:.3g} GB. Try a smaller value."
+        )
