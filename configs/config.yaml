@@ -60,7 +60,7 @@ evaluate:
 figures:
   plane: [0, 1]
   times: []
-  show: [loss, errors, field]
+  show: null
 
 # What recipe=paper uses. `chosen` lists the values that the paper does not state.
 paper:
@@ -79,9 +79,9 @@ hydra:
     name: hjdc
     chdir: false
   run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${hjdc_token:}
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${hjdc_token:}-sweep
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}-sweep
   callbacks:
     sweep:
       _target_: hjdc.cli.sweep.Planner

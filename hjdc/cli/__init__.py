@@ -1,0 +1,1 @@
+"""The command line, and the only part that knows Hydra: schema, run folders, sweeps, commands."""

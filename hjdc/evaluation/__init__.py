@@ -1,0 +1,1 @@
+"""Errors, residuals and known answers, as plain data. Training never sees any of it."""

@@ -56,19 +56,27 @@ class RK4(Integrator):
 
 
 class Verlet(Integrator):
-    """Störmer–Verlet, for H = K(p) + V(x). Order 2, cost 3, symplectic."""
+    """Störmer–Verlet, for H = K(p) + V(x). Order 2, cost 2, symplectic."""
 
     order = 2
     needs_separable = True
 
     def step(self, H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> State:
-        middle, half = t + h / 2, h[..., None] / 2
-        p = state.p - half * H.derivatives(state.x, state.p, middle)[1]
-        before, _, velocity = H.derivatives(state.x, p, middle)
-        x = state.x + 2 * half * velocity
-        after, H_x, _ = H.derivatives(x, p, middle)
-        lagrangian = torch.linalg.vecdot(p, velocity) - (before + after) / 2
-        return State(x, p - half * H_x, state.action + h * lagrangian)
+        return self.advance(H, state, t, h, 1)
+
+    def advance(self, H: Hamiltonian, state: State, t: Tensor, span: Tensor, steps: int) -> State:
+        (x, p, action), h = state, span / steps
+        half = h[..., None] / 2
+        _, H_x, velocity = H.derivatives(x, p, t)
+        for i in range(steps):
+            p = p.addcmul(half, H_x, value=-1)
+            # The velocity is the same at any x; about halfway, H also serves the action.
+            energy, _, velocity = H.derivatives(x.addcmul(half, velocity), p, t + (i + 0.5) * h)
+            action = action.addcmul(h, torch.linalg.vecdot(p, velocity) - energy)
+            x = x.addcmul(half, velocity, value=2)
+            H_x = H.derivatives(x, p, t + (i + 1) * h)[1]
+            p = p.addcmul(half, H_x, value=-1)
+        return State(x, p, action)
 
 
 class Tao(Integrator):

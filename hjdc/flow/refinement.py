@@ -17,34 +17,34 @@ Fit = Callable[[Tensor, Tensor], tuple[Tensor, ...]]  # x, t -> ψ, ∇ψ
 Result = tuple[Tensor, Tensor, Tensor]
 
 
-def _shooter(problem: Problem, fit: Fit, x: Tensor, t: Tensor) -> Shooter:
+def _shooter(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: float) -> Shooter:
     sample = problem.density.draw(256, seed=0).to(x)
     p = fit(x, t)[1]
     unit = phase_units(spread(sample), torch.cat([p, problem.initial(sample)[1]]))
     growth = growth_rate(problem.hamiltonian, x, p, t, unit) * float(t.max())
-    return Shooter(problem, min(max(math.ceil(growth / 1.5), 1), 1000), unit)
+    return Shooter(problem, min(max(math.ceil(growth / 1.5), 1), 1000), unit, tolerance)
 
 
 def _shoot(shooter: Shooter, fit: Fit, x: Tensor, p: Tensor, t: Tensor) -> tuple[State, Tensor]:
     return shooter.solve(shooter.guess(lambda x, t: fit(x, t)[1], x, p, t), t)
 
 
-def nearest(problem: Problem, fit: Fit, x: Tensor, t: Tensor) -> Result:
+def nearest(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: float) -> Result:
     """The characteristic that the fit leads to. Where none is found, the fit itself."""
     value, gradient = fit(x, t)
     if not len(x):
         return value, gradient, value > 0
-    end, converged = _shoot(_shooter(problem, fit, x, t), fit, x, gradient, t)
+    end, converged = _shoot(_shooter(problem, fit, x, t, tolerance), fit, x, gradient, t)
     return end.action.where(converged, value), end.p.where(converged[:, None], gradient), converged
 
 
-def least_action(problem: Problem, fit: Fit, x: Tensor, t: Tensor) -> Result:
+def least_action(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: float) -> Result:
     """The viscosity solution: the least action over several guesses (greatest, for concave H)."""
     value, gradient = fit(x, t)
     if not len(x):
         return value, gradient, value > 0
     sign = 1 if structure(problem, x.device).convex else -1
-    shooter = _shooter(problem, fit, x, t)
+    shooter = _shooter(problem, fit, x, t, tolerance)
     width = shooter.unit[: problem.dim]
     guesses = guesses_around(lambda y: fit(y, t)[1], x, 0.3 * width, count=4, seed=0)
     least, best_p = torch.full_like(t, math.inf), gradient

@@ -14,7 +14,6 @@ from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.problem import Problem
 
 _NUDGE = 1e-7
-_GOAL = 3e-10
 
 
 def _state(z: Tensor) -> State:
@@ -57,6 +56,7 @@ class Shooter:
     problem: Problem
     segments: int
     unit: Tensor
+    tolerance: float
     steps: int = 2  # of RK4 in a segment, for the Jacobian only
 
     def guess(self, gradient: Callable[..., Tensor], x: Tensor, p: Tensor, t: Tensor) -> Tensor:
@@ -82,17 +82,18 @@ class Shooter:
         jacobians = z.new_empty(n, K, size, size)
         damping, stale = torch.ones_like(t), torch.ones_like(t, dtype=torch.bool)
         converged = torch.zeros_like(stale)
-        for _ in range(40):
-            rows = (~converged & (damping > 0.02) & merit.isfinite()).nonzero()[:, 0]
+        stalls = torch.zeros_like(t)
+        for _ in range(30):
+            rows = (~converged & (damping > 0.02) & (stalls < 5) & merit.isfinite()).nonzero()[:, 0]
             if not len(rows):
                 break
             renew = rows[stale[rows]]
             jacobians[renew] = self._jacobians(z[renew], t[renew])
             step = self._newton_step(z[rows], jacobians[rows], defects[rows])
             trial = z[rows] + damping[rows, None, None] * step
-            tight = merit[rows] < 1e-4  # rough integration serves until the end is near
+            tight = merit[rows] < 0.03 * self.tolerance**0.3  # rough integration serves until the end is near
             new_defects, new_action, new_merit = (torch.empty_like(v[rows]) for v in (defects, action, merit))
-            for subset, tolerance in ((tight, 1e-11), (~tight, 1e-6)):
+            for subset, tolerance in ((tight, self.tolerance / 1000), (~tight, 1e-6)):
                 if subset.any():
                     new_defects[subset], new_action[subset], new_merit[subset] = self._defects(
                         trial[subset], t[rows[subset]], tolerance
@@ -104,11 +105,12 @@ class Shooter:
                 better, (2 * damping[rows]).clamp(max=1), damping[rows] / (1 + 2 * was_fresh)
             )
             stale[rows] = torch.where(better, new_merit > 0.03 * merit[rows], ~was_fresh)
+            stalls[rows] += tight & ~(new_merit < 0.5 * merit[rows])
             took = rows[better]
             z[took], defects[took] = trial[better], new_defects[better]
             action[took], merit[took] = new_action[better], new_merit[better]
-            short = self._size(step, trial) < 100 * _GOAL
-            converged[rows] = better & tight & (new_merit < _GOAL) & short
+            short = self._size(step, trial) < 10 * self.tolerance
+            converged[rows] = better & tight & (new_merit < self.tolerance / 10) & short
         return _state(z[:, -1])._replace(action=action), converged
 
     def _size(self, change: Tensor, z: Tensor) -> Tensor:

@@ -82,18 +82,20 @@ class Solution:
         points, times, export = self._arguments(x, t)
         return export(self._field.extrapolates(points.detach(), times.detach()))
 
-    def refine(self, x: Any, t: Any) -> Refined:
+    def refine(self, x: Any, t: Any, tolerance: float = 1e-8) -> Refined:
         """Shoot, from the network's guess, for the characteristic that reaches (x, t).
 
         Past a caustic several do. A mean solution gives the one that its guess leads to; a
         viscosity solution tries several guesses and keeps the least action. Not differentiable.
         """
         problem = self._problem("refine")
+        if not 0 < tolerance < 1:
+            raise InputError(f"tolerance: must be between 0 and 1, but got {tolerance}.")
         points, times, export = self._arguments(x, t)
         points, times = points.detach(), times.detach().expand(len(points))
         method = refinement.least_action if self.kind == "viscosity" else refinement.nearest
         with torch.no_grad():
-            return Refined(*map(export, method(problem, self._field, points, times)))
+            return Refined(*map(export, method(problem, self._field, points, times, tolerance)))
 
     def control(self, x: Any, time: Any) -> Any:
         """A control problem's feedback law (n, m) at physical `time`, which is T − t."""

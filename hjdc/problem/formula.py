@@ -1,12 +1,11 @@
 """Formulas: text that is parsed against an allow-list and never executed.
 
-The syntax tree becomes a straight list of tensor operations on one point, with constants folded
-and repeated terms shared. `torch.vmap` supplies the batch.
+The syntax tree becomes a straight list of tensor operations, with constants folded and repeated
+terms shared.
 """
 
 import ast
 import math
-import operator
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -15,53 +14,11 @@ import torch
 from torch import Tensor
 
 from hjdc.errors import InputError, suggest
+from hjdc.problem.operations import FUNCTIONS, OPERATORS, stack
 
 MAX_LENGTH = 50_000
 MAX_DEPTH = 150
 MAX_ELEMENTS = 1_000_000
-
-
-def _extreme(reduce: Callable[..., Tensor], pair: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    return lambda a, b=None: reduce(a) if b is None else pair(a, b)
-
-
-def _matmul(a: Tensor, b: Tensor) -> Tensor:
-    # A batch of tiny matrix products is slower than a product and a sum.
-    if a.ndim == b.ndim == 1 and a.shape == b.shape:
-        return (a * b).sum()
-    return a @ b
-
-
-_ELEMENTWISE = (
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh"),
-    *("atanh", "arcsin", "arccos", "arctan", "exp", "expm1", "log", "log1p", "log2", "log10"),
-    *("sqrt", "abs", "sign", "erf", "sigmoid"),
-)
-# name -> (function, the numbers of arguments that it takes)
-FUNCTIONS: dict[str, tuple[Callable[..., Tensor], tuple[int, ...]]] = {
-    **{name: (getattr(torch, name), (1,)) for name in (*_ELEMENTWISE, "sum", "mean", "prod")},
-    "norm": (torch.linalg.vector_norm, (1,)),
-    "min": (_extreme(torch.amin, torch.minimum), (1, 2)),
-    "max": (_extreme(torch.amax, torch.maximum), (1, 2)),
-    "minimum": (torch.minimum, (2,)),
-    "maximum": (torch.maximum, (2,)),
-    "atan2": (torch.atan2, (2,)),
-    "clip": (lambda a, low, high: a.maximum(low).minimum(high), (3,)),
-    "dot": (_matmul, (2,)),
-    "cross": (torch.linalg.cross, (2,)),
-    "diag": (torch.diag, (1,)),
-    "transpose": (torch.t, (1,)),
-}
-_OPERATORS: dict[type, Callable[..., Tensor]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.MatMult: _matmul,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
 _RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS}
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*"})
 
@@ -111,7 +68,7 @@ class Formula:
         self.text = _as_text(source, label)
         # One slot per term: its value (for a term that varies, at a trial point).
         self._slots: list[Tensor] = [
-            torch.full(() if name == "t" else (dim or 1,), 0.5, dtype=torch.float64)
+            torch.full((1,) if name == "t" else (dim or 1, 1), 0.5, dtype=torch.float64)
             for name in variables
         ]
         self._varying = set(range(len(variables)))
@@ -120,11 +77,11 @@ class Formula:
         self._open: list[tuple[str, str]] = []
         self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
         self._result = self._compile(source, label, 0)
-        self.trial_value = self._slots[self._result]
+        self._used = {self._result, *(i for _, _, inputs in self._steps for i in inputs)}
+        self.trial_value = self._slots[self._result][..., 0]
 
     def uses(self, variable: str) -> bool:
-        slot = self.variables.index(variable)
-        return slot == self._result or any(slot in inputs for _, _, inputs in self._steps)
+        return self.variables.index(variable) in self._used
 
     def require_scalar(self) -> "Formula":
         if self.trial_value.ndim:
@@ -140,18 +97,16 @@ class Formula:
         key = (x.device, x.dtype)
         if key not in self._placed:
             self._placed[key] = [slot.to(x) for slot in self._slots]
-        constants = self._placed[key]
+        slots = list(self._placed[key])
         if self._result not in self._varying or not batch.numel():
-            return constants[self._result].expand((*batch, *shape))
-
-        def at_point(*point: Tensor) -> Tensor:
-            slots = [*point, *constants[len(point) :]]
-            for target, function, inputs in self._steps:
-                slots[target] = function(*(slots[i] for i in inputs))
-            return slots[self._result]
-
-        flat = (a.reshape(-1, *a.shape[len(batch) :]) for a in arguments)
-        return torch.vmap(at_point)(*flat).reshape((*batch, *shape))
+            return slots[self._result][..., 0].expand((*batch, *shape))
+        for i, argument in enumerate(arguments):
+            if i in self._used:
+                rows = argument.reshape(-1, *argument.shape[len(batch) :])
+                slots[i] = rows.t()
+        for target, function, inputs in self._steps:
+            slots[target] = function(*[slots[i] for i in inputs])
+        return slots[self._result].movedim(-1, 0).reshape((*batch, *shape))
 
     def _compile(self, source: Any, label: str, depth: int) -> int:
         if (value := _numeric(source)) is not None:
@@ -181,24 +136,24 @@ class Formula:
         raise InputError(f"{label}: {reason}\n    {text[start : where + 40]}\n    {pointer}")
 
     def _constant(self, value: Tensor | float) -> int:
-        self._slots.append(torch.as_tensor(value, dtype=torch.float64))
+        self._slots.append(torch.as_tensor(value, dtype=torch.float64)[..., None])
         return len(self._slots) - 1
 
     def _apply(self, node: ast.expr, function: Callable[..., Tensor], inputs: list[int]) -> int:
         values = [self._slots[i] for i in inputs]
         largest = max(value.numel() for value in values)
         # Broadcasting, diag and lists can at most square a size: look before allocating.
-        on_meta = largest * max(largest, len(values)) > MAX_ELEMENTS
+        on_meta = largest * max(largest, len(values)) > 10 * MAX_ELEMENTS
         try:
             value = function(*(v.to("meta") if on_meta else v for v in values))
             if value.numel() <= MAX_ELEMENTS and on_meta:
                 value = function(*values)
         except (RuntimeError, IndexError, ValueError):
-            shapes = ", ".join(str(tuple(v.shape)) for v in values[:6])
+            shapes = ", ".join(str(tuple(v.shape[:-1])) for v in values[:6])
             self._fail(node, f"the shapes {shapes} do not fit this operation.")
         if value.numel() > MAX_ELEMENTS:
             self._fail(node, f"this term has more than {MAX_ELEMENTS} elements.")
-        slot = self._constant(value)
+        slot = self._constant(value[..., 0])
         if self._varying.intersection(inputs):
             self._varying.add(slot)
             self._steps.append((slot, function, inputs))
@@ -224,19 +179,19 @@ class Formula:
                 if name not in self._seen:
                     self._seen[name] = self._name(node, name, depth)
                 return self._seen[name]
-            case ast.UnaryOp(op=sign) if type(sign) in _OPERATORS:
+            case ast.UnaryOp(op=sign) if type(sign) in OPERATORS:
                 inputs = [self._term(node.operand, depth)]
-                return self._shared(node, type(sign).__name__, _OPERATORS[type(sign)], inputs)
-            case ast.BinOp(op=op) if type(op) in _OPERATORS:
+                return self._shared(node, type(sign).__name__, OPERATORS[type(sign)], inputs)
+            case ast.BinOp(op=op) if type(op) in OPERATORS:
                 inputs = [self._term(node.left, depth), self._term(node.right, depth)]
-                right = self._slots[inputs[1]]
+                right = self._slots[inputs[1]][..., 0]
                 if isinstance(op, ast.Pow) and inputs[1] not in self._varying and not right.ndim:
                     power = float(right)  # far faster than a tensor exponent
                     return self._shared(node, f"**{power}", lambda a: a**power, inputs[:1])
-                return self._shared(node, type(op).__name__, _OPERATORS[type(op)], inputs)
+                return self._shared(node, type(op).__name__, OPERATORS[type(op)], inputs)
             case ast.List(elts=items) if items:
                 inputs = [self._term(item, depth) for item in items]
-                return self._shared(node, "list", lambda *rows: torch.stack(rows), inputs)
+                return self._shared(node, "list", stack, inputs)
             case ast.Subscript():
                 return self._subscript(node, depth)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
@@ -261,7 +216,7 @@ class Formula:
 
     def _integer(self, node: ast.expr, depth: int) -> int:
         slot = self._term(node, depth)
-        value = self._slots[slot]
+        value = self._slots[slot][..., 0]
         if slot in self._varying or value.ndim or float(value) % 1 or abs(value) > MAX_ELEMENTS:
             self._fail(node, "needs a fixed whole number of moderate size here.")
         return int(value)
@@ -282,7 +237,7 @@ class Formula:
 
     def _subscript(self, node: ast.Subscript, depth: int) -> int:
         slot = self._term(node.value, depth)
-        shape = self._slots[slot].shape
+        shape = self._slots[slot].shape[:-1]
         items = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
         if len(items) > len(shape):
             self._fail(node, f"too many indices for a term of shape {tuple(shape)}.")
@@ -302,7 +257,7 @@ class Formula:
             return self._constant(vector)
         if name == "roll":
             slot, shift = self._term(node.args[0], depth), self._integer(node.args[1], depth)
-            return self._shared(node, f"roll {shift}", lambda a: a.roll(shift, 0), [slot])
+            return self._shared(node, f"roll {shift}", lambda a: a.roll(shift, -2), [slot])
         inputs = [self._term(argument, depth) for argument in node.args]
         return self._shared(node, f"{name}()", FUNCTIONS[name][0], inputs)
 
@@ -312,6 +267,8 @@ def constant(
 ) -> Tensor:
     """A finite number or array, from numbers or from text such as `2*pi`, `1/3` or `-.5`."""
     value = _numeric(source)
+    if value is None and isinstance(source, float):
+        raise InputError(f"{label}: needs a finite number, but got {source}.")
     if value is None and hasattr(source, "shape"):
         raise InputError(f"{label}: needs finite numbers, but the array holds others.")
     return Formula(source, "", dim, parameters, label).trial_value if value is None else value

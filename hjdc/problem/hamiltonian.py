@@ -18,7 +18,7 @@ def differentiate(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[Ten
         if not value.requires_grad:  # a constant, such as g = 0
             return value, *(torch.zeros_like(tensor) for tensor in inputs)
         gradients = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
-    return value.detach(), *gradients
+    return value.detach(), *(gradient.contiguous() for gradient in gradients)
 
 
 class Hamiltonian:

@@ -1,6 +1,5 @@
 """The paper's method: one cloud of particles from ρ₀, and a regression on each time window."""
 
-import functools
 from dataclasses import dataclass
 
 import torch
@@ -17,7 +16,7 @@ from hjdc.model.piecewise import Piecewise
 from hjdc.model.support import Support
 from hjdc.model.window import Window
 from hjdc.problem.problem import Problem
-from hjdc.training import plan, ranks
+from hjdc.training import plan
 from hjdc.training.data import Slice, TrainingSet
 from hjdc.training.loop import Stage, train
 from hjdc.training.losses import Regression, bregman, squares_or_distance
@@ -27,7 +26,7 @@ from hjdc.training.scaling import Units, choose_units, following_frame
 from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
-_HELD_OUT = 128
+_HELD_OUT = 256
 _NUMBERS = 2**26  # in the positions of all particles at all nodes, at effort 1
 
 
@@ -52,23 +51,23 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
     M = settings.M = settings.M or plan.choose_steps(problem, pilot, settings.partition.windows)
     # Where the quadratic part is the whole answer, few particles do, and their accuracy is all.
     is_solved = pilot.linear and settings.network.quadratic
-    tolerance = settings.integrator.tolerance * (0.01 if is_solved else 1)
+    tolerance = settings.integrator.tolerance * (0.03 if is_solved else 1)
     room = min(_NUMBERS / problem.dim, 2**22) / M * min(max(settings.train.effort, 0.25), 4)
-    wanted = max(512, 16 * problem.dim) if is_solved else min(room, 2**16 * settings.train.effort)
+    wanted = max(256, 16 * problem.dim) if is_solved else min(room, 2**16 * settings.train.effort)
     settings.N = plan.choose_particles(problem, wanted, settings.N)
     edges = plan.choose_edges(settings, problem.T, pilot)
     settings.partition.windows = len(edges) - 1
     plan.require_memory(settings, problem.dim)
-    start = pilot.paths.states.take((0, slice(256)))
+    start = pilot.paths.states.take((0, slice(128)))
     settings.integrator.substeps, integration_error = choose_substeps(
         problem, start, M, integrator, settings.integrator.substeps, tolerance
     )
     cloud = _Cloud(problem, settings, integrator, monitor.progress)
     paths = cloud.first
-    parts = _prepare(paths, edges, settings, pilot.caustic_time, 1e-9 if is_solved else 1e-4)
+    parts = _prepare(paths, edges, settings, pilot.caustic_time, 1e-8 if is_solved else 1e-4)
     losses = _train(cloud, parts, monitor)
     for part in parts:
-        _finish(part, paths, 1e-9 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts))))
+        _finish(part, paths, 1e-7 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts))))
     warnings = []
     if pilot.opens_fan:
         warnings.append(
@@ -76,7 +75,7 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
             "solution=viscosity to fill it."
         )
     windows = [part.window for part in parts]
-    return Fit(windows, losses, pilot.caustic_time, integration_error, paths.lost, warnings, paths, pilot)
+    return Fit(windows, losses, pilot.caustic_time, integration_error, paths.lost, warnings, paths, cloud.held_out, pilot)
 
 
 class _Cloud:
@@ -86,26 +85,21 @@ class _Cloud:
         self, problem: Problem, settings: Settings, integrator: Integrator, progress: bool
     ) -> None:
         self.problem, self.settings, self._integrator = problem, settings, integrator
-        self.first = self._draw(0, progress)
+        self.first, self.held_out = self._draw(0, progress)
 
-    def _move(self, x: Tensor, progress: bool) -> Trajectories:
-        problem, settings = self.problem, self.settings
-        start, H = launch(problem, x.to(settings.torch_device())), problem.hamiltonian
+    def _draw(self, round_: int, progress: bool) -> tuple[Trajectories, Trajectories]:
+        problem, settings, H = self.problem, self.settings, self.problem.hamiltonian
+        N, sobol = settings.N or 1, settings.sampling == "sobol"
+        x = problem.density.draw(N, stream(settings.seed, "particles", round_), sobol)
+        others = problem.density.draw(_HELD_OUT, stream(settings.seed, "held out"), held_out=True)
+        start = launch(problem, torch.cat([x, others]).to(settings.torch_device()))
         steps = (settings.M or 1, self._integrator, settings.integrator.substeps or 1)
-        return without_lost(H, integrate(H, start, problem.T, *steps, progress), problem.T)
-
-    def _draw(self, round_: int, progress: bool) -> Trajectories:
-        settings = self.settings
-        seed, sobol = stream(settings.seed, "particles", round_), settings.sampling == "sobol"
-        return self._move(self.problem.density.draw(settings.N or 1, seed, sobol), progress)
+        states = integrate(H, start, problem.T, *steps, progress)
+        own, other = (states.take((slice(None), part)) for part in (slice(N), slice(N, None)))
+        return without_lost(H, own, problem.T), without_lost(H, other, problem.T)
 
     def training(self, round_: int) -> Trajectories:
-        return self._draw(round_, False) if round_ else self.first
-
-    @functools.cached_property
-    def held_out(self) -> Trajectories:
-        seed = stream(self.settings.seed, "held out")
-        return self._move(self.problem.density.draw(_HELD_OUT, seed, held_out=True), False)
+        return self._draw(round_, False)[0] if round_ else self.first
 
 
 def _slices(paths: Trajectories, nodes: range) -> list[Slice]:
@@ -166,7 +160,7 @@ def _stage(cloud: _Cloud, parts: list[_Part]) -> Stage:
 
 
 def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor) -> list[Tensor]:
-    options, (rank, size) = cloud.settings.train, ranks.rank_and_size()
+    options, (rank, size) = cloud.settings.train, monitor.ranks
     mine = parts[rank::size]
     groups = [mine] if options.together and mine else [[part] for part in mine]
     monitor.expect(len(groups) * (options.iterations or 0))
@@ -176,7 +170,7 @@ def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor) -> list[Tensor]:
         for k, (part, losses) in enumerate(zip(group, train(stage, monitor), strict=True)):
             trained = stage.network.copy(k).weights | {"losses": losses}
             results |= {f"{part.index}.{name}": tensor for name, tensor in trained.items()}
-    results = ranks.share(results)
+    results = monitor.ranks.share(results)
     for part in parts:
         for name, weight in part.window.network.weights.items():
             weight.copy_(results[f"{part.index}.{name}"])
@@ -185,7 +179,7 @@ def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor) -> list[Tensor]:
 
 def _finish(part: _Part, paths: Trajectories, tolerance: float, snapshots: int) -> None:
     """Fix the function of time that ∇ψ leaves free by the action, and record the cloud's extent."""
-    window, frame, sample = part.window, part.window.frame, paths.first(2048)
+    window, frame, sample = part.window, part.window.frame, paths.first(512)
 
     def level(t: float) -> Tensor:
         state = sample.at(t)

@@ -21,7 +21,7 @@ from hjdc.model.support import Support
 from hjdc.model.window import Window
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.problem import Problem
-from hjdc.training import plan, ranks
+from hjdc.training import plan
 from hjdc.training.cover import Cover
 from hjdc.training.data import TrainingSet
 from hjdc.training.handover import continued_network, standing_frame
@@ -47,7 +47,7 @@ _VALUE_WEIGHT = {"mean": X("VW", 1.0), "viscosity": X("VW", 3.0)}
 
 def march(problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> Fit:
     """Solve, and fill in the automatic values of `settings`."""
-    _require_support(settings, form)
+    _require_support(settings, form, monitor)
     is_mirrored = settings.solution == "viscosity" and not form.convex
     marcher = _Marcher(problem.mirrored() if is_mirrored else problem, settings, form, monitor)
     fit = marcher.solve()
@@ -56,7 +56,7 @@ def march(problem: Problem, settings: Settings, form: Structure, monitor: Monito
     return fit
 
 
-def _require_support(settings: Settings, form: Structure) -> None:
+def _require_support(settings: Settings, form: Structure, monitor: Monitor) -> None:
     if settings.solution == "viscosity" and not (form.convex or form.concave):
         raise InputError(
             "solution: viscosity needs an H that is convex or concave in p, since only then is u "
@@ -67,7 +67,7 @@ def _require_support(settings: Settings, form: Structure) -> None:
         "train.batch_of=trajectories": settings.train.batch_of != "points",
         f"train.loss={settings.train.loss}": settings.train.loss != "auto",
         "train.resample": settings.train.resample > 0,
-        "torchrun, since each window waits for the last": ranks.rank_and_size()[1] > 1,
+        "torchrun, since each window waits for the last": monitor.ranks.size > 1,
     }
     for what, is_set in unsupported.items():
         if is_set:

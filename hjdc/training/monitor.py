@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
+from hjdc.training.ranks import ALONE, Ranks
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +28,8 @@ def duration(seconds: float) -> str:
 class Monitor:
     """Follows all the stages of one solve. Checkpoints go to `folder`, a file per stage."""
 
-    def __init__(self, folder: Path | None = None, progress: bool = True) -> None:
-        self.folder, self.progress = folder, progress
+    def __init__(self, folder: Path | None = None, progress: bool = True, ranks: Ranks = ALONE) -> None:
+        self.folder, self.progress, self.ranks = folder, progress, ranks
         self.seconds = 0.0  # spent in training
         self._bar: tqdm | None = None
         self._remaining, self._timed, self._estimated = 0, list[float](), False
@@ -70,7 +71,7 @@ class Monitor:
             return
         started = time.monotonic()
         try:
-            self.folder.mkdir(exist_ok=True)
+            self.folder.mkdir(parents=True, exist_ok=True)
             numbers = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
             write_atomically({self.folder / f"{stage}.safetensors": numbers})
         except OSError as error:

@@ -28,27 +28,32 @@ class Optimizer:
         """The update number `count`, from 1."""
         (beta1, beta2), state = self.betas, self.state
         for name, weight in self.weights.items():
-            gradient, square = gradients[name], state[f"{name}.square"]
-            mean = state[f"{name}.mean"].lerp_(gradient, 1 - beta1)
-            if self.rotate:
+            gradient, mean, square = gradients[name], state[f"{name}.mean"], state[f"{name}.square"]
+            if self.rotate:  # the moments live in the eigenbases
                 self._precondition(name, gradient, count)
-                left, right, square = (state[f"{name}.{key}"] for key in ("QL", "QR", "square"))
-                gradient, mean = left.mT @ gradient @ right, left.mT @ mean @ right
+                left, right = state[f"{name}.QL"], state[f"{name}.QR"]
+                gradient = left.mT @ gradient @ right
+            mean.lerp_(gradient, 1 - beta1)
             square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
-            update = mean / (square / (1 - beta2**count)).sqrt_().add_(self.eps)
+            correction = (1 - beta2**count) ** 0.5
+            update = mean / square.sqrt().add_(self.eps * correction)
             if self.rotate:
                 update = left @ update @ right.mT
-            weight.add_(update, alpha=-lr / (1 - beta1**count))
+            weight.add_(update, alpha=-lr * correction / (1 - beta1**count))
 
     def _precondition(self, name: str, gradient: Tensor, count: int) -> None:
-        state = self.state
-        for side, axis, factor in (("L", -1, gradient), ("R", -2, gradient.mT)):
-            covariance = state[f"{name}.{side}"].lerp_(factor @ factor.mT, 1 - self.betas[1])
+        if count > 10 and count % 2:  # the covariances change slowly
+            return
+        mean, square = self.state[f"{name}.mean"], self.state[f"{name}.square"]
+        for side, G, m, v in (("L", gradient, mean, square), ("R", gradient.mT, mean.mT, square.mT)):
+            covariance, basis = self.state[f"{name}.{side}"], self.state[f"{name}.Q{side}"]
+            covariance.lerp_(G @ G.mT, 1 - self.betas[1])
             if count % _REFRESH == 0 or count in (2, 5, 10):
                 # One power iteration. Sorting keeps each second moment with its direction.
-                basis, square = state[f"{name}.Q{side}"], state[f"{name}.square"]
                 size = covariance.abs().amax((-2, -1), keepdim=True) + 1e-30
                 image = (covariance / size) @ basis + 1e-7 * basis
                 order = (basis * image).sum(-2).argsort(descending=True, stable=True)
-                basis.copy_(torch.linalg.qr(image.take_along_dim(order[..., None, :], -1)).Q)
-                square.copy_(square.take_along_dim(order.unsqueeze(axis), -3 - axis))
+                fresh = torch.linalg.qr(image.take_along_dim(order[..., None, :], -1)).Q
+                m.copy_(fresh.mT @ basis @ m)
+                v.copy_(v.take_along_dim(order[..., None], -2))
+                basis.copy_(fresh)

@@ -18,4 +18,5 @@ class Fit:
     lost: int  # particles that blew up, or could not be aimed
     warnings: list[str] = field(default_factory=list)
     paths: Trajectories | None = None  # the training particles, unless the solve marched
+    held_out: Trajectories | None = None
     survey: Survey | None = None

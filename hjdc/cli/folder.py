@@ -1,0 +1,80 @@
+"""A run folder's bookkeeping: who owns it, its config and its metrics."""
+
+import json
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from hjdc.errors import InputError
+from hjdc.files import write_atomically
+
+
+def claim(folder: Path, marker: str) -> None:
+    """Take the folder for one run or sweep, by creating its `marker` file."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with suppress(FileExistsError):
+        if not any((folder / name).exists() for name in ("config.yaml", "sweep.json", "solution.json")):
+            (folder / marker).touch(exist_ok=False)
+            return
+    raise InputError(
+        f"hydra.{'sweep' if marker == 'sweep.json' else 'run'}.dir: {folder} already holds a run. "
+        f"Choose another folder, or finish that run: python -m hjdc resume {folder}"
+    )
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep a second process out. The lock ends with the process, however that ends."""
+    with (folder / "hjdc.log").open("a") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{folder}: another process is still running here.") from None
+            except OSError:  # some cluster file systems have no locks
+                pass
+        yield
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+    write_atomically({folder / "config.yaml": text})
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    try:
+        config = yaml.safe_load((folder / "config.yaml").read_bytes())
+    except (OSError, yaml.YAMLError):
+        config = None
+    if not isinstance(config, dict):
+        raise InputError(f"{folder}: is not a run folder: it has no readable config.yaml.")
+    return config
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
+    write_atomically({folder / "metrics.json": json.dumps(_finite(metrics), indent=2) + "\n"})
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    try:
+        metrics = json.loads((folder / "metrics.json").read_bytes())
+    except FileNotFoundError:
+        return {"status": "pending"}
+    except (OSError, ValueError):
+        metrics = None
+    if not isinstance(metrics, dict) or "status" not in metrics:
+        return {"status": "failed", "reason": "metrics.json cannot be read."}
+    return metrics

@@ -1,0 +1,134 @@
+"""Starting runs: through Hydra, or again from their folders."""
+
+import datetime
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from hjdc.cli import sweep
+from hjdc.cli.folder import claim, read_config, read_metrics, write_config
+from hjdc.cli.overrides import Overrides
+from hjdc.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from hjdc.training.ranks import Ranks
+
+log = logging.getLogger(__name__)
+_failures: list[Exception] = []  # carried past Hydra, which would print a traceback
+
+
+@contextmanager
+def _process_group() -> Iterator["Ranks"]:
+    """Under torchrun, its ranks. Only results are exchanged, so gloo serves GPUs too."""
+    import torch.distributed as dist
+
+    from hjdc.training.ranks import ALONE, Ranks
+
+    if not _under_torchrun():
+        yield ALONE
+        return
+    dist.init_process_group("gloo", timeout=datetime.timedelta(days=7))
+    try:
+        yield Ranks(dist.get_rank(), dist.get_world_size())
+    finally:
+        dist.destroy_process_group()
+
+
+def _under_torchrun() -> bool:
+    return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
+def _single(config: dict[str, Any], folder: Path) -> None:
+    from hjdc.cli.run import execute
+    from hjdc.cli.schema import parse
+
+    with _process_group() as ranks:
+        try:
+            parse(config, folder)
+        except InputError:
+            with suppress(OSError):
+                folder.rmdir()  # nothing was done, so leave nothing
+            raise
+        if ranks.rank == 0:
+            claim(folder, "config.yaml")
+            write_config(folder, config)
+        execute(config, Path(ranks.gather(str(folder))[0]), ranks, int(os.environ.get("LOCAL_RANK", 0)))
+
+
+def _job(folder: Path, number: int, config: dict[str, Any] | None = None) -> None:
+    """A job of a sweep. Its failure is on disk, and the others go on."""
+    from hjdc.cli.run import execute
+
+    try:
+        execute(config or read_config(folder), folder, slot=number)
+    except (InputError, SolveError, OSError) as error:
+        print(f"Job {number} failed: {error}", file=sys.stderr)
+
+
+def task(cfg: DictConfig) -> None:
+    info = HydraConfig.get()
+    folder = Path(info.runtime.output_dir)
+    if info.mode == RunMode.MULTIRUN:
+        _job(folder, int(info.job.num), sweep.resolved(cfg))
+        return
+    try:
+        _single(sweep.resolved(cfg), folder)
+    except (InputError, SolveError, OSError) as error:
+        _failures.append(error)
+
+
+def launch(arguments: list[str]) -> int:
+    overrides = Overrides(arguments)
+    if _under_torchrun() and overrides.is_sweep:
+        raise InputError("torchrun shares out one run. For a sweep, use hydra/launcher=parallel.")
+    arguments = overrides.arguments
+    if _under_torchrun() and os.environ["RANK"] != "0":  # rank 0 names the one folder
+        arguments = [a for a in arguments if not a.startswith("hydra.run.dir=")] + ["hydra.run.dir=."]
+    # Hydra's parser wants key=value arguments in one block.
+    settings = [a for a in arguments if a[:1] == "~" or ("=" in a and a[:1] != "-")]
+    argv, sys.argv = sys.argv, ["hjdc", *settings, *(a for a in arguments if a not in settings)]
+    sweep.Planner.labels, sweep.Planner.folder = overrides.labels, None
+    try:
+        hydra.main("pkg://hjdc.configs", "config", version_base="1.3")(task)()
+    finally:
+        sys.argv = argv
+        code = _conclude(sweep.Planner.folder) if sweep.Planner.folder else 0
+    if _failures:
+        raise _failures.pop()
+    return code
+
+
+def _conclude(folder: Path) -> int:
+    from hjdc.cli.summary import summarize
+
+    return int(any(row["status"] != "ok" for row in summarize(folder)))
+
+
+def resume(folder: Path) -> int:
+    """Finish a run, or the unfinished jobs of a sweep."""
+    if (folder / "sweep.json").exists():
+        try:
+            for number, job in enumerate(sweep.read_plan(folder)["jobs"]):
+                if read_metrics(folder / job["folder"])["status"] != "ok":
+                    _job(folder / job["folder"], number)
+        finally:
+            code = _conclude(folder)
+        return code
+    config = read_config(folder)
+    if read_metrics(folder)["status"] == "ok":
+        print(f"{folder} is finished already.")
+        return 0
+    from hjdc.cli.run import execute
+
+    with _process_group() as ranks:
+        execute(config, folder, ranks, int(os.environ.get("LOCAL_RANK", 0)))
+    return 0

@@ -1,0 +1,104 @@
+"""What a finished run writes and prints."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from hjdc.cli.schema import FigureSettings
+from hjdc.evaluation.evaluate import Evaluation, figure_data
+from hjdc.evaluation.judge import Judge
+from hjdc.files import write_atomically
+from hjdc.problem.spec import PROBLEM_KEYS
+from hjdc.report import style
+from hjdc.report.figures import FIGURES
+from hjdc.report.page import Section, write_page
+from hjdc.report.tables import as_csv, cell, flattened
+from hjdc.training.monitor import duration
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def optional(what: str, warnings: list[str]) -> Iterator[None]:
+    """A failure in here is reported, and does not fail the run."""
+    try:
+        yield
+    except Exception as error:
+        log.debug("%s failed.", what, exc_info=True)
+        warnings.append(f"{what} could not be made: {error!r}")
+
+
+def write_tables(folder: Path, evaluation: Evaluation) -> None:
+    for name, table in evaluation.tables.items():
+        lists = [column.tolist() for column in table.values()]
+        rows = [dict(zip(table, map(float, row), strict=True)) for row in zip(*lists, strict=True)]
+        write_atomically({folder / f"{name}.csv": as_csv(rows, list(table))})
+
+
+def draw_figures(
+    folder: Path, judge: Judge, evaluation: Evaluation, options: FigureSettings
+) -> dict[Path, str]:
+    """The figures' files, with their captions."""
+    drawn = {}
+    for name in tqdm(options.show or [], "figures", disable=None, leave=False):
+        with optional(f"The figure '{name}'", evaluation.warnings):
+            data = figure_data(name, judge, evaluation, list(options.plane), options.times)
+            if data is not None:
+                path = folder / "figures" / f"{name}.png"
+                style.save(FIGURES[name](data), path)
+                drawn[path] = FIGURES[name].__doc__ or name
+    return drawn
+
+
+def findings(metrics: dict[str, Any], kind: str) -> list[str]:
+    """The result in sentences."""
+    if metrics["scored_times"]:
+        first, last = metrics["scored_times"]
+        lines = [
+            f"Gradient error {cell(metrics['gradient_error'])}, value error "
+            f"{cell(metrics['value_error'])}, against {metrics['scored_against']} at times from "
+            f"{first:.3g} to {last:.3g}."
+        ]
+    else:
+        lines = ["No error could be measured: the true solution is known at none of the test times."]
+    if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
+        gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
+        lines.append(f"At the final time: gradient error {gradient}, value error {value}.")
+    if metrics["caustic_time"] is not None and kind == "mean" and "share_past_caustic" in metrics:
+        lines.append(
+            f"First caustic at t={metrics['caustic_time']:.4g}. Later times hold the "
+            "density-weighted solution, not the viscosity solution."
+        )
+    if "closed_loop_excess" in metrics:
+        lines.append(f"The closed-loop cost is {metrics['closed_loop_excess']:.4%} above the optimum.")
+    return lines + [f"Warning: {warning}" for warning in metrics["warnings"]]
+
+
+def closing_lines(metrics: dict[str, Any], kind: str, folder: Path) -> str:
+    seconds = metrics["seconds"]
+    parts = ", ".join(f"{name} {duration(seconds[name])}" for name in ("data", "train", "evaluate"))
+    return "\n".join([*findings(metrics, kind), f"Took {duration(seconds['total'])} ({parts}).", f"Results: {folder}"])
+
+
+def write_report(
+    folder: Path, config: dict[str, Any], metrics: dict[str, Any], figures: dict[Path, str]
+) -> None:
+    def rows(values: dict[str, Any], digits: int) -> list[dict[str, Any]]:
+        flat = flattened(values).items()
+        return [{"key": key, "value": cell(value, digits)} for key, value in flat if value is not None]
+
+    problem = {key: config[key] for key in PROBLEM_KEYS}
+    unused = ("name", "description", "paper", *PROBLEM_KEYS)
+    numbers = {key: value for key, value in metrics.items() if key != "warnings"}
+    sections = [
+        Section("Result", findings(metrics, config["solution"])),
+        Section("Problem", ["u_t + H(x, ∇u) = 0, with u = g at t = 0."], rows(problem, 6)),
+        Section("Figures", figures=figures),
+        Section("Numbers", rows=rows(numbers, 4)),
+        Section("Settings", rows=rows({k: v for k, v in config.items() if k not in unused}, 6)),
+    ]
+    write_page(folder / "report.html", str(config["name"]), str(config["description"]), sections)

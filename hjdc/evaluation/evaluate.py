@@ -1,0 +1,84 @@
+"""Everything that is measured of one run."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hjdc.evaluation import control, views
+from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.nodes import node_table
+from hjdc.evaluation.scores import Table, errors_in_time, headline
+from hjdc.problem.control import ControlHamiltonian
+
+_LOSS_ROWS = 500
+
+
+@dataclass
+class Evaluation:
+    metrics: dict[str, Any]
+    tables: dict[str, Table]  # errors and loss; nodes too, unless the solve marched
+    warnings: list[str] = field(default_factory=list)
+    closed_loop: dict[str, Any] | None = None
+
+
+def evaluate(judge: Judge, particles: int, times: list[float], progress: bool) -> Evaluation:
+    fit = judge.fit
+    errors = errors_in_time(judge, particles, times, progress)
+    metrics = headline(judge, errors, times)
+    metrics |= {"integration_error": fit.integration_error, "lost_particles": fit.lost}
+    result = Evaluation(metrics, {"errors": errors, "loss": loss_table(judge)}, list(fit.warnings))
+    metrics["energy_drift"] = None
+    if fit.paths is not None:
+        nodes = result.tables["nodes"] = node_table(judge)
+        if "energy_drift" in nodes:
+            metrics["energy_drift"] = float(nodes["energy_drift"].max())
+        known = np.array([judge.is_known(t) for t in nodes["t"]])
+        own = nodes["held_out_mismatch"][known].sum() / (nodes["mean_momentum"][known].sum() or 1)
+    else:
+        own = 0.0
+    # The fit follows its own particles better than the truth, and the integrator explains the gap.
+    error = metrics["gradient_error"] or 0.0
+    if error > max(1e-5, 1.5 * own) and fit.integration_error > error / 2:
+        result.warnings.append(
+            f"The integration error ({fit.integration_error:.1e}), not the fit, limits the accuracy. "
+            "Raise M or integrator.substeps, or choose an integrator of higher order."
+        )
+    if metrics.get("share_scored", 1) < 0.95:
+        result.warnings.append(
+            f"Shooting found a true answer at only {metrics['share_scored']:.0%} of the test points. "
+            "The errors cover those, and are probably larger at the others."
+        )
+    if isinstance(H := judge.problem.hamiltonian, ControlHamiltonian):
+        result.closed_loop = control.closed_loop(judge, H)
+        metrics |= control.excess_costs(result.closed_loop)
+    return result
+
+
+def loss_table(judge: Judge) -> Table:
+    """Each window's loss, averaged over runs of steps."""
+    rows = []
+    for window, losses in enumerate(judge.fit.losses):
+        size = max(1, math.ceil(len(losses) / _LOSS_ROWS))
+        for start in range(0, len(losses), size):
+            part = losses[start : start + size]
+            rows.append((window, start + len(part), float(part.mean())))
+    return dict(zip(("window", "iteration", "loss"), np.array(rows).reshape(-1, 3).T, strict=True))
+
+
+def figure_data(
+    name: str, judge: Judge, evaluation: Evaluation, plane: list[int], times: list[float]
+) -> dict[str, Any] | None:
+    """What the named figure shows, or None if it does not apply to this run."""
+    common = {"plane": plane, "caustic_time": judge.solution.caustic_time}
+    if name in views.AT_TIMES:
+        return common | {"panels": {t: views.AT_TIMES[name](judge, plane, t) for t in times}}
+    if name in ("closed_loop", "cost"):
+        return evaluation.closed_loop
+    if name not in ("loss", "errors") and judge.fit.paths is None:
+        return None
+    if name in ("phase", "orbits"):
+        return common | views.paths(judge, plane)
+    table = {"loss": "loss", "errors": "errors", "mismatch": "errors"}.get(name, "nodes")
+    return common | evaluation.tables[table]

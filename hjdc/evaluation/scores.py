@@ -1,0 +1,107 @@
+"""Errors against time on fresh points, and the headline numbers made of them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from tqdm import tqdm
+
+from hjdc.evaluation.judge import Judge
+
+Table = dict[str, np.ndarray]
+_OFFSET = 0.382  # of a scoring interval: never a training node
+_RESIDUAL_POINTS = 512
+
+
+def as_table(rows: list[dict[str, float]]) -> Table:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, math.nan) for row in rows]) for name in names}
+
+
+def errors_in_time(judge: Judge, n: int, extra_times: list[float], progress: bool) -> Table:
+    """A row per time. `headline` marks the rows that the run's own errors are made of."""
+    T, caustic, is_cloud = judge.problem.T, judge.solution.caustic_time, judge.fit.paths is not None
+    count = min(max(2**17 // n, 4), 64) if is_cloud else 7
+    grid = [(j + _OFFSET) / count * T for j in range(count)] + ([] if is_cloud else [T])
+    if is_cloud and caustic and sum(t < caustic for t in grid) < 4:
+        grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]
+    times = sorted({*grid, *extra_times})
+    states = judge.particles(n, times) if is_cloud else None
+    rows = []
+    for i, t in enumerate(tqdm(times, "scoring", disable=None if progress else True, leave=False)):
+        if states is not None:
+            x, p, action = states.take(i)
+            known = judge.closed_form(x, t) if judge.closed_form else (action, p)
+            row = _errors(judge, x, t, *known) if judge.is_known(t) else {}
+            gap = (judge.solution.gradient(x, t) - p).norm(dim=-1)
+            row["momentum_mismatch"] = _ratio(gap.mean(), p.norm(dim=-1).mean())
+            row["mean_square_mismatch"] = float(gap.square().mean())
+            assert judge.fit.survey is not None
+            row["share_past_caustic"] = float((judge.fit.survey.crossings <= t).double().mean())
+        else:  # shooting is dear, so most of it goes to the final time
+            x = judge.points(max(8, n // (1 if judge.closed_form else 4 if t == T else 32)), t)
+            row = _errors(judge, x, t, *judge.truth(x, t))
+        residual = judge.solution.residual(x[:_RESIDUAL_POINTS], t)
+        rows.append(row | {"t": t, "residual": float(residual.nanmean()), "headline": t in grid})
+    first = {name: np.full(len(rows), math.nan) for name in ("t", "gradient_error", "value_error")}
+    return first | as_table(rows)
+
+
+def _ratio(error: Any, size: Any) -> float:
+    """A relative error; the absolute one if the truth is zero."""
+    return float(error / size if size else error)
+
+
+def _errors(judge: Judge, x: Tensor, t: float, value: Tensor, gradient: Tensor) -> dict[str, float]:
+    known = value.isfinite()
+    if not known.any():
+        return {}
+    x, value, gradient = x[known], value[known], gradient[known]
+    gap = (judge.solution.gradient(x, t) - gradient).norm(dim=-1)
+    value_gap = (judge.solution.value(x, t) - value).abs().mean()
+    size, value_size = gradient.norm(dim=-1).mean(), value.abs().mean()
+    return {
+        "gradient_error": _ratio(gap.mean(), size),
+        "value_error": _ratio(value_gap, value_size),
+        "mean_square_error": float(gap.square().mean()),
+        "mean_gradient": float(size),
+        "mean_value": float(value_size),
+        "share_scored": float(known.double().mean()),
+    }
+
+
+def pooled(table: Table, name: str, rows: np.ndarray) -> float | None:
+    """The gradient or value error over some rows: the mean error over the mean size."""
+    rows = rows & np.isfinite(table[f"{name}_error"])
+    if not rows.any():
+        return None
+    sizes = table[f"mean_{name}"][rows]
+    errors = table[f"{name}_error"][rows] * np.where(sizes > 0, sizes, 1)
+    return _ratio(errors.mean(), sizes.mean())
+
+
+def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, Any]:
+    t, rows = table["t"], table["headline"].astype(bool)
+    scored = rows & np.isfinite(table["gradient_error"])
+    is_cloud, caustic = judge.fit.paths is not None, judge.solution.caustic_time
+    source = "fresh characteristics" if is_cloud else "shooting from g"
+    metrics = {
+        "gradient_error": pooled(table, "gradient", rows),
+        "value_error": pooled(table, "value", rows),
+        "residual": float(np.nanmean(table["residual"][scored if scored.any() else rows])),
+        "caustic_time": caustic,
+        "scored_times": [float(t[scored].min()), float(t[scored].max())] if scored.any() else None,
+        "scored_against": "a closed form" if judge.closed_form else source,
+    }
+    if is_cloud and (rows & ~scored).any():
+        metrics["mismatch_past_caustic"] = float(table["momentum_mismatch"][rows & ~scored].mean())
+    if is_cloud and caustic is not None:
+        metrics["share_past_caustic"] = float(table["share_past_caustic"][-1])
+    if not is_cloud:
+        metrics |= {f"final_{k}_error": pooled(table, k, t == t[-1]) for k in ("gradient", "value")}
+        metrics["share_scored"] = float(table["share_scored"][scored].mean()) if scored.any() else 0.0
+    for time in extra_times:
+        if np.isfinite(table["gradient_error"][t == time][0]):
+            metrics[f"mean_square_error_at_{time:g}"] = float(table["mean_square_error"][t == time][0])
+    return metrics

@@ -1,0 +1,82 @@
+"""The operations that a formula may use.
+
+Every term carries the batch of points as its last axis (of length 1 for a constant), so that
+numbers, vectors and matrices broadcast as they read.
+"""
+
+import ast
+import operator
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Operation = Callable[..., Tensor]
+
+
+def _over_entries(reduce: Operation) -> Operation:
+    return lambda a: reduce(a.flatten(0, -2) if a.ndim > 1 else a[None], dim=0)
+
+
+def _extreme(reduce: Operation, pair: Operation) -> Operation:
+    return lambda a, b=None: _over_entries(reduce)(a) if b is None else pair(a, b)
+
+
+def _norm(a: Tensor) -> Tensor:
+    """The Euclidean norm, with a zero gradient at 0."""
+    square = _over_entries(torch.sum)(a * a)
+    return square.where(square != 0, 1.0).sqrt() * (square != 0)
+
+
+def _matmul(a: Tensor, b: Tensor) -> Tensor:
+    if a.ndim not in (2, 3) or b.ndim not in (2, 3) or a.shape[-2] != b.shape[0]:
+        raise ValueError("inner sizes differ")
+    if a.shape[-1] == 1:
+        return torch.tensordot(a[..., 0], b, 1)
+    if b.shape[-1] == 1:
+        return b[..., 0].t() @ a
+    return (a * b).sum(-2) if b.ndim == 2 else (a[..., None, :] * b).sum(-3)
+
+
+def _diag(a: Tensor) -> Tensor:
+    if a.ndim == 2:
+        return torch.diag_embed(a.T).permute(1, 2, 0)
+    return a.permute(2, 0, 1).diagonal(0, 1, 2).T
+
+
+def stack(*rows: Tensor) -> Tensor:
+    batch = max(row.shape[-1] for row in rows)
+    return torch.stack([row.expand(*row.shape[:-1], batch) for row in rows])
+
+
+_ELEMENTWISE = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh"),
+    *("atanh", "arcsin", "arccos", "arctan", "exp", "expm1", "log", "log1p", "log2", "log10"),
+    *("sqrt", "abs", "sign", "erf", "sigmoid"),
+)
+# name -> (operation, the numbers of arguments that it takes)
+FUNCTIONS: dict[str, tuple[Operation, tuple[int, ...]]] = {
+    **{name: (getattr(torch, name), (1,)) for name in _ELEMENTWISE},
+    **{name: (_over_entries(getattr(torch, name)), (1,)) for name in ("sum", "mean", "prod")},
+    "norm": (_norm, (1,)),
+    "min": (_extreme(torch.amin, torch.minimum), (1, 2)),
+    "max": (_extreme(torch.amax, torch.maximum), (1, 2)),
+    "minimum": (torch.minimum, (2,)),
+    "maximum": (torch.maximum, (2,)),
+    "atan2": (torch.atan2, (2,)),
+    "clip": (lambda a, low, high: a.maximum(low).minimum(high), (3,)),
+    "dot": (_matmul, (2,)),
+    "cross": (lambda a, b: torch.linalg.cross(a, b, dim=-2), (2,)),
+    "diag": (_diag, (1,)),
+    "transpose": (lambda a: a.transpose(0, -2), (1,)),
+}
+OPERATORS: dict[type, Operation] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.MatMult: _matmul,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}

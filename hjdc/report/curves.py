@@ -1,0 +1,95 @@
+"""Figures of numbers against time or steps."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from hjdc.report.style import AMBER, BLUE, GREEN, GREY, RED, legend_above, log_scale, mark_caustic, panels
+
+Data = dict[str, Any]
+
+
+def loss(data: Data) -> Figure:
+    """The training loss of each window."""
+    figure, ((axes,),) = panels()
+    windows = np.unique(data["window"])
+    shades = ScalarMappable(Normalize(0, max(windows, default=1)), colormaps["viridis"])
+    for k in windows:
+        rows = data["window"] == k
+        colour = {"color": shades.to_rgba(k)} if len(windows) > 6 else {}
+        axes.plot(data["iteration"][rows], data["loss"][rows], lw=1, label=f"window {k:.0f}", **colour)
+    if not len(windows):
+        note = "No step was needed: the fit\nmet the tolerance before training."
+        axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+    elif len(windows) > 6:
+        figure.colorbar(shades, ax=axes, label="window")
+    else:
+        axes.legend()
+    axes.set(xlabel="iteration", ylabel="loss")
+    log_scale(axes)
+    return figure
+
+
+def errors(data: Data) -> Figure:
+    """Relative errors on fresh points, where u is known, and the residual."""
+    figure, ((left, right),) = panels(1, 2, sharex=True)
+    left.plot(data["t"], data["gradient_error"], ".-", color=BLUE, label="gradient error")
+    left.plot(data["t"], data["value_error"], ".-", color=RED, label="value error")
+    right.plot(data["t"], data["residual"], ".-", color=GREEN, label="residual")
+    left.set(xlabel="$t$", ylabel="relative error")
+    right.set(xlabel="$t$", ylabel=r"mean $|\nabla(\psi_t + H)|$")
+    for axes in (left, right):
+        log_scale(axes)
+        mark_caustic(axes, data["caustic_time"])
+    legend_above(figure)
+    return figure
+
+
+def mismatch(data: Data) -> Figure:
+    """The distance from ∇ψ to the momenta. Past a caustic it is mostly spread between sheets."""
+    figure, ((left, right),) = panels(1, 2, sharex=True)
+    left.plot(data["t"], data["mean_square_mismatch"], ".-", color=BLUE)
+    left.set(xlabel="$t$", ylabel=r"mean $|\nabla\psi - p|^2$")
+    log_scale(left)
+    right.plot(data["t"], 100 * data["share_past_caustic"], ".-", color=RED)
+    right.set(xlabel="$t$", ylabel="particles past a caustic (%)")
+    right.grid(alpha=0.25)
+    if data["caustic_time"] is not None:
+        for axes in (left, right):
+            mark_caustic(axes, data["caustic_time"])
+        legend_above(figure)
+    return figure
+
+
+def bound(data: Data) -> Figure:
+    """The measured L¹ residual beside the terms of the paper's Theorem 3.1."""
+    figure, ((axes,),) = panels(size=(7, 3.8))
+    for name, colour, label in (
+        ("l1_residual", "black", "$L^1$ residual"),
+        ("epsilon", BLUE, r"$\varepsilon_i$"),
+        ("delta", RED, r"$\delta_i$"),
+        ("hoeffding_estimate", AMBER, "Hoeffding term (estimate)"),
+    ):
+        axes.plot(data["t"], data[name], color=colour, label=label)
+    axes.set(xlabel="$t_i$", ylabel="size")
+    log_scale(axes)
+    mark_caustic(axes, data["caustic_time"])
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def energy(data: Data) -> Figure:
+    """The mean energy of the particles, and of the fitted momenta at their positions."""
+    figure, ((axes,),) = panels(size=(6.5, 3.5))
+    axes.axhline(data["energy"][0], color=GREY, lw=0.8, label="initial")
+    axes.plot(data["t"], data["energy"], color=RED, label="$H(x, p)$")
+    axes.plot(data["t"], data["fitted_energy"], "--", color=BLUE, label=r"$H(x, \nabla\psi)$")
+    axes.set(xlabel="$t$", ylabel="mean energy")
+    mark_caustic(axes, data["caustic_time"])
+    legend_above(figure)
+    return figure

@@ -1,0 +1,80 @@
+"""Figures of particles' paths, and of a control problem in closed loop."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from hjdc.report.style import AMBER, BLUE, GREY, RED, coordinate, legend_above, panels
+
+Data = dict[str, Any]
+_LAWS = {"learned": (BLUE, "-"), "optimal": (RED, "--"), "LQR": (AMBER, ":")}
+_SHOWN = 6
+
+
+def _coloured_by_time(figure: Figure, axes: Axes, t: np.ndarray, points: np.ndarray) -> None:
+    segments = np.stack([points[:-1], points[1:]], 2).reshape(-1, 2, 2)
+    lines = LineCollection(list(segments), array=t[1:].repeat(points.shape[1]), linewidths=0.9)
+    axes.add_collection(lines)
+    axes.autoscale()
+    figure.colorbar(lines, ax=axes, label="$t$")
+
+
+def phase(data: Data) -> Figure:
+    """The phase portrait of some particles in one coordinate."""
+    figure, ((axes,),) = panels(size=(5.5, 4))
+    _coloured_by_time(figure, axes, data["t"], np.stack([data["x"][..., 0], data["p"][..., 0]], -1))
+    axes.set(xlabel=coordinate(data["plane"][0]), ylabel=coordinate(data["plane"][0], "p"))
+    return figure
+
+
+def orbits(data: Data) -> Figure:
+    """The paths of some particles, as the run's integrator moved them."""
+    figure, ((axes,),) = panels(size=(5.5, 4))
+    _coloured_by_time(figure, axes, data["t"], data["x"])
+    axes.set(xlabel=coordinate(data["plane"][0]), ylabel=coordinate(data["plane"][1]))
+    return figure
+
+
+def closed_loop(data: Data) -> Figure:
+    """States and controls in physical time, under the learned law and a reference."""
+    learned = data["laws"]["learned"]
+    d, m = learned["states"].shape[-1], learned["controls"].shape[-1]
+    series = [("states", i, coordinate(i)) for i in range(min(d, 8))]
+    series += [("controls", j, coordinate(j, "c")) for j in range(min(m, 4))]
+    portraits = [(i, i + 1) for i in range(0, d - 1, 2)] if d <= 4 else []
+    total = len(series) + len(portraits)
+    columns = 3 if total % 3 == 0 else 4
+    figure, grid = panels(-(-total // columns), columns, (3.3, 2.5))
+    cells = list(grid.flat)
+    for name, law in data["laws"].items():
+        style = {"color": _LAWS[name][0], "linestyle": _LAWS[name][1], "lw": 1.1, "label": f"{name} control"}
+        for axes, (kind, index, label) in zip(cells, series, strict=False):
+            axes.plot(law["times"], law[kind][:, :_SHOWN, index], **style)
+            axes.set(xlabel="time", ylabel=label)
+        for axes, (i, j) in zip(cells[len(series) :], portraits, strict=False):
+            axes.plot(law["states"][:, :_SHOWN, i], law["states"][:, :_SHOWN, j], **style)
+            axes.set(xlabel=coordinate(i), ylabel=coordinate(j))
+    for axes in cells[total:]:
+        axes.remove()
+    legend_above(figure)
+    return figure
+
+
+def cost(data: Data) -> Figure:
+    """The closed-loop cost from fresh states, beside the optimum."""
+    figure, ((left, right),) = panels(1, 2)
+    optimum = data["optimum"]
+    left.axline((0, 0), slope=1, color=GREY, lw=0.8, label="optimum")
+    for name in ("LQR", "learned"):
+        if name in data["laws"]:
+            found, colour = data["laws"][name]["cost"], _LAWS[name][0]
+            left.scatter(optimum, found, s=14, color=colour, label=f"{name} control")
+            right.scatter(optimum, np.abs(found / optimum - 1), s=14, color=colour)
+    left.set(xlabel="optimal cost", ylabel="closed-loop cost")
+    right.set(xlabel="optimal cost", ylabel="relative distance from the optimum", yscale="log")
+    right.grid(alpha=0.25)
+    legend_above(figure)
+    return figure

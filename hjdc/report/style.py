@@ -1,0 +1,54 @@
+"""What all figures share. Only matplotlib's object interface is used, so no backend is chosen."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hjdc.files import write_atomically
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, RED, GREEN, AMBER, PINK, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+COLOURS = (BLUE, RED, GREEN, AMBER, PINK, SKY)
+GREY = "#777777"
+
+
+def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 3.5), **options: Any) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
+    return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
+
+
+def legend_above(figure: Figure) -> None:
+    """One legend for all panels."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=5, frameon=False)
+
+
+def mark_caustic(axes: Axes, time: float | None) -> None:
+    if time is not None:
+        axes.axvline(time, color=GREY, linestyle=":", label=f"first caustic, $T_*$ = {time:.4g}")
+
+
+def log_scale(axes: Axes) -> None:
+    """Logarithmic, unless there is nothing positive to show."""
+    if any(np.any(np.asarray(line.get_ydata(), float) > 0) for line in axes.lines):
+        axes.set_yscale("log", nonpositive="mask")
+    axes.grid(alpha=0.25)
+
+
+def coordinate(index: int, symbol: str = "x") -> str:
+    """Written as in formulas, counting from 0."""
+    return f"{symbol}[{index}]"
+
+
+def save(figure: Figure, path: Path) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically({path: buffer.getvalue()})
