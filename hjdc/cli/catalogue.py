@@ -59,7 +59,9 @@ def _measured(folder: Path) -> dict[str, dict[str, Any]]:
             keys = ("dim", "T", "hamiltonian", "g", "rho0", "region", "solution")
             if all(config[key] == original[key] for key in keys):
                 is_swept = (path.parent.parent / "sweep.json").exists()
-                runs.setdefault((name, config["recipe"]), {}).setdefault(is_swept, []).append(metrics)
+                runs.setdefault((name, config["recipe"]), {}).setdefault(is_swept, []).append(
+                    metrics
+                )
     if not runs:
         raise InputError(f"{folder}: holds no finished run of an unchanged example.")
     columns: dict[str, dict[str, Any]] = {}
@@ -69,7 +71,9 @@ def _measured(folder: Path) -> dict[str, dict[str, Any]]:
         columns.setdefault(name, {}).update(
             {
                 f"gradient error ({recipe})": cell(statistics.median(errors)) if errors else None,
-                f"seconds ({recipe})": round(statistics.median(r["seconds"]["total"] for r in found)),
+                f"seconds ({recipe})": round(
+                    statistics.median(r["seconds"]["total"] for r in found)
+                ),
             }
         )
     return columns

@@ -18,7 +18,9 @@ def claim(folder: Path, marker: str) -> None:
     """Take the folder for one run or sweep, by creating its `marker` file."""
     folder.mkdir(parents=True, exist_ok=True)
     with suppress(FileExistsError):
-        if not any((folder / name).exists() for name in ("config.yaml", "sweep.json", "solution.json")):
+        if not any(
+            (folder / name).exists() for name in ("config.yaml", "sweep.json", "solution.json")
+        ):
             (folder / marker).touch(exist_ok=False)
             return
     raise InputError(

@@ -61,7 +61,9 @@ def _single(config: dict[str, Any], folder: Path) -> None:
         if ranks.rank == 0:
             claim(folder, "config.yaml")
             write_config(folder, config)
-        execute(config, Path(ranks.gather(str(folder))[0]), ranks, int(os.environ.get("LOCAL_RANK", 0)))
+        execute(
+            config, Path(ranks.gather(str(folder))[0]), ranks, int(os.environ.get("LOCAL_RANK", 0))
+        )
 
 
 def _job(folder: Path, number: int, config: dict[str, Any] | None = None) -> None:
@@ -92,7 +94,9 @@ def launch(arguments: list[str]) -> int:
         raise InputError("torchrun shares out one run. For a sweep, use hydra/launcher=parallel.")
     arguments = overrides.arguments
     if _under_torchrun() and os.environ["RANK"] != "0":  # rank 0 names the one folder
-        arguments = [a for a in arguments if not a.startswith("hydra.run.dir=")] + ["hydra.run.dir=."]
+        arguments = [a for a in arguments if not a.startswith("hydra.run.dir=")] + [
+            "hydra.run.dir=."
+        ]
     # Hydra's parser wants key=value arguments in one block.
     settings = [a for a in arguments if a[:1] == "~" or ("=" in a and a[:1] != "-")]
     argv, sys.argv = sys.argv, ["hjdc", *settings, *(a for a in arguments if a not in settings)]

@@ -54,7 +54,11 @@ def _command(name: str, options: argparse.Namespace) -> int:
         from hjdc.cli import catalogue
 
         is_table = name == "table"
-        text = FORMATS[options.format](catalogue.table(options.folder)) if is_table else catalogue.examples()
+        text = (
+            FORMATS[options.format](catalogue.table(options.folder))
+            if is_table
+            else catalogue.examples()
+        )
         print(text, end="")
     elif name == "summarize":
         from hjdc.cli.summary import summarize

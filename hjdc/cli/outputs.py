@@ -64,7 +64,9 @@ def findings(metrics: dict[str, Any], kind: str) -> list[str]:
             f"{first:.3g} to {last:.3g}."
         ]
     else:
-        lines = ["No error could be measured: the true solution is known at none of the test times."]
+        lines = [
+            "No error could be measured: the true solution is known at none of the test times."
+        ]
     if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
         gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
         lines.append(f"At the final time: gradient error {gradient}, value error {value}.")
@@ -74,14 +76,22 @@ def findings(metrics: dict[str, Any], kind: str) -> list[str]:
             "density-weighted solution, not the viscosity solution."
         )
     if "closed_loop_excess" in metrics:
-        lines.append(f"The closed-loop cost is {metrics['closed_loop_excess']:.4%} above the optimum.")
+        lines.append(
+            f"The closed-loop cost is {metrics['closed_loop_excess']:.4%} above the optimum."
+        )
     return lines + [f"Warning: {warning}" for warning in metrics["warnings"]]
 
 
 def closing_lines(metrics: dict[str, Any], kind: str, folder: Path) -> str:
     seconds = metrics["seconds"]
     parts = ", ".join(f"{name} {duration(seconds[name])}" for name in ("data", "train", "evaluate"))
-    return "\n".join([*findings(metrics, kind), f"Took {duration(seconds['total'])} ({parts}).", f"Results: {folder}"])
+    return "\n".join(
+        [
+            *findings(metrics, kind),
+            f"Took {duration(seconds['total'])} ({parts}).",
+            f"Results: {folder}",
+        ]
+    )
 
 
 def write_report(
@@ -89,7 +99,9 @@ def write_report(
 ) -> None:
     def rows(values: dict[str, Any], digits: int) -> list[dict[str, Any]]:
         flat = flattened(values).items()
-        return [{"key": key, "value": cell(value, digits)} for key, value in flat if value is not None]
+        return [
+            {"key": key, "value": cell(value, digits)} for key, value in flat if value is not None
+        ]
 
     problem = {key: config[key] for key in PROBLEM_KEYS}
     unused = ("name", "description", "paper", *PROBLEM_KEYS)

@@ -21,7 +21,9 @@ class Overrides:
     def __init__(self, arguments: list[str]) -> None:
         self.is_sweep = any(a in ("-m", "--multirun", "hydra.mode=MULTIRUN") for a in arguments)
         # Options in a search path of the user's are Hydra's to find.
-        self._is_closed = not any(a.startswith(("--config", "-cd", "-cp", "-cn", "hydra.searchpath")) for a in arguments)
+        self._is_closed = not any(
+            a.startswith(("--config", "-cd", "-cp", "-cn", "hydra.searchpath")) for a in arguments
+        )
         self.labels: dict[str, str] = {}
         self._base = presets.compose()
         rewritten = [self._rewrite(argument) for argument in arguments]
@@ -58,13 +60,17 @@ class Overrides:
     def _require_key(self, key: str) -> None:
         def dotted(section: dict[str, Any], prefix: str) -> list[str]:
             nested = (dotted(v, f"{prefix}{k}.") for k, v in section.items() if isinstance(v, dict))
-            return [prefix + name for name in section] + [name for names in nested for name in names]
+            return [prefix + name for name in section] + [
+                name for names in nested for name in names
+            ]
 
         known = dotted(self._base, "")
         if key not in known:
             same_end = [name for name in known if name.endswith(f".{key}")]
             hint = f"Did you mean '{same_end[0]}'?" if same_end else suggest(key, known)
-            raise InputError(f"{key}: unknown key. {hint if hint.startswith('Did') else 'See them all with --cfg job.'}")
+            raise InputError(
+                f"{key}: unknown key. {hint if hint.startswith('Did') else 'See them all with --cfg job.'}"
+            )
 
     def _option(self, group: str, name: str) -> str:
         """A name that Hydra knows. In a sweep, a bad one becomes a job that fails with the reason."""
@@ -77,7 +83,9 @@ class Overrides:
             if group == "example" and (path.suffix or "/" in name or path.is_file()):
                 self._store_example(alias, *read_problem_file(path))
             elif group in ("hamiltonian", "g") and not name.isidentifier():
-                raise InputError(f"{group}: names an option. For a formula, write \"{group}.formula='...'\".")
+                raise InputError(
+                    f"{group}: names an option. For a formula, write \"{group}.formula='...'\"."
+                )
             else:
                 presets.option(group, name)
         except InputError as error:

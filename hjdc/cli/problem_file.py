@@ -20,7 +20,9 @@ class _Loader(yaml.SafeLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
             line = self.peek_event().start_mark.line + 1
-            raise InputError(f"line {line}: aliases are not allowed. Name the value under parameters.")
+            raise InputError(
+                f"line {line}: aliases are not allowed. Name the value under parameters."
+            )
         return super().compose_node(parent, index)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
@@ -29,7 +31,11 @@ class _Loader(yaml.SafeLoader):
             name, line = str(key.value), key.start_mark.line + 1
             if name in mapping:
                 raise InputError(f"line {line}: '{name}' is given twice.")
-            if not isinstance(key, yaml.ScalarNode) or not name.isidentifier() and not name.startswith("override "):
+            if (
+                not isinstance(key, yaml.ScalarNode)
+                or not name.isidentifier()
+                and not name.startswith("override ")
+            ):
                 raise InputError(
                     f"line {line}: '{name[:40]}' is not a key. Write decimals with a point, put a "
                     "space after each colon, and quote a formula that has a comma."
@@ -41,10 +47,14 @@ class _Loader(yaml.SafeLoader):
         if isinstance(node, yaml.ScalarNode):
             if "${" in node.value:
                 raise InputError(f"line {node.start_mark.line + 1}: ${{...}} is not allowed here.")
-            if node.tag.endswith((":int", ":float", ":timestamp")):  # 010 is ten, and 1:30 no number
+            if node.tag.endswith(
+                (":int", ":float", ":timestamp")
+            ):  # 010 is ten, and 1:30 no number
                 is_whole = re.fullmatch(r"[-+]?\d{1,300}", node.value)
                 is_decimal = re.fullmatch(r"[-+]?\d*\.\d*(e[-+]\d+)?", node.value, re.IGNORECASE)
-                return int(node.value) if is_whole else float(node.value) if is_decimal else node.value
+                return (
+                    int(node.value) if is_whole else float(node.value) if is_decimal else node.value
+                )
         return super().construct_object(node, deep)
 
 
@@ -80,7 +90,9 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
     defaults = content.pop("defaults", [])
     choices: dict[str, Any] = presets.selections(defaults if isinstance(defaults, list) else [])
     if unknown := set(choices) - {*presets.GROUPS, "recipe"}:
-        raise InputError(f"defaults: '{unknown.pop()}' is not a group that a problem file may choose.")
+        raise InputError(
+            f"defaults: '{unknown.pop()}' is not a group that a problem file may choose."
+        )
     for key, value in content.items():
         name = _ALIASES.get(key, key)
         if name not in base:
@@ -90,7 +102,11 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         if value is None:
             continue
         if name in ("hamiltonian", "g"):
-            is_option = isinstance(value, str) and value in presets.options(name) and value not in (content.get("parameters") or {})
+            is_option = (
+                isinstance(value, str)
+                and value in presets.options(name)
+                and value not in (content.get("parameters") or {})
+            )
             choices[name] = value if is_option or isinstance(value, dict) else {"formula": value}
         elif name in ("rho0", "region"):
             choices[name] = _density(name, value, path, choices.get(name))
@@ -98,14 +114,20 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
             choices[name] = value
         elif name in presets.GROUPS and isinstance(value, dict):
             # What a group's options set goes into an option, so that the command line can beat it.
-            own = {k: value.pop(k) for k in presets.option(name, presets.options(name)[0]) if k in value}
+            own = {
+                k: value.pop(k)
+                for k in presets.option(name, presets.options(name)[0])
+                if k in value
+            }
             choices |= {name: own} if own else {}
             values[name] = value
         else:
             values[name] = value
     missing = [key for key in ("dim", "T", "hamiltonian", "g") if key not in values | choices]
     if missing:
-        raise InputError(f"{missing[0]}: is missing. A problem needs dim, T, hamiltonian, g and rho0.")
+        raise InputError(
+            f"{missing[0]}: is missing. A problem needs dim, T, hamiltonian, g and rho0."
+        )
     places = [key for key in ("rho0", "region") if choices.setdefault(key, "none") != "none"]
     if len(places) != 1:
         raise InputError("rho0: give exactly one of rho0 and region.")
@@ -118,5 +140,9 @@ def _density(name: str, value: Any, path: Path, selected: str | None) -> Any:
     if not isinstance(value, dict):
         return str(value)
     if "file" in value:
-        return {"kind": "samples"} | value | {"file": str((path.parent / str(value["file"])).resolve())}
+        return (
+            {"kind": "samples"}
+            | value
+            | {"file": str((path.parent / str(value["file"])).resolve())}
+        )
     return presets.merge(presets.option(name, selected), value) if selected else value

@@ -24,7 +24,9 @@ def query(folder: Path, points: Path, time: str | None, output: Path | None, ref
     if t is None:
         t = np.full(len(x), number(time, "--time"))
     elif (outside := np.flatnonzero((t < 0) | (t > solution.T * (1 + 1e-12)))).size:
-        raise InputError(f"{points}: point {outside[0] + 1} has t={t[outside[0]]}, outside [0, {solution.T:g}].")
+        raise InputError(
+            f"{points}: point {outside[0] + 1} has t={t[outside[0]]}, outside [0, {solution.T:g}]."
+        )
     flags = {"extrapolated": solution.extrapolates(x, t)}
     if refine:
         refined = solution.refine(x, t)
@@ -34,9 +36,20 @@ def query(folder: Path, points: Path, time: str | None, output: Path | None, ref
     else:
         value, gradient = solution.value(x, t), solution.gradient(x, t)
         if far := int(flags["extrapolated"].sum()):
-            log.warning("%d of %d points are far from the particles: the fit means little there.", far, len(x))
-    if solution.kind == "mean" and solution.caustic_time is not None and t.max() > solution.caustic_time:
-        log.warning("Some times are past the caustic at t=%.4g, where u is multi-valued.", solution.caustic_time)
+            log.warning(
+                "%d of %d points are far from the particles: the fit means little there.",
+                far,
+                len(x),
+            )
+    if (
+        solution.kind == "mean"
+        and solution.caustic_time is not None
+        and t.max() > solution.caustic_time
+    ):
+        log.warning(
+            "Some times are past the caustic at t=%.4g, where u is multi-valued.",
+            solution.caustic_time,
+        )
     axes = range(solution.dim)
     names = [*(f"x{i}" for i in axes), "t", "u", *(f"du_dx{i}" for i in axes), *flags]
     table, buffer = np.column_stack([x, t, value, gradient, *flags.values()]), io.BytesIO()

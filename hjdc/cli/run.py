@@ -41,7 +41,10 @@ def execute(config: dict[str, Any], folder: Path, ranks: Ranks = ALONE, slot: in
         run(*_solver_arguments(_prepare(config, folder, slot), folder, ranks))
         return
     metrics: dict[str, Any] = {"status": "interrupted", "reason": "Still running, or killed."}
-    metrics |= dict.fromkeys(_REQUIRED) | {"seed": config.get("seed"), "device": config.get("device")}
+    metrics |= dict.fromkeys(_REQUIRED) | {
+        "seed": config.get("seed"),
+        "device": config.get("device"),
+    }
     metrics["seconds"] = dict.fromkeys(("data", "train", "evaluate", "total"), 0.0)
     libraries = {"hjdc": hjdc, "torch": torch, "numpy": np}
     metrics["versions"] = {name: str(module.__version__) for name, module in libraries.items()}
@@ -87,7 +90,9 @@ def _solver_arguments(job: Job, folder: Path, ranks: Ranks) -> tuple[Any, ...]:
     return job.problem, job.settings, Monitor(folder / "checkpoints", ranks.rank == 0, ranks)
 
 
-def _stages(config: dict[str, Any], folder: Path, ranks: Ranks, slot: int, metrics: dict[str, Any]) -> None:
+def _stages(
+    config: dict[str, Any], folder: Path, ranks: Ranks, slot: int, metrics: dict[str, Any]
+) -> None:
     started, seconds = time.perf_counter(), metrics["seconds"]
     job = _prepare(config, folder, slot)
     # Rounding depends on the number of threads, so a resumed run must use the same.
@@ -107,7 +112,10 @@ def _stages(config: dict[str, Any], folder: Path, ranks: Ranks, slot: int, metri
         figures = outputs.draw_figures(folder, judge, evaluation, job.outputs.figures)
     seconds["total"] = time.perf_counter() - started
     config |= solution.info["settings"] | {"device": config["device"]}
-    metrics |= evaluation.metrics | {"steps": solution.info["steps"], "warnings": evaluation.warnings}
+    metrics |= evaluation.metrics | {
+        "steps": solution.info["steps"],
+        "warnings": evaluation.warnings,
+    }
     metrics |= {"status": "ok", "reason": None}
     with outputs.optional("report.html", evaluation.warnings):
         outputs.write_report(folder, config, metrics, figures)
@@ -132,14 +140,19 @@ def _save(solution: Solution, folder: Path) -> None:
             with suppress(OSError):
                 refuge = tempfile.mkdtemp(prefix="hjdc-solution-", dir=parent)
                 solution.save(refuge)
-                raise SolveError(f"{folder}: {error.strerror}. The solution is safe in {refuge}.") from error
+                raise SolveError(
+                    f"{folder}: {error.strerror}. The solution is safe in {refuge}."
+                ) from error
         raise
 
 
 @contextmanager
 def _logging_to(folder: Path) -> Iterator[None]:
     """Everything goes to the folder's log. Debug records go nowhere else."""
-    logger, handler = logging.getLogger("hjdc"), logging.FileHandler(folder / "hjdc.log", encoding="utf-8")
+    logger, handler = (
+        logging.getLogger("hjdc"),
+        logging.FileHandler(folder / "hjdc.log", encoding="utf-8"),
+    )
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     level = logger.level
     logger.setLevel(logging.DEBUG)

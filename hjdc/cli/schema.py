@@ -63,12 +63,17 @@ def _fit_to_problem(outputs: Outputs, problem: Problem) -> None:
     figures, T = outputs.figures, problem.T
     if figures.show is None:
         is_control = isinstance(problem.hamiltonian, ControlHamiltonian)
-        figures.show = ["loss", "errors", "field", "mismatch"] + ["closed_loop", "cost"] * is_control
+        figures.show = ["loss", "errors", "field", "mismatch"] + [
+            "closed_loop",
+            "cost",
+        ] * is_control
     for name in figures.show:
         if name not in FIGURES:
             raise InputError(f"figures.show: '{name}' is not a figure. {suggest(name, FIGURES)}")
     if problem.dim == 1:
-        figures.show = list(dict.fromkeys("diagonal" if n in NEED_A_PLANE else n for n in figures.show))
+        figures.show = list(
+            dict.fromkeys("diagonal" if n in NEED_A_PLANE else n for n in figures.show)
+        )
     if max(figures.plane) >= problem.dim or figures.plane[0] == figures.plane[1]:
         figures.plane = (0, min(1, problem.dim - 1))
     if not figures.times or not all(0 <= t <= T for t in figures.times):

@@ -33,7 +33,10 @@ def summarize(folder: Path) -> list[dict[str, Any]]:
     write_atomically({folder / "summary.csv": as_csv(rows)})
     at_times = [name for name in columns(rows) if name.startswith("mean_square_error_at")]
     for key in [key for key in keys if key != "seed"] or keys:
-        by_metric = {m: trends(rows, key, keys, m) for m in ("gradient_error", *(at_times or ["value_error"]))}
+        by_metric = {
+            m: trends(rows, key, keys, m)
+            for m in ("gradient_error", *(at_times or ["value_error"]))
+        }
         if by_metric := {metric: lines for metric, lines in by_metric.items() if lines}:
             path = folder / "figures" / f"error_vs_{re.sub(r'[^A-Za-z0-9_.]', '_', key)}.png"
             try:

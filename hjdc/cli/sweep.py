@@ -51,7 +51,9 @@ def _write_plan(config: DictConfig, labels: dict[str, str]) -> Path:
         cfg = loader.load_sweep_config(config, list(arguments))
         cfg.hydra.job.num = cfg.hydra.job.id = number
         given = {o.key_or_group: o.value() for o in parser.parse_overrides(list(arguments))}
-        values = {key: given[key] if type(given[key]) in (int, float) else str(given[key]) for key in keys}
+        values = {
+            key: given[key] if type(given[key]) in (int, float) else str(given[key]) for key in keys
+        }
         values = {key: labels.get(str(value), value) for key, value in values.items()}
         jobs.append({"folder": str(cfg.hydra.sweep.subdir), "values": values})
         configs.append(resolved(cfg))
@@ -71,4 +73,6 @@ def read_plan(folder: Path) -> dict[str, Any]:
         plan = json.loads((folder / "sweep.json").read_bytes())
         return {"keys": list(plan["keys"]), "jobs": list(plan["jobs"])}
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{folder}: is not a sweep's folder: it has no readable sweep.json.") from None
+        raise InputError(
+            f"{folder}: is not a sweep's folder: it has no readable sweep.json."
+        ) from None

@@ -12,8 +12,9 @@ from hjdc.flow.closed_loop import simulate
 from hjdc.flow.state import spread
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.hamiltonian import differentiate
+from hjdc.problem.problem import Problem
 
-_STARTS, _STEPS = 64, 300
+_STARTS, _STEPS = 64, 200
 Law = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -24,17 +25,19 @@ def closed_loop(judge: Judge, H: ControlHamiltonian) -> dict[str, Any]:
     laws: dict[str, Law] = {"learned": lambda y, time: judge.solution.control(y, time[0])}
     if (answer := judge.closed_form) is not None:
         laws["optimal"] = lambda y, time: H.control(y, answer(y, max(T - float(time), 0.0))[1])
-    elif (regulator := _lqr(judge, H, x)) is not None:
-        laws["LQR"] = regulator
+    elif H.f(0 * x[:1]).norm() <= 1e-9 * H.f(x).norm():  # the origin is an equilibrium
+        S = linearised_hessian(problem, H, x)
+        laws["LQR"] = lambda y, time: H.control(0 * y, y @ S)
     view: dict[str, Any] = {"optimum": plain(judge.truth(x, T)[0]), "laws": {}}
     for name, law in laws.items():
 
         def guarded(y: Tensor, time: Tensor, law: Law = law) -> Tensor:
             return law(y.nan_to_num(0, 0, 0), time)  # one path that escapes must not stop the rest
 
-        steps = _STEPS // 5 if name == "optimal" else _STEPS
-        results = map(plain, simulate(H, problem.g, guarded, x, T, steps))
-        view["laws"][name] = dict(zip(("times", "states", "controls", "cost"), results, strict=True))
+        results = map(plain, simulate(H, problem.g, guarded, x, T, _STEPS))
+        view["laws"][name] = dict(
+            zip(("times", "states", "controls", "cost"), results, strict=True)
+        )
     return view
 
 
@@ -49,15 +52,12 @@ def excess_costs(view: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def _lqr(judge: Judge, H: ControlHamiltonian, x: Tensor) -> Law | None:
-    """The constant gain of the problem linearised at the origin, if that is an equilibrium."""
+def linearised_hessian(problem: Problem, H: ControlHamiltonian, x: Tensor) -> Tensor:
+    """∇²u(T) of the problem linearised at the origin. The points x set the scale."""
     origin, steps = 0 * x[:1], 1e-4 * spread(x)
-    if not H.f(origin).norm() <= 1e-9 * H.f(x).norm():
-        return None
     A, B = linearise(H.f, origin, steps), H.B(origin)[0]
     Q = linearise(lambda y: differentiate(H.q, y)[1], origin, steps)
-    terminal = linearise(lambda y: judge.problem.initial(y)[1], origin, steps)
+    terminal = linearise(lambda y: problem.initial(y)[1], origin, steps)
     gain = B @ torch.linalg.solve(H.R.to(B), B.T)
     generator = torch.cat([torch.cat([-A, gain], 1), torch.cat([Q, A.T], 1)])
-    S = riccati(generator, terminal, judge.problem.T)
-    return lambda y, time: H.control(0 * y, y @ S)
+    return riccati(generator.nan_to_num(0, 0, 0), terminal, problem.T)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hjdc.flow.envelope import rounded_if_cornered
-from hjdc.flow.reference import flow
-from hjdc.flow.state import launch, spread
+from hjdc.flow.state import State, launch, rates, spread
 from hjdc.flow.structure import agree, probe_points, structure
 from hjdc.problem.problem import Problem
 
@@ -59,16 +59,31 @@ def _linear_quadratic(problem: Problem, device: torch.device) -> Answer | None:
     if generator is None or start is None or not structure(problem, device).autonomous:
         return None
 
+    # The characteristic from the origin carries the linear and constant terms.
+    origin = launch(problem, 0 * x[:1])
+    first = torch.cat([origin.x[0], origin.p[0], x.new_ones(1)])
+    drift = velocity(0 * first[None, :-1]).T
+    affine = torch.nn.functional.pad(torch.cat([generator, drift], 1), (0, 0, 0, 1))
+    size = 16 + math.ceil(2 * problem.T * float(torch.linalg.eigvals(generator).abs().max()))
+    nodes, weights = (x.new_tensor(v) for v in np.polynomial.legendre.leggauss(min(size, 500)))
+
+    def centre(t: float) -> State:
+        times = torch.cat([(nodes + 1) / 2, nodes.new_ones(1)]) * t
+        path = State(
+            *(torch.linalg.matrix_exp(affine * times[:, None, None]) @ first)[:, :-1].chunk(2, -1),
+            times,
+        )
+        lagrangian = rates(problem.hamiltonian, path, times).action[:-1]
+        return State(path.x[-1], path.p[-1], origin.action + t / 2 * weights @ lagrangian)
+
     def answer(x: Tensor, t: float) -> tuple[Tensor, Tensor]:
-        # One characteristic carries the linear and constant terms.
-        centre = flow(problem.hamiltonian, launch(problem, 0 * x[:1]), 0.0, t, 1e-12)
-        y = x - centre.x
-        bent = y @ riccati(generator, start, t)
-        return centre.action + ((centre.p + bent / 2) * y).sum(-1), centre.p + bent
+        position, momentum, action = centre(t)
+        bent = (x - position) @ riccati(generator, start, t)
+        return action + ((momentum + bent / 2) * (x - position)).sum(-1), momentum + bent
 
     # If that characteristic runs far off, the terms cancel and the digits are gone.
-    centre = flow(problem.hamiltonian, launch(problem, 0 * x[:1]), 0.0, problem.T, 1e-9)
-    return answer if centre.x.norm() < 1e3 * x.norm(dim=-1).mean() else None
+    is_near = centre(problem.T).x.norm() < 1e3 * x.norm(dim=-1).mean()
+    return answer if is_near and size <= 500 else None
 
 
 @dataclass

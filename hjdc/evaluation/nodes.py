@@ -39,7 +39,9 @@ def node_table(judge: Judge) -> Table:
                 "epsilon": float(e.norm(dim=-1).mean()),
                 "delta": math.nan,
                 "hoeffding_estimate": float(residual.max()) * hoeffding,
-                "held_out_mismatch": float((solution.gradient(other.x, t) - other.p).norm(dim=-1).mean()),
+                "held_out_mismatch": float(
+                    (solution.gradient(other.x, t) - other.p).norm(dim=-1).mean()
+                ),
                 "mean_momentum": float(other.p.norm(dim=-1).mean()),
                 "energy": float(energy.mean()),
                 "fitted_energy": float(H(x, fitted, times).mean()),

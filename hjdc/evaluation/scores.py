@@ -100,8 +100,12 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
         metrics["share_past_caustic"] = float(table["share_past_caustic"][-1])
     if not is_cloud:
         metrics |= {f"final_{k}_error": pooled(table, k, t == t[-1]) for k in ("gradient", "value")}
-        metrics["share_scored"] = float(table["share_scored"][scored].mean()) if scored.any() else 0.0
+        metrics["share_scored"] = (
+            float(table["share_scored"][scored].mean()) if scored.any() else 0.0
+        )
     for time in extra_times:
         if np.isfinite(table["gradient_error"][t == time][0]):
-            metrics[f"mean_square_error_at_{time:g}"] = float(table["mean_square_error"][t == time][0])
+            metrics[f"mean_square_error_at_{time:g}"] = float(
+                table["mean_square_error"][t == time][0]
+            )
     return metrics

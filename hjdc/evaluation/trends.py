@@ -17,7 +17,9 @@ class Trend:
     slope: float | None  # of the median in log–log axes, if the values are positive numbers
 
 
-def trends(rows: Sequence[Mapping[str, Any]], key: str, keys: list[str], metric: str) -> list[Trend]:
+def trends(
+    rows: Sequence[Mapping[str, Any]], key: str, keys: list[str], metric: str
+) -> list[Trend]:
     others = [other for other in keys if other not in (key, "seed")]
     groups: dict[str, dict[Any, list[float]]] = {}
     for row in rows:

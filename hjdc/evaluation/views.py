@@ -72,7 +72,9 @@ def diagonal(judge: Judge, plane: list[int], t: float) -> View:
         along, centre = points @ eta, points.mean(0)
         # An offset within the sampling noise would only blur the picture.
         centre = centre.where(centre.abs() > 4 * points.std(0) / math.sqrt(len(points)), 0.0)
-        z = along.min() + torch.linspace(-margin, 1 + margin, n).to(eta) * (along.max() - along.min())
+        z = along.min() + torch.linspace(-margin, 1 + margin, n).to(eta) * (
+            along.max() - along.min()
+        )
         return z, centre + (z - centre @ eta)[:, None] * eta
 
     z, x = line(cloud, -0.01, 400)

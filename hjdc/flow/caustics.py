@@ -83,5 +83,7 @@ def kinks(problem: Problem, x: Tensor) -> tuple[bool, bool]:
     v_a, v_b = (problem.hamiltonian.derivatives(a, p, t)[2] for p in (p_a, p_b))
     # The jump in ∇g is normal to the kink; the bend's sign turns it to point from a to b.
     parting = ((v_b - v_a) * jump).sum(-1) * bend.sign()
-    real = (bend.abs() > 1e-3 * size) & (parting.abs() > 1e-6 * v_a.norm(dim=-1) * jump.norm(dim=-1))
+    real = (bend.abs() > 1e-3 * size) & (
+        parting.abs() > 1e-6 * v_a.norm(dim=-1) * jump.norm(dim=-1)
+    )
     return bool((real & (parting < 0)).any()), bool((real & (parting > 0)).any())

@@ -19,7 +19,10 @@ def simulate(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Times, states, controls and the cost (n,), by RK4. `law` takes x (n, d) and a time (1,)."""
     steps = count(steps, "steps")
-    times, h = torch.linspace(0, horizon, steps + 1, dtype=x.dtype, device=x.device), horizon / steps
+    times, h = (
+        torch.linspace(0, horizon, steps + 1, dtype=x.dtype, device=x.device),
+        horizon / steps,
+    )
     states, controls, cost = [x], [], x.new_zeros(len(x))
     for time in times[:-1, None]:
         velocity, end = torch.zeros_like(x), x

@@ -64,7 +64,9 @@ class Tracer:
         """The foot, with the earlier gradient and value; r; and the action at x."""
         foot = self._move(State(x, p, torch.zeros_like(t)), t, self.start - t, steps)
         value, gradient = self.earlier(foot.x.nan_to_num(0, 0, 0))
-        action = (value - foot.action).where(foot.finite(), torch.inf).nan_to_num(torch.inf, torch.inf)
+        action = (
+            (value - foot.action).where(foot.finite(), torch.inf).nan_to_num(torch.inf, torch.inf)
+        )
         return State(foot.x, gradient, value), (gradient - foot.p).nan_to_num(0, 0, 0), action
 
     def forward(self, foot: State, t: Tensor) -> State:
@@ -85,8 +87,8 @@ class Tracer:
             best.put(took, landed.take(better))
             miss[took], best_p[took], best_r[took] = distance[better], p[took], r[better]
             rate[rows[~better]] /= 3
-            rows = rows[miss[rows] > 0.1]
-            if not len(rows):
+            rows = rows[miss[rows] > 0.15]
+            if len(rows) <= 0.03 * len(x):  # the last few would cost as much as all the rest
                 break
             p[rows] = best_p[rows] + rate[rows, None] * best_r[rows]
         return best, miss

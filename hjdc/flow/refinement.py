@@ -61,7 +61,10 @@ def least_action(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: fl
         # In a fan no characteristic starts smoothly on g, and only the descent finds the value.
         margin = 1e-5 * (shooter.unit[0] * shooter.unit[problem.dim] + bound.action.abs())
         undercut = bound.action < least - margin
-        least, best_p = bound.action.where(undercut, least), best_p.where(~undercut[:, None], sign * bound.p)
+        least, best_p = (
+            bound.action.where(undercut, least),
+            best_p.where(~undercut[:, None], sign * bound.p),
+        )
         converged &= ~undercut
     return (sign * least).where(least.isfinite(), value), best_p, converged
 

@@ -91,8 +91,12 @@ class Shooter:
             jacobians[renew] = self._jacobians(z[renew], t[renew])
             step = self._newton_step(z[rows], jacobians[rows], defects[rows])
             trial = z[rows] + damping[rows, None, None] * step
-            tight = merit[rows] < 0.03 * self.tolerance**0.3  # rough integration serves until the end is near
-            new_defects, new_action, new_merit = (torch.empty_like(v[rows]) for v in (defects, action, merit))
+            tight = (
+                merit[rows] < 0.03 * self.tolerance**0.3
+            )  # rough integration serves until the end is near
+            new_defects, new_action, new_merit = (
+                torch.empty_like(v[rows]) for v in (defects, action, merit)
+            )
             for subset, tolerance in ((tight, self.tolerance / 1000), (~tight, 1e-6)):
                 if subset.any():
                     new_defects[subset], new_action[subset], new_merit[subset] = self._defects(
@@ -140,7 +144,12 @@ class Shooter:
         exact = (z + defects)[:, 1:].flatten(0, 1)
         while self.steps < 256:
             found = RK4().advance(self.problem.hamiltonian, _state(first), start, span, self.steps)
-            if not self._size((_phase(found) - exact)[:, None], exact[:, None]).quantile(0.9, interpolation="lower") > 2e-3:
+            if (
+                not self._size((_phase(found) - exact)[:, None], exact[:, None]).quantile(
+                    0.9, interpolation="lower"
+                )
+                > 2e-3
+            ):
                 return
             self.steps *= 2
 

@@ -35,7 +35,8 @@ class Survey:
 
 def survey(problem: Problem, seed: int, device: torch.device) -> Survey:
     H, T, d = problem.hamiltonian, problem.T, problem.dim
-    n = max(min(512, 2**17 // d**2), 24)  # the tangent flow costs d times as much per particle
+    # The tangent flow costs d times as much per particle.
+    n = max(min(2048, 2**16 // d**2), min(128, 2**17 // d**2), 24)
     start = launch(problem, problem.density.draw(max(n, 2 * d + 8), seed, sobol=True).to(device))
     states = flow_through(H, start, node_times(T, 16), _TOLERANCE)
     kept = states.finite().all(0)
@@ -51,7 +52,9 @@ def survey(problem: Problem, seed: int, device: torch.device) -> Survey:
     error = math.inf
     while error > wanted and paths.M < most:
         paths, error = _doubled(problem, paths)
-    crossings = crossing_times(H, problem.initial, paths.first(n), max(64, paths.M // (4 if linear else 1)))
+    crossings = crossing_times(
+        H, problem.initial, paths.first(n), max(64, paths.M // (4 if linear else 1))
+    )
     crosses_at_once, opens_fan = kinks(problem, start.x)
     first = 0.0 if crosses_at_once else float(crossings.min())
     return Survey(paths, linear, crossings, first if first <= T else None, opens_fan)

@@ -105,7 +105,10 @@ def relative_distance(states: State, exact: State) -> float:
     """
     width = (exact.x - exact.x.nanmedian(1, keepdim=True).values).norm(dim=-1)
     worst = 0.0
-    for found, wanted, size in ((states.x, exact.x, width), (states.p, exact.p, exact.p.norm(dim=-1))):
+    for found, wanted, size in (
+        (states.x, exact.x, width),
+        (states.p, exact.p, exact.p.norm(dim=-1)),
+    ):
         error = (found - wanted).norm(dim=-1).nan_to_num(1e300, 1e300)
         error = error.where(exact.finite(), math.nan).nanquantile(0.9, dim=1).nan_to_num()
         scale = size.nanquantile(0.7, dim=1).nan_to_num()

@@ -22,12 +22,18 @@ class _Graph(torch.nn.Module):
         self.field = field
 
     def forward(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        owner, end = self.field.owner(t), t.new_tensor(self.field.windows[-1].frame.end * (1 + 1e-12))
+        owner, end = (
+            self.field.owner(t),
+            t.new_tensor(self.field.windows[-1].frame.end * (1 + 1e-12)),
+        )
         value, gradient = t * torch.nan, x * torch.nan
         for k, window in enumerate(self.field.windows):
             own_value, own_gradient = window(x, t)
             is_own = (owner == k) & (t >= 0) & (t <= end)
-            value, gradient = own_value.where(is_own, value), own_gradient.where(is_own[:, None], gradient)
+            value, gradient = (
+                own_value.where(is_own, value),
+                own_gradient.where(is_own[:, None], gradient),
+            )
         return value, gradient
 
 
@@ -41,7 +47,9 @@ def export_onnx(folder: Path, path: Path) -> None:
         import onnxruntime
         import onnxscript  # noqa: F401
     except ImportError:
-        raise InputError('export needs the onnx extra: pip install ".[onnx]" in hjdc\'s folder.') from None
+        raise InputError(
+            'export needs the onnx extra: pip install ".[onnx]" in hjdc\'s folder.'
+        ) from None
     field = solution._field
     x, t = _sample(field)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
@@ -59,7 +67,9 @@ def export_onnx(folder: Path, path: Path) -> None:
     assert program is not None
     model = program.model_proto.SerializeToString()
     session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
-    for found, wanted in zip(session.run(None, {"x": x.numpy(), "t": t.numpy()}), field(x, t), strict=True):
+    for found, wanted in zip(
+        session.run(None, {"x": x.numpy(), "t": t.numpy()}), field(x, t), strict=True
+    ):
         if not np.abs(found - wanted.numpy()).mean() <= 1e-5 * float(wanted.abs().mean()):
             raise SolveError("The ONNX model does not reproduce the solution, and was not written.")
     write_atomically({path: model})
@@ -69,7 +79,10 @@ def _sample(field: Field) -> tuple[Tensor, Tensor]:
     """Points of the cloud in every window."""
     points, times = [], []
     for window in field.windows:
-        frame, z = window.frame, torch.linspace(-1, 1, 4 * len(window.frame.mean.coefficients[0, 0])).double()
+        frame, z = (
+            window.frame,
+            torch.linspace(-1, 1, 4 * len(window.frame.mean.coefficients[0, 0])).double(),
+        )
         t = z.new_tensor([0.6 * frame.start + 0.4 * frame.end])
         points.append(frame.mean(t) + z.view(4, -1) @ torch.linalg.pinv(frame.whiten(t)[0]))
         times.append(t.expand(4))

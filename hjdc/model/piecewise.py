@@ -70,7 +70,9 @@ class Piecewise:
         """Rows x (n, d) times the matrices at t, which is (n,) or (1,)."""
         if torch.compiler.is_exporting() or len(t) == 1:
             matrices = self(t).mT if transposed else self(t)
-            return (x[:, None] @ matrices)[:, 0] if torch.compiler.is_exporting() else x @ matrices[0]
+            return (
+                (x[:, None] @ matrices)[:, 0] if torch.compiler.is_exporting() else x @ matrices[0]
+            )
         # A piece at a time, so that no matrix is formed for each point.
         (index, powers), result = self._locate(t), torch.zeros_like(x)
         for piece in index.unique().tolist():

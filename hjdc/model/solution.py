@@ -114,7 +114,9 @@ class Solution:
         times, states, controls, cost = closed_loop.simulate(H, g, law, points, self.T, steps)
         paths = (export(path.movedim(1, 0)) for path in (states, controls))
         by_time = (path if np.ndim(x) == 1 else path.swapaxes(0, 1) for path in paths)
-        return Rollout(export(times.expand(len(points), -1)).reshape(-1)[: steps + 1], *by_time, export(cost))
+        return Rollout(
+            export(times.expand(len(points), -1)).reshape(-1)[: steps + 1], *by_time, export(cost)
+        )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write solution.json and solution.safetensors. A problem is kept only as formulas."""
@@ -143,7 +145,10 @@ class Solution:
 
     def _arguments(self, x: Any, t: Any) -> tuple[Tensor, Tensor, Callable[[Tensor], Any]]:
         """Checked float64 points and times, and the function that gives a result the user's form."""
-        points, times = _as_tensor(x, "x", self._field.device), _as_tensor(t, "t", self._field.device)
+        points, times = (
+            _as_tensor(x, "x", self._field.device),
+            _as_tensor(t, "t", self._field.device),
+        )
         if points.ndim not in (1, 2) or points.shape[-1] != self.dim:
             shape = tuple(points.shape)
             raise InputError(f"x: needs shape (n, {self.dim}) or ({self.dim},), but has {shape}.")

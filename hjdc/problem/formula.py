@@ -242,6 +242,7 @@ class Formula:
         if len(items) > len(shape):
             self._fail(node, f"too many indices for a term of shape {tuple(shape)}.")
         index = tuple(self._index(i, size, depth) for i, size in zip(items, shape, strict=False))
+        slot = self._shared(node, "rows", Tensor.contiguous, [slot])  # vectorises what follows
         return self._shared(node, f"index {index}", lambda a: a[index], [slot])
 
     def _call(self, node: ast.Call, name: str, depth: int) -> int:

@@ -8,7 +8,17 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from hjdc.report.style import AMBER, BLUE, GREEN, GREY, RED, legend_above, log_scale, mark_caustic, panels
+from hjdc.report.style import (
+    AMBER,
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    legend_above,
+    log_scale,
+    mark_caustic,
+    panels,
+)
 
 Data = dict[str, Any]
 
@@ -21,7 +31,9 @@ def loss(data: Data) -> Figure:
     for k in windows:
         rows = data["window"] == k
         colour = {"color": shades.to_rgba(k)} if len(windows) > 6 else {}
-        axes.plot(data["iteration"][rows], data["loss"][rows], lw=1, label=f"window {k:.0f}", **colour)
+        axes.plot(
+            data["iteration"][rows], data["loss"][rows], lw=1, label=f"window {k:.0f}", **colour
+        )
     if not len(windows):
         note = "No step was needed: the fit\nmet the tolerance before training."
         axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes)

@@ -26,8 +26,18 @@ def field(data: Data) -> Figure:
     for axes, view in zip(row, data["panels"].values(), strict=True):
         typical = np.nanpercentile(np.hypot(*view["fit"].T), 85)
         style = {"scale": 11 * typical or 1, "scale_units": "width"}
-        axes.quiver(*view["x"].T, *view["momentum"].T, color=RED, width=0.011, alpha=0.6, label="momentum $p$", **style)
-        axes.quiver(*view["x"].T, *view["fit"].T, color=BLUE, width=0.004, label=r"$\nabla\psi$", **style)
+        axes.quiver(
+            *view["x"].T,
+            *view["momentum"].T,
+            color=RED,
+            width=0.011,
+            alpha=0.6,
+            label="momentum $p$",
+            **style,
+        )
+        axes.quiver(
+            *view["x"].T, *view["fit"].T, color=BLUE, width=0.004, label=r"$\nabla\psi$", **style
+        )
         axes.margins(0.12)
     legend_above(figure)
     return figure
@@ -43,7 +53,7 @@ def heat_maps(data: Data) -> Figure:
         norm = LogNorm(*np.percentile(values, [1, 99.5])) if len(values) else LogNorm(1e-16, 1)
         for axes, view in zip(row, data["panels"].values(), strict=True):
             mesh = axes.pcolormesh(view["a"], view["b"], view[name], norm=norm, cmap="YlOrRd")
-            axes.scatter(*view["particles"].T, s=2, color="black", label="particles")
+            axes.scatter(*view["particles"].T, s=2, color="black", alpha=0.6, label="particles")
         figure.colorbar(mesh, ax=row, label=label, extend="both")
     legend_above(figure)
     return figure
@@ -55,7 +65,16 @@ def surface(data: Data) -> Figure:
     for axes, view in zip(row, data["panels"].values(), strict=True):
         axes.plot_surface(view["a"], view["b"], view["fit"], color=BLUE, alpha=0.5, label=r"$\psi$")
         if np.isfinite(view["exact"]).any():
-            axes.plot_wireframe(view["a"], view["b"], view["exact"], color=RED, lw=0.6, rcount=11, ccount=11, label="$u$")
+            axes.plot_wireframe(
+                view["a"],
+                view["b"],
+                view["exact"],
+                color=RED,
+                lw=0.6,
+                rcount=11,
+                ccount=11,
+                label="$u$",
+            )
         axes.set_box_aspect(None, zoom=0.82)
         axes.tick_params(labelsize=8, pad=0)
     legend_above(figure)
@@ -67,8 +86,13 @@ def fronts(data: Data) -> Figure:
     figure, (row,) = _columns(data)
     top = max(np.abs(view["fit"]).max() for view in data["panels"].values())
     for axes, view in zip(row, data["panels"].values(), strict=True):
-        shading = axes.contourf(view["a"], view["b"], view["fit"], np.linspace(-top, top, 25), cmap="RdBu_r")
-        for name, colour, dash, label in (("fit", "black", "-", r"$\psi = 0$"), ("exact", GREEN, "--", "$u = 0$")):
+        shading = axes.contourf(
+            view["a"], view["b"], view["fit"], np.linspace(-top, top, 25), cmap="RdBu_r"
+        )
+        for name, colour, dash, label in (
+            ("fit", "black", "-", r"$\psi = 0$"),
+            ("exact", GREEN, "--", "$u = 0$"),
+        ):
             if np.any(view[name] < 0) and np.any(view[name] > 0):
                 axes.contour(view["a"], view["b"], view[name], [0], colors=colour, linestyles=dash)
                 axes.plot([], [], dash, color=colour, label=label)
@@ -84,16 +108,37 @@ def diagonal(data: Data) -> Figure:
         z, is_viscous = view["z"], view["kind"] == "viscosity"
         counts, edges = np.histogram(view["cloud"], 50)
         shade = {"color": GREY, "alpha": 0.2, "transform": top.get_xaxis_transform()}
-        top.fill_between(edges, 0.3 * np.append(counts, 0) / counts.max(), step="post", lw=0, label="density", **shade)
+        top.fill_between(
+            edges,
+            0.3 * np.append(counts, 0) / counts.max(),
+            step="post",
+            lw=0,
+            label="density",
+            **shade,
+        )
         if "paths" in view:
-            shown = np.where((view["paths"] >= z[0]) & (view["paths"] <= z[-1]), view["paths"], np.nan)
+            shown = np.where(
+                (view["paths"] >= z[0]) & (view["paths"] <= z[-1]), view["paths"], np.nan
+            )
             top.plot(shown, view["sheets"], color=GREEN, lw=3, alpha=0.4, label="characteristics")
             bottom.plot(shown, view["actions"], color=GREEN, lw=3, alpha=0.4)
             top.plot(z, view["weighted"], color=RED, lw=1.3, label="weighted mean")
         if np.isfinite(view["exact"]).any():
             if is_viscous or "paths" not in view:
-                top.plot(z, view["exact"], color="black", lw=1, label="viscosity solution" if is_viscous else "$u$")
-            bottom.plot(z, view["exact_value"], color="black", lw=1, label="viscosity solution" if is_viscous else "$u$")
+                top.plot(
+                    z,
+                    view["exact"],
+                    color="black",
+                    lw=1,
+                    label="viscosity solution" if is_viscous else "$u$",
+                )
+            bottom.plot(
+                z,
+                view["exact_value"],
+                color="black",
+                lw=1,
+                label="viscosity solution" if is_viscous else "$u$",
+            )
         top.plot(z, view["fit"], "--", color=BLUE, lw=1.5, label="fit")
         bottom.plot(z, view["fit_value"], "--", color=BLUE, lw=1.5)
         top.set(xlabel="", ylabel=r"$\eta \cdot \nabla\psi$", xlim=(z[0], z[-1]))

@@ -50,7 +50,12 @@ def closed_loop(data: Data) -> Figure:
     figure, grid = panels(-(-total // columns), columns, (3.3, 2.5))
     cells = list(grid.flat)
     for name, law in data["laws"].items():
-        style = {"color": _LAWS[name][0], "linestyle": _LAWS[name][1], "lw": 1.1, "label": f"{name} control"}
+        style = {
+            "color": _LAWS[name][0],
+            "linestyle": _LAWS[name][1],
+            "lw": 1.8 if name == "learned" else 1.1,
+            "label": f"{name} control",
+        }
         for axes, (kind, index, label) in zip(cells, series, strict=False):
             axes.plot(law["times"], law[kind][:, :_SHOWN, index], **style)
             axes.set(xlabel="time", ylabel=label)

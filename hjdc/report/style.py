@@ -11,12 +11,21 @@ from matplotlib.figure import Figure
 from hjdc.files import write_atomically
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, RED, GREEN, AMBER, PINK, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+BLUE, RED, GREEN, AMBER, PINK, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
 COLOURS = (BLUE, RED, GREEN, AMBER, PINK, SKY)
 GREY = "#777777"
 
 
-def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 3.5), **options: Any) -> tuple[Figure, np.ndarray]:
+def panels(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 3.5), **options: Any
+) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.3), layout="constrained")
     return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
 

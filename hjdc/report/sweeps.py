@@ -24,21 +24,34 @@ def trend_figure(key: str, by_metric: dict[str, list[Trend]]) -> Figure:
             for i, (line, colour) in enumerate(zip(lines, itertools.cycle(COLOURS))):
                 low, median, high = line.quartiles
                 slope = "" if line.slope is None else f"slope {line.slope:.2f}"
-                style = {"color": colour, "label": literal(", ".join(filter(None, [line.label, slope])) or "median")}
+                style = {
+                    "color": colour,
+                    "label": literal(", ".join(filter(None, [line.label, slope])) or "median"),
+                }
                 if is_numeric:
                     axes.plot(line.values, median, "o-", **style)
                     axes.fill_between(line.values, low, high, color=colour, alpha=0.2, lw=0)
                 else:
                     shift = 0.5 * ((i + 0.5) / len(lines) - 0.5)
                     at = np.array([choices.index(value) for value in line.values]) + shift
-                    axes.errorbar(at, median, [median - low, high - median], fmt="o", capsize=4, **style)
+                    axes.errorbar(
+                        at, median, [median - low, high - median], fmt="o", capsize=4, **style
+                    )
             if is_numeric:
                 axes.set_xscale("log", base=2)
-                axes.set_xticks(choices, [f"{value:g}" for value in choices], rotation=45 * (len(choices) > 6))
+                axes.set_xticks(
+                    choices, [f"{value:g}" for value in choices], rotation=45 * (len(choices) > 6)
+                )
             else:
-                axes.set_xticks(range(len(choices)), map(literal, choices), rotation=30 * (len(choices) > 4))
+                axes.set_xticks(
+                    range(len(choices)), map(literal, choices), rotation=30 * (len(choices) > 4)
+                )
                 axes.set_xlim(-0.5, len(choices) - 0.5)
-            axes.set(xlabel=literal(key), ylabel=metric.replace("_at_", " at t = ").replace("_", " "), yscale="log")
+            axes.set(
+                xlabel=literal(key),
+                ylabel=metric.replace("_at_", " at t = ").replace("_", " "),
+                yscale="log",
+            )
             axes.grid(alpha=0.25)
             axes.legend()
     return figure

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.errors import InputError
 from hjdc.flow.integrators import Integrator
 from hjdc.flow.state import launch
 from hjdc.flow.structure import Structure
@@ -43,9 +42,7 @@ class _Part:
 
 def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> Fit:
     """Solve, and fill in the automatic values of `settings`."""
-    if settings.train.loss == "bregman" and not form.convex:
-        raise InputError("train.loss: bregman needs an H that is convex in p. Try squares.")
-    integrator = plan.choose_integrator(settings, form, otherwise="gauss4")
+    integrator = plan.choose_integrator(settings, "verlet" if form.separable else "gauss4")
     # The survey has one seed for all runs, so that a sweep over seeds compares like with like.
     pilot = survey(problem, stream(0, "survey"), settings.torch_device())
     M = settings.M = settings.M or plan.choose_steps(problem, pilot, settings.partition.windows)
@@ -67,7 +64,9 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
     parts = _prepare(paths, edges, settings, pilot.caustic_time, 1e-8 if is_solved else 1e-4)
     losses = _train(cloud, parts, monitor)
     for part in parts:
-        _finish(part, paths, 1e-7 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts))))
+        _finish(
+            part, paths, 1e-7 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts)))
+        )
     warnings = []
     if pilot.opens_fan:
         warnings.append(
@@ -75,7 +74,17 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
             "solution=viscosity to fill it."
         )
     windows = [part.window for part in parts]
-    return Fit(windows, losses, pilot.caustic_time, integration_error, paths.lost, warnings, paths, cloud.held_out, pilot)
+    return Fit(
+        windows,
+        losses,
+        pilot.caustic_time,
+        integration_error,
+        paths.lost,
+        warnings,
+        paths,
+        cloud.held_out,
+        pilot,
+    )
 
 
 class _Cloud:
@@ -153,7 +162,9 @@ def _stage(cloud: _Cloud, parts: list[_Part]) -> Stage:
         network=Network.stack([part.window.network for part in parts]),
         data=lambda round_: training_set(cloud.training(round_)),
         held_out=training_set(cloud.held_out),
-        objective=Regression(bregman(cloud.problem.hamiltonian) if options.loss == "bregman" else loss),
+        objective=Regression(
+            bregman(cloud.problem.hamiltonian) if options.loss == "bregman" else loss
+        ),
         options=options,
         seeds=[stream(settings.seed, "batches", part.index) for part in parts],
     )
@@ -185,8 +196,12 @@ def _finish(part: _Part, paths: Trajectories, tolerance: float, snapshots: int) 
         state = sample.at(t)
         return (state.action - window(state.x, state.x.new_tensor([t]))[0]).mean()
 
-    size = float(sample.states.action[part.nodes.start : part.nodes.stop].std(1, correction=0).mean())
-    frame.level = Piecewise.fit(level, frame.start, frame.end, paths.T / paths.M / 2, 1e-12, tolerance * size)
+    size = float(
+        sample.states.action[part.nodes.start : part.nodes.stop].std(1, correction=0).mean()
+    )
+    frame.level = Piecewise.fit(
+        level, frame.start, frame.end, paths.T / paths.M / 2, 1e-12, tolerance * size
+    )
     clouds = []
     for j in range(snapshots):
         # A snapshot answers for all the times that are nearest to it.

@@ -57,7 +57,9 @@ class TrainingSet:
             sizes = torch.stack([matrix.norm() for matrix in own_maps])
             # Near a focus the cloud is tiny and the slope is magnified: keep such nodes in bounds.
             restraint = (3 * sizes.median() / sizes).clamp(max=1)
-            for i, (t, state), matrix, share in zip(spans[-1], own, own_maps, restraint, strict=True):
+            for i, (t, state), matrix, share in zip(
+                spans[-1], own, own_maps, restraint, strict=True
+            ):
                 value, gradient = window.frame.quadratic(state.x, t)
                 inputs[i], maps[i] = window.inputs(state.x, t), share * matrix
                 targets[i] = (state.p - gradient) * (share * weight / unit)
@@ -69,7 +71,9 @@ class TrainingSet:
             parts = [(s.x, s.p, t.expand(N)) for own in slices for t, s in own]
             physical = State(*map(torch.stack, zip(*parts, strict=True)))
         momentum = torch.stack(momenta)
-        return cls(inputs, targets, values, maps, momentum.new_tensor(units), momentum, spans, physical)
+        return cls(
+            inputs, targets, values, maps, momentum.new_tensor(units), momentum, spans, physical
+        )
 
 
 @dataclass
@@ -98,8 +102,12 @@ class Batch:
 def whole_slices(data: TrainingSet, particles: Tensor) -> Batch:
     """The particles (W, b) at every slice of their window. Shorter windows are padded."""
     most = max(map(len, data.spans))
-    slices = torch.tensor([[span[min(i, len(span) - 1)] for i in range(most)] for span in data.spans])
-    share = torch.tensor([[(i < len(span)) / len(span) for i in range(most)] for span in data.spans])
+    slices = torch.tensor(
+        [[span[min(i, len(span) - 1)] for i in range(most)] for span in data.spans]
+    )
+    share = torch.tensor(
+        [[(i < len(span)) / len(span) for i in range(most)] for span in data.spans]
+    )
     slices, share = slices.to(particles.device), share.to(data.maps)[..., None] / particles.shape[1]
     return Batch(slices, slices[..., None] * data.inputs.shape[1] + particles[:, None], share)
 
@@ -117,8 +125,12 @@ def batches(data: TrainingSet, options: TrainSettings, seeds: list[int], block: 
     # Points come in groups that share a slice, and so a map.
     G = 1 if len(data.inputs) == 1 else max(g for g in range(1, _GROUPS + 1) if size % g == 0)
     pairs = zip(data.spans, generators, strict=True)
-    slices = torch.stack([torch.randint(s.start, s.stop, (BLOCK, G), generator=g) for s, g in pairs], 1)
-    particles = torch.stack([torch.randint(N, (BLOCK, G, size // G), generator=g) for g in generators], 1)
+    slices = torch.stack(
+        [torch.randint(s.start, s.stop, (BLOCK, G), generator=g) for s, g in pairs], 1
+    )
+    particles = torch.stack(
+        [torch.randint(N, (BLOCK, G, size // G), generator=g) for g in generators], 1
+    )
     slices, rows = slices.to(device), (slices[..., None] * N + particles).to(device)
     share = data.maps.new_full((len(seeds), G, 1), 1 / size)
     return [Batch(*step, share) for step in zip(slices, rows, strict=True)]

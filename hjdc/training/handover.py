@@ -30,10 +30,12 @@ def standing_frame(
     least = change.square().sum()
     for degree in _DEGREES if quadratic else ():
         n = max(16384, 8 * (degree + 1) * (d + 1))
-        basis = (powers[:n, : degree + 1, None] * torch.cat([y[:n, :1] ** 0, y[:n]], 1)[:, None])
+        basis = powers[:n, : degree + 1, None] * torch.cat([y[:n, :1] ** 0, y[:n]], 1)[:, None]
         fitted = _regress(basis.flatten(1), change[:n]).view(degree + 1, d + 1, d)
         fitted[:, 1:] = (fitted[:, 1:] + fitted[:, 1:].mT) / 2
-        error = (basis.flatten(1) @ fitted.flatten(0, 1) - change[:n]).square().mean(0).sum() * len(t)
+        error = (basis.flatten(1) @ fitted.flatten(0, 1) - change[:n]).square().mean(0).sum() * len(
+            t
+        )
         if error < 0.6 * least and len(t) > 4 * basis[0].numel():
             slopes[: degree + 1], least = fitted, error
     momentum, hessian = slopes[:, 0] / width, slopes[:, 1:] / width / width[:, None]
@@ -53,7 +55,9 @@ def standing_frame(
         level[0] += old_level[0]
         momentum[0] += old_momentum[0]
         hessian[0] += last.frame.hessian(at)[0]
-    return replace(frame, level=in_time(level), momentum=in_time(momentum), hessian=in_time(hessian))
+    return replace(
+        frame, level=in_time(level), momentum=in_time(momentum), hessian=in_time(hessian)
+    )
 
 
 def _regress(basis: Tensor, values: Tensor) -> Tensor:

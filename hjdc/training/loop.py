@@ -39,7 +39,9 @@ def learning_rate(options: TrainSettings, step: int) -> float:
     return options.lr * min((step + 1) / min(_WARM_UP, total / 10), 1 - step / total)
 
 
-def descend(stage: Stage, optimizer: Optimizer, data: TrainingSet, batch: Batch, step: int) -> Tensor:
+def descend(
+    stage: Stage, optimizer: Optimizer, data: TrainingSet, batch: Batch, step: int
+) -> Tensor:
     """One step, with no round trip to the host. Returns each window's loss."""
     pieces = batch.pieces()
     loss, gradients = stage.objective(stage.network, data, next(pieces))
@@ -78,7 +80,9 @@ def train(stage: Stage, monitor: Monitor) -> list[Tensor]:
     monitor.restore(stage.name, unfinished)
 
     def keep(windows: Tensor, step: int) -> None:
-        if not (losses[:step].isfinite().all() and all(w.isfinite().all() for w in weights.values())):
+        if not (
+            losses[:step].isfinite().all() and all(w.isfinite().all() for w in weights.values())
+        ):
             raise SolveError(f"The loss is not finite by step {step}. Try a lower train.lr.")
         windows = windows.cpu() & (taken >= step)
         taken[windows] = step

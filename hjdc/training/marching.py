@@ -10,7 +10,7 @@ from torch import Tensor
 from hjdc.errors import InputError, SolveError
 from hjdc.flow.caustics import crossing_times, kinks
 from hjdc.flow.envelope import Earlier, Tracer, guesses_around, rounded_if_cornered
-from hjdc.flow.integrators import RK4, Euler, Integrator
+from hjdc.flow.integrators import RK4
 from hjdc.flow.reference import flow
 from hjdc.flow.shooting import growth_rate, phase_units
 from hjdc.flow.state import State, chunks, join, spread
@@ -47,7 +47,8 @@ _VALUE_WEIGHT = {"mean": X("VW", 1.0), "viscosity": X("VW", 3.0)}
 
 def march(problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> Fit:
     """Solve, and fill in the automatic values of `settings`."""
-    _require_support(settings, form, monitor)
+    if monitor.ranks.size > 1:
+        raise InputError("torchrun cannot share out a march: each window waits for the last.")
     is_mirrored = settings.solution == "viscosity" and not form.convex
     marcher = _Marcher(problem.mirrored() if is_mirrored else problem, settings, form, monitor)
     fit = marcher.solve()
@@ -56,7 +57,7 @@ def march(problem: Problem, settings: Settings, form: Structure, monitor: Monito
     return fit
 
 
-def _require_support(settings: Settings, form: Structure, monitor: Monitor) -> None:
+def require_marching_support(settings: Settings, form: Structure) -> None:
     if settings.solution == "viscosity" and not (form.convex or form.concave):
         raise InputError(
             "solution: viscosity needs an H that is convex or concave in p, since only then is u "
@@ -67,7 +68,6 @@ def _require_support(settings: Settings, form: Structure, monitor: Monitor) -> N
         "train.batch_of=trajectories": settings.train.batch_of != "points",
         f"train.loss={settings.train.loss}": settings.train.loss != "auto",
         "train.resample": settings.train.resample > 0,
-        "torchrun, since each window waits for the last": monitor.ranks.size > 1,
     }
     for what, is_set in unsupported.items():
         if is_set:
@@ -86,17 +86,19 @@ class _Pass:
 
 
 class _Marcher:
-    def __init__(self, problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, form: Structure, monitor: Monitor
+    ) -> None:
         self.problem, self.settings, self.monitor = problem, settings, monitor
         self.is_viscous, device = settings.solution == "viscosity", settings.torch_device()
         x, p, t = probe_points(problem, device)
         self.H: Hamiltonian = problem.hamiltonian
         if self.is_viscous:
             self.H = rounded_if_cornered(self.H, x, p, t)
-        if settings.integrator.kind == "auto":  # paths are short: order counts, not symplecticity
-            settings.integrator.kind = "euler" if form.homogeneous and form.autonomous else "rk4"
-        self.integrator: Integrator = plan.choose_integrator(settings, form, otherwise="rk4")
-        self.is_straight = isinstance(self.integrator, Euler) and form.homogeneous and form.autonomous
+        # Paths are short, so order counts and symplecticity does not. Euler is exact on lines.
+        has_lines = form.homogeneous and form.autonomous
+        self.integrator = plan.choose_integrator(settings, "euler" if has_lines else "rk4")
+        self.is_straight = has_lines and settings.integrator.kind == "euler"
         x = problem.density.draw(len(x), 0).to(device)
         p = problem.initial(x)[1]
         growth = problem.T * growth_rate(problem.hamiltonian, x, p, t, phase_units(spread(x), p))
@@ -104,8 +106,8 @@ class _Marcher:
         K = settings.partition.windows or min(wanted, settings.M or 400)
         settings.partition.windows = K
         self.cover = Cover(problem, [problem.T * (k / K) for k in range(K + 1)], device)
-        points = X("POINTS", 2**19) * min(settings.train.effort, 4) / K / (2 if self.is_viscous else 1)
-        settings.N = settings.N or max(2048, int(min(points, 2**17, 2**23 / problem.dim)))
+        points = X("POINTS", 2**18) * min(settings.train.effort, 4) / K
+        settings.N = settings.N or max(2048, int(min(points, 2**16, 2**23 / problem.dim)))
         plan.require_memory(settings, problem.dim, slices=4)
 
     def solve(self) -> Fit:
@@ -134,7 +136,9 @@ class _Marcher:
                 )
             if kinks(self.problem, self.problem.density.draw(256, 0).to(cover.device))[1]:
                 warnings.append("g has a kink that opens a gap: use solution=viscosity to fill it.")
-        return Fit(final.windows, final.losses, caustic, final.integration_error, final.lost, warnings)
+        return Fit(
+            final.windows, final.losses, caustic, final.integration_error, final.lost, warnings
+        )
 
     def _sweep(self, name: str, share: float, scout: _Pass | None) -> _Pass:
         settings, edges, done = self.settings, self.cover.edges, _Pass()
@@ -160,10 +164,16 @@ class _Marcher:
 
     def _tracer(self, k: int, earlier: Earlier, x: Tensor, p: Tensor) -> tuple[Tracer, float]:
         """With the steps that M gives, or else enough for the tolerance; and their error."""
-        settings, (start, end), K = self.settings, self.cover.edges[k : k + 2], len(self.cover.edges) - 1
+        settings, (start, end), K = (
+            self.settings,
+            self.cover.edges[k : k + 2],
+            len(self.cover.edges) - 1,
+        )
         options = settings.integrator
         given = settings.M and ((k + 1) * settings.M // K - k * settings.M // K)
-        tracer = Tracer(self.H, earlier, start, self.integrator, (given or 1) * (options.substeps or 1))
+        tracer = Tracer(
+            self.H, earlier, start, self.integrator, (given or 1) * (options.substeps or 1)
+        )
         if self.is_straight:
             return tracer, 0.0
         t = torch.full_like(x[:128, 0], end)
@@ -209,15 +219,23 @@ class _Marcher:
     def _fit(
         self, name: str, k: int, data: State, t: Tensor, last: Window | None, share: float
     ) -> tuple[Window, Tensor]:
-        settings, (start, end), K = self.settings, self.cover.edges[k : k + 2], len(self.cover.edges) - 1
-        own, other = ([(t[rows], data.take(rows))] for rows in (slice(-_HELD_OUT), slice(-_HELD_OUT, None)))
+        settings, (start, end), K = (
+            self.settings,
+            self.cover.edges[k : k + 2],
+            len(self.cover.edges) - 1,
+        )
+        own, other = (
+            [(t[rows], data.take(rows))] for rows in (slice(-_HELD_OUT), slice(-_HELD_OUT, None))
+        )
         frame = standing_frame(own[0][1], own[0][0], start, end, last, settings.network.quadratic)
         units = choose_units(frame, own, scaling=True, balance=True, floor=0.05)
         assert units.stretch is not None
         if not self.monitor.is_started:
             directions = max(units.directions, 3 if self.is_viscous else 1)
-            plan.choose_training(settings, directions, stack=1, work=X("WORK", 1.4) / (K + 1))
-            self.monitor.expect(round((settings.train.iterations or 0) * (K + 1) * (1 + _SCOUT_SHARE * (K > 1))))
+            plan.choose_training(settings, directions, stack=1, work=X("WORK", 1.0) / (K + 1))
+            self.monitor.expect(
+                round((settings.train.iterations or 0) * (K + 1) * (1 + _SCOUT_SHARE * (K > 1)))
+            )
         options = settings.train.model_copy()
         # The first window starts from nothing; the others only adjust.
         options.iterations = math.ceil((options.iterations or 0) * share * (1 if last else 2))
@@ -227,11 +245,16 @@ class _Marcher:
         else:
             network = plan.new_network(settings, self.problem.dim, 0, _KINKS * self.is_viscous)
         window = Window(frame, network, units.scale, units.stretch)
-        training, held_out = (TrainingSet.of([window], [s], [units.weights], [units.unit]) for s in (own, other))
+        training, held_out = (
+            TrainingSet.of([window], [s], [units.weights], [units.unit]) for s in (own, other)
+        )
         loss = squares_or_distance(torch.ones(1, dtype=torch.bool, device=t.device))
         objective = Regression(loss, _VALUE_WEIGHT[settings.solution])
         seeds = [stream(settings.seed, "batches", name)]
-        (losses,) = train(Stage(name, network, lambda _: training, held_out, objective, options, seeds), self.monitor)
+        (losses,) = train(
+            Stage(name, network, lambda _: training, held_out, objective, options, seeds),
+            self.monitor,
+        )
         z, snapshots = frame.whitened(data.x, t[:1]), 1 if self.problem.region else 3
         nearest = ((frame.phase(t) + 1) / 2 * (snapshots - 1)).round()
         window.support = Support.of([z[nearest == j] for j in range(snapshots)])
@@ -244,9 +267,17 @@ class _Marcher:
             return 0.0
         for k, (window, tracer) in enumerate(zip(done.windows, done.tracers, strict=True)):
             x, _ = self.cover.targets(k, n, stream(0, "caustics"))
-            start, length, steps = tracer.start, window.frame.end - tracer.start, max(8, 64 // len(done.windows))
+            start, length, steps = (
+                tracer.start,
+                window.frame.end - tracer.start,
+                max(8, 64 // len(done.windows)),
+            )
             value, gradient = tracer.earlier(x)
-            H, states, h = problem.hamiltonian, [State(x, gradient, value)], torch.full_like(value, length / steps)
+            H, states, h = (
+                problem.hamiltonian,
+                [State(x, gradient, value)],
+                torch.full_like(value, length / steps),
+            )
             for i in range(steps):
                 states.append(RK4().step(H, states[-1], start + i * h, h))
             paths = Trajectories(length, join(states, torch.stack))
@@ -254,6 +285,8 @@ class _Marcher:
             for i in times.argsort().tolist():
                 if not (when := float(times[i])) <= length:
                     break
-                if not window.extrapolates(paths.at(when).x[i : i + 1], x.new_tensor([start + when])):
+                if not window.extrapolates(
+                    paths.at(when).x[i : i + 1], x.new_tensor([start + when])
+                ):
                     return start + when
         return None

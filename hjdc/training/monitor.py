@@ -28,7 +28,9 @@ def duration(seconds: float) -> str:
 class Monitor:
     """Follows all the stages of one solve. Checkpoints go to `folder`, a file per stage."""
 
-    def __init__(self, folder: Path | None = None, progress: bool = True, ranks: Ranks = ALONE) -> None:
+    def __init__(
+        self, folder: Path | None = None, progress: bool = True, ranks: Ranks = ALONE
+    ) -> None:
         self.folder, self.progress, self.ranks = folder, progress, ranks
         self.seconds = 0.0  # spent in training
         self._bar: tqdm | None = None

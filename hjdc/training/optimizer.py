@@ -45,7 +45,10 @@ class Optimizer:
         if count > 10 and count % 2:  # the covariances change slowly
             return
         mean, square = self.state[f"{name}.mean"], self.state[f"{name}.square"]
-        for side, G, m, v in (("L", gradient, mean, square), ("R", gradient.mT, mean.mT, square.mT)):
+        for side, G, m, v in (
+            ("L", gradient, mean, square),
+            ("R", gradient.mT, mean.mT, square.mT),
+        ):
             covariance, basis = self.state[f"{name}.{side}"], self.state[f"{name}.Q{side}"]
             covariance.lerp_(G @ G.mT, 1 - self.betas[1])
             if count % _REFRESH == 0 or count in (2, 5, 10):

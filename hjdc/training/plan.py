@@ -16,19 +16,23 @@ from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
 _SAFE_SHARE = 0.85  # of the caustic time: the window before it stays smooth
-_WORK = 2.4e12  # multiply-adds of training at effort 1
+_WORK = 2.0e12  # multiply-adds of training at effort 1
 _STEP_OVERHEAD = 6e7  # what a step costs besides its products, in the same units
 
 
-def choose_integrator(settings: Settings, form: Structure, otherwise: str) -> Integrator:
-    options = settings.integrator
-    if options.kind == "auto":
-        options.kind = "verlet" if form.separable else otherwise
-    if INTEGRATORS[options.kind].needs_separable and not form.separable:
+def require_fitting_integrator(settings: Settings, form: Structure) -> None:
+    kind = settings.integrator.kind
+    if kind != "auto" and INTEGRATORS[kind].needs_separable and not form.separable:
         raise InputError(
-            f"integrator: {options.kind} needs H = K(p) + V(x), and this H is not of that form. "
+            f"integrator: {kind} needs H = K(p) + V(x), and this H is not of that form. "
             "Use integrator=gauss4, midpoint, tao or rk4."
         )
+
+
+def choose_integrator(settings: Settings, automatic: str) -> Integrator:
+    options = settings.integrator
+    if options.kind == "auto":
+        options.kind = automatic
     return Tao(options.omega) if options.kind == "tao" else INTEGRATORS[options.kind]()
 
 
@@ -36,7 +40,9 @@ def choose_steps(problem: Problem, survey: Survey, windows: int | None) -> int:
     """Enough nodes to follow the motion, and 16 or more before a caustic."""
     needed = survey.paths.M
     if survey.caustic_time:
-        needed = max(needed, min(256, math.ceil(16 * problem.T / _SAFE_SHARE / survey.caustic_time)))
+        needed = max(
+            needed, min(256, math.ceil(16 * problem.T / _SAFE_SHARE / survey.caustic_time))
+        )
     return max(needed, 4 * (windows or 1))
 
 
@@ -111,8 +117,15 @@ def require_memory(settings: Settings, dim: int, slices: int | None = None) -> N
     width, depth = network.width or 48, network.depth or 4
     needs = {
         "N or M": slices * (N * 28 * (dim + 1) + 4 * dim**2),
-        "network.width, network.depth or partition.windows": windows * depth * width * (width + 4096) * 56,
-        "train.batch": 2400 * windows * batch * (slices / windows if train.batch_of == "trajectories" else 1),
+        "network.width, network.depth or partition.windows": windows
+        * depth
+        * width
+        * (width + 4096)
+        * 56,
+        "train.batch": 2400
+        * windows
+        * batch
+        * (slices / windows if train.batch_of == "trajectories" else 1),
         "train.iterations": 16 * windows * (train.iterations or 0),
     }
     is_cuda = device.type == "cuda"

@@ -25,7 +25,9 @@ class Ranks(NamedTuple):
 
     def share(self, mine: dict[str, Tensor]) -> dict[str, Tensor]:
         """Every rank's tensors, on the CPU."""
-        parts = self.gather(safetensors.torch.save({k: v.cpu().contiguous() for k, v in mine.items()}))
+        parts = self.gather(
+            safetensors.torch.save({k: v.cpu().contiguous() for k, v in mine.items()})
+        )
         return {name: v for part in parts for name, v in safetensors.torch.load(part).items()}
 
 

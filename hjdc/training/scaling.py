@@ -46,7 +46,7 @@ def following_frame(
         return state.x.mean(0), state.p.mean(0), *moments(state, width)
 
     def fit(part: int, rtol: float, atol: float = 0.0) -> Piecewise:
-        shortest = paths.T / paths.M / 4
+        shortest = paths.T / paths.M / (64 if tolerance < 1e-6 and part == 3 else 4)
         return Piecewise.fit(lambda t: at(t)[part], start, end, shortest, rtol, atol)
 
     def zero(*shape: int) -> Piecewise:
@@ -61,7 +61,11 @@ def following_frame(
         whiten=fit(2, 1e-3),
         level=zero(),
         momentum=fit(1, 0.0, tolerance * size) if is_moving else zero(d),
-        hessian=fit(3, tolerance, tolerance * size / float(paths.states.x[:, :256].abs().mean() + width.max()))
+        hessian=fit(
+            3,
+            max(tolerance, 1e-6),
+            tolerance * size / float(paths.states.x[:, :256].abs().mean() + width.max()),
+        )
         if options.quadratic
         else zero(d, d),
     )

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from hjdc.errors import InputError
-from hjdc.flow.structure import structure
+from hjdc.flow.structure import Structure, structure
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
 from hjdc.problem.problem import Problem
 from hjdc.training import plan
 from hjdc.training.coupling import fit_cloud
-from hjdc.training.marching import march
+from hjdc.training.marching import march, require_marching_support
 from hjdc.training.monitor import Monitor
 from hjdc.training.result import Fit
 from hjdc.training.settings import Settings, settings_from_keywords
@@ -39,25 +39,37 @@ def solve(
     return solution
 
 
-def check(problem: Problem, settings: Settings) -> None:
+def _marches(problem: Problem, settings: Settings) -> bool:
+    return problem.region is not None or settings.solution == "viscosity"
+
+
+def check(problem: Problem, settings: Settings) -> Structure:
     """All that can be refused before any work."""
     settings.check()
     plan.require_memory(settings, problem.dim)
     problem.check(settings.torch_device())
+    form = structure(problem, settings.torch_device())
+    plan.require_fitting_integrator(settings, form)
+    if _marches(problem, settings):
+        require_marching_support(settings, form)
+    elif settings.train.loss == "bregman" and not form.convex:
+        raise InputError("train.loss: bregman needs an H that is convex in p. Try squares.")
+    return form
 
 
 def run(problem: Problem, settings: Settings, monitor: Monitor) -> tuple[Solution, Fit]:
-    check(problem, settings)
+    form = check(problem, settings)
     settings = settings.model_copy(deep=True)
-    marches = problem.region is not None or settings.solution == "viscosity"
-    form = structure(problem, settings.torch_device())
+    method = march if _marches(problem, settings) else fit_cloud
     try:
         with torch.no_grad(), _full_precision():
-            fit = (march if marches else fit_cloud)(problem, settings, form, monitor)
+            fit = method(problem, settings, form, monitor)
     finally:
         monitor.close()
     if fit.lost:
-        fit.warnings.append(f"{fit.lost} particles blew up or went astray, and were not trained on.")
+        fit.warnings.append(
+            f"{fit.lost} particles blew up or went astray, and were not trained on."
+        )
     info = {
         "settings": settings.model_dump(),
         "steps": [len(losses) for losses in fit.losses],

@@ -1,0 +1,80 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import hjdc
+
+# The suite runs a worker on each core.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+PROBLEM_FILE = """\
+dim: 2
+T: 0.5
+hamiltonian: 0.5*sum(p**2) + k*sum(1 - cos(x)) + 0.1*x[0]*x[1]
+g: 0.25*sum(x**2)
+rho0: {kind: gaussian, mean: 0, std: 1}
+parameters: {k: 1}
+"""
+# Overrides for a run that only has to finish.
+TINY = [
+    "N=200",
+    "M=4",
+    "integrator.substeps=2",
+    "train.iterations=60",
+    "network.width=12",
+    "network.depth=3",
+    "evaluate.particles=64",
+    "figures.show=[]",
+]
+
+
+def command(*arguments, cwd, **options):
+    """hjdc in a process of its own."""
+    line = [sys.executable, "-m", "hjdc", *map(str, arguments)]
+    return subprocess.run(line, cwd=cwd, capture_output=True, text=True, timeout=600, **options)
+
+
+def relative(found, wanted):
+    found, wanted = (torch.as_tensor(v).reshape(len(v), -1) for v in (found, wanted))
+    return float((found - wanted).norm(dim=-1).mean() / wanted.norm(dim=-1).mean())
+
+
+def chain(dim=3, T=0.6, **where):
+    H = "0.5*sum(p**2) + sum(1 - cos(x)) + 0.25*sum((x - roll(x, 1))**2)"
+    return hjdc.Problem(H, "0.25*sum(x**2)", T=T, **(where or {"rho0": hjdc.Gaussian(dim=dim)}))
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """hjdc in this process, in a folder with mine.yaml. Returns the exit code and all output."""
+    from hjdc.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.yaml").write_text(PROBLEM_FILE)
+
+    def run(*arguments):
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            code = stop.code
+        return code, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def solved():
+    """A small nonlinear problem, solved roughly on two windows."""
+    return hjdc.solve(
+        chain(),
+        N=2048,
+        M=12,
+        dtype="float64",
+        partition={"windows": 2},
+        network={"width": 24, "depth": 4},
+        train={"iterations": 400, "batch": 128},
+    )

@@ -1,0 +1,73 @@
+"""The wheel, and the docs' commands and code."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+from conftest import TINY, command
+
+import hjdc
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "outputs", "*.egg-info", "build")
+    )
+    # This builds an sdist, and the wheel from that.
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation"],
+        cwd=source,
+        check=True,
+        capture_output=True,
+    )
+    zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(site)
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    where = [sys.executable, "-c", "import hjdc.configs as c; print(c.__file__)"]
+    assert str(site) in subprocess.check_output(where, cwd=tmp_path, env=environment, text=True)
+    result = command(
+        "example=harmonic30d", "T=0.5", *TINY, "hydra.run.dir=run", cwd=tmp_path, env=environment
+    )
+    assert result.returncode == 0, result.stderr
+    assert (tmp_path / "run/report.html").exists()
+
+
+def test_the_tutorial_runs(cli, monkeypatch):
+    """As written, but with less training."""
+    solve = hjdc.solve
+    monkeypatch.setattr(
+        hjdc, "solve", lambda problem, **k: solve(problem, **k, N=512, train={"iterations": 100})
+    )
+    blocks, names = (
+        re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL),
+        {},
+    )
+    for language, text in blocks:
+        if language in ("yaml", "csv"):
+            Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
+        elif language == "python":
+            exec(text, names)
+        elif language == "sh":
+            for line in text.splitlines():
+                arguments = shlex.split(line, comments=True)[3:]
+                code, output = cli(*arguments, *(TINY if "example=" in line else []))
+                assert code == 0, output
+    assert names["refined"].converged.all() and names["error"] < 0.05
+    assert Path("answers.csv").exists() and Path("outputs/mine/solution.onnx").exists()
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    links = [
+        (page, link)
+        for page in pages
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    ]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hjdc import InputError
+from hjdc.problem.tables import read_points
+
+
+def read(folder, text, dim=2, with_time=True, encoding="utf-8"):
+    path = folder / "points.csv"
+    path.write_bytes(text.encode(encoding))
+    x, t = read_points(path, dim, with_time)
+    return np.column_stack([x, t]) if with_time else x
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5,-0.5,0.25\n1,2,0.1",
+        "1/2, -.5, 1/4\n\n1, 2*1, 1e-1\n,,\n",
+        "Run 3, café\n\nT;X2;X1\n0,25;-0,5;0,5\n0,1;2;1\n",
+        "# t x0 x1\n0.25 0.5 -0.5\n0.1   1  2  # last\n",
+        "0,5 -0,5 0,25\n1,0 2,0 0,1\n",
+        "sep=;\nx;y;time (s)\n0.5;-0.5;0.25;\n1;2;0.1;\n",
+        ',x[0],x[1],t\n0,"0.5",-0.5,0.25\n1,1,2,0.1\n',
+        "label\tx_1\tx_0\tt\na\t-0.5\t0.5\t0.25\nb\t2\t1\t0.1\n",
+        "angle,speed,t\n0.5,-0.5,0.25\n1,2,0.1\n",
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, text):
+    assert read(tmp_path, text).tolist() == [[0.5, -0.5, 0.25], [1, 2, 0.1]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,2,3\n1,2\n1,2,3\n", "line 2 has 2 values"),
+        ("1,2,3\n1,,3\n", "line 2 has ''"),
+        ("1,2,3\n1,nan,3\n", "line 2 has 'nan'"),
+        ("one,two,3\n1,2,3\n1,2,3\n", "line 1"),
+        ("x0,x1,t\n1,2,3\ntotal,a,b\n", "line 3"),
+        ("x0,x1,t\n2024-01-02,2,3\n", "line 2"),
+        ("1,5;2.5;3\n", "one decimal mark"),
+        ("x0,x0,t\n1,2,3\n", "line 1 names a column twice"),
+        ("x0,x2,t\n1,2,3\n", "line 1 names x0, x2"),
+        ("1,2\n3,4\n", "--time"),
+        ("", "no rows"),
+    ],
+)
+def test_wrong_tables_name_the_line_and_the_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_a_skipped_title_is_reported(tmp_path, caplog):
+    read(tmp_path, "My points\n1,2,3\n")
+    assert "line 1 is read as a title" in caplog.text
+
+
+def test_arrays_are_never_unpickled(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([[{}, 1]], dtype=object))
+    with pytest.raises(InputError, match="not a readable"):
+        read_points(tmp_path / "a.npy", 2, False)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=200)
+@given(
+    data=st.data(),
+    dim=st.integers(1, 4),
+    dialect=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " ."]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    title=st.sampled_from([[], ["Température"], ["# a comment"]]),
+    has_header=st.booleans(),
+)
+def test_any_dialect_reads_back(
+    tmp_path_factory, data, dim, dialect, encoding, newline, title, has_header
+):
+    row = st.lists(st.floats(-1e9, 1e9), min_size=dim + 1, max_size=dim + 1)
+    table = data.draw(st.lists(row, min_size=1, max_size=5))
+    order = data.draw(st.permutations(range(dim + 1))) if has_header else range(dim + 1)
+    names = [*(f"X{i}" for i in range(dim)), "t"]
+    cells = [names] * has_header + [[repr(v).replace(".", dialect[1]) for v in r] for r in table]
+    text = newline.join(title + [dialect[0].join(line[i] for i in order) for line in cells])
+    assert read(tmp_path_factory.getbasetemp(), text, dim, True, encoding).tolist() == table
