@@ -44,7 +44,7 @@ partition:
 train:
   iterations: null
   effort: 1.0
-  lr: 0.015
+  lr: 0.02
   optimizer: soap
   schedule: linear
   loss: auto

@@ -25,9 +25,10 @@ TINY = [
     "M=4",
     "integrator.substeps=2",
     "train.iterations=60",
+    "train.batch=32",
     "network.width=12",
     "network.depth=3",
-    "evaluate.particles=64",
+    "evaluate.particles=32",
     "figures.show=[]",
 ]
 
@@ -76,5 +77,5 @@ def solved():
         dtype="float64",
         partition={"windows": 2},
         network={"width": 24, "depth": 4},
-        train={"iterations": 400, "batch": 128},
+        train={"iterations": 900, "batch": 128},
     )

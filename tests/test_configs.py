@@ -26,7 +26,8 @@ def test_every_example_composes_as_hydra_composes_it(example):
     for recipe in ("fast", "paper"):
         config = composed(f"example={example}", f"recipe={recipe}")
         assert config == presets.compose(example=example, recipe=recipe)
-        assert parse(config, Path()).outputs.name == example
+        if recipe == "fast" or not config["region"]:  # the paper has no regions
+            assert parse(config, Path()).outputs.name == example
 
 
 @pytest.mark.parametrize("group", [*presets.GROUPS, "recipe"])
@@ -34,7 +35,8 @@ def test_every_option_is_valid(group):
     dims = {"pendulum": 4, "van_der_pol": 2, "satellite": 6}
     for name in set(presets.options(group)) - {"none"}:
         config = presets.compose(
-            example="cosines" if group == "region" else "chain10d", **{group: name}
+            example="cosines" if group == "region" else "chain10d",
+            **{"integrator": "auto", group: name},
         )
         assert parse(config | {"dim": dims.get(name, 20)}, Path()).problem.dim == dims.get(name, 20)
 

@@ -93,7 +93,7 @@ def test_reference_flow_matches_scipy_in_both_directions():
 def test_the_action_is_the_exact_u_on_both_sides_of_the_focus():
     case = example("harmonic30d")
     states = integrate(
-        case.hamiltonian, launch(case, case.density.draw(4, 0)), 5.0, 5, Verlet(), 200
+        case.hamiltonian, launch(case, case.density.draw(4, 0)), 5.0, 5, Verlet(), 500
     )
     exact = 0.5 / torch.tan(torch.arange(6) + math.pi / 4)[:, None] * (states.x**2).sum(-1)
     torch.testing.assert_close(states.action, exact, rtol=2e-4, atol=0)
@@ -154,11 +154,11 @@ def test_a_collision_is_counted_and_left_out():
 def test_kepler_energy_drifts_only_under_euler():
     case, drift = example("kepler"), {}
     for name in ("euler", "verlet", "rk4"):
-        start = launch(case, case.density.draw(32, 0))
+        start = launch(case, case.density.draw(256, 0))
         states = integrate(case.hamiltonian, start, 9.0, 300, INTEGRATORS[name]())
         energy = case.hamiltonian(states.x, states.p, states.action).mean(1)
         drift[name] = float((energy / energy[0] - 1).abs().max())
-    assert drift["euler"] > 0.05 and max(drift["verlet"], drift["rk4"]) < 2e-3
+    assert drift["euler"] > 0.05 and max(drift["verlet"], drift["rk4"]) < drift["euler"] / 50
 
 
 @pytest.mark.parametrize(

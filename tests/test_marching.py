@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from baselines import satellite_by_collocation, satellite_hamiltonian
 from conftest import chain, relative
 from scipy.integrate import solve_bvp
 from scipy.linalg import solve_continuous_are
 
 import hjdc
 from hjdc import presets
-from hjdc.flow import refinement
 from hjdc.problem.spec import problem_from_spec
 
 SMALL = {
@@ -23,7 +23,11 @@ RNG = np.random.default_rng
 
 
 def test_a_region_is_accurate_at_every_time_though_paths_enter_from_outside():
-    solution = hjdc.solve(chain(region=hjdc.Uniform(-2, 2, 2)), **SMALL, partition={"windows": 3})
+    solution = hjdc.solve(
+        chain(region=hjdc.Uniform(-2, 2, 2)),
+        **SMALL | {"train.iterations": 400},
+        partition={"windows": 3},
+    )
     x = RNG(0).uniform(-2, 2, (100, 2))
     for t in (0.05, 0.3, 0.6):
         truth = solution.refine(x, t)
@@ -51,6 +55,7 @@ def test_a_long_unstable_linear_problem_reaches_the_riccati_solution():
     S = solve_continuous_are(A, B, np.eye(2), 2)
     assert relative(solution.control(x, 0.0), -x @ S @ B / 2) < 2e-3
     assert np.abs(solution.control(x, 10.0)).max() < 0.05  # nothing is left to gain at the horizon
+    np.testing.assert_allclose(solution.refine(x, 10.0).gradient, x @ S, atol=1e-7)
     rollout = solution.rollout(x, steps=100)
     np.testing.assert_allclose(rollout.cost, 0.5 * (x @ S * x).sum(1), rtol=1e-3)
     assert (rollout.times.shape, rollout.states.shape, rollout.controls.shape) == (
@@ -95,23 +100,17 @@ def test_a_bounded_control_agrees_with_scipys_collocation(tmp_path):
     assert np.abs(solution.rollout([0.9, 0.7], steps=30).controls).max() == pytest.approx(0.4)
 
 
-def test_the_satellite_has_its_reference_values():
-    """Multiple shooting over the whole horizon, from a crude linear guess."""
-    problem = problem_from_spec(presets.compose(example="satellite6d"))
-    x = torch.tensor([[0.5, -0.3, 0.8, 0.2, -0.4, 0.1], [-1, 0.9, 0.4, -0.7, 0.5, 0.6]]).double()
+def test_the_satellite_is_the_published_model():
+    x = np.array([[0.5, -0.3, 0.8, 0.2, -0.4, 0.1], [-1, 0.9, 0.4, -0.7, 0.5, 0.6]])
     wanted = [
-        [1.82739, -2.41022, 2.97337, 1.64920, -3.04438, 3.41568],
-        [-6.16645, 5.13881, 3.86968, -5.46902, 5.92745, 9.51401],
+        [3.07988, 1.82739, -2.41022, 2.97337, 1.64920, -3.04438, 3.41568],
+        [11.93934, -6.16645, 5.13881, 3.86968, -5.46902, 5.92745, 9.51401],
     ]
-    from hjdc.evaluation.control import linearised_hessian
-
-    S = linearised_hessian(problem, problem.hamiltonian, x)
-    value, gradient, converged = refinement.nearest(
-        problem, lambda y, t: (0 * y[:, 0], y @ S), x, torch.full((2,), 20.0).double(), 1e-6
-    )
-    assert converged.all()
-    np.testing.assert_allclose(value, [3.07988, 11.93934], atol=2e-4)
-    np.testing.assert_allclose(gradient, wanted, atol=2e-4)
+    found = [np.hstack(satellite_by_collocation(start)) for start in x]
+    np.testing.assert_allclose(found, wanted, atol=2e-4)
+    H = problem_from_spec(presets.compose(example="satellite6d")).hamiltonian
+    x, p = torch.tensor(RNG(0).uniform(-1, 1, (2, 9, 6)))
+    np.testing.assert_allclose(H(x, p, x[:, 0]), satellite_hamiltonian(x.T.numpy(), p.T.numpy()))
 
 
 def hopf_lax(g, z, t):
@@ -144,7 +143,7 @@ def test_the_viscosity_solution_of_rotated_cosines(sign):
 def test_a_fan_is_filled(where):
     problem = hjdc.Problem("0.5*p@p", "sum(abs(x))", T=0.5, **{where: hjdc.Uniform(dim=2)})
     solution, x = (
-        hjdc.solve(problem, solution="viscosity", **SMALL),
+        hjdc.solve(problem, solution="viscosity", **SMALL | {"train.iterations": 500}),
         RNG(0).uniform(-0.4, 0.4, (99, 2)),
     )
     assert relative(solution.gradient(x, 0.5), x / 0.5) < 0.05

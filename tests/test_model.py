@@ -141,7 +141,10 @@ def test_flagged_points_are_those_with_large_errors(solved):
 def test_save_and_load_in_a_fresh_process(solved, tmp_path):
     solved.save(tmp_path / "a")
     shutil.move(tmp_path / "a", tmp_path / "b")
-    script = "import hjdc; s = hjdc.load('b'); print([f([.1, .2, .3], .4).item() for f in (s.value, s.residual)])"
+    script = (
+        "import hjdc; s = hjdc.load('b');"
+        "print([f([.1, .2, .3], .4).item() for f in (s.value, s.residual)])"
+    )
     result = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
     )

@@ -52,7 +52,7 @@ def test_bad_jobs_are_rows_and_the_others_finish(cli):
 
 
 def interrupt_at(monkeypatch, count):
-    """Checkpoint after every step, and stop as Ctrl-C does after `count` of them."""
+    """Checkpoint every few steps, and stop as Ctrl-C does after `count` steps."""
     steps, stepped = iter(range(count)), Monitor.stepped
 
     def counted(monitor, seconds):
@@ -61,7 +61,7 @@ def interrupt_at(monkeypatch, count):
         stepped(monitor, seconds)
 
     monkeypatch.setattr(Monitor, "stepped", counted)
-    monkeypatch.setattr(Monitor, "is_due", lambda monitor: True)
+    monkeypatch.setattr(Monitor, "is_due", lambda monitor: monitor._remaining % 7 == 0)
 
 
 def test_resuming_a_sweep_runs_only_what_is_unfinished(cli, monkeypatch):
@@ -92,7 +92,8 @@ def test_resuming_with_fresh_particles_or_in_mid_march(cli, monkeypatch, options
 def test_a_killed_run_resumes_to_the_same_solution(cli, stop):
     arguments = [*MINE, "train.iterations=900", "train.tolerance=0"]
     script = (
-        "import sys, hjdc.training.monitor as m; m._CHECKPOINT_SECONDS = 0; m._CHECKPOINT_SHARE = 0.1;"
+        "import sys, hjdc.training.monitor as m;"
+        "m._CHECKPOINT_SECONDS = 0; m._CHECKPOINT_SHARE = 0.1;"
         "from hjdc.cli.main import main; sys.exit(main(sys.argv[1:]))"
     )
     with subprocess.Popen(

@@ -17,7 +17,14 @@ from hjdc.training.optimizer import Optimizer
 from hjdc.training.settings import settings_from_keywords
 from hjdc.training.solve import run
 
-SMALL = {"N": 256, "M": 5, "network.width": 12, "network.depth": 3, "train.iterations": 40}
+SMALL = {
+    "N": 256,
+    "M": 5,
+    "train.batch": 64,
+    "network.width": 12,
+    "network.depth": 3,
+    "train.iterations": 40,
+}
 X = np.random.default_rng(0).normal(size=(20, 3))
 
 
@@ -69,7 +76,14 @@ def test_units_offsets_and_time_scales_do_not_matter():
 
         return hjdc.Problem(H, g, hjdc.Gaussian(offset, length, 2), 0.5 * time)
 
-    options = SMALL | {"N": 1024, "M": 10, "network.width": 20, "train.iterations": 300}
+    options = SMALL | {
+        "N": 1024,
+        "M": 10,
+        "network.width": 32,
+        "network.depth": 5,
+        "train.iterations": 700,
+        "train.batch": 128,
+    }
     for scales in [(1, 0, 1, 1), (torch.tensor([1e-3, 1e2]), 1e4, 200, 1e-4)]:
         solution = hjdc.solve(problem(*scales), **options)
         assert max(errors(solution, 0.93 * solution.T)) < 1e-2
@@ -179,7 +193,7 @@ def test_what_is_not_finite_raises():
     with pytest.raises(hjdc.SolveError, match="not finite"):
         hjdc.solve(chain(), **SMALL, train={"lr": 1e30})
     with pytest.raises(hjdc.SolveError, match="blow up"):
-        hjdc.solve(hjdc.Problem("p[0]*x[0]**2", "x[0]", hjdc.Uniform(1, 2, 1), 2))
+        hjdc.solve(hjdc.Problem("sqrt(x[0]) - p[0]", "x[0]", hjdc.Uniform(1, 2, 1), 2))
 
 
 def test_soap_converges_like_the_librarys():
@@ -248,3 +262,9 @@ def test_cuda_agrees_with_the_cpu(where, tmp_path):
     cuda.save(tmp_path)
     assert relative(hjdc.load(tmp_path).gradient(X / 2, 0.5), cpu.gradient(X / 2, 0.5)) < 0.05
     assert cuda.refine(X / 2, 0.5).converged.all()
+
+
+def test_a_hard_window_gets_a_second_round_unless_the_iterations_are_given(monkeypatch):
+    monkeypatch.setattr("hjdc.training.plan._WORK", 1e9)
+    assert hjdc.solve(chain(), **SMALL | {"train.iterations": None}).info["steps"] == [250]
+    assert hjdc.solve(chain(), **SMALL).info["steps"] == [40]

@@ -1,2 +1,3 @@
 # A quadratic fitted to the cloud's moments, and the paper's network for the rest.
 quadratic: true
+kinks: null

@@ -1,2 +1,3 @@
 # The paper's network alone.
 quadratic: false
+kinks: 0

@@ -1,8 +1,8 @@
 # @package _global_
-# A larger network, more particles and about seven times the training.
+# A larger network, more particles and six times the training.
 recipe: precise
 integrator:
   tolerance: 4.0e-6
 train:
-  effort: 8.0
+  effort: 6.0
   tolerance: 5.0e-6

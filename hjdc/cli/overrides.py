@@ -68,12 +68,11 @@ class Overrides:
         if key not in known:
             same_end = [name for name in known if name.endswith(f".{key}")]
             hint = f"Did you mean '{same_end[0]}'?" if same_end else suggest(key, known)
-            raise InputError(
-                f"{key}: unknown key. {hint if hint.startswith('Did') else 'See them all with --cfg job.'}"
-            )
+            hint = hint if hint.startswith("Did") else "See them all with --cfg job."
+            raise InputError(f"{key}: unknown key. {hint}")
 
     def _option(self, group: str, name: str) -> str:
-        """A name that Hydra knows. In a sweep, a bad one becomes a job that fails with the reason."""
+        """A name that Hydra knows. In a sweep, a bad one becomes a job that fails."""
         if name in presets.options(group):
             return name
         alias = f"given{len(self.labels)}"

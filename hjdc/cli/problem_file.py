@@ -31,10 +31,8 @@ class _Loader(yaml.SafeLoader):
             name, line = str(key.value), key.start_mark.line + 1
             if name in mapping:
                 raise InputError(f"line {line}: '{name}' is given twice.")
-            if (
-                not isinstance(key, yaml.ScalarNode)
-                or not name.isidentifier()
-                and not name.startswith("override ")
+            if not isinstance(key, yaml.ScalarNode) or (
+                not name.isidentifier() and not name.startswith("override ")
             ):
                 raise InputError(
                     f"line {line}: '{name[:40]}' is not a key. Write decimals with a point, put a "

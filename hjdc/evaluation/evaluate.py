@@ -42,13 +42,13 @@ def evaluate(judge: Judge, particles: int, times: list[float], progress: bool) -
     error = metrics["gradient_error"] or 0.0
     if error > max(1e-5, 1.5 * own) and fit.integration_error > error / 2:
         result.warnings.append(
-            f"The integration error ({fit.integration_error:.1e}), not the fit, limits the accuracy. "
-            "Raise M or integrator.substeps, or choose an integrator of higher order."
+            f"The integration error ({fit.integration_error:.1e}), not the fit, limits the "
+            "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."
         )
     if metrics.get("share_scored", 1) < 0.95:
         result.warnings.append(
-            f"Shooting found a true answer at only {metrics['share_scored']:.0%} of the test points. "
-            "The errors cover those, and are probably larger at the others."
+            f"Shooting found a true answer at only {metrics['share_scored']:.0%} of the test "
+            "points. The errors cover those, and are probably larger at the others."
         )
     if isinstance(H := judge.problem.hamiltonian, ControlHamiltonian):
         result.closed_loop = control.closed_loop(judge, H)

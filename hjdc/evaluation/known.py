@@ -48,10 +48,10 @@ def _affine(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor | No
 
 def _linear_quadratic(problem: Problem, device: torch.device) -> Answer | None:
     """Quadratic H and g: the harmonic oscillator's ½cot(t + π/4)|x|², and the pendulum's PX⁻¹x."""
-    x, p, _ = probe_points(problem, device)
+    (x, p, _), d = probe_points(problem, device), problem.dim
 
     def velocity(z: Tensor) -> Tensor:
-        _, H_x, H_p = problem.hamiltonian.derivatives(*z.chunk(2, -1), z.new_zeros(len(z)))
+        _, H_x, H_p = problem.hamiltonian.derivatives(z[:, :d], z[:, d:], z.new_zeros(len(z)))
         return torch.cat([H_p, -H_x], -1)
 
     generator = _affine(velocity, torch.cat([x, p], -1))
@@ -69,10 +69,8 @@ def _linear_quadratic(problem: Problem, device: torch.device) -> Answer | None:
 
     def centre(t: float) -> State:
         times = torch.cat([(nodes + 1) / 2, nodes.new_ones(1)]) * t
-        path = State(
-            *(torch.linalg.matrix_exp(affine * times[:, None, None]) @ first)[:, :-1].chunk(2, -1),
-            times,
-        )
+        z = torch.linalg.matrix_exp(affine * times[:, None, None]) @ first
+        path = State(z[:, :d], z[:, d:-1], times)
         lagrangian = rates(problem.hamiltonian, path, times).action[:-1]
         return State(path.x[-1], path.p[-1], origin.action + t / 2 * weights @ lagrangian)
 

@@ -22,7 +22,7 @@ def as_table(rows: list[dict[str, float]]) -> Table:
 def errors_in_time(judge: Judge, n: int, extra_times: list[float], progress: bool) -> Table:
     """A row per time. `headline` marks the rows that the run's own errors are made of."""
     T, caustic, is_cloud = judge.problem.T, judge.solution.caustic_time, judge.fit.paths is not None
-    count = min(max(2**17 // n, 4), 64) if is_cloud else 7
+    count = min(max(2**17 // n, 4), 64, max(n // 8, 4)) if is_cloud else 7
     grid = [(j + _OFFSET) / count * T for j in range(count)] + ([] if is_cloud else [T])
     if is_cloud and caustic and sum(t < caustic for t in grid) < 4:
         grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]

@@ -55,7 +55,7 @@ def field(judge: Judge, plane: list[int], t: float) -> View:
 
 
 def weighted_momentum(z: Tensor, paths: Tensor, momenta: Tensor, density: Tensor) -> Tensor:
-    """The mean momentum at z, given a fine row of particles: their positions and initial density."""
+    """The mean momentum at z, from a fine row of particles and their initial density."""
     left, width = paths[:-1], paths.diff()
     where = (z[:, None] - left) / width
     weights = ((where >= 0) & (where < 1)) * (density[:-1] + density[1:]) / width.abs()
@@ -68,16 +68,15 @@ def diagonal(judge: Judge, plane: list[int], t: float) -> View:
     problem, start, cloud = judge.problem, judge.points(8000, 0.0), judge.points(8000, t)
     eta = torch.full_like(start[0], problem.dim**-0.5)
 
-    def line(points: Tensor, margin: float, n: int) -> tuple[Tensor, Tensor]:
+    def line(points: Tensor, tail: float, margin: float, n: int) -> tuple[Tensor, Tensor]:
         along, centre = points @ eta, points.mean(0)
         # An offset within the sampling noise would only blur the picture.
         centre = centre.where(centre.abs() > 4 * points.std(0) / math.sqrt(len(points)), 0.0)
-        z = along.min() + torch.linspace(-margin, 1 + margin, n).to(eta) * (
-            along.max() - along.min()
-        )
+        low, high = along.quantile(along.new_tensor([tail, 1 - tail]))
+        z = low + torch.linspace(-margin, 1 + margin, n).to(eta) * (high - low)
         return z, centre + (z - centre @ eta)[:, None] * eta
 
-    z, x = line(cloud, -0.01, 400)
+    z, x = line(cloud, 0.005, 0.0, 400)
     value, gradient = judge.truth(x, t)
     view = {
         "z": z,
@@ -87,7 +86,7 @@ def diagonal(judge: Judge, plane: list[int], t: float) -> View:
         "exact": gradient @ eta,
         "exact_value": value,
     }
-    feet = line(start, 0.4, 4001)[1]
+    feet = line(start, 0.0, 0.4, 4001)[1]
     fan = flow(problem.hamiltonian, launch(problem, feet), 0.0, t, 1e-7)
     paths = fan.x @ eta
     off_line = fan.x - paths[:, None] * eta

@@ -108,6 +108,9 @@ class Tracer:
             best_p = p.where((action <= least + slack)[:, None], best_p)
             least = least.minimum(action)
             rate = torch.where(r * previous < 0, rate * 0.45, (rate * 1.15).clamp(max=2))
+            if isinstance(self.H, Rounded):  # do not step over the corner
+                room = 0.9 * p.norm(dim=-1) + 0.3 * self.H.radius
+                rate = rate * (room / (rate * r).norm(dim=-1)).clamp(max=1)[:, None]
             p, previous = p + rate * r, r
         return State(x, best_p, least)
 

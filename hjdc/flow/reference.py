@@ -43,7 +43,12 @@ def flow(
 
 def _flow(H: Hamiltonian, state: State, t: Tensor, end: Tensor, tolerance: float) -> State:
     state, t, h = state.map(torch.clone), t.clone(), end - t
-    shortest = 1e-9 * h.abs()
+    shortest = 1e-8 * h.abs()
+    # Far from the origin, the rounding of x alone blurs the rates: no step can do better.
+    here, beside = (rates(H, state._replace(x=state.x * s), t) for s in (1, 1 + 2**-51))
+    noise = [
+        30 * (a - b).norm(dim=-1).nanmedian() for a, b in zip(here[:2], beside[:2], strict=True)
+    ]
     failed = ~state.finite()
     for _ in range(400):
         active = ((t != end) & ~failed).nonzero()[:, 0]
@@ -54,10 +59,12 @@ def _flow(H: Hamiltonian, state: State, t: Tensor, end: Tensor, tolerance: float
         step = left.where(arrives, h[active])
         after, coarse = _step(H, before, t[active], step)
         error = torch.zeros_like(step)
-        for old, new, rough in zip(before[:2], after[:2], coarse[:2], strict=True):
-            size = (new - old).norm(dim=-1) + 0.1 * old.norm(dim=-1)
-            size = size + 1e-3 * size.nanmedian().nan_to_num() + 1e-300
-            error = error.maximum((new - rough).norm(dim=-1) / (tolerance * size))
+        for old, new, rough, blur in zip(before, after, coarse, noise, strict=False):
+            length = old.norm(dim=-1)
+            size = (new - old).norm(dim=-1) + 0.1 * length + 1e-4 * length.median() + 1e-300
+            error = error.maximum(
+                (new - rough).norm(dim=-1) / (tolerance * size + step.abs() * blur)
+            )
         error = error.nan_to_num(math.inf).where(after.finite(), math.inf)
         accepted = error <= 1
         state.put(active[accepted], after.take(accepted))

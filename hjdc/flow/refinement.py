@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from hjdc.flow.envelope import Tracer, guesses_around, rounded_if_cornered
-from hjdc.flow.integrators import RK4
-from hjdc.flow.shooting import Shooter, growth_rate, phase_units
+from hjdc.flow.integrators import RK4, Euler
+from hjdc.flow.shooting import Shooter, flow_exponents, phase_units
 from hjdc.flow.state import State, spread
 from hjdc.flow.structure import probe_points, structure
 from hjdc.problem.problem import Problem
@@ -21,7 +21,8 @@ def _shooter(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: float)
     sample = problem.density.draw(256, seed=0).to(x)
     p = fit(x, t)[1]
     unit = phase_units(spread(sample), torch.cat([p, problem.initial(sample)[1]]))
-    growth = growth_rate(problem.hamiltonian, x, p, t, unit) * float(t.max())
+    exponents = flow_exponents(problem.hamiltonian, x, p, t, unit).real
+    growth = float(exponents.amax(-1).quantile(0.7) * t.max())
     return Shooter(problem, min(max(math.ceil(growth / 1.5), 1), 1000), unit, tolerance)
 
 
@@ -73,5 +74,6 @@ def _descended(problem: Problem, x: Tensor, t: Tensor, sign: int, guesses: list[
     H = rounded_if_cornered(problem.hamiltonian, *probe_points(problem, x.device))
     form = structure(problem, x.device)
     steps = 1 if form.homogeneous and form.autonomous else 24
-    tracer = Tracer(H, problem.initial, 0.0, RK4(), steps)
-    return tracer.least(x, [sign * p for p in guesses], t, iterations=45 if steps == 1 else 15)
+    tracer = Tracer(H, problem.initial, 0.0, Euler() if steps == 1 else RK4(), steps)
+    starts = [*(sign * p for p in guesses), problem.initial(x)[1], torch.zeros_like(x)]
+    return tracer.least(x, starts, t, iterations=90 if steps == 1 else 15)

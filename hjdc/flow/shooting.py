@@ -38,15 +38,28 @@ def phase_units(width: Tensor, p: Tensor) -> Tensor:
     return torch.cat([width, action.where(action > 0, 1.0) / width])
 
 
-def growth_rate(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor, unit: Tensor) -> float:
-    """How fast nearby characteristics typically part: the linearised flow's largest exponent."""
-    n = max(4, min(64, 4096 // x.shape[1] ** 2))
+def _eigenvalues(function: Callable[[Tensor], Tensor], z: Tensor, unit: Tensor) -> Tensor:
+    """Of the function's Jacobian, at the first few points."""
+    jacobian = _jacobian(function, z[: max(4, min(64, 2**14 // len(unit) ** 2))], unit)
+    return torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0) * unit / unit[:, None])
+
+
+def flow_exponents(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor, unit: Tensor) -> Tensor:
+    """The linearised flow's eigenvalues at some of the points. Real parts drive paths apart."""
 
     def velocity(z: Tensor) -> Tensor:
-        return _phase(rates(H, _state(z), t[:n, None].expand(z.shape[:2])))
+        return _phase(rates(H, _state(z), t[: len(z), None].expand(z.shape[:2])))
 
-    jacobian = _jacobian(velocity, torch.cat([x, p], -1)[:n], unit).nan_to_num(0, 0, 0)
-    return float(torch.linalg.eigvals(jacobian * unit / unit[:, None]).real.amax(-1).quantile(0.7))
+    return _eigenvalues(velocity, torch.cat([x, p], -1), unit)
+
+
+def focusing_rate(problem: Problem, x: Tensor, width: Tensor) -> float:
+    """How fast the particles that start at x typically converge or spread."""
+
+    def velocity(y: Tensor) -> Tensor:
+        return problem.hamiltonian.derivatives(y, problem.initial(y)[1], 0 * y[..., 0])[2]
+
+    return float(_eigenvalues(velocity, x, width).abs().amax(-1).quantile(0.7))
 
 
 @dataclass
@@ -60,7 +73,7 @@ class Shooter:
     steps: int = 2  # of RK4 in a segment, for the Jacobian only
 
     def guess(self, gradient: Callable[..., Tensor], x: Tensor, p: Tensor, t: Tensor) -> Tensor:
-        """Follow the flow back from (x, p), taking the momentum anew from `gradient` at each end."""
+        """Follow the flow back from (x, p), taking p anew from `gradient` at each end."""
         ends, span = [torch.cat([x, p], -1)], t / self.segments
         for j in reversed(range(self.segments)):
             back = flow(self.problem.hamiltonian, _state(ends[0]), (j + 1) * span, j * span, 1e-4)

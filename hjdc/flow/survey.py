@@ -36,7 +36,7 @@ class Survey:
 def survey(problem: Problem, seed: int, device: torch.device) -> Survey:
     H, T, d = problem.hamiltonian, problem.T, problem.dim
     # The tangent flow costs d times as much per particle.
-    n = max(min(2048, 2**16 // d**2), min(128, 2**17 // d**2), 24)
+    n = max(min(1024, 2**16 // d**2), min(128, 2**17 // d**2), 24)
     start = launch(problem, problem.density.draw(max(n, 2 * d + 8), seed, sobol=True).to(device))
     states = flow_through(H, start, node_times(T, 16), _TOLERANCE)
     kept = states.finite().all(0)
@@ -50,10 +50,10 @@ def survey(problem: Problem, seed: int, device: torch.device) -> Survey:
     linear = all(_is_affine(paths.states.take(0), paths.states.take(i)) for i in (1, 7, 16))
     wanted, most = (1e-7, 4096) if linear else (1e-4, 256)
     error = math.inf
-    while error > wanted and paths.M < most:
+    while error > wanted and most > paths.M:
         paths, error = _doubled(problem, paths)
     crossings = crossing_times(
-        H, problem.initial, paths.first(n), max(64, paths.M // (4 if linear else 1))
+        H, problem.initial, paths.first(n), max(32, paths.M // (4 if linear else 1))
     )
     crosses_at_once, opens_fan = kinks(problem, start.x)
     first = 0.0 if crosses_at_once else float(crossings.min())
@@ -95,7 +95,7 @@ def choose_substeps(
     substeps: int | None,
     tolerance: float,
 ) -> tuple[int, float]:
-    """The substeps (chosen to meet `tolerance`, unless given) and their error on these particles."""
+    """The substeps (enough for `tolerance`, unless given) and their error on these particles."""
     H, T = problem.hamiltonian, problem.T
     nodes = torch.linspace(0, M, min(M, 16) + 1).round().long()
     exact = flow_through(H, start, node_times(T, M)[nodes], _TOLERANCE / 10)

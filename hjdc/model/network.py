@@ -138,12 +138,18 @@ class Network:
             if d_value is None:
                 return {"last": d_last}, None
             return {"last": d_last + y.mT @ d_value[..., None]}, d_value[..., None] * last.mT
-        with torch.enable_grad():
-            leaves = [v.detach().requires_grad_() for v in (y, last, self.weights["kinks"])]
-            value, adjoint = _head(*leaves)
-            seeds = (torch.zeros_like(value) if d_value is None else d_value, d_adjoint)
-            d_y, d_last, d_kinks = torch.autograd.grad((value, adjoint), leaves, seeds)
-        return {"last": d_last, "kinks": d_kinks}, d_y
+        kinks, d_slopes = self.weights["kinks"], d_adjoint @ last
+        weight, rounding = kinks[:, :1], (2 * kinks[:, 1:]).exp()
+        folded, d_slope = y @ last[..., 1:], d_slopes[..., 1:]
+        v = torch.zeros_like(y[..., :1]) if d_value is None else d_value[..., None]
+        size = (folded * folded + rounding).sqrt()
+        sign, bend = folded / size, weight * rounding / size
+        d_sign = d_slope / (size * size)
+        d_outputs = torch.cat([v, v * weight * sign + d_sign * bend], -1)
+        slopes = torch.cat([torch.ones_like(v), weight * sign], -1)
+        d_kinks = [(v * size + d_slope * sign).sum(1), (bend * (v - d_sign * folded)).sum(1)]
+        d_last = d_adjoint.mT @ slopes + y.mT @ d_outputs
+        return {"last": d_last, "kinks": torch.stack(d_kinks, 1)}, d_outputs @ last.mT
 
 
 def _head(y: Tensor, last: Tensor, kinks: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -112,11 +112,11 @@ class Solution:
             return H.control(x, self._field.gradient(x, (self.T - time).clamp(min=0)))
 
         times, states, controls, cost = closed_loop.simulate(H, g, law, points, self.T, steps)
-        paths = (export(path.movedim(1, 0)) for path in (states, controls))
-        by_time = (path if np.ndim(x) == 1 else path.swapaxes(0, 1) for path in paths)
-        return Rollout(
-            export(times.expand(len(points), -1)).reshape(-1)[: steps + 1], *by_time, export(cost)
-        )
+        # Time is the first axis of these, and `export` drops the axis of a single point.
+        states, controls = (export(path.movedim(1, 0)) for path in (states, controls))
+        if np.ndim(x) == 2:
+            states, controls = states.swapaxes(0, 1), controls.swapaxes(0, 1)
+        return Rollout(export(times[None]).reshape(-1), states, controls, export(cost))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write solution.json and solution.safetensors. A problem is kept only as formulas."""
@@ -144,7 +144,7 @@ class Solution:
         return H
 
     def _arguments(self, x: Any, t: Any) -> tuple[Tensor, Tensor, Callable[[Tensor], Any]]:
-        """Checked float64 points and times, and the function that gives a result the user's form."""
+        """Checked float64 points and times, and a function that gives results the user's form."""
         points, times = (
             _as_tensor(x, "x", self._field.device),
             _as_tensor(t, "t", self._field.device),

@@ -81,7 +81,11 @@ class ControlHamiltonian(Hamiltonian):
             except Exception as error:
                 raise InputError(f"{name}: failed on a torch tensor (n, {d}): {error}") from error
         controls = shapes["B"][2] if len(shapes["B"]) == 3 else 1
-        wanted = {"f": [(n, d)], "B": [(n, d, controls), (n, d)], "q": [(n,)]}
+        wanted: dict[str, list[tuple[int, ...]]] = {
+            "f": [(n, d)],
+            "B": [(n, d, controls), (n, d)],
+            "q": [(n,)],
+        }
         for name, allowed in wanted.items():
             if shapes[name] not in allowed:
                 raise InputError(

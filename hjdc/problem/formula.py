@@ -228,7 +228,7 @@ class Formula:
                 self._fail(node, f"index {index} is out of range: use 0 to {size - 1}.")
             return index
         parts = (node.lower, node.upper, node.step)
-        low, high, step = (part and self._integer(part, depth) for part in parts)
+        low, high, step = (self._integer(part, depth) if part else None for part in parts)
         if any(end is not None and abs(end) > size for end in (low, high)):
             self._fail(node, f"this slice is out of range: there are {size} entries.")
         if (step is not None and step < 1) or not range(size)[low:high:step]:

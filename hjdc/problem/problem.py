@@ -36,7 +36,8 @@ class Problem:
         parameters: dict[str, Any] | None = None,
     ) -> None:
         density = _the_density(rho0, region)
-        self.rho0, self.region = (density, None) if region is None else (None, density)
+        self.rho0 = density if region is None else None
+        self.region = None if region is None else density
         self.density, self.dim = density, density.dim
         self.T = number(T, "T", parameters)
         if self.T <= 0:
@@ -128,6 +129,11 @@ def _check_function(name: str, function: Callable[..., Tensor], *inputs: Tensor)
         raise InputError(
             f"{name}: must return shape ({n},) for inputs of shape ({n}, {d}), but returned "
             f"{tuple(value.shape)}. Sum over the last axis only: .sum(-1), without keepdim."
+        )
+    if value.requires_grad and value.dtype != torch.float64:
+        raise InputError(
+            f"{name}: returned {value.dtype} for float64 inputs, which is too coarse to integrate. "
+            "Compute in the inputs' dtype; for a module, call .double()."
         )
     value, *gradients = (tensor.detach() for tensor in differentiate(function, *inputs))
     for what, tensor in (("value", value[:, None]), ("gradient", torch.cat(gradients, -1))):

@@ -32,11 +32,12 @@ def panels(
 
 def legend_above(figure: Figure) -> None:
     """One legend for all panels."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=5, frameon=False)
+    place: Any = "outside upper center"
+    figure.legend(entries.values(), entries, loc=place, ncols=5, frameon=False)
 
 
 def mark_caustic(axes: Axes, time: float | None) -> None:

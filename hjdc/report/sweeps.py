@@ -11,7 +11,7 @@ from hjdc.report.style import COLOURS, panels
 
 
 def trend_figure(key: str, by_metric: dict[str, list[Trend]]) -> Figure:
-    """The median and the 25–75% range over seeds: log–log for a number, side by side for a choice."""
+    """Median and 25–75% range over seeds: log–log for a number, side by side for a choice."""
 
     def literal(text: object) -> str:
         return str(text).replace("$", r"\$")

@@ -1,6 +1,7 @@
 """The paper's method: one cloud of particles from ρ₀, and a regression on each time window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from hjdc.flow.integrators import Integrator
 from hjdc.flow.state import launch
 from hjdc.flow.structure import Structure
-from hjdc.flow.survey import choose_substeps, survey
+from hjdc.flow.survey import Survey, choose_substeps, survey
 from hjdc.flow.trajectories import Trajectories, integrate, without_lost
 from hjdc.model.network import Network
 from hjdc.model.piecewise import Piecewise
@@ -17,7 +18,7 @@ from hjdc.model.window import Window
 from hjdc.problem.problem import Problem
 from hjdc.training import plan
 from hjdc.training.data import Slice, TrainingSet
-from hjdc.training.loop import Stage, train
+from hjdc.training.loop import Stage, held_out_error, train
 from hjdc.training.losses import Regression, bregman, squares_or_distance
 from hjdc.training.monitor import Monitor
 from hjdc.training.result import Fit
@@ -26,6 +27,7 @@ from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
 _HELD_OUT = 256
+_GOAL = 7e-4  # a smooth window that is further off, at effort 1, gets a second round
 _NUMBERS = 2**26  # in the positions of all particles at all nodes, at effort 1
 
 
@@ -61,8 +63,9 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
     )
     cloud = _Cloud(problem, settings, integrator, monitor.progress)
     paths = cloud.first
-    parts = _prepare(paths, edges, settings, pilot.caustic_time, 1e-8 if is_solved else 1e-4)
-    losses = _train(cloud, parts, monitor)
+    may_extend = settings.train.iterations is None and settings.train.effort >= 1
+    parts = _prepare(paths, edges, settings, pilot, 1e-8 if is_solved else 1e-4)
+    losses = _train(cloud, parts, monitor, may_extend)
     for part in parts:
         _finish(
             part, paths, 1e-7 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts)))
@@ -120,11 +123,13 @@ def _prepare(
     paths: Trajectories,
     edges: list[int],
     settings: Settings,
-    caustic_time: float | None,
+    pilot: Survey,
     tolerance: float,
 ) -> list[_Part]:
     times, options, drafts = paths.times.tolist(), settings.network, []
-    for a, b in zip(edges, edges[1:], strict=False):
+    d, caustic_time = paths.states.x.shape[-1], pilot.caustic_time
+    has_kinks = caustic_time is not None and not pilot.linear
+    for a, b in pairwise(edges):
         nodes = range(a, b + 1)
         if settings.train.batch_of == "trajectories":  # Algorithm 1: nodes 1 to M, each once
             nodes = range(max(a, 1), b + (b == paths.M)) or range(a, b)
@@ -132,18 +137,28 @@ def _prepare(
         frame = following_frame(paths, times[a], times[b], options, tolerance)
         balance = is_smooth and settings.train.loss == "auto"
         # Past a caustic the mean momentum may vary in directions in which no particle's does.
-        floor = 0.01 if is_smooth else 0.3
+        floor = 0.01 if is_smooth else 0.3 / max(d - 1, 1) ** 0.5
         units = choose_units(frame, _slices(paths, nodes), options.scaling, balance, floor)
         drafts.append((frame, units, nodes, is_smooth))
-    plan.choose_training(settings, max(units.directions for _, units, _, _ in drafts), len(drafts))
-    d = paths.states.x.shape[-1]
+    plan.choose_training(
+        settings,
+        max(units.directions for _, units, _, _ in drafts),
+        len(drafts),
+        has_kinks=has_kinks,
+    )
     return [
-        _Part(k, Window(frame, plan.new_network(settings, d, k), u.scale, u.stretch), u, *rest)
-        for k, (frame, u, *rest) in enumerate(drafts)
+        _Part(
+            k,
+            Window(frame, plan.new_network(settings, d, k), u.scale, u.stretch),
+            u,
+            nodes,
+            is_smooth,
+        )
+        for k, (frame, u, nodes, is_smooth) in enumerate(drafts)
     ]
 
 
-def _stage(cloud: _Cloud, parts: list[_Part]) -> Stage:
+def _stage(cloud: _Cloud, parts: list[_Part], round_: int = 1) -> Stage:
     settings, options = cloud.settings, cloud.settings.train
 
     def training_set(paths: Trajectories) -> TrainingSet:
@@ -158,29 +173,43 @@ def _stage(cloud: _Cloud, parts: list[_Part]) -> Stage:
     use_distance = [part.is_smooth and options.loss == "auto" for part in parts]
     loss = squares_or_distance(torch.tensor(use_distance, device=settings.torch_device()))
     return Stage(
-        name=f"windows-{parts[0].index}-{parts[-1].index}-{len(parts)}",
+        name=f"round{round_}-{stream(0, *(part.index for part in parts)):x}",
         network=Network.stack([part.window.network for part in parts]),
-        data=lambda round_: training_set(cloud.training(round_)),
+        data=lambda draw: training_set(cloud.training(draw)),
         held_out=training_set(cloud.held_out),
         objective=Regression(
             bregman(cloud.problem.hamiltonian) if options.loss == "bregman" else loss
         ),
         options=options,
-        seeds=[stream(settings.seed, "batches", part.index) for part in parts],
+        seeds=[stream(settings.seed, "batches", part.index, round_) for part in parts],
     )
 
 
-def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor) -> list[Tensor]:
+def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor, may_extend: bool) -> list[Tensor]:
     options, (rank, size) = cloud.settings.train, monitor.ranks
     mine = parts[rank::size]
     groups = [mine] if options.together and mine else [[part] for part in mine]
     monitor.expect(len(groups) * (options.iterations or 0))
-    results = {}
+    losses: dict[int, list[Tensor]] = {part.index: [] for part in mine}
+
+    def run(stage: Stage, group: list[_Part]) -> None:
+        for k, (part, history) in enumerate(zip(group, train(stage, monitor), strict=True)):
+            part.window.network = stage.network.copy(k)
+            losses[part.index].append(history)
+
     for group in groups:
-        stage = _stage(cloud, group)
-        for k, (part, losses) in enumerate(zip(group, train(stage, monitor), strict=True)):
-            trained = stage.network.copy(k).weights | {"losses": losses}
-            results |= {f"{part.index}.{name}": tensor for name, tensor in trained.items()}
+        run(stage := _stage(cloud, group), group)
+        goal = max(_GOAL / options.effort, options.tolerance)
+        errors = zip(group, held_out_error(stage.network, stage.held_out).tolist(), strict=True)
+        if may_extend and (hard := [p for p, error in errors if p.is_smooth and error > goal]):
+            more = {"iterations": (options.iterations or 0) * 3 // 2, "lr": options.lr / 2}
+            stage = replace(_stage(cloud, hard, round_=2), options=options.model_copy(update=more))
+            monitor.expect(stage.options.iterations or 0)
+            run(stage, hard)
+    results: dict[str, Tensor] = {}
+    for part in mine:
+        trained = part.window.network.weights | {"losses": torch.cat(losses[part.index])}
+        results |= {f"{part.index}.{name}": tensor for name, tensor in trained.items()}
     results = monitor.ranks.share(results)
     for part in parts:
         for name, weight in part.window.network.weights.items():

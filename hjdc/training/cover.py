@@ -23,11 +23,13 @@ def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False
     x = problem.density.draw(len(t), seed, sobol=not held_out, held_out=held_out).to(t.device)
     if problem.region is not None:
         return x
-    moved = flow(problem.hamiltonian, launch(problem, x), 0.0, t, 1e-3).x
-    # Half of them stop short, which reaches into the fans that particles leave empty.
+    moves = (flow(problem.hamiltonian, launch(problem, x), 0.0, t, 1e-3).x - x).nan_to_num(0, 0, 0)
+    # Half of them blend their move with another's, to reach the fans that particles leave empty.
+    order, others = t.argsort(stable=True), torch.empty_like(moves)
+    others[order] = moves[order.roll(1)]
     generator = torch.Generator().manual_seed(seed + 1)
-    share = (2 * torch.rand(len(t), 1, generator=generator, dtype=x.dtype)).clamp(max=1)
-    return x.lerp(moved.where(moved.isfinite(), x), share.to(x.device))
+    blend = (2 * torch.rand(len(t), 1, generator=generator, dtype=x.dtype) - 1).clamp(min=0)
+    return x + moves.lerp(others, blend.to(x.device))
 
 
 @dataclass

@@ -32,7 +32,7 @@ class TrainingSet:
     unit: Tensor  # (W,)
     momentum: Tensor  # (W,): the mean of |p|, in the same units
     spans: list[range]  # each window's slices
-    physical: State | None  # x, p and t, for a loss that needs H
+    physical: State | None = None  # x, p and t, for a loss that needs H
 
     @classmethod
     def of(
@@ -128,9 +128,8 @@ def batches(data: TrainingSet, options: TrainSettings, seeds: list[int], block: 
     slices = torch.stack(
         [torch.randint(s.start, s.stop, (BLOCK, G), generator=g) for s, g in pairs], 1
     )
-    particles = torch.stack(
-        [torch.randint(N, (BLOCK, G, size // G), generator=g) for g in generators], 1
-    )
+    shape = (BLOCK, G, size // G)
+    particles = torch.stack([torch.randint(N, shape, generator=g) for g in generators], 1)
     slices, rows = slices.to(device), (slices[..., None] * N + particles).to(device)
     share = data.maps.new_full((len(seeds), G, 1), 1 / size)
     return [Batch(*step, share) for step in zip(slices, rows, strict=True)]

@@ -43,8 +43,10 @@ def standing_frame(
     def in_time(coefficients: Tensor) -> Piecewise:
         return Piecewise(t.new_tensor([start, end]), coefficients[None])
 
-    still = (Piecewise.constant(v, start, end) for v in (mean, moments(data, width)[0], 0 * t[0]))
-    frame = Frame(start, end, *still, in_time(momentum), in_time(hessian))
+    centre, whiten, zero = (
+        Piecewise.constant(v, start, end) for v in (mean, moments(data, width)[0], 0 * t[0])
+    )
+    frame = Frame(start, end, centre, whiten, zero, in_time(momentum), in_time(hessian))
     rest = data.action - value - frame.quadratic(data.x, t)[0]
     # Unless the quadratic is nearly all, a line in time is all that the level can tell.
     size = _DEGREES[-1] + 1 if least < 1e-3 * change.square().sum() else 2

@@ -1,7 +1,6 @@
 """Solving window after window, each seeded from the last: for a region, or for viscosity."""
 
 import math
-import os
 from dataclasses import dataclass, field
 
 import torch
@@ -12,7 +11,7 @@ from hjdc.flow.caustics import crossing_times, kinks
 from hjdc.flow.envelope import Earlier, Tracer, guesses_around, rounded_if_cornered
 from hjdc.flow.integrators import RK4
 from hjdc.flow.reference import flow
-from hjdc.flow.shooting import growth_rate, phase_units
+from hjdc.flow.shooting import flow_exponents, focusing_rate, phase_units
 from hjdc.flow.state import State, chunks, join, spread
 from hjdc.flow.structure import Structure, probe_points
 from hjdc.flow.trajectories import Trajectories, relative_distance
@@ -33,16 +32,12 @@ from hjdc.training.scaling import choose_units
 from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
-
-def X(name, default):
-    return type(default)(os.environ.get(name, default))
-
-
-_GROWTH = X("GROWTH", 2.0)  # e-foldings of the flow in one window
+_GROWTH = 2.0  # e-foldings or radians of the flow in one window
 _HELD_OUT = 256
+_POINTS = 2**18  # in all windows together, at effort 1
 _SCOUT_SHARE = 0.12
-_KINKS = X("KINKS", 32)
-_VALUE_WEIGHT = {"mean": X("VW", 1.0), "viscosity": X("VW", 3.0)}
+_WARM_RATE = 0.3  # of train.lr, for a window that continues another
+_VALUE_WEIGHT = {"mean": 1.0, "viscosity": 3.0}
 
 
 def march(problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> Fit:
@@ -74,6 +69,17 @@ def require_marching_support(settings: Settings, form: Structure) -> None:
             raise InputError(f"A region or solution=viscosity cannot be used with {what}.")
 
 
+def _windows_for(problem: Problem, t: Tensor) -> int:
+    """Enough that characteristics neither fly apart nor fold over much within one."""
+    x = problem.density.draw(len(t), 0).to(t.device)
+    p, width = problem.initial(x)[1], spread(x)
+    exponents = flow_exponents(problem.hamiltonian, x, p, t, phase_units(width, p))
+    growth = problem.T * float(exponents.abs().amax(-1).quantile(0.7))
+    # What g's curvature does fades with time, so it counts only so far.
+    focusing = min(problem.T * focusing_rate(problem, x, width), 16 * _GROWTH)
+    return math.ceil(max(growth, focusing) / _GROWTH)
+
+
 @dataclass
 class _Pass:
     """One sweep from 0 to T."""
@@ -99,14 +105,11 @@ class _Marcher:
         has_lines = form.homogeneous and form.autonomous
         self.integrator = plan.choose_integrator(settings, "euler" if has_lines else "rk4")
         self.is_straight = has_lines and settings.integrator.kind == "euler"
-        x = problem.density.draw(len(x), 0).to(device)
-        p = problem.initial(x)[1]
-        growth = problem.T * growth_rate(problem.hamiltonian, x, p, t, phase_units(spread(x), p))
-        wanted = max(math.ceil(growth / _GROWTH), X("MINW", 2) if self.is_viscous else 1)
+        wanted = max(_windows_for(problem, t), 1 + self.is_viscous)
         K = settings.partition.windows or min(wanted, settings.M or 400)
         settings.partition.windows = K
         self.cover = Cover(problem, [problem.T * (k / K) for k in range(K + 1)], device)
-        points = X("POINTS", 2**18) * min(settings.train.effort, 4) / K
+        points = _POINTS * min(settings.train.effort, 4) / K
         settings.N = settings.N or max(2048, int(min(points, 2**16, 2**23 / problem.dim)))
         plan.require_memory(settings, problem.dim, slices=4)
 
@@ -131,8 +134,8 @@ class _Marcher:
         if not self.is_viscous:
             if caustic is not None:
                 warnings.append(
-                    f"Characteristics cross in the region from t={caustic:.4g}. After that, ψ follows "
-                    "no particular sheet: use solution=viscosity."
+                    f"Characteristics cross in the region from t={caustic:.4g}. After that, ψ "
+                    "follows no particular sheet: use solution=viscosity."
                 )
             if kinks(self.problem, self.problem.density.draw(256, 0).to(cover.device))[1]:
                 warnings.append("g has a kink that opens a gap: use solution=viscosity to fill it.")
@@ -232,18 +235,20 @@ class _Marcher:
         assert units.stretch is not None
         if not self.monitor.is_started:
             directions = max(units.directions, 3 if self.is_viscous else 1)
-            plan.choose_training(settings, directions, stack=1, work=X("WORK", 1.0) / (K + 1))
+            plan.choose_training(
+                settings, directions, stack=1, work=1.2 / (K + 1), has_kinks=self.is_viscous
+            )
             self.monitor.expect(
                 round((settings.train.iterations or 0) * (K + 1) * (1 + _SCOUT_SHARE * (K > 1)))
             )
         options = settings.train.model_copy()
         # The first window starts from nothing; the others only adjust.
         options.iterations = math.ceil((options.iterations or 0) * share * (1 if last else 2))
-        options.lr *= X("WARM", 0.3) if last else 1
+        options.lr *= _WARM_RATE if last else 1
         if last:
             network = continued_network(last, frame, units.stretch, units.scale)
         else:
-            network = plan.new_network(settings, self.problem.dim, 0, _KINKS * self.is_viscous)
+            network = plan.new_network(settings, self.problem.dim, 0)
         window = Window(frame, network, units.scale, units.stretch)
         training, held_out = (
             TrainingSet.of([window], [s], [units.weights], [units.unit]) for s in (own, other)

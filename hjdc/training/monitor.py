@@ -42,9 +42,13 @@ class Monitor:
         return self._bar is not None
 
     def expect(self, steps: int) -> None:
-        self._remaining = steps
-        quiet = None if self.progress else True
-        self._bar = tqdm(total=steps, desc="training", unit="step", disable=quiet, leave=False)
+        """Announce (further) steps."""
+        self._remaining += steps
+        if self._bar is None:
+            quiet = None if self.progress else True
+            self._bar = tqdm(total=0, desc="training", unit="step", disable=quiet, leave=False)
+        self._bar.total = (self._bar.total or 0) + steps
+        self._timed, self._estimated = [], False
 
     def close(self) -> None:
         if self._bar is not None:
@@ -63,7 +67,7 @@ class Monitor:
             if len(self._timed) > 2 and (sum(self._timed) > 3 or len(self._timed) >= 100):
                 self._estimated = True
                 pace = sum(self._timed[1:]) / (len(self._timed) - 1)
-                log.info("Training will take about %s.", duration(pace * self._remaining))
+                log.info("Training will take about %s more.", duration(pace * self._remaining))
 
     def is_due(self) -> bool:
         return self.folder is not None and time.monotonic() >= self._due
@@ -91,5 +95,5 @@ class Monitor:
                 tensors[name].copy_(saved.view(tensors[name].shape))
         except (safetensors.SafetensorError, KeyError, RuntimeError):
             raise InputError(
-                f"{path}: is damaged, or does not fit config.yaml. Delete it to train that part anew."
+                f"{path}: is damaged, or does not fit config.yaml. Delete it to train anew."
             ) from None

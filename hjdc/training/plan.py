@@ -1,6 +1,7 @@
 """The automatic choices. They follow from the problem, never from the clock."""
 
 import math
+from itertools import pairwise
 
 import psutil
 import torch
@@ -16,8 +17,9 @@ from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
 _SAFE_SHARE = 0.85  # of the caustic time: the window before it stays smooth
-_WORK = 2.0e12  # multiply-adds of training at effort 1
-_STEP_OVERHEAD = 6e7  # what a step costs besides its products, in the same units
+_KINKS = 24
+_WORK = 2.2e12  # multiply-adds of training at effort 1
+_STEP_OVERHEAD = 1.5e8  # what a step costs besides its products, in the same units
 
 
 def require_fitting_integrator(settings: Settings, form: Structure) -> None:
@@ -69,7 +71,7 @@ def choose_edges(settings: Settings, T: float, survey: Survey) -> list[int]:
         long = 0 if survey.linear and settings.network.quadratic else survey.paths.M // 128
         windows = min(len(marks) - 1 + min(long, 3), M)
     # The remaining windows go, one by one, to the stretch whose windows are longest.
-    lengths = [b - a for a, b in zip(marks, marks[1:], strict=False)]
+    lengths = [b - a for a, b in pairwise(marks)]
     shares = [1] * len(lengths)
     while sum(shares) < windows:
         shares[max(range(len(shares)), key=lambda i: lengths[i] / shares[i])] += 1
@@ -77,22 +79,29 @@ def choose_edges(settings: Settings, T: float, survey: Survey) -> list[int]:
     return [*(a + j * length // n for a, length, n in parts for j in range(n)), M]
 
 
-def choose_training(settings: Settings, directions: int, stack: int, work: float = 1.0) -> None:
+def choose_training(
+    settings: Settings, directions: int, stack: int, work: float = 1.0, has_kinks: bool = False
+) -> None:
     """Size the network by the directions that it must resolve, and spend the work on steps."""
     network, train = settings.network, settings.train
     growth = max(1.0, train.effort) ** (1 / 6)
     base = 48 if directions <= 2 else 96 if directions <= 6 else 128 if directions <= 40 else 256
     width = 16 * round(base * growth / 16)
     depth = 4 if base == 256 else 5
-    batch = 256 * round((2 if base > 48 else 1) * growth**2)
-    cost = _STEP_OVERHEAD + stack * (depth - 1.5) * width**2 * (7 * batch + 12 * width)
+    batch = 256 * round(2 * growth**2)
+    cost = _STEP_OVERHEAD + stack * (depth - 1.5) * width * (
+        width * (7 * batch + 12 * width) + 400 * batch
+    )
     network.width, network.depth = network.width or width, network.depth or depth
     train.batch = train.batch or batch
+    if network.kinks is None:
+        network.kinks = _KINKS * has_kinks
     if train.iterations is None:
+        work *= max(1.0, directions / 10) ** 0.35
         train.iterations = 100 * math.ceil(work * train.effort * _WORK / cost / 100)
 
 
-def new_network(settings: Settings, dim: int, window: int, kinks: int = 0) -> Network:
+def new_network(settings: Settings, dim: int, window: int) -> Network:
     options = settings.network
     assert options.depth and options.width
     network = Network.random(
@@ -103,7 +112,7 @@ def new_network(settings: Settings, dim: int, window: int, kinks: int = 0) -> Ne
         kappa=options.kappa,
         init=options.init,
         seed=stream(settings.seed, "weights", window),
-        kinks=kinks,
+        kinks=options.kinks or 0,
     )
     return network.to(settings.torch_device(), settings.torch_dtype())
 

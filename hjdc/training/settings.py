@@ -60,6 +60,7 @@ class IntegratorSettings(Section):
 
 class NetworkSettings(Section):
     quadratic: bool
+    kinks: Natural | None
     scaling: bool
     depth: Annotated[Count, Field(ge=2)] | None
     width: Count | None
