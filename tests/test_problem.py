@@ -116,3 +116,16 @@ assert state() == before and "hydra" not in sys.modules
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_float32_matrices_and_modules_serve():
+    A, layer = torch.tensor([[2.0, 1], [1, 3]]), torch.nn.Linear(2, 1)
+    problem = hjdc.Problem(
+        lambda x, p, t: t * (p @ A * p).sum(-1), lambda x: layer(x)[..., 0], hjdc.Gaussian(dim=2), 1
+    )
+    problem.check()
+    x = problem.density.draw(3, 0)
+    torch.testing.assert_close(problem.initial(x)[1], layer.weight.detach().double().expand(3, 2))
+    torch.testing.assert_close(
+        problem.hamiltonian.derivatives(x, x, x[:, 0])[2], 2 * x[:, :1] * x @ A.double()
+    )

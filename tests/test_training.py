@@ -81,7 +81,7 @@ def test_units_offsets_and_time_scales_do_not_matter():
         "M": 10,
         "network.width": 32,
         "network.depth": 5,
-        "train.iterations": 700,
+        "train.iterations": 1200,
         "train.batch": 128,
     }
     for scales in [(1, 0, 1, 1), (torch.tensor([1e-3, 1e2]), 1e4, 200, 1e-4)]:

@@ -54,7 +54,7 @@ def draw_figures(
     return drawn
 
 
-def findings(metrics: dict[str, Any], kind: str) -> list[str]:
+def findings(metrics: dict[str, Any]) -> list[str]:
     """The result in sentences."""
     if metrics["scored_times"]:
         first, last = metrics["scored_times"]
@@ -70,7 +70,11 @@ def findings(metrics: dict[str, Any], kind: str) -> list[str]:
     if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
         gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
         lines.append(f"At the final time: gradient error {gradient}, value error {value}.")
-    if metrics["caustic_time"] is not None and kind == "mean" and "share_past_caustic" in metrics:
+    drift = (
+        "" if metrics["energy_drift"] is None else f", energy drift {cell(metrics['energy_drift'])}"
+    )
+    lines.append(f"Integration error {cell(metrics['integration_error'])}{drift}.")
+    if metrics["caustic_time"] is not None and "share_past_caustic" in metrics:
         lines.append(
             f"First caustic at t={metrics['caustic_time']:.4g}. Later times hold the "
             "density-weighted solution, not the viscosity solution."
@@ -82,12 +86,12 @@ def findings(metrics: dict[str, Any], kind: str) -> list[str]:
     return lines + [f"Warning: {warning}" for warning in metrics["warnings"]]
 
 
-def closing_lines(metrics: dict[str, Any], kind: str, folder: Path) -> str:
+def closing_lines(metrics: dict[str, Any], folder: Path) -> str:
     seconds = metrics["seconds"]
     parts = ", ".join(f"{name} {duration(seconds[name])}" for name in ("data", "train", "evaluate"))
     return "\n".join(
         [
-            *findings(metrics, kind),
+            *findings(metrics),
             f"Took {duration(seconds['total'])} ({parts}).",
             f"Results: {folder}",
         ]
@@ -107,7 +111,7 @@ def write_report(
     unused = ("name", "description", "paper", *PROBLEM_KEYS)
     numbers = {key: value for key, value in metrics.items() if key != "warnings"}
     sections = [
-        Section("Result", findings(metrics, config["solution"])),
+        Section("Result", findings(metrics)),
         Section("Problem", ["u_t + H(x, ∇u) = 0, with u = g at t = 0."], rows(problem, 6)),
         Section("Figures", figures=figures),
         Section("Numbers", rows=rows(numbers, 4)),

@@ -53,7 +53,7 @@ def execute(config: dict[str, Any], folder: Path, ranks: Ranks = ALONE, slot: in
     with locked(folder), _logging_to(folder):
         try:
             write_metrics(folder, metrics)
-            _stages(config, folder, ranks, slot, metrics)
+            config = _stages(config, folder, ranks, slot, metrics)
         except KeyboardInterrupt:
             metrics |= {"status": "interrupted", "reason": "Stopped by a signal."}
             log.warning("Interrupted. To go on: python -m hjdc resume %s", folder)
@@ -71,8 +71,9 @@ def execute(config: dict[str, Any], folder: Path, ranks: Ranks = ALONE, slot: in
                 with suppress(OSError):
                     write_metrics(folder, metrics)
         write_metrics(folder, metrics)
+        write_config(folder, config)  # only now: `resume` needs the automatic values left open
         shutil.rmtree(folder / "checkpoints", ignore_errors=True)
-        closing = outputs.closing_lines(metrics, config["solution"], folder)
+        closing = outputs.closing_lines(metrics, folder)
         log.debug(closing)
     print(closing, flush=True)
 
@@ -92,7 +93,8 @@ def _solver_arguments(job: Job, folder: Path, ranks: Ranks) -> tuple[Any, ...]:
 
 def _stages(
     config: dict[str, Any], folder: Path, ranks: Ranks, slot: int, metrics: dict[str, Any]
-) -> None:
+) -> dict[str, Any]:
+    """Fills in `metrics`, and returns the config with the values that were used."""
     started, seconds = time.perf_counter(), metrics["seconds"]
     job = _prepare(config, folder, slot)
     # Rounding depends on the number of threads, so a resumed run must use the same.
@@ -119,7 +121,7 @@ def _stages(
     metrics |= {"status": "ok", "reason": None}
     with outputs.optional("report.html", evaluation.warnings):
         outputs.write_report(folder, config, metrics, figures)
-    write_config(folder, config)
+    return config
 
 
 def _keep_samples(job: Job, folder: Path) -> dict[str, Any]:

@@ -36,17 +36,17 @@ class Judge:
         is_defined = self.solution.kind == "viscosity" or is_linear
         return is_defined or self.closed_form is not None or caustic is None or t < caustic
 
-    def particles(self, n: int, times: list[float]) -> State:
+    def particles(self, n: int, times: list[float], tolerance: float = 1e-9) -> State:
         """Fresh, tightly integrated particles (len(times), ≤ n, ·), at increasing times."""
         x = self.problem.density.draw(n, _TEST_SEED, held_out=True).to(self.device)
         H, start = self.problem.hamiltonian, launch(self.problem, x)
-        states = flow_through(H, start, x.new_tensor(times), 1e-10)
+        states = flow_through(H, start, x.new_tensor(times), tolerance)
         return states.take((slice(None), states.finite().all(0)))
 
     def points(self, n: int, t: float) -> Tensor:
         """Fresh points from where the answer is wanted at t."""
         if self.fit.paths is not None:
-            return self.particles(n, [t]).x[0]
+            return self.particles(n, [t], 1e-5).x[0]
         times = torch.full((n,), t, dtype=torch.float64, device=self.device)
         return wanted_points(self.problem, times, _TEST_SEED, held_out=True)
 

@@ -9,7 +9,7 @@ from hjdc.evaluation.scores import Table, as_table
 from hjdc.flow.structure import structure
 
 CONFIDENCE = 0.95
-_PARTICLES = 1024
+_PARTICLES = 512
 
 
 def node_table(judge: Judge) -> Table:
@@ -26,7 +26,7 @@ def node_table(judge: Judge) -> Table:
     rows: list[dict[str, float]] = []
     previous = first_energy = None
     for i, t in enumerate(paths.times.tolist()):
-        (x, p, _), other = paths.states.take(i), fit.held_out.states.take(i)
+        (x, p, _), other = paths.states.take(i), fit.held_out.first(_PARTICLES).states.take(i)
         times, fitted = torch.full_like(x[:, 0], t), solution.gradient(x, t)
         residual, energy, e = solution.residual(other.x, t), H(x, p, times), fitted - p
         if previous is not None:

@@ -28,7 +28,7 @@ def _plane_grid(cloud: Tensor, plane: list[int], size: int, margin: float) -> Te
 
 
 def _on_plane(judge: Judge, plane: list[int], t: float, size: int, margin: float) -> View:
-    cloud, solution = judge.points(1500, t), judge.solution
+    cloud, solution = judge.points(600, t), judge.solution
     x = _plane_grid(cloud, plane, size, margin)
     value, gradient = judge.truth(x, t)
     fields = {
@@ -46,7 +46,7 @@ def _on_plane(judge: Judge, plane: list[int], t: float, size: int, margin: float
 def field(judge: Judge, plane: list[int], t: float) -> View:
     """∇ψ at the particles' own positions, beside their momenta."""
     if judge.fit.paths is not None:
-        x, p, _ = judge.particles(120, [t]).take(0)
+        x, p, _ = judge.particles(120, [t], 1e-6).take(0)
     else:
         x = judge.points(120, t)
         p = judge.truth(x, t)[1]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from hjdc.errors import InputError
 from hjdc.problem.formula import Formula, constant
-from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem.hamiltonian import Hamiltonian, differentiate
+from hjdc.problem.promotion import promoting
 
 Field = Callable[[Tensor], Tensor]
 
@@ -30,7 +31,9 @@ class ControlHamiltonian(Hamiltonian):
         parameters: dict[str, Any] | None = None,
     ) -> None:
         def field(source: Any, label: str) -> Field:
-            return source if callable(source) else Formula(source, "x", dim, parameters, label)
+            if callable(source):
+                return promoting(source)
+            return Formula(source, "x", dim, parameters, label)
 
         self.f, self._B, self.q = field(f, "f"), field(B, "B"), field(q, "q")
         self._dim = dim
@@ -40,7 +43,10 @@ class ControlHamiltonian(Hamiltonian):
         self.limits = None if limits is None else self._box(limits, parameters)
 
     def B(self, x: Tensor) -> Tensor:
-        return self._B(x).reshape(*x.shape, self.controls)
+        B = self._B(x).to(x)
+        if self._is_one_matrix:
+            return B.reshape(self._dim, self.controls).expand(*x.shape, self.controls)
+        return B.reshape(*x.shape, self.controls)
 
     def control(self, x: Tensor, p: Tensor) -> Tensor:
         """The optimal control for the costate p."""
@@ -53,11 +59,21 @@ class ControlHamiltonian(Hamiltonian):
         return self.q(x) + 0.5 * (c @ self.R.to(c) * c).sum(-1)
 
     def __call__(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
+        return self._maximum(x, p, self._best)
+
+    def derivatives(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def best(pB: Tensor) -> Tensor:
+            return self._best(pB.detach())  # the maximiser does not enter first derivatives
+
+        H, H_x, H_p = differentiate(lambda x, p: self._maximum(x, p, best), x, p)
+        return H, H_x, H_p
+
+    def _maximum(self, x: Tensor, p: Tensor, best: Field) -> Tensor:
         B = self.B(x)
         # One matrix product serves the whole batch when B is constant.
         is_constant = isinstance(self._B, Formula) and not self._B.uses("x") and x.numel() > 0
         pB = p @ B[(0,) * (x.ndim - 1)] if is_constant else (p[..., None] * B).sum(-2)
-        c = self._best(pB).detach()  # the maximiser does not enter first derivatives
+        c = best(pB)
         return -(p * self.f(x)).sum(-1) - (pB * c).sum(-1) - self.running_cost(x, c)
 
     def spec(self) -> dict[str, Any] | None:
@@ -80,6 +96,9 @@ class ControlHamiltonian(Hamiltonian):
                 shapes[name] = tuple(function(x).shape)
             except Exception as error:
                 raise InputError(f"{name}: failed on a torch tensor (n, {d}): {error}") from error
+        self._is_one_matrix = shapes["B"][:1] == (d,)  # whatever the points
+        if self._is_one_matrix:
+            shapes["B"] = (n, *shapes["B"])
         controls = shapes["B"][2] if len(shapes["B"]) == 3 else 1
         wanted: dict[str, list[tuple[int, ...]]] = {
             "f": [(n, d)],

@@ -76,7 +76,7 @@ def formula_spec(function: object) -> dict[str, Any] | None:
 
 def _takes_time(function: Callable[..., Tensor]) -> bool:
     try:
-        signature = inspect.signature(getattr(function, "forward", function))
+        signature = inspect.signature(function)
     except (TypeError, ValueError):
         return False
     positional = [

@@ -11,6 +11,7 @@ from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
 from hjdc.problem.formula import Formula, number
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored, differentiate
+from hjdc.problem.promotion import promoting
 
 
 class Problem:
@@ -104,7 +105,7 @@ def _function(
     source: Any, variables: str, dim: int, parameters: dict[str, Any] | None, label: str
 ) -> Callable[..., Tensor]:
     if callable(source):
-        return source
+        return source if isinstance(source, Formula | Hamiltonian) else promoting(source)
     return Formula(source, variables, dim, parameters, label).require_scalar()
 
 
@@ -133,7 +134,7 @@ def _check_function(name: str, function: Callable[..., Tensor], *inputs: Tensor)
     if value.requires_grad and value.dtype != torch.float64:
         raise InputError(
             f"{name}: returned {value.dtype} for float64 inputs, which is too coarse to integrate. "
-            "Compute in the inputs' dtype; for a module, call .double()."
+            "Leave out any cast to a lower precision."
         )
     value, *gradients = (tensor.detach() for tensor in differentiate(function, *inputs))
     for what, tensor in (("value", value[:, None]), ("gradient", torch.cat(gradients, -1))):

@@ -26,8 +26,7 @@ from hjdc.training.scaling import Units, choose_units, following_frame
 from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
-_HELD_OUT = 256
-_GOAL = 7e-4  # a smooth window that is further off, at effort 1, gets a second round
+_GOAL = 8e-4  # a smooth window that is further off, at effort 1, gets a second round
 _NUMBERS = 2**26  # in the positions of all particles at all nodes, at effort 1
 
 
@@ -50,7 +49,7 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
     M = settings.M = settings.M or plan.choose_steps(problem, pilot, settings.partition.windows)
     # Where the quadratic part is the whole answer, few particles do, and their accuracy is all.
     is_solved = pilot.linear and settings.network.quadratic
-    tolerance = settings.integrator.tolerance * (0.03 if is_solved else 1)
+    tolerance = settings.integrator.tolerance * (0.15 if is_solved else 1)
     room = min(_NUMBERS / problem.dim, 2**22) / M * min(max(settings.train.effort, 0.25), 4)
     wanted = max(256, 16 * problem.dim) if is_solved else min(room, 2**16 * settings.train.effort)
     settings.N = plan.choose_particles(problem, wanted, settings.N)
@@ -68,7 +67,7 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
     losses = _train(cloud, parts, monitor, may_extend)
     for part in parts:
         _finish(
-            part, paths, 1e-7 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts)))
+            part, paths, 1e-6 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts)))
         )
     warnings = []
     if pilot.opens_fan:
@@ -103,7 +102,8 @@ class _Cloud:
         problem, settings, H = self.problem, self.settings, self.problem.hamiltonian
         N, sobol = settings.N or 1, settings.sampling == "sobol"
         x = problem.density.draw(N, stream(settings.seed, "particles", round_), sobol)
-        others = problem.density.draw(_HELD_OUT, stream(settings.seed, "held out"), held_out=True)
+        n = min(max(N // 32, 256), 2048)
+        others = problem.density.draw(n, stream(settings.seed, "held out"), held_out=True)
         start = launch(problem, torch.cat([x, others]).to(settings.torch_device()))
         steps = (settings.M or 1, self._integrator, settings.integrator.substeps or 1)
         states = integrate(H, start, problem.T, *steps, progress)
