@@ -172,3 +172,10 @@ def test_kepler_energy_drifts_only_under_euler():
 def test_structure(H, flags):
     form = structure(problem(H, dim=2))
     assert {name for name, value in vars(form).items() if value} == set(flags.split())
+
+
+def test_the_few_particles_that_move_are_not_taken_for_lost():
+    case = hjdc.Problem("(1 + sin(x[0])/2)*p@p", "exp(-x@x)", hjdc.Uniform(-30, 30, 1), 0.1)
+    start = launch(case, case.density.draw(2000, 0))
+    states = integrate(case.hamiltonian, start, 0.1, 4, INTEGRATORS["rk4"]())
+    assert without_lost(case.hamiltonian, states, 0.1).lost == 0

@@ -108,7 +108,7 @@ def _stages(
     seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
     judge, options = Judge(solution, fit), job.outputs.evaluate
     with torch.no_grad():
-        evaluation = evaluate(judge, options.particles, options.times, progress=True)
+        evaluation = evaluate(judge, options.particles, options.times)
         outputs.write_tables(folder, evaluation)
         seconds["evaluate"] = time.perf_counter() - solved
         figures = outputs.draw_figures(folder, judge, evaluation, job.outputs.figures)

@@ -23,9 +23,9 @@ class Evaluation:
     closed_loop: dict[str, Any] | None = None
 
 
-def evaluate(judge: Judge, particles: int, times: list[float], progress: bool) -> Evaluation:
+def evaluate(judge: Judge, particles: int, times: list[float]) -> Evaluation:
     fit = judge.fit
-    errors = errors_in_time(judge, particles, times, progress)
+    errors = errors_in_time(judge, particles, times)
     metrics = headline(judge, errors, times)
     metrics |= {"integration_error": fit.integration_error, "lost_particles": fit.lost}
     result = Evaluation(metrics, {"errors": errors, "loss": loss_table(judge)}, list(fit.warnings))

@@ -52,14 +52,22 @@ class Judge:
 
     def truth(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
         """u and ∇u at any points; NaN where they are not known."""
+        return self.truths({t: x})[t]
+
+    def truths(self, points: dict[float, Tensor]) -> dict[float, tuple[Tensor, Tensor]]:
+        """The same for points at several times, which are shot for in one batch."""
         if self.closed_form is not None:
-            return self.closed_form(x, t)
-        if not self.is_known(t):
-            return torch.full_like(x[:, 0], math.nan), torch.full_like(x, math.nan)
-        found = self.solution.refine(x, t, tolerance=1e-5)
-        if self.solution.kind == "viscosity":
-            # In a fan shooting cannot converge, but the descent's least action stands.
-            good = found.converged | (found.value != self.solution.value(x, t))
-        else:
+            return {t: self.closed_form(x, t) for t, x in points.items()}
+        result = {t: (math.nan * x[:, 0], math.nan * x) for t, x in points.items()}
+        if known := {t: x for t, x in points.items() if self.is_known(t)}:
+            x, sizes = torch.cat(list(known.values())), [len(part) for part in known.values()]
+            times = torch.cat([torch.full_like(part[:, 0], t) for t, part in known.items()])
+            found = self.solution.refine(x, times, tolerance=1e-5)
             good = found.converged
-        return found.value.where(good, math.nan), found.gradient.where(good[:, None], math.nan)
+            if self.solution.kind == "viscosity":
+                # In a fan shooting cannot converge, but the descent's least action stands.
+                good = good | (found.value != self.solution.value(x, times))
+            values = found.value.where(good, math.nan).split(sizes)
+            gradients = found.gradient.where(good[:, None], math.nan).split(sizes)
+            result |= dict(zip(known, zip(values, gradients, strict=True), strict=True))
+        return result

@@ -1,6 +1,7 @@
 """Errors against time on fresh points, and the headline numbers made of them."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from tqdm import tqdm
 from hjdc.evaluation.judge import Judge
 
 Table = dict[str, np.ndarray]
+Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
 _OFFSET = 0.382  # of a scoring interval: never a training node
 _RESIDUAL_POINTS = 512
 
@@ -19,33 +21,42 @@ def as_table(rows: list[dict[str, float]]) -> Table:
     return {name: np.array([row.get(name, math.nan) for row in rows]) for name in names}
 
 
-def errors_in_time(judge: Judge, n: int, extra_times: list[float], progress: bool) -> Table:
+def errors_in_time(judge: Judge, n: int, extra_times: list[float]) -> Table:
     """A row per time. `headline` marks the rows that the run's own errors are made of."""
     T, caustic, is_cloud = judge.problem.T, judge.solution.caustic_time, judge.fit.paths is not None
     count = min(max(2**17 // n, 4), 64, max(n // 8, 4)) if is_cloud else 7
     grid = [(j + _OFFSET) / count * T for j in range(count)] + ([] if is_cloud else [T])
     if is_cloud and caustic and sum(t < caustic for t in grid) < 4:
         grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]
-    times = sorted({*grid, *extra_times})
-    states = judge.particles(n, times) if is_cloud else None
-    rows = []
-    for i, t in enumerate(tqdm(times, "scoring", disable=None if progress else True, leave=False)):
-        if states is not None:
-            x, p, action = states.take(i)
-            known = judge.closed_form(x, t) if judge.closed_form else (action, p)
-            row = _errors(judge, x, t, *known) if judge.is_known(t) else {}
-            gap = (judge.solution.gradient(x, t) - p).norm(dim=-1)
-            row["momentum_mismatch"] = _ratio(gap.mean(), p.norm(dim=-1).mean())
-            row["mean_square_mismatch"] = float(gap.square().mean())
-            assert judge.fit.survey is not None
-            row["share_past_caustic"] = float((judge.fit.survey.crossings <= t).double().mean())
-        else:  # shooting is dear, so most of it goes to the final time
-            x = judge.points(max(8, n // (1 if judge.closed_form else 4 if t == T else 32)), t)
-            row = _errors(judge, x, t, *judge.truth(x, t))
+    times, rows = sorted({*grid, *extra_times}), []
+    samples = _on_particles(judge, n, times) if is_cloud else _on_points(judge, n, times)
+    for t, x, row in tqdm(samples, "scoring", len(times), disable=None, leave=False):
         residual = judge.solution.residual(x[:_RESIDUAL_POINTS], t)
         rows.append(row | {"t": t, "residual": float(residual.nanmean()), "headline": t in grid})
     first = {name: np.full(len(rows), math.nan) for name in ("t", "gradient_error", "value_error")}
     return first | as_table(rows)
+
+
+def _on_particles(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
+    assert judge.fit.survey is not None
+    for t, x, p, action in zip(times, *judge.particles(n, times), strict=True):
+        known = judge.closed_form(x, t) if judge.closed_form else (action, p)
+        row = _errors(judge, x, t, *known) if judge.is_known(t) else {}
+        gap = (judge.solution.gradient(x, t) - p).norm(dim=-1)
+        row["momentum_mismatch"] = _ratio(gap.mean(), p.norm(dim=-1).mean())
+        row["mean_square_mismatch"] = float(gap.square().mean())
+        row["share_past_caustic"] = float((judge.fit.survey.crossings <= t).double().mean())
+        yield t, x, row
+
+
+def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
+    # Shooting is dear, so most of it goes to the final time.
+    shares = [1 if judge.closed_form else 4 if t == times[-1] else 32 for t in times]
+    points = {
+        t: judge.points(max(8, n // share), t) for t, share in zip(times, shares, strict=True)
+    }
+    for t, known in judge.truths(points).items():
+        yield t, points[t], _errors(judge, points[t], t, *known)
 
 
 def _ratio(error: Any, size: Any) -> float:

@@ -79,7 +79,9 @@ class Tracer:
         best_p, best_r = p.clone(), torch.zeros_like(p)
         rows = torch.arange(len(x), device=x.device)
         for _ in range(10):
-            foot, r, _ = self.back(x[rows], p[rows], t[rows], (self.steps + 1) // 2)
+            foot, r, _ = self.back(
+                x[rows], p[rows], t[rows], max(min(self.steps, 2), self.steps // 3)
+            )
             landed = self.forward(foot, t[rows])
             distance = ((landed.x - x[rows]) / width).square().mean(-1).sqrt()
             better = landed.finite() & (distance < miss[rows])
@@ -87,8 +89,8 @@ class Tracer:
             best.put(took, landed.take(better))
             miss[took], best_p[took], best_r[took] = distance[better], p[took], r[better]
             rate[rows[~better]] /= 3
-            rows = rows[miss[rows] > 0.15]
-            if len(rows) <= 0.03 * len(x):  # the last few would cost as much as all the rest
+            rows = rows[miss[rows] > 0.2]
+            if len(rows) <= 0.05 * len(x):  # the last few would cost as much as all the rest
                 break
             p[rows] = best_p[rows] + rate[rows, None] * best_r[rows]
         return best, miss

@@ -85,8 +85,9 @@ def without_lost(H: Hamiltonian, states: State, T: float) -> Trajectories:
         before, after = (H(states.x[j], states.p[j], middle).detach() for j in (i, i + 1))
         jump = (after - before).abs()
         lagrangian = (states.action[i + 1] - states.action[i]) * M / T
-        usual = (lagrangian.abs() + before.abs()).nanmedian()
-        kept &= jump <= torch.maximum(0.5 * usual, 1000 * jump.nanmedian())
+        # High quantiles, since most particles may be at rest while a few carry the solution.
+        usual = before[:4096].abs().nanquantile(0.99) + lagrangian[:4096].abs().nanquantile(0.8)
+        kept &= jump <= torch.maximum(0.5 * usual.maximum(before.abs()), 1000 * jump.nanmedian())
         radius = (states.x[i + 1] - states.x[i + 1].nanmedian(0).values).norm(dim=-1)
         kept &= ~((radius > 1e5 * radius.nanmedian()) & (radius.nanmedian() > 0))
     lost = N - int(kept.sum())
@@ -111,7 +112,8 @@ def relative_distance(states: State, exact: State) -> float:
     ):
         error = (found - wanted).norm(dim=-1).nan_to_num(1e300, 1e300)
         error = error.where(exact.finite(), math.nan).nanquantile(0.9, dim=1).nan_to_num()
-        scale = size.nanquantile(0.7, dim=1).nan_to_num()
+        usual, large = size.nanquantile(size.new_tensor([0.7, 0.95]), dim=1).nan_to_num()
+        scale = usual.maximum(0.2 * large)
         # A cloud may pass through a focus, or through rest.
         scale = scale.clamp(min=0.3 * float(scale.median()) + 1e-300)
         worst = max(worst, float((error / scale).max()))

@@ -107,7 +107,7 @@ class _Marcher:
         self.is_straight = has_lines and settings.integrator.kind == "euler"
         wanted = max(_windows_for(problem, t), 1 + self.is_viscous)
         K = settings.partition.windows or min(wanted, settings.M or 400)
-        settings.partition.windows = K
+        self.K = settings.partition.windows = K
         self.cover = Cover(problem, [problem.T * (k / K) for k in range(K + 1)], device)
         points = _POINTS * min(settings.train.effort, 4) / K
         settings.N = settings.N or max(2048, int(min(points, 2**16, 2**23 / problem.dim)))
@@ -115,8 +115,7 @@ class _Marcher:
 
     def solve(self) -> Fit:
         settings, cover, scout = self.settings, self.cover, None
-        K = len(cover.edges) - 1
-        if K > 1:
+        if self.K > 1:
             # Only a solution can tell where the paths into the region come from: find a rough one.
             scout = self._sweep("scout", _SCOUT_SHARE, None)
             cover.trace(scout.windows, scout.tracers, stream(settings.seed, "scout"))
@@ -144,14 +143,17 @@ class _Marcher:
         )
 
     def _sweep(self, name: str, share: float, scout: _Pass | None) -> _Pass:
-        settings, edges, done = self.settings, self.cover.edges, _Pass()
+        settings, done = self.settings, _Pass()
         N = math.ceil((settings.N or 1) * min(1.0, 2 * share))
-        for k in range(len(edges) - 1):
+        # A window's fit is no better than this, and every step is paid for several times.
+        tolerance = 5 * settings.integrator.tolerance / share**2
+        for k in range(self.K):
             last, seed = done.windows[-1] if k else None, stream(settings.seed, name, k)
             x, t = self.cover.targets(k, N + _HELD_OUT, seed)
             earlier = self._earlier(last)
             guess = Field([scout.windows[k]]).gradient(x, t) if scout else earlier(x)[1]
-            tracer, error = self._tracer(k, earlier, x, guess)
+            steps = max(1, done.tracers[-1].steps - 1) if k else 1
+            tracer, error = self._tracer(k, earlier, x, guess, steps, tolerance)
             data, t, lost = self._label(tracer, x, guess, t, seed)
             window, losses = self._fit(f"{name}-{k}", k, data, t, last, share)
             done.windows.append(window)
@@ -165,27 +167,23 @@ class _Marcher:
             return self.problem.initial
         return lambda x: Field([last])(x, x.new_tensor([last.frame.end]))
 
-    def _tracer(self, k: int, earlier: Earlier, x: Tensor, p: Tensor) -> tuple[Tracer, float]:
-        """With the steps that M gives, or else enough for the tolerance; and their error."""
-        settings, (start, end), K = (
-            self.settings,
-            self.cover.edges[k : k + 2],
-            len(self.cover.edges) - 1,
-        )
-        options = settings.integrator
-        given = settings.M and ((k + 1) * settings.M // K - k * settings.M // K)
-        tracer = Tracer(
-            self.H, earlier, start, self.integrator, (given or 1) * (options.substeps or 1)
-        )
+    def _tracer(
+        self, k: int, earlier: Earlier, x: Tensor, p: Tensor, steps: int, tolerance: float
+    ) -> tuple[Tracer, float]:
+        """With the steps that M gives, or else from `steps` up to `tolerance`; and their error."""
+        M, substeps = self.settings.M, self.settings.integrator.substeps
+        start, end = self.cover.edges[k : k + 2]
+        given = M and ((k + 1) * M // self.K - k * M // self.K)
+        steps = (given or 1) * (substeps or 1) if given or substeps else steps
+        tracer = Tracer(self.H, earlier, start, self.integrator, steps)
         if self.is_straight:
             return tracer, 0.0
         t = torch.full_like(x[:128, 0], end)
-        foot = tracer.back(x[:128], p[:128], t, 4)[0]
-        exact = flow(self.H, foot, start, end, 1e-6).take(None)
+        foot = tracer.back(x[:128], p[:128], t, 2)[0]
+        exact = flow(self.H, foot, start, end, tolerance / 30).take(None)
         while True:
             error = relative_distance(tracer.forward(foot, t).take(None), exact)
-            # Each window's fit is no better than this, and every step is paid for several times.
-            if error < 5 * options.tolerance or tracer.steps >= 32 or (given and options.substeps):
+            if error < tolerance or tracer.steps >= 32 or (given and substeps):
                 return tracer, error
             tracer.steps += given or max(1, tracer.steps // 3)
 
@@ -222,11 +220,7 @@ class _Marcher:
     def _fit(
         self, name: str, k: int, data: State, t: Tensor, last: Window | None, share: float
     ) -> tuple[Window, Tensor]:
-        settings, (start, end), K = (
-            self.settings,
-            self.cover.edges[k : k + 2],
-            len(self.cover.edges) - 1,
-        )
+        settings, (start, end), K = self.settings, self.cover.edges[k : k + 2], self.K
         own, other = (
             [(t[rows], data.take(rows))] for rows in (slice(-_HELD_OUT), slice(-_HELD_OUT, None))
         )
