@@ -266,5 +266,5 @@ def test_cuda_agrees_with_the_cpu(where, tmp_path):
 
 def test_a_hard_window_gets_a_second_round_unless_the_iterations_are_given(monkeypatch):
     monkeypatch.setattr("hjdc.training.plan._WORK", 1e9)
-    assert hjdc.solve(chain(), **SMALL | {"train.iterations": None}).info["steps"] == [250]
+    assert hjdc.solve(chain(), **SMALL | {"train.iterations": None}).info["steps"] == [200]
     assert hjdc.solve(chain(), **SMALL).info["steps"] == [40]

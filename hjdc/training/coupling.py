@@ -27,7 +27,6 @@ from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
 _GOAL = 8e-4  # a smooth window that is further off, at effort 1, gets a second round
-_NUMBERS = 2**26  # in the positions of all particles at all nodes, at effort 1
 
 
 @dataclass
@@ -50,16 +49,15 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
     # Where the quadratic part is the whole answer, few particles do, and their accuracy is all.
     is_solved = pilot.linear and settings.network.quadratic
     tolerance = settings.integrator.tolerance * (0.15 if is_solved else 1)
-    room = min(_NUMBERS / problem.dim, 2**22) / M * min(max(settings.train.effort, 0.25), 4)
-    wanted = max(256, 16 * problem.dim) if is_solved else min(room, 2**16 * settings.train.effort)
-    settings.N = plan.choose_particles(problem, wanted, settings.N)
     edges = plan.choose_edges(settings, problem.T, pilot)
     settings.partition.windows = len(edges) - 1
-    plan.require_memory(settings, problem.dim)
     start = pilot.paths.states.take((0, slice(128)))
-    settings.integrator.substeps, integration_error = choose_substeps(
+    substeps, integration_error = choose_substeps(
         problem, start, M, integrator, settings.integrator.substeps, tolerance
     )
+    settings.integrator.substeps = substeps
+    settings.N = plan.choose_particles(problem, settings, is_solved)
+    plan.require_memory(settings, problem.dim)
     cloud = _Cloud(problem, settings, integrator, monitor.progress)
     paths = cloud.first
     may_extend = settings.train.iterations is None and settings.train.effort >= 1
@@ -202,7 +200,7 @@ def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor, may_extend: bool
         goal = max(_GOAL / options.effort, options.tolerance)
         errors = zip(group, held_out_error(stage.network, stage.held_out).tolist(), strict=True)
         if may_extend and (hard := [p for p, error in errors if p.is_smooth and error > goal]):
-            more = {"iterations": (options.iterations or 0) * 3 // 2, "lr": options.lr / 2}
+            more = {"lr": options.lr / 2}
             stage = replace(_stage(cloud, hard, round_=2), options=options.model_copy(update=more))
             monitor.expect(stage.options.iterations or 0)
             run(stage, hard)

@@ -230,7 +230,11 @@ class _Marcher:
         if not self.monitor.is_started:
             directions = max(units.directions, 3 if self.is_viscous else 1)
             plan.choose_training(
-                settings, directions, stack=1, work=1.2 / (K + 1), has_kinks=self.is_viscous
+                settings,
+                directions,
+                stack=1,
+                work=min(0.6 + K / 50, 2) / (K + 1),
+                has_kinks=self.is_viscous,
             )
             self.monitor.expect(
                 round((settings.train.iterations or 0) * (K + 1) * (1 + _SCOUT_SHARE * (K > 1)))

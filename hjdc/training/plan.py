@@ -18,6 +18,8 @@ from hjdc.training.streams import stream
 
 _SAFE_SHARE = 0.85  # of the caustic time: the window before it stays smooth
 _KINKS = 24
+# At effort 1, at most: points stored, their coordinates, and steps of one coordinate.
+_POINTS, _NUMBERS, _MOVES = 2**21, 2**26, 2**28
 _WORK = 2.2e12  # multiply-adds of training at effort 1
 _STEP_OVERHEAD = 1.5e8  # what a step costs besides its products, in the same units
 
@@ -48,7 +50,12 @@ def choose_steps(problem: Problem, survey: Survey, windows: int | None) -> int:
     return max(needed, 4 * (windows or 1))
 
 
-def choose_particles(problem: Problem, wanted: float, given: int | None) -> int:
+def choose_particles(problem: Problem, settings: Settings, is_solved: bool) -> int:
+    """As many as memory and the time to move them allow; few, if the quadratic part is exact."""
+    given, effort, d = settings.N, settings.train.effort, problem.dim
+    moves = _MOVES / d / (settings.integrator.substeps or 1)
+    room = min(_NUMBERS / d, _POINTS, moves) / (settings.M or 1) * min(max(effort, 0.25), 4)
+    wanted = 16 * d if is_solved else min(room, 2**16 * effort)
     available = problem.rho0.available if isinstance(problem.rho0, Samples) else math.inf
     if given and given > available:
         raise InputError(
@@ -97,7 +104,7 @@ def choose_training(
     if network.kinks is None:
         network.kinks = _KINKS * has_kinks
     if train.iterations is None:
-        work *= max(1.0, directions / 10) ** 0.35
+        work *= max(1.0, directions / 10) ** 0.35 / (1.4 if has_kinks else 1)
         train.iterations = 100 * math.ceil(work * train.effort * _WORK / cost / 100)
 
 
