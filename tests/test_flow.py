@@ -179,3 +179,10 @@ def test_the_few_particles_that_move_are_not_taken_for_lost():
     start = launch(case, case.density.draw(2000, 0))
     states = integrate(case.hamiltonian, start, 0.1, 4, INTEGRATORS["rk4"]())
     assert without_lost(case.hamiltonian, states, 0.1).lost == 0
+
+
+def test_reference_flow_sees_a_kink_anywhere_in_a_step():
+    case = problem("p[0] + max(x[0], 0)**2/2", "0")
+    x = -torch.linspace(0.01, 0.99, 50).double()[:, None]
+    end = flow(case.hamiltonian, launch(case, x), 0.0, 1.0, 1e-10)
+    torch.testing.assert_close(end.p, -((x + 1) ** 2) / 2, atol=1e-8, rtol=0)

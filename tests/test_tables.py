@@ -25,6 +25,7 @@ def read(folder, text, dim=2, with_time=True, encoding="utf-8"):
         "sep=;\nx;y;time (s)\n0.5;-0.5;0.25;\n1;2;0.1;\n",
         ',x[0],x[1],t\n0,"0.5",-0.5,0.25\n1,1,2,0.1\n',
         "label\tx_1\tx_0\tt\na\t-0.5\t0.5\t0.25\nb\t2\t1\t0.1\n",
+        ",x0,x1,,t\n,m,m,,s\n,0.5,-0.5,,0.25\n,1,2,,0.1\n",
         "angle,speed,t\n0.5,-0.5,0.25\n1,2,0.1\n",
     ],
 )
@@ -44,6 +45,8 @@ def test_tables_as_people_save_them(tmp_path, text):
         ("1,5;2.5;3\n", "one decimal mark"),
         ("x0,x0,t\n1,2,3\n", "line 1 names a column twice"),
         ("x0,x2,t\n1,2,3\n", "line 1 names x0, x2"),
+        ("x0,x1,t\n1,2,3\n#N/A,2,3\n", "line 3 has '#N/A'"),
+        ("1,(2.5),3\n", "line 1"),
         ("1,2\n3,4\n", "--time"),
         ("", "no rows"),
     ],

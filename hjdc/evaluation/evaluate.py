@@ -29,18 +29,18 @@ def evaluate(judge: Judge, particles: int, times: list[float]) -> Evaluation:
     metrics = headline(judge, errors, times)
     metrics |= {"integration_error": fit.integration_error, "lost_particles": fit.lost}
     result = Evaluation(metrics, {"errors": errors, "loss": loss_table(judge)}, list(fit.warnings))
-    metrics["energy_drift"] = None
+    metrics["energy_drift"], error = None, metrics["gradient_error"] or 0.0
     if fit.paths is not None:
         nodes = result.tables["nodes"] = node_table(judge)
         if "energy_drift" in nodes:
             metrics["energy_drift"] = float(nodes["energy_drift"].max())
         known = np.array([judge.is_known(t) for t in nodes["t"]])
         own = nodes["held_out_mismatch"][known].sum() / (nodes["mean_momentum"][known].sum() or 1)
-    else:
-        own = 0.0
-    # The fit follows its own particles better than the truth, and the integrator explains the gap.
-    error = metrics["gradient_error"] or 0.0
-    if error > max(1e-5, 1.5 * own) and fit.integration_error > error / 2:
+        # The fit follows its own particles better than the truth, and the integrator explains it.
+        is_limited = error > 1.5 * own and fit.integration_error > error / 2
+    else:  # the estimate is that of the worst window
+        is_limited = fit.integration_error > 3 * error
+    if is_limited and error > 1e-5:
         result.warnings.append(
             f"The integration error ({fit.integration_error:.1e}), not the fit, limits the "
             "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."

@@ -16,14 +16,14 @@ def _extrapolation_weights(stages: tuple[int, ...]) -> list[float]:
 
 
 def _step(H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> tuple[State, State]:
-    """Extrapolated midpoint rules (Gragg): results of order 8 and 6, for 17 evaluations of ∇H."""
+    """Extrapolated midpoint rules (Gragg): results of order 8 and 6, for 21 evaluations of ∇H."""
     slope, ends = rates(H, state, t), []
     for n in _STAGES:
         previous, current = state, state.plus(h / n, slope)
         for i in range(1, n):
             previous, current = current, previous.plus(2 * h / n, rates(H, current, t + i * h / n))
-        ends.append(current)
-    # The coarser result leaves out the longest step, so it differs wherever H has a kink.
+        # The closing average brings in the slopes at both ends, so that no kink of H goes unseen.
+        ends.append(combine((0.5, 0.5), (previous, current.plus(h / n, rates(H, current, t + h)))))
     coarse = combine(_extrapolation_weights(_STAGES[1:]), ends[1:])
     return combine(_extrapolation_weights(_STAGES), ends), coarse
 
@@ -41,14 +41,30 @@ def flow(
     return join(_flow(H, state.take(part), start[part], end[part], tolerance) for part in parts)
 
 
+def _error_floors(
+    H: Hamiltonian, state: State, t: Tensor, span: Tensor, tolerance: float
+) -> list[tuple[Tensor, Tensor]]:
+    """For x and for p, the error that is always allowed: in a step (n,), and per unit of time.
+
+    A quantity that starts at zero has no size of its own to be measured against. And far from the
+    origin the rounding of x alone blurs the rates, so that no step can do better.
+    """
+    here = rates(H, state, t)
+    ahead = rates(H, state.plus(span, here), t + span)
+    beside = rates(H, state._replace(x=state.x * (1 + 2**-51)), t)
+    floors = []
+    for i in range(2):
+        change = (ahead[i].norm(dim=-1) * span.abs()).nanmedian().nan_to_num(0, 0)
+        is_zero = ~state[i].any(-1)
+        blur = (here[i] - beside[i]).norm(dim=-1).nanmedian().nan_to_num(0, 0)
+        floors.append((1e-3 * tolerance * change * is_zero, 30 * blur))
+    return floors
+
+
 def _flow(H: Hamiltonian, state: State, t: Tensor, end: Tensor, tolerance: float) -> State:
     state, t, h = state.map(torch.clone), t.clone(), end - t
     shortest = 1e-8 * h.abs()
-    # Far from the origin, the rounding of x alone blurs the rates: no step can do better.
-    here, beside = (rates(H, state._replace(x=state.x * s), t) for s in (1, 1 + 2**-51))
-    noise = [
-        30 * (a - b).norm(dim=-1).nanmedian() for a, b in zip(here[:2], beside[:2], strict=True)
-    ]
+    floors = _error_floors(H, state, t, h, tolerance)
     failed = ~state.finite()
     for _ in range(400):
         active = ((t != end) & ~failed).nonzero()[:, 0]
@@ -59,12 +75,11 @@ def _flow(H: Hamiltonian, state: State, t: Tensor, end: Tensor, tolerance: float
         step = left.where(arrives, h[active])
         after, coarse = _step(H, before, t[active], step)
         error = torch.zeros_like(step)
-        for old, new, rough, blur in zip(before, after, coarse, noise, strict=False):
+        for old, new, rough, floor in zip(before, after, coarse, floors, strict=False):
             length = old.norm(dim=-1)
             size = (new - old).norm(dim=-1) + 0.1 * length + 1e-4 * length.median() + 1e-300
-            error = error.maximum(
-                (new - rough).norm(dim=-1) / (tolerance * size + step.abs() * blur)
-            )
+            allowed = tolerance * size + floor[0][active] + floor[1] * step.abs()
+            error = error.maximum((new - rough).norm(dim=-1) / allowed)
         error = error.nan_to_num(math.inf).where(after.finite(), math.inf)
         accepted = error <= 1
         state.put(active[accepted], after.take(accepted))

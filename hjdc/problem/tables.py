@@ -18,7 +18,9 @@ log = logging.getLogger(__name__)
 Row = tuple[int, list[str]]  # the line number and the cells
 _TIME_NAMES = ("t", "time")
 _LOOKS_NUMERIC = re.compile(r"[-+\u2212(]*([\d.,]*\d|pi\b|nan$|inf$|infinity$|sqrt\()", re.I)
-_DATE = re.compile(r"\d+([-/])\d+\1\d+")
+# A date, and an accountant's negative number, would pass for arithmetic.
+_NOT_ARITHMETIC = re.compile(r"\d+([-/])\d+\1\d+|^\([\d.e+-]+\)$")
+_COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]).*")  # but not #DIV/0!
 
 
 def read_points(path: Path, dim: int, with_time: bool) -> tuple[np.ndarray, np.ndarray | None]:
@@ -64,7 +66,8 @@ def _read_table(path: Path, dim: int, with_time: bool) -> np.ndarray:
     width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     header = None
     if preamble and len(preamble[-1][1]) >= width and not _numbers_in(preamble[-1][1]):
-        header = preamble.pop()
+        has_units_row = len(preamble) > 1 and _names(preamble[-2][1], dim)
+        header = preamble.pop(-2 if has_units_row else -1)
         width = len(header[1])
     for line, cells in preamble:
         # Without a header in between, such a line may be a mistyped first row or header.
@@ -94,7 +97,7 @@ def _is_data(cells: list[str], dim: int) -> bool:
 def _split(text: str, width: int) -> list[Row]:
     """The lines that hold anything, cut into cells."""
     raw = text.split("\n")
-    lines = [(n, re.sub(r"(^|\s)#.*", "", line).strip(" ")) for n, line in enumerate(raw, 1)]
+    lines = [(n, _COMMENT.sub("", line).strip(" ")) for n, line in enumerate(raw, 1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;"') and line[:4].lower() != "sep="]
     if not lines:
         return []
@@ -118,8 +121,8 @@ def _split(text: str, width: int) -> list[Row]:
         comment = cut(raw[first - 2].lstrip("# ").strip())
         if _names(comment, width - 1) or _names(comment, width):
             rows.insert(0, (first - 1, comment))
-    margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    return [(n, cells[margin:]) for n, cells in rows]
+    used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
+    return [(n, [cell for i, cell in enumerate(cells) if i in used]) for n, cells in rows]
 
 
 def _delimiter(lines: list[str], width: int) -> str:
@@ -201,7 +204,7 @@ def _value(cell: str, line: int) -> float:
         value = float(text)
     except ValueError:
         try:
-            value = math.nan if _DATE.search(text) else number(text, "value")
+            value = math.nan if _NOT_ARITHMETIC.search(text) else number(text, "value")
         except InputError:
             value = math.nan
     if not math.isfinite(value):
