@@ -26,10 +26,10 @@ def studies(size):
     """Each study's title and sweep."""
     is_full = size == "full"
     seeds = f"seed=range({40 if is_full else 3})"
-    N = "N=" + ",".join(str(16 * 2**k) for k in (range(10) if is_full else (0, 2, 4, 6)))
-    M = "M=2,4,8,16,32,64,100" if is_full else "M=2,4,8,32"
+    N = "N=" + ",".join(str(16 * 2**k) for k in (range(10) if is_full else (0, 3, 6)))
+    M = "M=2,4,8,16,32,64,100" if is_full else "M=2,8,32"
     short = ["example=harmonic_short", seeds, "figures.show=[]"]
-    effort = [] if is_full else ["train.effort=0.25"]
+    effort = [] if is_full else ["train.effort=0.1"]
     activations = ["example=caustic2d", "network.activation=tanh,sin,softplus,relu"]
     integrators = ["example=kepler", "integrator=euler,verlet,rk4", "figures.show=[orbits,energy]"]
     return {

@@ -93,7 +93,7 @@ def test_reference_flow_matches_scipy_in_both_directions():
 def test_the_action_is_the_exact_u_on_both_sides_of_the_focus():
     case = example("harmonic30d")
     states = integrate(
-        case.hamiltonian, launch(case, case.density.draw(4, 0)), 5.0, 5, Verlet(), 500
+        case.hamiltonian, launch(case, case.density.draw(4, 0)), 5.0, 5, Verlet(), 200
     )
     exact = 0.5 / torch.tan(torch.arange(6) + math.pi / 4)[:, None] * (states.x**2).sum(-1)
     torch.testing.assert_close(states.action, exact, rtol=2e-4, atol=0)

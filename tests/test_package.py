@@ -9,6 +9,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 from conftest import TINY, command
 
 import hjdc
@@ -71,3 +72,16 @@ def test_links_in_the_docs_lead_somewhere():
         for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
     ]
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_paper_script_writes_its_index_and_skips_what_is_finished(tmp_path, monkeypatch, capfd):
+    import paper
+
+    arguments = ["--out", str(tmp_path), "--only", "harmonic_short", "--set", *TINY]
+    monkeypatch.setattr(sys, "argv", ["paper.py", *arguments])
+    for runs in (1, 0):
+        with pytest.raises(SystemExit, match="0"):
+            paper.main()
+        assert capfd.readouterr().out.count("Gradient error") == runs
+    assert "harmonic_short/report.html" in (tmp_path / "index.html").read_text()
+    assert "gradient error (fast)" in (tmp_path / "table.md").read_text()

@@ -71,10 +71,15 @@ class Verlet(Integrator):
         for i in range(steps):
             p = p.addcmul(half, H_x, value=-1)
             # The velocity is the same at any x; about halfway, H also serves the action.
-            energy, _, velocity = H.derivatives(x.addcmul(half, velocity), p, t + (i + 0.5) * h)
-            action = action.addcmul(h, torch.linalg.vecdot(p, velocity) - energy)
-            x = x.addcmul(half, velocity, value=2)
+            lead, first_H_x = half * velocity, H_x
+            energy, _, velocity = H.derivatives(x + lead, p, t + (i + 0.5) * h)
+            move = 2 * half * velocity
+            x = x + move
             H_x = H.derivatives(x, p, t + (i + 1) * h)[1]
+            # From there to the mean of V at both ends, which makes the action the step's own
+            # generating function: its gradient is then the momentum.
+            shift = H_x * (3 * move / 8 - lead / 2) + first_H_x * (move / 8 - lead / 2)
+            action = action.addcmul(h, (p * velocity - shift).sum(-1) - energy)
             p = p.addcmul(half, H_x, value=-1)
         return State(x, p, action)
 
