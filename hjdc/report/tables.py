@@ -24,7 +24,8 @@ def cell(value: Any, digits: int = 3) -> str:
         text = f"{value:.1e}" if is_small else f"{value:.{max(digits, 4 * (abs(value) >= 1e3))}g}"
         return text.replace("e-0", "e-")
     if isinstance(value, list):
-        return ", ".join(cell(item, digits) for item in value)
+        parts = (f"[{cell(v, digits)}]" if isinstance(v, list) else cell(v, digits) for v in value)
+        return ", ".join(parts)
     return " ".join(str(value).split())
 
 
