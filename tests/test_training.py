@@ -8,8 +8,9 @@ from conftest import chain, relative
 import hjdc
 from hjdc.flow.reference import flow
 from hjdc.flow.state import State, launch
+from hjdc.flow.survey import survey
 from hjdc.model.network import Network
-from hjdc.training import coupling, loop
+from hjdc.training import coupling, loop, plan
 from hjdc.training.data import TrainingSet, batches
 from hjdc.training.losses import Regression, bregman, squares_or_distance
 from hjdc.training.monitor import Monitor
@@ -264,7 +265,60 @@ def test_cuda_agrees_with_the_cpu(where, tmp_path):
     assert cuda.refine(X / 2, 0.5).converged.all()
 
 
-def test_a_hard_window_gets_a_second_round_unless_the_iterations_are_given(monkeypatch):
-    monkeypatch.setattr("hjdc.training.plan._WORK", 1e9)
-    assert hjdc.solve(chain(), **SMALL | {"train.iterations": None}).info["steps"] == [200]
-    assert hjdc.solve(chain(), **SMALL).info["steps"] == [40]
+def rounds_of(monkeypatch, problem, **settings):
+    """Solve with 100 steps a round. Returns each round's windows, rate, batch and first input."""
+    rounds, train = [], coupling.train
+
+    def watched(stage, monitor):
+        point = tuple(stage.data(0).inputs[0, 0].tolist())
+        rounds.append((len(stage.seeds), stage.options.lr, stage.options.batch, point))
+        return train(stage, monitor)
+
+    monkeypatch.setattr(coupling, "train", watched)
+    monkeypatch.setattr(plan, "_WORK", 1e9)
+    monkeypatch.setattr(plan, "_POINTS", 2**12)
+    hjdc.solve(problem, **{"network.width": 16, "progress": False} | settings)
+    return list(zip(*rounds, strict=True))
+
+
+def test_a_hard_window_gets_further_rounds_on_fresh_particles(monkeypatch):
+    _, rates, batches, points = rounds_of(monkeypatch, chain())
+    assert (rates, batches, len(set(points))) == ((0.02, 0.01, 0.005), (512, 1024, 2048), 3)
+
+
+def test_further_rounds_keep_the_sizes_that_were_asked_for(monkeypatch):
+    _, _, batches, points = rounds_of(monkeypatch, chain(), N=64, train={"batch": 32})
+    assert (batches, len(set(points))) == ((32, 32, 32), 1)
+
+
+@pytest.mark.parametrize(
+    "train", [{"iterations": 20}, {"effort": 0.5}, {"effort": 8}, {"tolerance": 0.5}]
+)
+def test_one_round_is_all_for_a_fixed_budget_or_a_good_fit(monkeypatch, train):
+    assert rounds_of(monkeypatch, chain(), train=train | {"batch": 32})[0] == (1,)
+
+
+def test_windows_at_and_past_a_caustic_get_no_further_round(monkeypatch):
+    problem = hjdc.Problem("0.5*p@p", "cos(x[0])", hjdc.Uniform(-3, 3, 1), T=1.5)
+    monkeypatch.setattr(plan, "_GOAL", 0.0)
+    assert rounds_of(monkeypatch, problem, train={"batch": 32})[0] == (3, 1, 1)
+
+
+def test_nodes_are_halved_only_where_half_of_them_interpolate_well():
+    problem = chain()
+    pilot = survey(problem, 0, torch.device("cpu"))
+    for tolerance, steps in ((1e-15, 32), (2e-5, 16)):
+        settings = settings_from_keywords("fast", {"integrator.tolerance": tolerance})
+        assert plan.choose_steps(problem, pilot, settings) == steps
+
+
+def test_checkpoints_of_other_automatic_sizes_are_not_picked_up(monkeypatch, tmp_path):
+    def trains():
+        monitor = Monitor(tmp_path, progress=False)
+        run(chain(), settings_from_keywords("fast", {"train.iterations": 5}), monitor)
+        return monitor.seconds > 0
+
+    monkeypatch.setattr(plan, "_POINTS", 2**12)
+    assert trains() and not trains()
+    monkeypatch.setattr(plan, "_POINTS", 2**13)
+    assert trains()

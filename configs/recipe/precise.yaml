@@ -1,8 +1,8 @@
 # @package _global_
-# A larger network, more particles and six times the training.
+# A wider network, more particles and sixteen times the training.
 recipe: precise
 integrator:
-  tolerance: 4.0e-6
+  tolerance: 1.0e-5
 train:
-  effort: 6.0
+  effort: 16.0
   tolerance: 5.0e-6

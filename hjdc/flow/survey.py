@@ -27,6 +27,7 @@ _MAX_STEPS = 8192
 @dataclass
 class Survey:
     paths: Trajectories  # on as many nodes as it takes to interpolate them
+    coarse_error: float  # of interpolating from every other node
     linear: bool  # p stays an affine function of x, so that u is quadratic
     crossings: Tensor  # each particle's first caustic, or infinity
     caustic_time: float | None
@@ -57,7 +58,7 @@ def survey(problem: Problem, seed: int, device: torch.device) -> Survey:
     )
     crosses_at_once, opens_fan = kinks(problem, start.x)
     first = 0.0 if crosses_at_once else float(crossings.min())
-    return Survey(paths, linear, crossings, first if first <= T else None, opens_fan)
+    return Survey(paths, error, linear, crossings, first if first <= T else None, opens_fan)
 
 
 def _is_affine(start: State, later: State) -> bool:

@@ -1,6 +1,6 @@
 """The paper's method: one cloud of particles from ρ₀, and a regression on each time window."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
@@ -26,8 +26,6 @@ from hjdc.training.scaling import Units, choose_units, following_frame
 from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
-_GOAL = 8e-4  # a smooth window that is further off, at effort 1, gets a second round
-
 
 @dataclass
 class _Part:
@@ -38,14 +36,16 @@ class _Part:
     units: Units
     nodes: range
     is_smooth: bool  # ends before the first caustic
+    is_calm: bool  # and keeps so far from it that more training pays
 
 
 def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> Fit:
     """Solve, and fill in the automatic values of `settings`."""
+    asked = settings.model_copy(deep=True)
     integrator = plan.choose_integrator(settings, "verlet" if form.separable else "gauss4")
     # The survey has one seed for all runs, so that a sweep over seeds compares like with like.
     pilot = survey(problem, stream(0, "survey"), settings.torch_device())
-    M = settings.M = settings.M or plan.choose_steps(problem, pilot, settings.partition.windows)
+    M = settings.M = settings.M or plan.choose_steps(problem, pilot, settings)
     # Where the quadratic part is the whole answer, few particles do, and their accuracy is all.
     is_solved = pilot.linear and settings.network.quadratic
     tolerance = settings.integrator.tolerance * (0.15 if is_solved else 1)
@@ -60,9 +60,8 @@ def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Mo
     plan.require_memory(settings, problem.dim)
     cloud = _Cloud(problem, settings, integrator, monitor.progress)
     paths = cloud.first
-    may_extend = settings.train.iterations is None and settings.train.effort >= 1
     parts = _prepare(paths, edges, settings, pilot, 1e-8 if is_solved else 1e-4)
-    losses = _train(cloud, parts, monitor, may_extend)
+    losses = _train(cloud, parts, monitor, asked)
     for part in parts:
         _finish(
             part, paths, 1e-6 if is_solved else 1e-5, snapshots=max(2, min(9, 48 // len(parts)))
@@ -132,32 +131,35 @@ def _prepare(
         if settings.train.batch_of == "trajectories":  # Algorithm 1: nodes 1 to M, each once
             nodes = range(max(a, 1), b + (b == paths.M)) or range(a, b)
         is_smooth = caustic_time is None or times[b] <= caustic_time * (1 + 1e-6)
+        middle = (times[a] + times[b]) / 2
+        is_calm = is_smooth and (caustic_time is None or middle < plan.SAFE_SHARE * caustic_time)
         frame = following_frame(paths, times[a], times[b], options, tolerance)
         balance = is_smooth and settings.train.loss == "auto"
         # Past a caustic the mean momentum may vary in directions in which no particle's does.
         floor = 0.01 if is_smooth else 0.3 / max(d - 1, 1) ** 0.5
         units = choose_units(frame, _slices(paths, nodes), options.scaling, balance, floor)
-        drafts.append((frame, units, nodes, is_smooth))
+        drafts.append((frame, units, nodes, is_smooth, is_calm))
     plan.choose_training(
         settings,
-        max(units.directions for _, units, _, _ in drafts),
+        max(units.directions for _, units, *_ in drafts),
         len(drafts),
         has_kinks=has_kinks,
     )
     return [
-        _Part(
-            k,
-            Window(frame, plan.new_network(settings, d, k), u.scale, u.stretch),
-            u,
-            nodes,
-            is_smooth,
-        )
-        for k, (frame, u, nodes, is_smooth) in enumerate(drafts)
+        _Part(k, Window(frame, plan.new_network(settings, d, k), u.scale, u.stretch), u, *rest)
+        for k, (frame, u, *rest) in enumerate(drafts)
     ]
 
 
-def _stage(cloud: _Cloud, parts: list[_Part], round_: int = 1) -> Stage:
-    settings, options = cloud.settings, cloud.settings.train
+def _stage(cloud: _Cloud, parts: list[_Part], round_: int, asked: Settings) -> Stage:
+    """Each further round halves the rate and, unless the user `asked` for these sizes, doubles
+    the batch and draws fresh particles."""
+    settings, options = cloud.settings, cloud.settings.train.model_copy()
+    options.lr /= 2 ** (round_ - 1)
+    options.batch = asked.train.batch or (options.batch or 1) * 2 ** (round_ - 1)
+    first_draw = 0 if asked.N else round_ - 1
+    # Another release may choose otherwise, and its checkpoints would not fit these particles.
+    chosen = [] if asked.N and asked.M and round_ == 1 else [settings.N, settings.M, options.batch]
 
     def training_set(paths: Trajectories) -> TrainingSet:
         return TrainingSet.of(
@@ -171,9 +173,9 @@ def _stage(cloud: _Cloud, parts: list[_Part], round_: int = 1) -> Stage:
     use_distance = [part.is_smooth and options.loss == "auto" for part in parts]
     loss = squares_or_distance(torch.tensor(use_distance, device=settings.torch_device()))
     return Stage(
-        name=f"round{round_}-{stream(0, *(part.index for part in parts)):x}",
+        name=f"round{round_}-{stream(0, *(part.index for part in parts), *chosen):x}",
         network=Network.stack([part.window.network for part in parts]),
-        data=lambda draw: training_set(cloud.training(draw)),
+        data=lambda draw: training_set(cloud.training(first_draw + draw)),
         held_out=training_set(cloud.held_out),
         objective=Regression(
             bregman(cloud.problem.hamiltonian) if options.loss == "bregman" else loss
@@ -183,27 +185,27 @@ def _stage(cloud: _Cloud, parts: list[_Part], round_: int = 1) -> Stage:
     )
 
 
-def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor, may_extend: bool) -> list[Tensor]:
+def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor, asked: Settings) -> list[Tensor]:
     options, (rank, size) = cloud.settings.train, monitor.ranks
     mine = parts[rank::size]
     groups = [mine] if options.together and mine else [[part] for part in mine]
     monitor.expect(len(groups) * (options.iterations or 0))
     losses: dict[int, list[Tensor]] = {part.index: [] for part in mine}
-
-    def run(stage: Stage, group: list[_Part]) -> None:
-        for k, (part, history) in enumerate(zip(group, train(stage, monitor), strict=True)):
-            part.window.network = stage.network.copy(k)
-            losses[part.index].append(history)
-
+    rounds = plan.choose_rounds(asked.train)
+    goal = plan.choose_goal(options, max(part.units.directions for part in parts))
     for group in groups:
-        run(stage := _stage(cloud, group), group)
-        goal = max(_GOAL / options.effort, options.tolerance)
-        errors = zip(group, held_out_error(stage.network, stage.held_out).tolist(), strict=True)
-        if may_extend and (hard := [p for p, error in errors if p.is_smooth and error > goal]):
-            more = {"lr": options.lr / 2}
-            stage = replace(_stage(cloud, hard, round_=2), options=options.model_copy(update=more))
-            monitor.expect(stage.options.iterations or 0)
-            run(stage, hard)
+        for round_ in range(1, rounds + 1):
+            stage = _stage(cloud, group, round_, asked)
+            for k, (part, history) in enumerate(zip(group, train(stage, monitor), strict=True)):
+                part.window.network = stage.network.copy(k)
+                losses[part.index].append(history)
+            if round_ == rounds:
+                break
+            errors = zip(group, held_out_error(stage.network, stage.held_out).tolist(), strict=True)
+            group = [part for part, error in errors if part.is_calm and error > goal]
+            if not group:
+                break
+            monitor.expect(options.iterations or 0)
     results: dict[str, Tensor] = {}
     for part in mine:
         trained = part.window.network.weights | {"losses": torch.cat(losses[part.index])}

@@ -13,15 +13,16 @@ from hjdc.flow.survey import Survey
 from hjdc.model.network import Network
 from hjdc.problem.densities import Samples
 from hjdc.problem.problem import Problem
-from hjdc.training.settings import Settings
+from hjdc.training.settings import Settings, TrainSettings
 from hjdc.training.streams import stream
 
-_SAFE_SHARE = 0.85  # of the caustic time: the window before it stays smooth
+SAFE_SHARE = 0.85  # of the caustic time: the window before it stays smooth
 _KINKS = 24
 # At effort 1, at most: points stored, their coordinates, and steps of one coordinate.
 _POINTS, _NUMBERS, _MOVES = 2**21, 2**26, 2**28
 _WORK = 2.2e12  # multiply-adds of training at effort 1
 _STEP_OVERHEAD = 1.5e8  # what a step costs besides its products, in the same units
+_GOAL = 8e-4  # the held-out error that is good enough in up to 10 directions
 
 
 def require_fitting_integrator(settings: Settings, form: Structure) -> None:
@@ -40,14 +41,14 @@ def choose_integrator(settings: Settings, automatic: str) -> Integrator:
     return Tao(options.omega) if options.kind == "tao" else INTEGRATORS[options.kind]()
 
 
-def choose_steps(problem: Problem, survey: Survey, windows: int | None) -> int:
+def choose_steps(problem: Problem, survey: Survey, settings: Settings) -> int:
     """Enough nodes to follow the motion, and 16 or more before a caustic."""
     needed = survey.paths.M
+    if not survey.linear and survey.coarse_error <= 5 * settings.integrator.tolerance:
+        needed //= 2  # a network gains more from further particles than from further nodes
     if survey.caustic_time:
-        needed = max(
-            needed, min(256, math.ceil(16 * problem.T / _SAFE_SHARE / survey.caustic_time))
-        )
-    return max(needed, 4 * (windows or 1))
+        needed = max(needed, min(256, math.ceil(16 * problem.T / SAFE_SHARE / survey.caustic_time)))
+    return max(needed, 4 * (settings.partition.windows or 1))
 
 
 def choose_particles(problem: Problem, settings: Settings, is_solved: bool) -> int:
@@ -72,7 +73,7 @@ def choose_edges(settings: Settings, T: float, survey: Survey) -> list[int]:
     if settings.partition.kind == "auto" and survey.caustic_time:
         # The mismatch past a caustic cannot be fitted, and must not spoil the times before.
         caustic = survey.caustic_time / T * M
-        extra = [round(_SAFE_SHARE * caustic), math.floor(caustic + 1e-6)]
+        extra = [round(SAFE_SHARE * caustic), math.floor(caustic + 1e-6)]
         marks = sorted({*marks, *extra[: (windows or 3) - 1]})
     if windows is None:
         long = 0 if survey.linear and settings.network.quadratic else survey.paths.M // 128
@@ -91,7 +92,7 @@ def choose_training(
 ) -> None:
     """Size the network by the directions that it must resolve, and spend the work on steps."""
     network, train = settings.network, settings.train
-    growth = max(1.0, train.effort) ** (1 / 6)
+    growth = max(1.0, train.effort) ** (1 / 12)
     base = 48 if directions <= 2 else 96 if directions <= 6 else 128 if directions <= 40 else 256
     width = 16 * round(base * growth / 16)
     depth = 4 if base == 256 else 5
@@ -106,6 +107,18 @@ def choose_training(
     if train.iterations is None:
         work *= max(1.0, directions / 10) ** 0.35 / (1.4 if has_kinks else 1)
         train.iterations = 100 * math.ceil(work * train.effort * _WORK / cost / 100)
+
+
+def choose_rounds(train: TrainSettings) -> int:
+    """How often a window may be trained: never beyond given steps, or beyond `precise`'s time."""
+    if train.iterations is not None or train.effort < 1:
+        return 1
+    return 3 if train.effort < 4 else 2 if train.effort < 8 else 1
+
+
+def choose_goal(train: TrainSettings, directions: int) -> float:
+    """The held-out error above which a window gets a further round."""
+    return max(_GOAL * max(1.0, directions / 10) ** 1.3, train.tolerance)
 
 
 def new_network(settings: Settings, dim: int, window: int) -> Network:
