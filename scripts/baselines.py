@@ -1,5 +1,7 @@
 """The benchmark's peers: a physics-informed network, a grid solver and SciPy's collocation."""
 
+import functools
+
 import numpy as np
 import torch
 
@@ -21,7 +23,8 @@ def physics_informed(problem, settings, T):
     In its favour, g is built in, and T need reach only as far as the scored times.
     """
     H, generator = problem.hamiltonian, torch.Generator().manual_seed(settings.seed)
-    t = T * torch.rand(2**18, generator=generator, dtype=torch.float64)
+    points = int(2**18 * max(settings.train.effort, 0.1))
+    t = T * torch.rand(points, generator=generator, dtype=torch.float64)
     start = launch(problem, problem.density.draw(len(t), settings.seed, sobol=True))
     x = flow(H, start, 0.0, t, 1e-3).x
     _, slope, _ = launch(problem, x)
@@ -58,8 +61,8 @@ def physics_informed(problem, settings, T):
     return fitted
 
 
-def on_grid(hamiltonian, speeds, g, dim, half_width, points, times):
-    """hj-reachability's WENO5 solution at `times`. Returns u(x, index of the time), by splines.
+def on_grid(hamiltonian, speeds, g, dim, half_width, points):
+    """hj-reachability's WENO5 solver. It takes times, and gives u(x, index of the time) by splines.
 
     `hamiltonian(x, p)` and `speeds(x, largest |p|)`, a bound on |∂H/∂p|, take JAX vectors.
     """
@@ -80,34 +83,46 @@ def on_grid(hamiltonian, speeds, g, dim, half_width, points, times):
     edges = (hj.boundary_conditions.extrapolate,) * dim
     grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(box, (points,) * dim, edges)
     settings = hj.SolverSettings.with_accuracy("very_high")
-    steps = jnp.array([0.0, *times])
-    values = np.asarray(
-        hj.solve(settings, Dynamics(), grid, steps, g(grid.states), progress_bar=False)
-    )
-    splines = [ndimage.spline_filter(v.astype(float), mode="nearest") for v in values[1:]]
+    dynamics = Dynamics()
 
-    def value(x, index):
-        cells = (np.asarray(x) + half_width).T / (2 * half_width) * (points - 1)
-        return ndimage.map_coordinates(splines[index], cells, prefilter=False, mode="nearest")
+    def solve(times):
+        steps = jnp.array([0.0, *times])
+        values = hj.solve(settings, dynamics, grid, steps, g(grid.states), progress_bar=False)
+        values = np.asarray(values)[1:]
 
-    return value
+        @functools.cache
+        def spline(index):
+            return ndimage.spline_filter(values[index].astype(float), mode="nearest")
+
+        def value(x, index):
+            cells = (np.asarray(x) + half_width).T / (2 * half_width) * (points - 1)
+            return ndimage.map_coordinates(spline(index), cells, prefilter=False, mode="nearest")
+
+        return value
+
+    return solve
 
 
-def chain_on_grid(dim, points, times):
-    """The example chain10d in `dim` dimensions. Returns ∇u(x, t), for t in `times`."""
+def chain_on_grid(dim, points):
+    """A solver of chain10d in `dim` dimensions. It takes times, and gives ∇u(x, t) at them."""
     import jax.numpy as jnp
 
     def H(x, p):
         return 0.5 * p @ p + (1 - jnp.cos(x)).sum() + 0.25 * ((x - jnp.roll(x, 1)) ** 2).sum()
 
-    value = on_grid(H, lambda x, p: p, lambda x: 0.25 * (x**2).sum(-1), dim, 5.0, points, times)
+    values = on_grid(H, lambda x, p: p, lambda x: 0.25 * (x**2).sum(-1), dim, 5.0, points)
 
-    def gradient(x, t):
-        x, index = x.numpy(), times.index(t)
-        slopes = [value(x + step, index) - value(x - step, index) for step in 1e-4 * np.eye(dim)]
-        return torch.tensor(np.stack(slopes, 1) / 2e-4)
+    def solve(times):
+        value = values(times)
 
-    return gradient
+        def gradient(x, t):
+            x, index = x.numpy(), times.index(t)
+            slopes = [value(x + h, index) - value(x - h, index) for h in 1e-4 * np.eye(dim)]
+            return torch.tensor(np.stack(slopes, 1) / 2e-4)
+
+        return gradient
+
+    return solve
 
 
 def satellite_hamiltonian(x, p):
