@@ -10,7 +10,7 @@ import hjdc
 from hjdc import presets
 from hjdc.training.settings import settings_from_keywords
 
-GRID_POINTS = {2: (51, 101), 3: (25, 51), 4: (17, 25), 5: (11, 15), 6: (9, 11)}
+GRID_POINTS = {2: (51, 101), 3: (25, 51), 4: (17, 25, 31), 5: (11, 15), 6: (9, 11)}
 COMPARED, SMALL = TARGETS[:4], [f"chain{d}d" for d in GRID_POINTS]
 ABLATIONS = {
     "chain10d": {

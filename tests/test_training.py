@@ -281,9 +281,10 @@ def rounds_of(monkeypatch, problem, **settings):
     return list(zip(*rounds, strict=True))
 
 
-def test_a_hard_window_gets_further_rounds_on_fresh_particles(monkeypatch):
+def test_a_hard_window_gets_further_rounds_on_fresh_particles(monkeypatch, caplog):
     _, rates, batches, points = rounds_of(monkeypatch, chain())
     assert (rates, batches, len(set(points))) == ((0.02, 0.01, 0.005), (512, 1024, 2048), 3)
+    assert "held-out error is still" in caplog.text
 
 
 def test_further_rounds_keep_the_sizes_that_were_asked_for(monkeypatch):

@@ -1,6 +1,7 @@
 """The paper's method: one cloud of particles from ρ₀, and a regression on each time window."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import torch
@@ -26,6 +27,8 @@ from hjdc.training.scaling import Units, choose_units, following_frame
 from hjdc.training.settings import Settings
 from hjdc.training.streams import stream
 
+log = logging.getLogger(__name__)
+
 
 @dataclass
 class _Part:
@@ -37,6 +40,7 @@ class _Part:
     nodes: range
     is_smooth: bool  # ends before the first caustic
     is_calm: bool  # and keeps so far from it that more training pays
+    losses: list[Tensor] = field(default_factory=list)  # by round
 
 
 def fit_cloud(problem: Problem, settings: Settings, form: Structure, monitor: Monitor) -> Fit:
@@ -185,30 +189,40 @@ def _stage(cloud: _Cloud, parts: list[_Part], round_: int, asked: Settings) -> S
     )
 
 
+def _train_in_rounds(
+    cloud: _Cloud, group: list[_Part], monitor: Monitor, asked: Settings, goal: float
+) -> None:
+    """Train the group, and then again those of its windows that miss the goal."""
+    rounds = plan.choose_rounds(asked.train)
+    for round_ in range(1, rounds + 1):
+        stage = _stage(cloud, group, round_, asked)
+        for k, (part, history) in enumerate(zip(group, train(stage, monitor), strict=True)):
+            part.window.network = stage.network.copy(k)
+            part.losses.append(history)
+        if rounds == 1:
+            return
+        errors = zip(group, held_out_error(stage.network, stage.held_out).tolist(), strict=True)
+        missed = [(part, error) for part, error in errors if part.is_calm and error > goal]
+        if not missed:
+            return
+        group, worst = [part for part, _ in missed], max(error for _, error in missed)
+        if round_ < rounds:
+            log.info("The held-out error is %.1e, so training goes on for another round.", worst)
+            monitor.expect(stage.options.iterations or 0)
+    log.warning("The held-out error is still %.1e. A larger train.effort would lower it.", worst)
+
+
 def _train(cloud: _Cloud, parts: list[_Part], monitor: Monitor, asked: Settings) -> list[Tensor]:
     options, (rank, size) = cloud.settings.train, monitor.ranks
     mine = parts[rank::size]
     groups = [mine] if options.together and mine else [[part] for part in mine]
     monitor.expect(len(groups) * (options.iterations or 0))
-    losses: dict[int, list[Tensor]] = {part.index: [] for part in mine}
-    rounds = plan.choose_rounds(asked.train)
     goal = plan.choose_goal(options, max(part.units.directions for part in parts))
     for group in groups:
-        for round_ in range(1, rounds + 1):
-            stage = _stage(cloud, group, round_, asked)
-            for k, (part, history) in enumerate(zip(group, train(stage, monitor), strict=True)):
-                part.window.network = stage.network.copy(k)
-                losses[part.index].append(history)
-            if round_ == rounds:
-                break
-            errors = zip(group, held_out_error(stage.network, stage.held_out).tolist(), strict=True)
-            group = [part for part, error in errors if part.is_calm and error > goal]
-            if not group:
-                break
-            monitor.expect(options.iterations or 0)
+        _train_in_rounds(cloud, group, monitor, asked, goal)
     results: dict[str, Tensor] = {}
     for part in mine:
-        trained = part.window.network.weights | {"losses": torch.cat(losses[part.index])}
+        trained = part.window.network.weights | {"losses": torch.cat(part.losses)}
         results |= {f"{part.index}.{name}": tensor for name, tensor in trained.items()}
     results = monitor.ranks.share(results)
     for part in parts:
