@@ -10,7 +10,7 @@ from hjdc.flow.reference import flow
 from hjdc.flow.state import State, launch
 from hjdc.flow.survey import survey
 from hjdc.model.network import Network
-from hjdc.training import coupling, loop, plan
+from hjdc.training import loop, plan, rounds
 from hjdc.training.data import TrainingSet, batches
 from hjdc.training.losses import Regression, bregman, squares_or_distance
 from hjdc.training.monitor import Monitor
@@ -46,7 +46,7 @@ def stages(monkeypatch):
         seen.append((stage, {name: w.clone() for name, w in stage.network.weights.items()}))
         return loop.train(stage, monitor)
 
-    monkeypatch.setattr(coupling, "train", train)
+    monkeypatch.setattr(rounds, "train", train)
     return seen
 
 
@@ -267,18 +267,18 @@ def test_cuda_agrees_with_the_cpu(where, tmp_path):
 
 def rounds_of(monkeypatch, problem, **settings):
     """Solve with 100 steps a round. Returns each round's windows, rate, batch and first input."""
-    rounds, train = [], coupling.train
+    seen = []
 
     def watched(stage, monitor):
         point = tuple(stage.data(0).inputs[0, 0].tolist())
-        rounds.append((len(stage.seeds), stage.options.lr, stage.options.batch, point))
-        return train(stage, monitor)
+        seen.append((len(stage.seeds), stage.options.lr, stage.options.batch, point))
+        return loop.train(stage, monitor)
 
-    monkeypatch.setattr(coupling, "train", watched)
+    monkeypatch.setattr(rounds, "train", watched)
     monkeypatch.setattr(plan, "_WORK", 1e9)
     monkeypatch.setattr(plan, "_POINTS", 2**12)
     hjdc.solve(problem, **{"network.width": 16, "progress": False} | settings)
-    return list(zip(*rounds, strict=True))
+    return list(zip(*seen, strict=True))
 
 
 def test_a_hard_window_gets_further_rounds_on_fresh_particles(monkeypatch, caplog):
@@ -299,10 +299,10 @@ def test_one_round_is_all_for_a_fixed_budget_or_a_good_fit(monkeypatch, train):
     assert rounds_of(monkeypatch, chain(), train=train | {"batch": 32})[0] == (1,)
 
 
-def test_windows_at_and_past_a_caustic_get_no_further_round(monkeypatch):
+def test_only_the_window_well_before_a_caustic_gets_a_second_round(monkeypatch):
     problem = hjdc.Problem("0.5*p@p", "cos(x[0])", hjdc.Uniform(-3, 3, 1), T=1.5)
     monkeypatch.setattr(plan, "_GOAL", 0.0)
-    assert rounds_of(monkeypatch, problem, train={"batch": 32})[0] == (3, 1, 1)
+    assert rounds_of(monkeypatch, problem, train={"batch": 32})[0] == (3, 1)
 
 
 def test_nodes_are_halved_only_where_half_of_them_interpolate_well():

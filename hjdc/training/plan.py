@@ -109,11 +109,12 @@ def choose_training(
         train.iterations = 100 * math.ceil(work * train.effort * _WORK / cost / 100)
 
 
-def choose_rounds(train: TrainSettings) -> int:
+def choose_rounds(train: TrainSettings, has_caustic: bool) -> int:
     """How often a window may be trained: never beyond given steps, or beyond `precise`'s time."""
-    if train.iterations is not None or train.effort < 1:
+    if train.iterations is not None or not 1 <= train.effort < 8:
         return 1
-    return 3 if train.effort < 4 else 2 if train.effort < 8 else 1
+    # Towards a caustic the misfit grows steeply, and a third round does not repay its time.
+    return 2 if has_caustic or train.effort >= 4 else 3
 
 
 def choose_goal(train: TrainSettings, directions: int) -> float:
