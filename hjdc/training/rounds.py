@@ -89,7 +89,8 @@ def _stage(cloud: Cloud, parts: list[Part], round_: int, asked: Settings) -> Sta
     options.batch = asked.train.batch or (options.batch or 1) * 2 ** (round_ - 1)
     first_draw = 0 if asked.N else round_ - 1
     # Another release may choose otherwise, and its checkpoints would not fit these particles.
-    chosen = [] if asked.N and asked.M and round_ == 1 else [settings.N, settings.M, options.batch]
+    is_fixed = asked.N and asked.M and options.effort <= 1 and round_ == 1
+    chosen = [] if is_fixed else [settings.N, settings.M, options.batch, options.iterations]
 
     def training_set(paths: Trajectories) -> TrainingSet:
         return TrainingSet.of(
