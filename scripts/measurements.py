@@ -103,7 +103,7 @@ def measurements(part, seed):
         "pinn": [
             (n, "physics-informed", f"effort {e}", call(physics_informed, n, seed, e))
             for n in COMPARED
-            for e in (0.1, 1)
+            for e in (0.1, 0.5)
         ],
         "paper": [
             (n, "paper", f"{PAPER_CAP} iterations", call(paper, n, seed, PAPER_CAP))
