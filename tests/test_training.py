@@ -265,44 +265,45 @@ def test_cuda_agrees_with_the_cpu(where, tmp_path):
     assert cuda.refine(X / 2, 0.5).converged.all()
 
 
-def rounds_of(monkeypatch, problem, **settings):
-    """Solve with 100 steps a round. Returns each round's windows, rate, batch and first input."""
-    seen = []
-
-    def watched(stage, monitor):
-        point = tuple(stage.data(0).inputs[0, 0].tolist())
-        seen.append((len(stage.seeds), stage.options.lr, stage.options.batch, point))
-        return loop.train(stage, monitor)
-
-    monkeypatch.setattr(rounds, "train", watched)
+@pytest.fixture
+def rounds_of(monkeypatch, stages):
+    """Solves with 100 steps a round, and gives each round's windows, rate, batch and a point."""
     monkeypatch.setattr(plan, "_WORK", 1e9)
     monkeypatch.setattr(plan, "_POINTS", 2**12)
-    hjdc.solve(problem, **{"network.width": 16, "progress": False} | settings)
-    return list(zip(*seen, strict=True))
+
+    def solve(problem, **settings):
+        hjdc.solve(problem, **{"network.width": 16, "progress": False} | settings)
+        rows = [
+            (len(s.seeds), s.options.lr, s.options.batch, tuple(s.data(0).inputs[0, 0].tolist()))
+            for s, _ in stages
+        ]
+        return list(zip(*rows, strict=True))
+
+    return solve
 
 
-def test_a_hard_window_gets_further_rounds_on_fresh_particles(monkeypatch, caplog):
-    _, rates, batches, points = rounds_of(monkeypatch, chain())
+def test_a_hard_window_gets_further_rounds_on_fresh_particles(rounds_of, caplog):
+    _, rates, batches, points = rounds_of(chain())
     assert (rates, batches, len(set(points))) == ((0.02, 0.01, 0.005), (512, 1024, 2048), 3)
     assert "held-out error is still" in caplog.text
 
 
-def test_further_rounds_keep_the_sizes_that_were_asked_for(monkeypatch):
-    _, _, batches, points = rounds_of(monkeypatch, chain(), N=64, train={"batch": 32})
+def test_further_rounds_keep_the_sizes_that_were_asked_for(rounds_of):
+    _, _, batches, points = rounds_of(chain(), N=64, train={"batch": 32})
     assert (batches, len(set(points))) == ((32, 32, 32), 1)
 
 
 @pytest.mark.parametrize(
     "train", [{"iterations": 20}, {"effort": 0.5}, {"effort": 8}, {"tolerance": 0.5}]
 )
-def test_one_round_is_all_for_a_fixed_budget_or_a_good_fit(monkeypatch, train):
-    assert rounds_of(monkeypatch, chain(), train=train | {"batch": 32})[0] == (1,)
+def test_one_round_is_all_for_a_fixed_budget_or_a_good_fit(rounds_of, train):
+    assert rounds_of(chain(), train=train | {"batch": 32})[0] == (1,)
 
 
-def test_only_the_window_well_before_a_caustic_gets_a_second_round(monkeypatch):
+def test_only_the_window_well_before_a_caustic_gets_a_second_round(rounds_of, monkeypatch):
     problem = hjdc.Problem("0.5*p@p", "cos(x[0])", hjdc.Uniform(-3, 3, 1), T=1.5)
     monkeypatch.setattr(plan, "_GOAL", 0.0)
-    assert rounds_of(monkeypatch, problem, train={"batch": 32})[0] == (3, 1)
+    assert rounds_of(problem, train={"batch": 32})[0] == (3, 1)
 
 
 def test_nodes_are_halved_only_where_half_of_them_interpolate_well():
