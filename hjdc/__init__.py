@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hjdc.problem.densities import Gaussian, Mixture, Product, Step, Uniform
     from hjdc.problem.hamiltonian import Hamiltonian
     from hjdc.problem.problem import ControlProblem, Problem
-    from hjdc.training.solve import solve
+    from hjdc.solving.solve import solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,7 +37,7 @@ _MODULES = (
     "problem.hamiltonian",
     "problem.problem",
     "model.solution",
-    "training.solve",
+    "solving.solve",
 )
 
 

@@ -6,6 +6,10 @@ import pytest
 import torch
 
 import hjdc
+from hjdc.fitting.monitor import Monitor
+from hjdc.solving.refusals import checked
+from hjdc.solving.settings import settings_from_keywords
+from hjdc.solving.solve import run
 
 # The suite runs a worker on each core.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -44,6 +48,12 @@ def relative(found, wanted):
     return float((found - wanted).norm(dim=-1).mean() / wanted.norm(dim=-1).mean())
 
 
+def solve_fully(problem, recipe="fast", monitor=None, **keywords):
+    """The solution, and what the solve leaves for evaluation."""
+    settings = settings_from_keywords(recipe, keywords)
+    return run(checked(problem, settings), settings, monitor or Monitor())
+
+
 def chain(dim=3, T=0.6, **where):
     H = "0.5*sum(p**2) + sum(1 - cos(x)) + 0.25*sum((x - roll(x, 1))**2)"
     return hjdc.Problem(H, "0.25*sum(x**2)", T=T, **(where or {"rho0": hjdc.Gaussian(dim=dim)}))
@@ -57,14 +67,14 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.yaml").write_text(PROBLEM_FILE)
 
-    def run(*arguments):
+    def call(*arguments):
         try:
             code = main(list(map(str, arguments)))
         except SystemExit as stop:
             code = stop.code
         return code, "".join(capsys.readouterr())
 
-    return run
+    return call
 
 
 @pytest.fixture(scope="session")

@@ -11,16 +11,15 @@ from hjdc import presets
 from hjdc.evaluation.known import closed_form
 from hjdc.evaluation.trends import trends
 from hjdc.evaluation.views import weighted_momentum
+from hjdc.flow.prepared import Prepared
 from hjdc.flow.reference import flow
 from hjdc.flow.state import launch
 from hjdc.problem.spec import problem_from_spec
 
-CPU = torch.device("cpu")
-
 
 def known(example, kind="mean", **groups):
     problem = problem_from_spec(presets.compose(example=example, **groups))
-    return problem.density.draw(9, 0), closed_form(problem, kind, CPU)
+    return problem.density.draw(9, 0), closed_form(Prepared(problem), kind)
 
 
 @pytest.mark.parametrize("t", [0.3, 2.0, 4.0])
@@ -47,7 +46,7 @@ def test_linear_and_constant_terms_are_part_of_the_closed_form():
     x, p, action = flow(
         problem.hamiltonian, launch(problem, problem.density.draw(9, 0)), 0.0, 1.0, 1e-11
     )
-    torch.testing.assert_close(closed_form(problem, "mean", CPU)(x, 1.0), (action, p))
+    torch.testing.assert_close(closed_form(Prepared(problem), "mean")(x, 1.0), (action, p))
 
 
 def test_a_closed_form_is_dropped_once_it_no_longer_holds():

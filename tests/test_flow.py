@@ -9,12 +9,12 @@ import hjdc
 from hjdc import presets
 from hjdc.flow.caustics import kinks
 from hjdc.flow.integrators import INTEGRATORS, Tao, Verlet
+from hjdc.flow.prepared import Prepared
 from hjdc.flow.reference import flow
 from hjdc.flow.state import State, launch
-from hjdc.flow.structure import structure
-from hjdc.flow.survey import survey
 from hjdc.flow.trajectories import integrate, without_lost
 from hjdc.problem.spec import problem_from_spec
+from hjdc.solving.survey import survey
 
 
 def problem(H, g="sin(x[0])", dim=1, T=1.0):
@@ -125,7 +125,7 @@ def test_a_class_may_supply_its_derivatives():
     ],
 )
 def test_caustic_times(name, time):
-    found = survey(example(name), 0, torch.device("cpu")).caustic_time
+    found = survey(Prepared(example(name))).caustic_time
     assert found == (time and pytest.approx(time, rel=0.02))
 
 
@@ -170,7 +170,7 @@ def test_kepler_energy_drifts_only_under_euler():
     ],
 )
 def test_structure(H, flags):
-    form = structure(problem(H, dim=2))
+    form = Prepared(problem(H, dim=2)).form
     assert {name for name, value in vars(form).items() if value} == set(flags.split())
 
 

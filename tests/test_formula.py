@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hjdc import InputError
-from hjdc.problem.formula import Formula, constant, count
+from hjdc.reading.formula import Formula, constant, count
 
 A = np.array([[1.0, 2, 0], [0, -1, 3], [4, 0, 0.5]])
 PARAMETERS = {"A": A, "v": [1, 2, "1/2"], "k": "2*pi", "r": "norm(x)"}

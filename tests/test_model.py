@@ -13,16 +13,15 @@ from conftest import chain, relative
 import hjdc
 from hjdc.model.activations import ACTIVATIONS
 from hjdc.model.export import export_onnx
-from hjdc.model.network import Network
+from hjdc.model.network import Architecture, Network
 from hjdc.model.piecewise import Piecewise
 
 X = np.random.default_rng(0).normal(size=(40, 3))
 TIMES = np.linspace(0.01, 0.59, 40)
 
 
-def network(activation="tanh", depth=4, width=7, inputs=4, **options):
-    options = {"kappa": 0.5, "init": "torch", "seed": 0} | options
-    return Network.random(inputs=inputs, depth=depth, width=width, activation=activation, **options)
+def network(activation="tanh", depth=4, width=7, inputs=4, init="torch", kinks=0, seed=0):
+    return Network.random(Architecture(depth, width, activation, 0.5, init, kinks), inputs, seed)
 
 
 @pytest.mark.parametrize(("L", "width", "d"), [(6, 50, 30), (7, 40, 2), (2, 5, 1)])
@@ -66,7 +65,9 @@ def test_the_written_backward_pass_is_autograds(activation, kinks, depth, on_val
 
 
 def test_a_pole_spoils_a_table_only_near_it():
-    table = Piecewise.fit(lambda t: torch.tensor(1 / (t - 0.4321)).double(), 0, 1, 1e-3, 1e-6)
+    table = Piecewise.fit(
+        lambda t: 1 / (torch.tensor(t, dtype=torch.float64) - 0.4321), 0, 1, 1e-3, 1e-6
+    )
     t = torch.cat([torch.linspace(0, 0.42, 99), torch.linspace(0.44, 1, 99)]).double()
     torch.testing.assert_close(table(t), 1 / (t - 0.4321), rtol=1e-5, atol=0)
 

@@ -13,7 +13,7 @@ import pytest
 from conftest import TINY, command
 
 import hjdc
-from hjdc.training.monitor import Monitor
+from hjdc.fitting.monitor import Monitor
 
 MINE = ["example=./mine.yaml", *TINY]
 X, TIMES = np.random.default_rng(0).normal(size=(20, 2)), np.linspace(0, 0.5, 20)
@@ -55,13 +55,13 @@ def interrupt_at(monkeypatch, count):
     """Checkpoint every few steps, and stop as Ctrl-C does after `count` steps."""
     steps, stepped = iter(range(count)), Monitor.stepped
 
-    def counted(monitor, seconds):
+    def counted(monitor, *arguments):
         if next(steps, None) is None:
             raise KeyboardInterrupt
-        stepped(monitor, seconds)
+        stepped(monitor, *arguments)
 
     monkeypatch.setattr(Monitor, "stepped", counted)
-    monkeypatch.setattr(Monitor, "is_due", lambda monitor: monitor._remaining % 7 == 0)
+    monkeypatch.setattr(Monitor, "is_due", lambda monitor: monitor.steps.done % 7 == 0)
 
 
 def test_resuming_a_sweep_runs_only_what_is_unfinished(cli, monkeypatch):
@@ -92,7 +92,7 @@ def test_resuming_with_fresh_particles_or_in_mid_march(cli, monkeypatch, options
 def test_a_killed_run_resumes_to_the_same_solution(cli, stop):
     arguments = [*MINE, "train.iterations=900", "train.tolerance=0"]
     script = (
-        "import sys, hjdc.training.monitor as m;"
+        "import sys, hjdc.fitting.monitor as m;"
         "m._CHECKPOINT_SECONDS = 0; m._CHECKPOINT_SHARE = 0.1;"
         "from hjdc.cli.main import main; sys.exit(main(sys.argv[1:]))"
     )

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hjdc import InputError
-from hjdc.problem.tables import read_points
+from hjdc.reading.tables import read_points
 
 
 def read(folder, text, dim=2, with_time=True, encoding="utf-8"):

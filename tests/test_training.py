@@ -3,20 +3,22 @@ import math
 import numpy as np
 import pytest
 import torch
-from conftest import chain, relative
+from conftest import chain, relative, solve_fully
 
 import hjdc
+from hjdc.fitting import loop
+from hjdc.fitting.data import TrainingSet, batches
+from hjdc.fitting.losses import Regression, SquaresOrDistance, bregman
+from hjdc.fitting.monitor import Monitor
+from hjdc.fitting.optimizer import Optimizer
+from hjdc.flow.prepared import Prepared
 from hjdc.flow.reference import flow
 from hjdc.flow.state import State, launch
-from hjdc.flow.survey import survey
-from hjdc.model.network import Network
-from hjdc.training import loop, plan, rounds
-from hjdc.training.data import TrainingSet, batches
-from hjdc.training.losses import Regression, bregman, squares_or_distance
-from hjdc.training.monitor import Monitor
-from hjdc.training.optimizer import Optimizer
-from hjdc.training.settings import settings_from_keywords
-from hjdc.training.solve import run
+from hjdc.model.network import Architecture, Network
+from hjdc.solving import planning, rounds, tuning
+from hjdc.solving.settings import settings_from_keywords
+from hjdc.solving.sizing import size_training
+from hjdc.solving.survey import survey
 
 SMALL = {
     "N": 256,
@@ -104,13 +106,13 @@ def test_a_time_dependent_hamiltonian_with_zero_initial_data():
 
 def test_seeds_repeat_and_streams_are_separate():
     def fit(**changes):
-        return run(chain(), settings_from_keywords("fast", SMALL | changes), Monitor())
+        return solve_fully(chain(), **SMALL | changes)
 
     (first, a), (again, _), (other, b) = fit(seed=0), fit(seed=0), fit(seed=1)
     assert np.array_equal(first.gradient(X, 0.5), again.gradient(X, 0.5))
-    assert not torch.equal(a.paths.states.x, b.paths.states.x)
-    assert torch.equal(a.paths.states.x, fit(**{"network.width": 20})[1].paths.states.x)
-    assert a.paths.states.x.shape == (6, 256, 3) and other.info["settings"]["N"] == 256
+    assert not torch.equal(a.cloud.paths.states.x, b.cloud.paths.states.x)
+    assert torch.equal(a.cloud.paths.states.x, fit(**{"network.width": 20})[1].cloud.paths.states.x)
+    assert a.cloud.paths.states.x.shape == (6, 256, 3) and other.info["settings"]["N"] == 256
 
 
 def test_windows_train_the_same_together_or_alone():
@@ -122,7 +124,7 @@ def test_windows_train_the_same_together_or_alone():
 
 def test_the_paper_recipe_is_algorithm_1(stages):
     options = {"N": 30, "M": 4, "dtype": "float64", "train.iterations": 5, "train.lr": 1e-3}
-    solution, fit = run(chain(), settings_from_keywords("paper", options), Monitor())
+    solution, fit = solve_fully(chain(), "paper", **options)
     ((_, weights),) = stages
     first, hidden, last = (
         weights[name][0].requires_grad_() for name in ("first", "hidden", "last")
@@ -136,7 +138,7 @@ def test_the_paper_recipe_is_algorithm_1(stages):
             y = torch.tanh(y + 0.5 * (y @ A[:-1] + A[-1]))
         return torch.autograd.grad((y @ last).sum(), x, create_graph=True)[0]
 
-    x, p, _ = fit.paths.states
+    x, p, _ = fit.cloud.paths.states
     for step in range(5):
         loss = (
             sum((gradient(x[i], 0.15 * i) - p[i]).square().sum(1).mean() for i in range(1, 5)) / 4
@@ -153,8 +155,8 @@ def test_bregman_is_half_of_least_squares_for_a_mechanical_hamiltonian(stages):
     ((stage, _),) = stages
     data = stage.data(0)
     batch = batches(data, stage.options, stage.seeds, 0)[0]
-    squares = Regression(squares_or_distance(torch.tensor([False])))(stage.network, data, batch)
-    divergence = Regression(bregman(chain().hamiltonian))(stage.network, data, batch)
+    squares = Regression(SquaresOrDistance(torch.tensor([False])))(stage.network, data, batch)
+    divergence = Regression(bregman(chain().hamiltonian.derivatives))(stage.network, data, batch)
     torch.testing.assert_close(divergence[0], squares[0] / 2)
     torch.testing.assert_close(divergence[1], {name: g / 2 for name, g in squares[1].items()})
 
@@ -229,20 +231,20 @@ def test_soap_converges_like_the_librarys():
 def test_a_step_stays_on_its_device_and_never_reads_a_value(recipe):
     """On the meta device, a tensor made elsewhere or any host round trip is an error."""
     meta = torch.device("meta")
-    options = settings_from_keywords(recipe, {"train.batch": 64, "train.iterations": 50}).train
-    network = Network.random(
-        inputs=4, depth=3, width=8, activation="sin", kappa=0.5, init="quiet", seed=0, kinks=2
+    _, options = size_training(
+        settings_from_keywords(recipe, {"train.batch": 64, "train.iterations": 50}), directions=3
     )
+    network = Network.random(Architecture(3, 8, "sin", 0.5, "quiet", kinks=2), inputs=4, seed=0)
     network = Network.stack([network] * 2).to(meta, torch.float32)
     shapes = [(5, 99, 4), (5, 99, 3), (5, 99), (5, 3, 3), (2,), (2,)]
     data = TrainingSet(
         *(torch.empty(shape, device=meta) for shape in shapes), [range(2), range(2, 5)]
     )
-    objective = Regression(squares_or_distance(torch.ones(2, dtype=torch.bool, device=meta)), 1.0)
+    objective = Regression(SquaresOrDistance(torch.ones(2, dtype=torch.bool, device=meta)), 1.0)
     stage = loop.Stage("", network, lambda _: data, data, objective, options, [0, 1])
     optimizer = Optimizer(network.weights, rotate=recipe == "fast")
     for step, batch in enumerate(batches(data, options, stage.seeds, 0)[:2]):
-        assert loop.descend(stage, optimizer, data, batch, step).device == meta
+        assert loop.descend(stage, optimizer, data, batch, 0.01, step + 1).device == meta
 
 
 def test_particles_stay_on_their_device():
@@ -268,8 +270,9 @@ def test_cuda_agrees_with_the_cpu(where, tmp_path):
 @pytest.fixture
 def rounds_of(monkeypatch, stages):
     """Solves with 100 steps a round, and gives each round's windows, rate, batch and a point."""
-    monkeypatch.setattr(plan, "_WORK", 1e9)
-    monkeypatch.setattr(plan, "_POINTS", 2**12)
+    monkeypatch.setattr(tuning, "WORK", 1e9)
+    monkeypatch.setattr(tuning, "WORTHWHILE_ROUND", math.inf)
+    monkeypatch.setattr(tuning, "POINTS", 2**12)
 
     def solve(problem, **settings):
         hjdc.solve(problem, **{"network.width": 16, "progress": False} | settings)
@@ -302,25 +305,25 @@ def test_one_round_is_all_for_a_fixed_budget_or_a_good_fit(rounds_of, train):
 
 def test_only_the_window_well_before_a_caustic_gets_a_second_round(rounds_of, monkeypatch):
     problem = hjdc.Problem("0.5*p@p", "cos(x[0])", hjdc.Uniform(-3, 3, 1), T=1.5)
-    monkeypatch.setattr(plan, "_GOAL", 0.0)
+    monkeypatch.setattr(tuning, "GOAL", 0.0)
     assert rounds_of(problem, train={"batch": 32})[0] == (3, 1)
 
 
 def test_nodes_are_halved_only_where_half_of_them_interpolate_well():
-    problem = chain()
-    pilot = survey(problem, 0, torch.device("cpu"))
+    problem = Prepared(chain())
+    pilot = survey(problem)
     for tolerance, steps in ((1e-15, 32), (2e-5, 16)):
         settings = settings_from_keywords("fast", {"integrator.tolerance": tolerance})
-        assert plan.choose_steps(problem, pilot, settings) == steps
+        assert planning.choose_nodes(problem, pilot, settings) == steps
 
 
 def test_checkpoints_of_other_automatic_sizes_are_not_picked_up(monkeypatch, tmp_path):
     def trains():
-        monitor = Monitor(tmp_path, progress=False)
-        run(chain(), settings_from_keywords("fast", {"train.iterations": 5}), monitor)
+        monitor = Monitor(tmp_path)
+        solve_fully(chain(), monitor=monitor, train={"iterations": 5})
         return monitor.seconds > 0
 
-    monkeypatch.setattr(plan, "_POINTS", 2**12)
+    monkeypatch.setattr(tuning, "POINTS", 2**12)
     assert trains() and not trains()
-    monkeypatch.setattr(plan, "_POINTS", 2**13)
+    monkeypatch.setattr(tuning, "POINTS", 2**13)
     assert trains()

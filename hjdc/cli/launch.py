@@ -1,11 +1,12 @@
 """Starting runs: through Hydra, or again from their folders."""
 
 import datetime
+import gc
 import logging
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +15,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from hjdc import progress
 from hjdc.cli import sweep
 from hjdc.cli.folder import claim, read_config, read_metrics, write_config
 from hjdc.cli.overrides import Overrides
 from hjdc.errors import InputError, SolveError
+from hjdc.report.painter import Painter
 
 if TYPE_CHECKING:
-    from hjdc.training.ranks import Ranks
+    from hjdc.solving.ranks import Ranks
 
 log = logging.getLogger(__name__)
 _failures: list[Exception] = []  # carried past Hydra, which would print a traceback
@@ -31,7 +34,7 @@ def _process_group() -> Iterator["Ranks"]:
     """Under torchrun, its ranks. Only results are exchanged, so gloo serves GPUs too."""
     import torch.distributed as dist
 
-    from hjdc.training.ranks import ALONE, Ranks
+    from hjdc.solving.ranks import ALONE, Ranks
 
     if not _under_torchrun():
         yield ALONE
@@ -47,31 +50,66 @@ def _under_torchrun() -> bool:
     return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
 
 
-def _single(config: dict[str, Any], folder: Path) -> None:
-    from hjdc.cli.run import execute
-    from hjdc.cli.schema import parse
+def _is_first_rank() -> bool:
+    return not _under_torchrun() or os.environ["RANK"] == "0"
 
-    with _process_group() as ranks:
-        try:
-            parse(config, folder)
-        except InputError:
-            with suppress(OSError):
-                folder.rmdir()  # nothing was done, so leave nothing
-            raise
+
+def _local_rank() -> int:
+    return int(os.environ.get("LOCAL_RANK", 0))
+
+
+def _single(config: dict[str, Any], folder: Path) -> None:
+    painter = Painter(apart=_is_first_rank())
+    with ExitStack() as stack:
+        stack.enter_context(progress.showing(_is_first_rank()))
+        with progress.stage("starting"):
+            with _importing():
+                from hjdc.cli.run import execute
+                from hjdc.cli.schema import parse
+
+            ranks = stack.enter_context(_process_group())
+            try:
+                job = parse(config, folder, _local_rank())
+            except InputError:
+                with suppress(OSError):
+                    folder.rmdir()  # nothing was done, so leave nothing
+                raise
         if ranks.rank == 0:
             claim(folder, "config.yaml")
             write_config(folder, config)
-        execute(
-            config, Path(ranks.gather(str(folder))[0]), ranks, int(os.environ.get("LOCAL_RANK", 0))
-        )
+        execute(config, Path(ranks.gather(str(folder))[0]), lambda: job, ranks, painter)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Torch's import makes a million lasting objects, and collecting among them takes seconds."""
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _from_config(config: dict[str, Any], folder: Path, slot: int, alone: bool) -> None:
+    """A run whose folder exists already, so that bad input is recorded there too."""
+    with progress.showing(_is_first_rank()), ExitStack() as stack:
+        with progress.stage("starting"), _importing():
+            from hjdc.cli.run import execute
+            from hjdc.cli.schema import parse
+            from hjdc.solving.ranks import ALONE
+
+        ranks = ALONE if alone else stack.enter_context(_process_group())
+        execute(config, folder, lambda: parse(config, folder, slot), ranks)
 
 
 def _job(folder: Path, number: int, config: dict[str, Any] | None = None) -> None:
     """A job of a sweep. Its failure is on disk, and the others go on."""
-    from hjdc.cli.run import execute
-
     try:
-        execute(config or read_config(folder), folder, slot=number)
+        _from_config(config or read_config(folder), folder, number, alone=True)
     except (InputError, SolveError, OSError) as error:
         print(f"Job {number} failed: {error}", file=sys.stderr)
 
@@ -93,7 +131,7 @@ def launch(arguments: list[str]) -> int:
     if _under_torchrun() and overrides.is_sweep:
         raise InputError("torchrun shares out one run. For a sweep, use hydra/launcher=parallel.")
     arguments = overrides.arguments
-    if _under_torchrun() and os.environ["RANK"] != "0":  # rank 0 names the one folder
+    if not _is_first_rank():  # rank 0 names the one folder
         arguments = [a for a in arguments if not a.startswith("hydra.run.dir=")] + [
             "hydra.run.dir=."
         ]
@@ -131,8 +169,5 @@ def resume(folder: Path) -> int:
     if read_metrics(folder)["status"] == "ok":
         print(f"{folder} is finished already.")
         return 0
-    from hjdc.cli.run import execute
-
-    with _process_group() as ranks:
-        execute(config, folder, ranks, int(os.environ.get("LOCAL_RANK", 0)))
+    _from_config(config, folder, _local_rank(), alone=False)
     return 0

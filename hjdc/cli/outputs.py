@@ -1,23 +1,20 @@
 """What a finished run writes and prints."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
+from hjdc import progress
 from hjdc.cli.schema import FigureSettings
 from hjdc.evaluation.evaluate import Evaluation, figure_data
 from hjdc.evaluation.judge import Judge
 from hjdc.files import write_atomically
 from hjdc.problem.spec import PROBLEM_KEYS
-from hjdc.report import style
-from hjdc.report.figures import FIGURES
 from hjdc.report.page import Section, write_page
+from hjdc.report.painter import Drawn, Painter
 from hjdc.report.tables import as_csv, cell, flattened
-from hjdc.training.monitor import duration
 
 log = logging.getLogger(__name__)
 
@@ -39,19 +36,39 @@ def write_tables(folder: Path, evaluation: Evaluation) -> None:
         write_atomically({folder / f"{name}.csv": as_csv(rows, list(table))})
 
 
-def draw_figures(
-    folder: Path, judge: Judge, evaluation: Evaluation, options: FigureSettings
-) -> dict[Path, str]:
-    """The figures' files, with their captions."""
-    drawn = {}
-    for name in tqdm(options.show or [], "figures", disable=None, leave=False):
-        with optional(f"The figure '{name}'", evaluation.warnings):
-            data = figure_data(name, judge, evaluation, list(options.plane), options.times)
-            if data is not None:
-                path = folder / "figures" / f"{name}.png"
-                style.save(FIGURES[name](data), path)
-                drawn[path] = FIGURES[name].__doc__ or name
-    return drawn
+class Figures:
+    """A run's figures. Each is drawn once its data are there, while the evaluation goes on."""
+
+    def __init__(
+        self, folder: Path, judge: Judge, options: FigureSettings, painter: Painter
+    ) -> None:
+        self._judge, self._options, self._painter = judge, options, painter
+        self._paths = {name: folder / "figures" / f"{name}.png" for name in options.show or []}
+        self._orders: dict[str, Callable[[], Drawn] | None] = {}
+        self.warnings: list[str] = []
+
+    def order(self, evaluation: Evaluation) -> None:
+        """Those that can be made by now."""
+        plane, times = list(self._options.plane), self._options.times
+        for name in progress.counted("figures", [n for n in self._paths if n not in self._orders]):
+            self._orders[name] = None  # one that fails is not tried again
+            with optional(f"The figure '{name}'", self.warnings):
+                if (data := figure_data(name, self._judge, evaluation, plane, times)) is None:
+                    del self._orders[name]
+                else:
+                    self._orders[name] = self._painter.order(name, data, self._paths[name])
+
+    def collect(self) -> dict[Path, str]:
+        """The figures' files, with their captions."""
+        captions = {}
+        for name, path in progress.counted("drawing", self._paths.items()):
+            if wait := self._orders.get(name):
+                if (drawn := wait()).failure:
+                    log.debug("The figure '%s' failed.\n%s", name, drawn.details)
+                    self.warnings.append(f"The figure '{name}' could not be made: {drawn.failure}")
+                else:
+                    captions[path] = drawn.caption
+        return captions
 
 
 def findings(metrics: dict[str, Any]) -> list[str]:
@@ -88,11 +105,13 @@ def findings(metrics: dict[str, Any]) -> list[str]:
 
 def closing_lines(metrics: dict[str, Any], folder: Path) -> str:
     seconds = metrics["seconds"]
-    parts = ", ".join(f"{name} {duration(seconds[name])}" for name in ("data", "train", "evaluate"))
+    parts = ", ".join(
+        f"{name} {progress.duration(seconds[name])}" for name in ("data", "train", "evaluate")
+    )
     return "\n".join(
         [
             *findings(metrics),
-            f"Took {duration(seconds['total'])} ({parts}).",
+            f"Took {progress.duration(seconds['total'])} ({parts}).",
             f"Results: {folder}",
         ]
     )

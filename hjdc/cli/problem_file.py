@@ -8,7 +8,7 @@ import yaml
 
 from hjdc import presets
 from hjdc.errors import InputError, suggest
-from hjdc.problem.text import read_text
+from hjdc.reading.text import read_text
 
 _ALIASES = {"control": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
 _MAX_CHARACTERS = 2_000_000

@@ -10,8 +10,8 @@ import numpy as np
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
 from hjdc.model.solution import load
-from hjdc.problem.formula import number
-from hjdc.problem.tables import read_points
+from hjdc.reading.formula import number
+from hjdc.reading.tables import read_points
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import platform
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,30 +15,40 @@ import numpy as np
 import torch
 
 import hjdc
+from hjdc import progress
 from hjdc.cli import outputs
 from hjdc.cli.folder import locked, write_config, write_metrics
-from hjdc.cli.schema import Job, parse
+from hjdc.cli.schema import Job
 from hjdc.errors import InputError, SolveError
 from hjdc.evaluation.evaluate import evaluate
 from hjdc.evaluation.judge import Judge
 from hjdc.files import write_atomically
+from hjdc.fitting.monitor import Monitor
 from hjdc.model.solution import Solution
 from hjdc.problem.densities import Samples
-from hjdc.training.monitor import Monitor
-from hjdc.training.ranks import ALONE, Ranks
-from hjdc.training.solve import run
+from hjdc.report.painter import Painter
+from hjdc.solving.ranks import ALONE, Ranks
+from hjdc.solving.solve import run
+from hjdc.workers import sharing_cores, thread_count
 
 log = logging.getLogger(__name__)
 _REQUIRED = ("gradient_error", "value_error", "residual", "caustic_time")
 
 
-def execute(config: dict[str, Any], folder: Path, ranks: Ranks = ALONE, slot: int = 0) -> None:
+def execute(
+    config: dict[str, Any],
+    folder: Path,
+    job: Callable[[], Job],
+    ranks: Ranks = ALONE,
+    painter: Painter | None = None,
+) -> None:
     """Run, or go on from the checkpoints. However it ends, metrics.json says so.
 
-    `slot` picks the GPU when the device is automatic and there are several.
+    `job` gives the parsed config, and may raise an `InputError`.
     """
     if ranks.rank:
-        run(*_solver_arguments(_prepare(config, folder, slot), folder, ranks))
+        with _using_threads(parsed := job()):
+            run(parsed.problem, parsed.settings, Monitor(folder / "checkpoints"), ranks)
         return
     metrics: dict[str, Any] = {"status": "interrupted", "reason": "Still running, or killed."}
     metrics |= dict.fromkeys(_REQUIRED) | {
@@ -53,7 +63,8 @@ def execute(config: dict[str, Any], folder: Path, ranks: Ranks = ALONE, slot: in
     with locked(folder), _logging_to(folder):
         try:
             write_metrics(folder, metrics)
-            config = _stages(config, folder, ranks, slot, metrics)
+            with progress.showing(), progress.stage("running"):
+                config = _stages(config, folder, job(), ranks, painter or Painter(), metrics)
         except KeyboardInterrupt:
             metrics |= {"status": "interrupted", "reason": "Stopped by a signal."}
             log.warning("Interrupted. To go on: python -m hjdc resume %s", folder)
@@ -78,40 +89,42 @@ def execute(config: dict[str, Any], folder: Path, ranks: Ranks = ALONE, slot: in
     print(closing, flush=True)
 
 
-def _prepare(config: dict[str, Any], folder: Path, slot: int) -> Job:
-    job = parse(config, folder)
-    if job.settings.device == "auto" and torch.cuda.device_count() > 1:
-        job.settings.device = f"cuda:{slot % torch.cuda.device_count()}"
+@contextmanager
+def _using_threads(job: Job) -> Iterator[None]:
     if job.outputs.threads:
         torch.set_num_threads(job.outputs.threads)
-    return job
-
-
-def _solver_arguments(job: Job, folder: Path, ranks: Ranks) -> tuple[Any, ...]:
-    return job.problem, job.settings, Monitor(folder / "checkpoints", ranks.rank == 0, ranks)
+    with sharing_cores(), torch.no_grad():
+        yield
 
 
 def _stages(
-    config: dict[str, Any], folder: Path, ranks: Ranks, slot: int, metrics: dict[str, Any]
+    config: dict[str, Any],
+    folder: Path,
+    job: Job,
+    ranks: Ranks,
+    painter: Painter,
+    metrics: dict[str, Any],
 ) -> dict[str, Any]:
     """Fills in `metrics`, and returns the config with the values that were used."""
     started, seconds = time.perf_counter(), metrics["seconds"]
-    job = _prepare(config, folder, slot)
-    # Rounding depends on the number of threads, so a resumed run must use the same.
-    config = config | {"threads": torch.get_num_threads()} | _keep_samples(job, folder)
-    write_config(folder, config)
-    metrics |= {"device": str(job.settings.torch_device()), "threads": config["threads"]}
-    problem, settings, monitor = _solver_arguments(job, folder, ranks)
-    solution, fit = run(problem, settings, monitor)
-    _save(solution, folder)
-    solved = time.perf_counter()
-    seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
-    judge, options = Judge(solution, fit), job.outputs.evaluate
-    with torch.no_grad():
-        evaluation = evaluate(judge, options.particles, options.times)
+    with _using_threads(job):
+        # Rounding depends on the number of threads, so a resumed run must use the same.
+        config = config | {"threads": thread_count()} | _keep_samples(job, folder)
+        write_config(folder, config)
+        metrics |= {"device": str(job.problem.device), "threads": config["threads"]}
+        monitor = Monitor(folder / "checkpoints")
+        solution, fit = run(job.problem, job.settings, monitor, ranks)
+        _save(solution, folder)
+        solved = time.perf_counter()
+        seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
+        judge, options = Judge(solution, fit), job.outputs.evaluate
+        drawings = outputs.Figures(folder, judge, job.outputs.figures, painter)
+        for evaluation in evaluate(judge, options.particles, options.times):
+            drawings.order(evaluation)
         outputs.write_tables(folder, evaluation)
         seconds["evaluate"] = time.perf_counter() - solved
-        figures = outputs.draw_figures(folder, judge, evaluation, job.outputs.figures)
+    figures = drawings.collect()
+    evaluation.warnings += drawings.warnings
     seconds["total"] = time.perf_counter() - started
     config |= solution.info["settings"] | {"device": config["device"]}
     metrics |= evaluation.metrics | {

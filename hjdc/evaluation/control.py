@@ -1,5 +1,6 @@
 """A control problem in closed loop: the learned law beside the optimum and beside LQR."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,16 @@ import torch
 from torch import Tensor
 
 from hjdc.evaluation.judge import Judge, plain
-from hjdc.evaluation.known import linearise, riccati
+from hjdc.evaluation.known import Riccati, linearise
 from hjdc.flow.closed_loop import simulate
 from hjdc.flow.state import spread
 from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.derived import Replay
 from hjdc.problem.hamiltonian import differentiate
 from hjdc.problem.problem import Problem
 
 _STARTS, _STEPS = 64, 200
+_STEPS_PER_WINDOW = 12  # at least, or over a long horizon the cost would show the error of RK4
 Law = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -22,19 +25,28 @@ def closed_loop(judge: Judge, H: ControlHamiltonian) -> dict[str, Any]:
     """Paths and costs from fresh states at physical time 0, by the name of the law."""
     problem, T = judge.problem, judge.problem.T
     x = judge.points(_STARTS, T)
-    laws: dict[str, Law] = {"learned": lambda y, time: judge.solution.control(y, time[0])}
+    steps = max(_STEPS, _STEPS_PER_WINDOW * len(judge.fit.windows))
+
+    def following(u: Callable[[Tensor, float], tuple[Tensor, ...]]) -> Law:
+        return lambda y, time: H.control(y, u(y, max(T - float(time), 0.0))[1])
+
+    laws = {"learned": following(judge.fitted)}
     if (answer := judge.closed_form) is not None:
-        laws["optimal"] = lambda y, time: H.control(y, answer(y, max(T - float(time), 0.0))[1])
+        laws["optimal"] = following(answer)
     elif H.f(0 * x[:1]).norm() <= 1e-9 * H.f(x).norm():  # the origin is an equilibrium
         S = linearised_hessian(problem, H, x)
         laws["LQR"] = lambda y, time: H.control(0 * y, y @ S)
+    rates = Replay("f", H.rates, problem.probe[0], H.control(*problem.probe[:2]))
+    rates.compile()
     view: dict[str, Any] = {"optimum": plain(judge.truth(x, T)[0]), "laws": {}}
     for name, law in laws.items():
 
         def guarded(y: Tensor, time: Tensor, law: Law = law) -> Tensor:
             return law(y.nan_to_num(0, 0, 0), time)  # one path that escapes must not stop the rest
 
-        results = map(plain, simulate(H, problem.g, guarded, x, T, _STEPS))
+        results = map(
+            plain, simulate(functools.partial(rates, (0, 1)), problem.g, guarded, x, T, steps)
+        )
         view["laws"][name] = dict(
             zip(("times", "states", "controls", "cost"), results, strict=True)
         )
@@ -60,4 +72,4 @@ def linearised_hessian(problem: Problem, H: ControlHamiltonian, x: Tensor) -> Te
     terminal = linearise(lambda y: problem.initial(y)[1], origin, steps)
     gain = B @ torch.linalg.solve(H.R.to(B), B.T)
     generator = torch.cat([torch.cat([-A, gain], 1), torch.cat([Q, A.T], 1)])
-    return riccati(generator.nan_to_num(0, 0, 0), terminal, problem.T)
+    return Riccati(generator.nan_to_num(0, 0, 0), terminal, problem.T)(problem.T)

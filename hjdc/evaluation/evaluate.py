@@ -1,6 +1,7 @@
 """Everything that is measured of one run."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,15 +24,18 @@ class Evaluation:
     closed_loop: dict[str, Any] | None = None
 
 
-def evaluate(judge: Judge, particles: int, times: list[float]) -> Evaluation:
+def evaluate(judge: Judge, particles: int, times: list[float]) -> Iterator[Evaluation]:
+    """One evaluation, each time with more in it, so that its figures can be drawn meanwhile."""
     fit = judge.fit
-    errors = errors_in_time(judge, particles, times)
-    metrics = headline(judge, errors, times)
+    metrics: dict[str, Any] = {}
+    yield (result := Evaluation(metrics, {"loss": loss_table(judge)}, list(fit.warnings)))
+    errors = result.tables["errors"] = errors_in_time(judge, particles, times)
+    metrics |= headline(judge, errors, times)
     metrics |= {"integration_error": fit.integration_error, "lost_particles": fit.lost}
-    result = Evaluation(metrics, {"errors": errors, "loss": loss_table(judge)}, list(fit.warnings))
+    yield result
     metrics["energy_drift"], error = None, metrics["gradient_error"] or 0.0
-    if fit.paths is not None:
-        nodes = result.tables["nodes"] = node_table(judge)
+    if fit.cloud is not None:
+        nodes = result.tables["nodes"] = node_table(judge, fit.cloud)
         if "energy_drift" in nodes:
             metrics["energy_drift"] = float(nodes["energy_drift"].max())
         known = np.array([judge.is_known(t) for t in nodes["t"]])
@@ -50,10 +54,10 @@ def evaluate(judge: Judge, particles: int, times: list[float]) -> Evaluation:
             f"Shooting found a true answer at only {metrics['share_scored']:.0%} of the test "
             "points. The errors cover those, and are probably larger at the others."
         )
-    if isinstance(H := judge.problem.hamiltonian, ControlHamiltonian):
+    if isinstance(H := judge.problem.original.hamiltonian, ControlHamiltonian):
         result.closed_loop = control.closed_loop(judge, H)
         metrics |= control.excess_costs(result.closed_loop)
-    return result
+    yield result
 
 
 def loss_table(judge: Judge) -> Table:
@@ -70,15 +74,15 @@ def loss_table(judge: Judge) -> Table:
 def figure_data(
     name: str, judge: Judge, evaluation: Evaluation, plane: list[int], times: list[float]
 ) -> dict[str, Any] | None:
-    """What the named figure shows, or None if it does not apply to this run."""
-    common = {"plane": plane, "caustic_time": judge.solution.caustic_time}
+    """What the named figure shows; None if it does not apply, or awaits the evaluation."""
+    common, cloud = {"plane": plane, "caustic_time": judge.solution.caustic_time}, judge.fit.cloud
     if name in views.AT_TIMES:
-        return common | {"panels": {t: views.AT_TIMES[name](judge, plane, t) for t in times}}
+        return common | {"panels": views.AT_TIMES[name](judge, plane, times)}
+    if name in ("phase", "orbits"):
+        return common | views.paths(cloud, plane) if cloud else None
     if name in ("closed_loop", "cost"):
         return evaluation.closed_loop
-    if name not in ("loss", "errors") and judge.fit.paths is None:
-        return None
-    if name in ("phase", "orbits"):
-        return common | views.paths(judge, plane)
     table = {"loss": "loss", "errors": "errors", "mismatch": "errors"}.get(name, "nodes")
+    if table not in evaluation.tables or (name == "mismatch" and cloud is None):
+        return None
     return common | evaluation.tables[table]

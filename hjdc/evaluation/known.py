@@ -4,22 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from hjdc.flow.envelope import rounded_if_cornered
-from hjdc.flow.state import State, launch, rates, spread
-from hjdc.flow.structure import agree, probe_points, structure
-from hjdc.problem.problem import Problem
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.state import spread
+from hjdc.flow.structure import agree
 
 Answer = Callable[[Tensor, float], tuple[Tensor, Tensor]]  # x, t -> u, ∇u
+_MOST_RICCATI_STEPS = 10_000
 
 
-def closed_form(problem: Problem, kind: str, device: torch.device) -> Answer | None:
-    if kind == "viscosity":
-        return _hopf_lax(problem, device)
-    return _linear_quadratic(problem, device)
+def closed_form(problem: Prepared, kind: str) -> Answer | None:
+    return _linear_quadratic(problem) if kind == "mean" else _hopf_lax(problem)
 
 
 def linearise(function: Callable[[Tensor], Tensor], at: Tensor, steps: Tensor) -> Tensor:
@@ -27,14 +25,25 @@ def linearise(function: Callable[[Tensor], Tensor], at: Tensor, steps: Tensor) -
     return (function(at + steps.diag()) - function(at - steps.diag())).T / (2 * steps)
 
 
-def riccati(generator: Tensor, hessian: Tensor, t: float) -> Tensor:
+class Riccati:
     """∇²u(t) under the linear flow d(x, p)/dt = generator·(x, p), in steps that stay in range."""
-    steps = max(1, math.ceil(t * float(torch.linalg.eigvals(generator).real.max()) / 2))
-    advance, d = torch.linalg.matrix_exp(generator * t / steps), len(hessian)
-    for _ in range(steps):
+
+    def __init__(self, generator: Tensor, hessian: Tensor, T: float) -> None:
+        steps = math.ceil(T * float(torch.linalg.eigvals(generator).real.max()) / 2)
+        self._generator, self._step = generator, T / min(max(steps, 1), _MOST_RICCATI_STEPS)
+        self._whole, self._known = torch.linalg.matrix_exp(generator * self._step), [hessian]
+
+    def __call__(self, t: float) -> Tensor:
+        steps, rest = divmod(t, self._step)
+        while len(self._known) <= steps:
+            self._known.append(self._moved(self._known[-1], self._whole))
+        return self._moved(self._known[int(steps)], torch.linalg.matrix_exp(self._generator * rest))
+
+    @staticmethod
+    def _moved(hessian: Tensor, advance: Tensor) -> Tensor:
+        d = len(hessian)
         X, P = (advance[:, :d] + advance[:, d:] @ hessian).split(d)
-        hessian = torch.linalg.solve_ex(X.T, P.T).result
-    return hessian
+        return torch.linalg.solve_ex(X.T, P.T).result
 
 
 def _affine(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor | None:
@@ -46,49 +55,48 @@ def _affine(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor | No
     return matrix if change.isfinite().all() and agree(change, (far - centre) @ matrix.T) else None
 
 
-def _linear_quadratic(problem: Problem, device: torch.device) -> Answer | None:
-    """Quadratic H and g: the harmonic oscillator's ½cot(t + π/4)|x|², and the pendulum's PX⁻¹x."""
-    (x, p, _), d = probe_points(problem, device), problem.dim
+def _linear_quadratic(problem: Prepared) -> Answer | None:
+    """Quadratic H and g: the harmonic oscillator's ½cot(t + π/4)|x|², and the pendulum's PX⁻¹x.
 
-    def velocity(z: Tensor) -> Tensor:
-        _, H_x, H_p = problem.hamiltonian.derivatives(z[:, :d], z[:, d:], z.new_zeros(len(z)))
-        return torch.cat([H_p, -H_x], -1)
+    A further coordinate that stays 1 carries the linear and the constant terms.
+    """
+    (x, p, t), d = problem.probe, problem.dim
+    centre = x.mean(0, keepdim=True)
 
-    generator = _affine(velocity, torch.cat([x, p], -1))
-    start = _affine(lambda y: problem.initial(y)[1], x)
-    if generator is None or start is None or not structure(problem, device).autonomous:
+    def slopes(z: Tensor) -> Tensor:
+        return torch.cat(problem.hamiltonian.derivatives(z[:, :d], z[:, d:], 0 * z[:, 0])[1:], -1)
+
+    if not problem.form.autonomous or (curvature := _affine(slopes, torch.cat([x, p], -1))) is None:
+        return None
+    if (start := _affine(lambda y: problem.initial(y)[1], x)) is None:
         return None
 
-    # The characteristic from the origin carries the linear and constant terms.
-    origin = launch(problem, 0 * x[:1])
-    first = torch.cat([origin.x[0], origin.p[0], x.new_ones(1)])
-    drift = velocity(0 * first[None, :-1]).T
-    affine = torch.nn.functional.pad(torch.cat([generator, drift], 1), (0, 0, 0, 1))
-    size = 16 + math.ceil(2 * problem.T * float(torch.linalg.eigvals(generator).abs().max()))
-    nodes, weights = (x.new_tensor(v) for v in np.polynomial.legendre.leggauss(min(size, 500)))
+    def bordered(hessian: Tensor, gradient: Tensor, value: Tensor) -> Tensor:
+        return torch.cat(
+            [torch.cat([2 * value[None], gradient], 1), torch.cat([gradient.T, hessian], 1)]
+        )
 
-    def centre(t: float) -> State:
-        times = torch.cat([(nodes + 1) / 2, nodes.new_ones(1)]) * t
-        z = torch.linalg.matrix_exp(affine * times[:, None, None]) @ first
-        path = State(z[:, :d], z[:, d:-1], times)
-        lagrangian = rates(problem.hamiltonian, path, times).action[:-1]
-        return State(path.x[-1], path.p[-1], origin.action + t / 2 * weights @ lagrangian)
+    energy, *rest = problem.hamiltonian.derivatives(centre, 0 * centre, 0 * t[:1])
+    form = bordered(curvature, torch.cat(rest, 1), energy)  # in (1, x − centre, p)
+    form = torch.block_diag(form, x.new_zeros(1, 1))
+    order = [*range(d + 1), 2 * d + 1, *range(d + 1, 2 * d + 1)]  # the 1 gets a momentum too
+    by_position, by_momentum = form[order][:, order].chunk(2)
+    generator = torch.cat([by_momentum, -by_position])
+    hessian = Riccati(generator, bordered(start, *problem.initial(centre)[::-1]), problem.T)
 
     def answer(x: Tensor, t: float) -> tuple[Tensor, Tensor]:
-        position, momentum, action = centre(t)
-        bent = (x - position) @ riccati(generator, start, t)
-        return action + ((momentum + bent / 2) * (x - position)).sum(-1), momentum + bent
+        y = torch.cat([torch.ones_like(x[:, :1]), x - centre], 1)
+        bent = y @ hessian(t)
+        return (bent * y).sum(-1) / 2, bent[:, 1:]
 
-    # If that characteristic runs far off, the terms cancel and the digits are gone.
-    is_near = centre(problem.T).x.norm() < 1e3 * x.norm(dim=-1).mean()
-    return answer if is_near and size <= 500 else None
+    return answer if hessian(problem.T).isfinite().all() else None
 
 
 @dataclass
 class _HopfLax:
     """Sums of one-dimensional Hopf–Lax formulas along the orthonormal `axes` (k, d)."""
 
-    problem: Problem
+    problem: Prepared
     axes: Tensor
     steepest: float
 
@@ -110,11 +118,10 @@ class _HopfLax:
         return (value, gradient) if t else self.problem.initial(x)
 
 
-def _hopf_lax(problem: Problem, device: torch.device) -> Answer | None:
+def _hopf_lax(problem: Prepared) -> Answer | None:
     """For a smooth convex H(p), when g is a ridge or both are sums over the coordinates."""
-    form, H = structure(problem, device), problem.hamiltonian
-    x, p, t = probe_points(problem, device)
-    is_smooth = rounded_if_cornered(H, x, p, t) is H
+    form, H, (x, p, _) = problem.form, problem.hamiltonian, problem.probe
+    is_smooth = rounded_if_cornered(problem) is H
     if not (form.homogeneous and form.autonomous and form.convex and is_smooth):
         return None
     x = x.mean(0) + (x - x.mean(0)) * torch.linspace(1, 4, len(x)).to(x)[:, None]

@@ -1,53 +1,63 @@
 """At each training node: the terms of the paper's Theorem 3.1, and the energy."""
 
+import functools
 import math
 
 import torch
+from torch import Tensor
 
+from hjdc import progress
+from hjdc.evaluation.fit import Particles
 from hjdc.evaluation.judge import Judge
 from hjdc.evaluation.scores import Table, as_table
-from hjdc.flow.structure import structure
+from hjdc.problem.derived import ENERGY
 
 CONFIDENCE = 0.95
-_PARTICLES = 512
+_MOST_ROWS = 301  # the paper's largest M has so many nodes; of more, only every few are shown
+_LEAST_PARTICLES, _MOST_PARTICLES, _POINTS = 128, 512, 2**14  # in a row, and in all rows
 
 
-def node_table(judge: Judge) -> Table:
+def node_table(judge: Judge, cloud: Particles) -> Table:
     """ε and δ are means over the first training particles, the residual over held-out ones.
 
     The Hoeffding term needs the supremum of the residual. The largest sampled value stands in for
     it, so the term is an estimate, and from below.
     """
-    fit, solution, H = judge.fit, judge.solution, judge.problem.hamiltonian
-    assert fit.paths is not None and fit.held_out is not None
-    paths, h = fit.paths.first(_PARTICLES), fit.paths.T / fit.paths.M
-    hoeffding = math.sqrt(math.log(2 * paths.M / (1 - CONFIDENCE)) / (2 * fit.paths.N))
-    is_conserved = structure(judge.problem, judge.device).autonomous
-    rows: list[dict[str, float]] = []
-    previous = first_energy = None
-    for i, t in enumerate(paths.times.tolist()):
-        (x, p, _), other = paths.states.take(i), fit.held_out.first(_PARTICLES).states.take(i)
-        times, fitted = torch.full_like(x[:, 0], t), solution.gradient(x, t)
-        residual, energy, e = solution.residual(other.x, t), H(x, p, times), fitted - p
-        if previous is not None:
-            rows[-1]["delta"] = float((e - previous).norm(dim=-1).mean() / h)
-        previous, first_energy = e, energy if first_energy is None else first_energy
-        rows.append(
-            {
-                "t": t,
-                "l1_residual": float(residual.mean()),
-                "epsilon": float(e.norm(dim=-1).mean()),
-                "delta": math.nan,
-                "hoeffding_estimate": float(residual.max()) * hoeffding,
-                "held_out_mismatch": float(
-                    (solution.gradient(other.x, t) - other.p).norm(dim=-1).mean()
-                ),
-                "mean_momentum": float(other.p.norm(dim=-1).mean()),
-                "energy": float(energy.mean()),
-                "fitted_energy": float(H(x, fitted, times).mean()),
-            }
-        )
-        if is_conserved:
+    M, times = cloud.paths.M, cloud.paths.times.tolist()
+    nodes = sorted({*range(0, M, math.ceil(M / (_MOST_ROWS - 1))), M})
+    n = min(max(_POINTS // len(nodes), _LEAST_PARTICLES), _MOST_PARTICLES)
+    own, other = cloud.paths.first(n).states, cloud.held_out.first(n).states
+    hoeffding = math.sqrt(math.log(2 * M / (1 - CONFIDENCE)) / (2 * cloud.paths.N))
+
+    @functools.lru_cache(2)
+    def fitted(i: int) -> tuple[Tensor, ...]:
+        """∇ψ at both sets of particles."""
+        gradient = judge.fitted(torch.cat([own.x[i], other.x[i]]), times[i])[1]
+        return gradient.tensor_split([own.x.shape[1]])
+
+    def energy(i: int, p: Tensor) -> Tensor:
+        t = torch.full_like(p[:, 0], times[i])
+        return judge.problem.hamiltonian.only((ENERGY,), own.x[i], p, t)[0]
+
+    rows, first_energy = [], energy(0, own.p[0])
+    for i in progress.counted("nodes", nodes):
+        residual, e = judge.residual(other.x[i], times[i]), fitted(i)[0] - own.p[i]
+        row = {
+            "t": times[i],
+            "l1_residual": residual.mean(),
+            "epsilon": e.norm(dim=-1).mean(),
+            "delta": math.nan,
+            "hoeffding_estimate": residual.max() * hoeffding,
+            "held_out_mismatch": (fitted(i)[1] - other.p[i]).norm(dim=-1).mean(),
+            "mean_momentum": other.p[i].norm(dim=-1).mean(),
+            "energy": (now := energy(i, own.p[i])).mean(),
+            "fitted_energy": energy(i, fitted(i)[0]).mean(),
+        }
+        if i < M:
+            change = fitted(i + 1)[0] - own.p[i + 1] - e
+            row["delta"] = change.norm(dim=-1).mean() / (times[i + 1] - times[i])
+        if judge.problem.form.autonomous:
             size = float(first_energy.abs().mean()) or 1.0
-            rows[-1]["energy_drift"] = float((energy - first_energy).abs().mean()) / size
+            row["energy_drift"] = (now - first_energy).abs().mean() / size
+        rows.append({name: float(value) for name, value in row.items()})
     return as_table(rows)

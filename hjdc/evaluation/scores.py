@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from tqdm import tqdm
 
+from hjdc import progress
+from hjdc.evaluation.fit import Particles
 from hjdc.evaluation.judge import Judge
 
 Table = dict[str, np.ndarray]
 Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
 _OFFSET = 0.382  # of a scoring interval: never a training node
-_RESIDUAL_POINTS = 512
+_RESIDUAL_POINTS = 256  # at each time: a residual costs five gradients
 
 
 def as_table(rows: list[dict[str, float]]) -> Table:
@@ -23,29 +24,32 @@ def as_table(rows: list[dict[str, float]]) -> Table:
 
 def errors_in_time(judge: Judge, n: int, extra_times: list[float]) -> Table:
     """A row per time. `headline` marks the rows that the run's own errors are made of."""
-    T, caustic, is_cloud = judge.problem.T, judge.solution.caustic_time, judge.fit.paths is not None
+    T, caustic, cloud = judge.problem.T, judge.solution.caustic_time, judge.fit.cloud
+    is_cloud = cloud is not None
     count = min(max(2**17 // n, 4), 64, max(n // 8, 4)) if is_cloud else 7
     grid = [(j + _OFFSET) / count * T for j in range(count)] + ([] if is_cloud else [T])
     if is_cloud and caustic and sum(t < caustic for t in grid) < 4:
         grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]
     times, rows = sorted({*grid, *extra_times}), []
-    samples = _on_particles(judge, n, times) if is_cloud else _on_points(judge, n, times)
-    for t, x, row in tqdm(samples, "scoring", len(times), disable=None, leave=False):
-        residual = judge.solution.residual(x[:_RESIDUAL_POINTS], t)
-        rows.append(row | {"t": t, "residual": float(residual.nanmean()), "headline": t in grid})
+    samples = _on_particles(judge, cloud, n, times) if cloud else _on_points(judge, n, times)
+    with progress.stage("scoring", len(times)) as scored:
+        for t, x, row in samples:
+            residual = float(judge.residual(x[:_RESIDUAL_POINTS], t).nanmean())
+            rows.append(row | {"t": t, "residual": residual, "headline": t in grid})
+            scored.done += 1
     first = {name: np.full(len(rows), math.nan) for name in ("t", "gradient_error", "value_error")}
     return first | as_table(rows)
 
 
-def _on_particles(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
-    assert judge.fit.survey is not None
+def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) -> Iterator[Scored]:
     for t, x, p, action in zip(times, *judge.particles(n, times), strict=True):
         known = judge.closed_form(x, t) if judge.closed_form else (action, p)
-        row = _errors(judge, x, t, *known) if judge.is_known(t) else {}
-        gap = (judge.solution.gradient(x, t) - p).norm(dim=-1)
+        fitted = judge.fitted(x, t)
+        row = _errors(fitted, *known) if judge.is_known(t) else {}
+        gap = (fitted[1] - p).norm(dim=-1)
         row["momentum_mismatch"] = _ratio(gap.mean(), p.norm(dim=-1).mean())
         row["mean_square_mismatch"] = float(gap.square().mean())
-        row["share_past_caustic"] = float((judge.fit.survey.crossings <= t).double().mean())
+        row["share_past_caustic"] = float((cloud.crossings <= t).double().mean())
         yield t, x, row
 
 
@@ -56,7 +60,7 @@ def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
         t: judge.points(max(8, n // share), t) for t, share in zip(times, shares, strict=True)
     }
     for t, known in judge.truths(points).items():
-        yield t, points[t], _errors(judge, points[t], t, *known)
+        yield t, points[t], _errors(judge.fitted(points[t], t), *known)
 
 
 def _ratio(error: Any, size: Any) -> float:
@@ -64,13 +68,12 @@ def _ratio(error: Any, size: Any) -> float:
     return float(error / size if size else error)
 
 
-def _errors(judge: Judge, x: Tensor, t: float, value: Tensor, gradient: Tensor) -> dict[str, float]:
-    known = value.isfinite()
+def _errors(fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor) -> dict[str, float]:
+    (fit, slope), known = fitted, value.isfinite()
     if not known.any():
         return {}
-    x, value, gradient = x[known], value[known], gradient[known]
-    gap = (judge.solution.gradient(x, t) - gradient).norm(dim=-1)
-    value_gap = (judge.solution.value(x, t) - value).abs().mean()
+    value, gradient = value[known], gradient[known]
+    gap, value_gap = (slope[known] - gradient).norm(dim=-1), (fit[known] - value).abs().mean()
     size, value_size = gradient.norm(dim=-1).mean(), value.abs().mean()
     return {
         "gradient_error": _ratio(gap.mean(), size),
@@ -95,7 +98,7 @@ def pooled(table: Table, name: str, rows: np.ndarray) -> float | None:
 def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, Any]:
     t, rows = table["t"], table["headline"].astype(bool)
     scored = rows & np.isfinite(table["gradient_error"])
-    is_cloud, caustic = judge.fit.paths is not None, judge.solution.caustic_time
+    is_cloud, caustic = judge.fit.cloud is not None, judge.solution.caustic_time
     source = "fresh characteristics" if is_cloud else "shooting from g"
     metrics = {
         "gradient_error": pooled(table, "gradient", rows),

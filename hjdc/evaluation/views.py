@@ -1,5 +1,6 @@
 """The data behind the figures that look into space: planes, the diagonal and paths."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjdc.evaluation.fit import Particles
 from hjdc.evaluation.judge import Judge, plain
 from hjdc.flow.reference import flow
-from hjdc.flow.state import launch
+from hjdc.flow.state import State, launch
 
 View = dict[str, Any]
+Views = dict[float, View]
+_PARTICLES, _ARROWS, _DENSITY_PARTICLES = 600, 120, 8000
 
 
 def _plane_grid(cloud: Tensor, plane: list[int], size: int, margin: float) -> Tensor:
@@ -27,31 +31,39 @@ def _plane_grid(cloud: Tensor, plane: list[int], size: int, margin: float) -> Te
     return points
 
 
-def _on_plane(judge: Judge, plane: list[int], t: float, size: int, margin: float) -> View:
-    cloud, solution = judge.points(600, t), judge.solution
-    x = _plane_grid(cloud, plane, size, margin)
-    value, gradient = judge.truth(x, t)
-    fields = {
-        "a": x[:, plane[0]],
-        "b": x[:, plane[1]],
-        "fit": solution.value(x, t),
-        "exact": value,
-        "error": (solution.gradient(x, t) - gradient).norm(dim=-1),
-        "residual": solution.residual(x, t),
-    }
-    grids = {name: plain(field).reshape(size, size) for name, field in fields.items()}
-    return grids | {"particles": plain(cloud[:400, plane])}
+def _on_plane(
+    size: int, margin: float, judge: Judge, plane: list[int], times: list[float]
+) -> Views:
+    clouds = {t: judge.points(_PARTICLES, t) for t in times}
+    points = {t: _plane_grid(cloud, plane, size, margin) for t, cloud in clouds.items()}
+    views = {}
+    for t, (value, gradient) in judge.truths(points).items():
+        x, (fit, slope) = points[t], judge.fitted(points[t], t)
+        fields = {
+            "a": x[:, plane[0]],
+            "b": x[:, plane[1]],
+            "fit": fit,
+            "exact": value,
+            "error": (slope - gradient).norm(dim=-1),
+            "residual": judge.residual(x, t),
+        }
+        grids = {name: plain(field).reshape(size, size) for name, field in fields.items()}
+        views[t] = grids | {"particles": plain(clouds[t][:400, plane])}
+    return views
 
 
-def field(judge: Judge, plane: list[int], t: float) -> View:
+def field(judge: Judge, plane: list[int], times: list[float]) -> Views:
     """∇ψ at the particles' own positions, beside their momenta."""
-    if judge.fit.paths is not None:
-        x, p, _ = judge.particles(120, [t], 1e-6).take(0)
+    if judge.fit.cloud is not None:
+        pairs = {t: judge.shown(_PARTICLES, t).take(slice(_ARROWS))[:2] for t in times}
     else:
-        x = judge.points(120, t)
-        p = judge.truth(x, t)[1]
-    arrays = {"x": x, "momentum": p, "fit": judge.solution.gradient(x, t)}
-    return {name: plain(array[:, plane]) for name, array in arrays.items()}
+        points = {t: judge.points(_ARROWS, t) for t in times}
+        pairs = {t: (points[t], truth[1]) for t, truth in judge.truths(points).items()}
+    views = {}
+    for t, (x, p) in pairs.items():
+        arrays = {"x": x, "momentum": p, "fit": judge.fitted(x, t)[1]}
+        views[t] = {name: plain(array[:, plane]) for name, array in arrays.items()}
+    return views
 
 
 def weighted_momentum(z: Tensor, paths: Tensor, momenta: Tensor, density: Tensor) -> Tensor:
@@ -63,31 +75,50 @@ def weighted_momentum(z: Tensor, paths: Tensor, momenta: Tensor, density: Tensor
     return (weights * values).nansum(1) / weights.nansum(1)
 
 
-def diagonal(judge: Judge, plane: list[int], t: float) -> View:
-    """The cut along η = (1, …, 1)/√d through the cloud's mean."""
-    problem, start, cloud = judge.problem, judge.points(8000, 0.0), judge.points(8000, t)
-    eta = torch.full_like(start[0], problem.dim**-0.5)
+def _line(points: Tensor, tail: float, margin: float, n: int) -> Tensor:
+    """n points along η = (1, …, 1)/√d, through the mean of the others."""
+    eta = torch.full_like(points[0], points.shape[1] ** -0.5)
+    along, centre = points @ eta, points.mean(0)
+    # An offset within the sampling noise would only blur the picture.
+    centre = centre.where(centre.abs() > 4 * points.std(0) / math.sqrt(len(points)), 0.0)
+    low, high = along.quantile(along.new_tensor([tail, 1 - tail]))
+    z = low + torch.linspace(-margin, 1 + margin, n).to(eta) * (high - low)
+    return centre + (z - centre @ eta)[:, None] * eta
 
-    def line(points: Tensor, tail: float, margin: float, n: int) -> tuple[Tensor, Tensor]:
-        along, centre = points @ eta, points.mean(0)
-        # An offset within the sampling noise would only blur the picture.
-        centre = centre.where(centre.abs() > 4 * points.std(0) / math.sqrt(len(points)), 0.0)
-        low, high = along.quantile(along.new_tensor([tail, 1 - tail]))
-        z = low + torch.linspace(-margin, 1 + margin, n).to(eta) * (high - low)
-        return z, centre + (z - centre @ eta)[:, None] * eta
 
-    z, x = line(cloud, 0.005, 0.0, 400)
-    value, gradient = judge.truth(x, t)
+def diagonal(judge: Judge, plane: list[int], times: list[float]) -> Views:
+    """The cut along η through the cloud's mean."""
+    clouds = {t: judge.points(_DENSITY_PARTICLES, t) for t in times}
+    lines = {t: _line(cloud, 0.005, 0.0, 400) for t, cloud in clouds.items()}
+    feet = _line(judge.points(_DENSITY_PARTICLES, 0.0), 0.0, 0.4, 4001)
+    H, fan, views = judge.problem.hamiltonian, launch(judge.problem, feet), {}
+    truths, now = judge.truths(lines), 0.0
+    for t in sorted(lines):
+        fan, now = flow(H, fan, now, t, 1e-7, judge.patience.steps), t
+        views[t] = _cut(judge, t, lines[t], truths[t], clouds[t], feet, fan)
+    return {t: views[t] for t in times}
+
+
+def _cut(
+    judge: Judge,
+    t: float,
+    x: Tensor,
+    truth: tuple[Tensor, Tensor],
+    cloud: Tensor,
+    feet: Tensor,
+    fan: State,
+) -> View:
+    """At the points x, beside the `fan` of particles that started at `feet`."""
+    problem, eta = judge.problem, torch.full_like(x[0], judge.problem.dim**-0.5)
+    z, (value, gradient) = x @ eta, judge.fitted(x, t)
     view = {
         "z": z,
         "cloud": cloud @ eta,
-        "fit": judge.solution.gradient(x, t) @ eta,
-        "fit_value": judge.solution.value(x, t),
-        "exact": gradient @ eta,
-        "exact_value": value,
+        "fit": gradient @ eta,
+        "fit_value": value,
+        "exact": truth[1] @ eta,
+        "exact_value": truth[0],
     }
-    feet = line(start, 0.0, 0.4, 4001)[1]
-    fan = flow(problem.hamiltonian, launch(problem, feet), 0.0, t, 1e-7)
     paths = fan.x @ eta
     off_line = fan.x - paths[:, None] * eta
     if off_line.std(0).norm() < 1e-6 * paths.std():  # the line stays a line
@@ -102,18 +133,18 @@ def diagonal(judge: Judge, plane: list[int], t: float) -> View:
     return {name: plain(array) for name, array in view.items()} | {"kind": judge.solution.kind}
 
 
-def paths(judge: Judge, plane: list[int]) -> View:
+def paths(cloud: Particles, plane: list[int]) -> View:
     """Some training particles, as the run's own integrator moved them."""
-    assert judge.fit.paths is not None
-    states = judge.fit.paths.first(40).states
+    states = cloud.paths.first(40).states
     x, p = plain(states.x[..., plane]), plain(states.p[..., plane])
-    return {"t": np.linspace(0, judge.problem.T, len(x)), "x": x, "p": p}
+    return {"t": np.linspace(0, cloud.paths.T, len(x)), "x": x, "p": p}
 
 
-AT_TIMES: dict[str, Callable[[Judge, list[int], float], View]] = {
+# Each takes all its times at once, since shooting for several costs hardly more than for one.
+AT_TIMES: dict[str, Callable[[Judge, list[int], list[float]], Views]] = {
     "field": field,
     "diagonal": diagonal,
-    "heat_maps": lambda judge, plane, t: _on_plane(judge, plane, t, 60, 0.6),
-    "surface": lambda judge, plane, t: _on_plane(judge, plane, t, 21, 0.0),
-    "fronts": lambda judge, plane, t: _on_plane(judge, plane, t, 50, 0.0),
+    "heat_maps": functools.partial(_on_plane, 60, 0.6),
+    "surface": functools.partial(_on_plane, 21, 0.0),
+    "fronts": functools.partial(_on_plane, 50, 0.0),
 }

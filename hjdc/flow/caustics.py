@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from hjdc import progress
 from hjdc.flow.envelope import Earlier
 from hjdc.flow.integrators import RK4
 from hjdc.flow.state import State, spread
+from hjdc.flow.structure import steepest_change
 from hjdc.flow.trajectories import Trajectories
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.problem import Problem
@@ -32,15 +34,15 @@ def crossing_times(
     nudges = torch.cat([identity[:1] * 0, identity]) * unit * _NUDGE
     # Wider, central differences here: `initial` may be a network in single precision.
     ahead, behind = (initial((start.x[:, None] + s * nudges).flatten(0, 1))[1] for s in (1e3, -1e3))
-    momentum_nudges = (ahead - behind).view(N, d + 1, d) / 2e3
+    momentum_nudges = (ahead - behind).reshape(N, d + 1, d) / 2e3
     crossing = torch.full_like(start.action, math.inf)
     active = torch.arange(N, device=start.x.device)
-    for i in range(steps):
+    for i in progress.counted("tangents", range(steps)):
         here, there = paths.at(i * h).take(active), paths.at((i + 1) * h).take(active)
         action = here.action[:, None].expand(-1, d + 1)
         bundle = State(here.x[:, None] + nudges, here.p[:, None] + momentum_nudges, action)
         span = torch.full_like(action, h)
-        bundle = RK4().step(H, bundle, start_time + i * span, span)
+        bundle = RK4().step(H, bundle.by_columns(), start_time + i * span, span)
         jacobian = (bundle.x[:, 1:] - bundle.x[:, :1]) / (unit * _NUDGE)
         # A step that cannot follow its particle, as in a near collision, proves nothing.
         stride = (there.x - here.x).norm(dim=-1)
@@ -62,21 +64,10 @@ def crossing_times(
 
 
 def kinks(problem: Problem, x: Tensor) -> tuple[bool, bool]:
-    """Whether g has a kink at which characteristics cross at once, and one that opens a fan.
-
-    Segments between the points x are halved towards the larger change of ∇g: only a jump survives.
-    """
-    a, b = x[:-1], x[1:]
-    direction = b - a
-    p_a, p_b = problem.initial(a)[1], problem.initial(b)[1]
-    size = (p_a * direction).sum(-1).abs().mean()
-    for _ in range(36):
-        middle = (a + b) / 2
-        p_middle = problem.initial(middle)[1]
-        first, second = ((q * direction).sum(-1).abs() for q in (p_middle - p_a, p_b - p_middle))
-        left = (first > second)[:, None]
-        a, p_a = a.where(left, middle), p_a.where(left, p_middle)
-        b, p_b = middle.where(left, b), p_middle.where(left, p_b)
+    """Whether g has a kink at which characteristics cross at once, and one that opens a fan."""
+    direction = x[1:] - x[:-1]
+    size = (problem.initial(x[:-1])[1] * direction).sum(-1).abs().mean()
+    a, p_a, p_b = steepest_change(lambda y: problem.initial(y)[1], x[:-1], x[1:])
     jump = p_b - p_a
     bend = (jump * direction).sum(-1)
     t = torch.zeros_like(bend)

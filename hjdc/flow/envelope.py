@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from hjdc.flow.integrators import Integrator
-from hjdc.flow.state import State, join
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.state import State, join, length
+from hjdc.problem.derived import Derived
 from hjdc.problem.hamiltonian import Hamiltonian
 
 Earlier = Callable[[Tensor], tuple[Tensor, ...]]  # x -> the value and gradient at the start
@@ -31,26 +33,31 @@ class Rounded(Hamiltonian):
     def derivatives(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         H, H_x, H_p = (v.nan_to_num() for v in self.original.derivatives(x, p, t))
         rest, rest_x, rest_p = (v.nan_to_num() for v in self.original.derivatives(x, 0 * p, t))
-        share = (p.norm(dim=-1) / self.radius).clamp(max=1)
+        share = (length(p) / self.radius).clamp(max=1)
         lagrangian = (-rest).lerp((p * H_p).sum(-1) - H, share)
         velocity = rest_p.lerp(H_p, share[..., None])
         return (p * velocity).sum(-1) - lagrangian, rest_x.lerp(H_x, share[..., None]), velocity
 
 
-def rounded_if_cornered(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor) -> Hamiltonian:
+def rounded_if_cornered(problem: Prepared) -> Derived:
+    H, (x, p, t) = problem.hamiltonian, problem.probe
+
     def jump(size: float) -> Tensor:
         ahead, behind = (H.derivatives(x, sign * size * p, t)[2] for sign in (1, -1))
         return (ahead - behind).norm(dim=-1).nanmean()
 
-    is_cornered = jump(1e-9) > 1e-2 * jump(1.0)
-    return Rounded(H, 0.01 * float(p.norm(dim=-1).mean())) if is_cornered else H
+    if not jump(1e-9) > 1e-2 * jump(1.0):
+        return H
+    rounded = Derived(Rounded(H.original, 0.01 * float(p.norm(dim=-1).mean())), x, p, t)
+    rounded.breaks = H.breaks
+    return rounded
 
 
 @dataclass
 class Tracer:
     """Characteristics between the time `start`, where `earlier` holds, and later times t (n,)."""
 
-    H: Hamiltonian
+    H: Derived
     earlier: Earlier
     start: float
     integrator: Integrator
@@ -110,8 +117,8 @@ class Tracer:
             best_p = p.where((action <= least + slack)[:, None], best_p)
             least = least.minimum(action)
             rate = torch.where(r * previous < 0, rate * 0.45, (rate * 1.15).clamp(max=2))
-            if isinstance(self.H, Rounded):  # do not step over the corner
-                room = 0.9 * p.norm(dim=-1) + 0.3 * self.H.radius
+            if isinstance(H := self.H.original, Rounded):  # do not step over the corner
+                room = 0.9 * p.norm(dim=-1) + 0.3 * H.radius
                 rate = rate * (room / (rate * r).norm(dim=-1)).clamp(max=1)[:, None]
             p, previous = p + rate * r, r
         return State(x, best_p, least)

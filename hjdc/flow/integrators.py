@@ -9,12 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from hjdc.flow.state import State, combine, rates
+from hjdc.flow.state import State, combine, length, rates
+from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
 from hjdc.problem.hamiltonian import Hamiltonian
 
 
 class Integrator:
     order: int
+    cost: int
     needs_separable = False
 
     def step(self, H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> State:
@@ -28,7 +30,7 @@ class Integrator:
         return state
 
     def advance(self, H: Hamiltonian, state: State, t: Tensor, span: Tensor, steps: int) -> State:
-        h = span / steps
+        state, h = state.by_columns(), span / steps
         for i in range(steps):
             state = self.step(H, state, t + i * h, h)
         return state
@@ -37,7 +39,7 @@ class Integrator:
 class Euler(Integrator):
     """Forward Euler. Order 1, cost 1, not symplectic."""
 
-    order = 1
+    order, cost = 1, 1
 
     def step(self, H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> State:
         return state.plus(h, rates(H, state, t))
@@ -46,7 +48,7 @@ class Euler(Integrator):
 class RK4(Integrator):
     """The classical Runge–Kutta method. Order 4, cost 4, not symplectic."""
 
-    order = 4
+    order, cost = 4, 4
 
     def step(self, H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> State:
         slopes = [rates(H, state, t)]
@@ -58,29 +60,28 @@ class RK4(Integrator):
 class Verlet(Integrator):
     """Störmer–Verlet, for H = K(p) + V(x). Order 2, cost 2, symplectic."""
 
-    order = 2
+    order, cost = 2, 2
     needs_separable = True
 
     def step(self, H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> State:
         return self.advance(H, state, t, h, 1)
 
     def advance(self, H: Hamiltonian, state: State, t: Tensor, span: Tensor, steps: int) -> State:
-        (x, p, action), h = state, span / steps
-        half = h[..., None] / 2
-        _, H_x, velocity = H.derivatives(x, p, t)
-        for i in range(steps):
-            p = p.addcmul(half, H_x, value=-1)
-            # The velocity is the same at any x; about halfway, H also serves the action.
-            lead, first_H_x = half * velocity, H_x
-            energy, _, velocity = H.derivatives(x + lead, p, t + (i + 0.5) * h)
-            move = 2 * half * velocity
-            x = x + move
-            H_x = H.derivatives(x, p, t + (i + 1) * h)[1]
-            # From there to the mean of V at both ends, which makes the action the step's own
-            # generating function: its gradient is then the momentum.
-            shift = H_x * (3 * move / 8 - lead / 2) + first_H_x * (move / 8 - lead / 2)
-            action = action.addcmul(h, (p * velocity - shift).sum(-1) - energy)
-            p = p.addcmul(half, H_x, value=-1)
+        H, (x, p, action), h = Derived.of(H), state.by_columns(), span / steps
+        whole, half = h[..., None], h / 2
+        kick, (H_x,) = -half[..., None], H.only((H_X,), x, p, t)
+        for _ in range(steps):
+            p, middle, t = p.addcmul(kick, H_x), t + half, t + h
+            before, velocity = H.only((ENERGY, H_P), x, p, middle)
+            x = x.addcmul(whole, velocity)
+            if H.may_use_time:
+                (after,), (H_x,) = H.only((ENERGY,), x, p, middle), H.only((H_X,), x, p, t)
+            else:
+                after, H_x = H.only((ENERGY, H_X), x, p, t)
+            # With the mean of H at both ends, the action is the step's own generating function:
+            # its gradient is then the momentum.
+            action = action.addcmul(h, (p * velocity).sum(-1) - before.lerp(after, 0.5))
+            p = p.addcmul(kick, H_x)
         return State(x, p, action)
 
 
@@ -90,7 +91,7 @@ class Tao(Integrator):
     Order 2, cost 4, symplectic in the doubled space.
     """
 
-    order = 2
+    order, cost = 2, 4
 
     def __init__(self, omega: float = 10.0) -> None:
         self.omega = omega
@@ -143,13 +144,13 @@ class Collocation(Integrator):
 
 
 def _relative(new: Tensor, old: Tensor, start: Tensor) -> Tensor:
-    return (new - old).norm(dim=-1) / (new.norm(dim=-1) + start.norm(dim=-1) + 1e-300)
+    return length(new - old) / (length(new) + length(start) + 1e-300)
 
 
 class Midpoint(Collocation):
     """The implicit midpoint rule. Order 2, cost about 8, symplectic for any H."""
 
-    order = 2
+    order, cost = 2, 8
     matrix = ((0.5,),)
     weights = (1.0,)
 
@@ -157,7 +158,7 @@ class Midpoint(Collocation):
 class Gauss4(Collocation):
     """Two-stage Gauss–Legendre. Order 4, cost about 15, symplectic for any H."""
 
-    order = 4
+    order, cost = 4, 15
     matrix = ((0.25, 0.25 - 3**0.5 / 6), (0.25 + 3**0.5 / 6, 0.25))
     weights = (0.5, 0.5)
 

@@ -5,40 +5,57 @@ import math
 import torch
 from torch import Tensor
 
-from hjdc.flow.state import State, chunks, combine, join, rates
+from hjdc import progress
+from hjdc.flow.state import State, chunks, combine, join, length, rates
+from hjdc.problem.derived import Derived
 from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.workers import in_parallel
 
 _STAGES = (2, 4, 6, 8)
+_ROUGH = 1e-7  # a tolerance from which the last stage costs more than its longer steps save
+MOST_STEPS = 400  # in one call, so that a collision or a chattering control cannot stall it
 
 
 def _extrapolation_weights(stages: tuple[int, ...]) -> list[float]:
     return [math.prod(n**2 / (n**2 - m**2) for m in stages if m != n) for n in stages]
 
 
-def _step(H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> tuple[State, State]:
-    """Extrapolated midpoint rules (Gragg): results of order 8 and 6, for 21 evaluations of ∇H."""
+def _step(
+    H: Hamiltonian, state: State, t: Tensor, h: Tensor, stages: tuple[int, ...]
+) -> tuple[State, State]:
+    """Extrapolated midpoint rules (Gragg): orders 8 and 6 for 21 evaluations of ∇H, or 6 and 4."""
     slope, ends = rates(H, state, t), []
-    for n in _STAGES:
-        previous, current = state, state.plus(h / n, slope)
-        for i in range(1, n):
-            previous, current = current, previous.plus(2 * h / n, rates(H, current, t + i * h / n))
+    for n in stages:
+        single, double = h / n, h / (n / 2)
+        previous, current, now = state, state.plus(single, slope), t + single
+        for _ in range(1, n):
+            previous, current = current, previous.plus(double, rates(H, current, now))
+            now = now + single
         # The closing average brings in the slopes at both ends, so that no kink of H goes unseen.
-        ends.append(combine((0.5, 0.5), (previous, current.plus(h / n, rates(H, current, t + h)))))
-    coarse = combine(_extrapolation_weights(_STAGES[1:]), ends[1:])
-    return combine(_extrapolation_weights(_STAGES), ends), coarse
+        ends.append(combine((0.5, 0.5), (previous, current.plus(single, rates(H, current, t + h)))))
+    coarse = combine(_extrapolation_weights(stages[1:]), ends[1:])
+    return combine(_extrapolation_weights(stages), ends), coarse
 
 
 def flow(
-    H: Hamiltonian, state: State, start: Tensor | float, end: Tensor | float, tolerance: float
+    H: Hamiltonian,
+    state: State,
+    start: Tensor | float,
+    end: Tensor | float,
+    tolerance: float,
+    most_steps: int = MOST_STEPS,
 ) -> State:
     """Move particles (n, d) from `start` to `end`, in either direction, each at its own step size.
 
     A particle that blows up or needs too many steps comes back as NaN.
     """
-    zeros = torch.zeros_like(state.action)
-    start, end = zeros + start, zeros + end
-    parts = chunks(*state.x.shape)
-    return join(_flow(H, state.take(part), start[part], end[part], tolerance) for part in parts)
+    H, zeros = Derived.of(H), torch.zeros_like(state.action)
+    starts, ends = zeros + start, zeros + end
+
+    def move(part: slice) -> State:
+        return _flow(H, state.take(part), starts[part], ends[part], tolerance, most_steps)
+
+    return join(in_parallel(move, chunks(*state.x.shape), H.is_traced))
 
 
 def _error_floors(
@@ -54,37 +71,49 @@ def _error_floors(
     beside = rates(H, state._replace(x=state.x * (1 + 2**-51)), t)
     floors = []
     for i in range(2):
-        change = (ahead[i].norm(dim=-1) * span.abs()).nanmedian().nan_to_num(0, 0)
+        change = (length(ahead[i]) * span.abs()).nanmedian().nan_to_num(0, 0)
         is_zero = ~state[i].any(-1)
-        blur = (here[i] - beside[i]).norm(dim=-1).nanmedian().nan_to_num(0, 0)
+        blur = length(here[i] - beside[i]).nanmedian().nan_to_num(0, 0)
         floors.append((1e-3 * tolerance * change * is_zero, 30 * blur))
     return floors
 
 
-def _flow(H: Hamiltonian, state: State, t: Tensor, end: Tensor, tolerance: float) -> State:
+def _next_stop(breaks: Tensor, t: Tensor, end: Tensor) -> Tensor:
+    """The first of the sorted breaks on the way from t to `end`, or else `end`."""
+    if len(breaks) == 2:
+        return end
+    ahead, behind = torch.bucketize(t, breaks, right=True), torch.bucketize(t, breaks) - 1
+    return torch.where(end > t, breaks[ahead].minimum(end), breaks[behind].maximum(end))
+
+
+def _flow(
+    H: Derived, state: State, t: Tensor, end: Tensor, tolerance: float, most_steps: int
+) -> State:
     state, t, h = state.map(torch.clone), t.clone(), end - t
-    shortest = 1e-8 * h.abs()
-    floors = _error_floors(H, state, t, h, tolerance)
-    failed = ~state.finite()
-    for _ in range(400):
+    shortest, breaks = 1e-8 * h.abs(), t.new_tensor([-math.inf, *H.breaks, math.inf])
+    floors = _error_floors(H, state.by_columns(), t, h, tolerance)
+    failed, stages = ~state.finite(), _STAGES if tolerance < _ROUGH else _STAGES[:-1]
+    for _ in range(most_steps + len(H.breaks)):
         active = ((t != end) & ~failed).nonzero()[:, 0]
         if not len(active):
             break
-        before, left = state.take(active), end[active] - t[active]
-        arrives = h[active].abs() >= left.abs()
-        step = left.where(arrives, h[active])
-        after, coarse = _step(H, before, t[active], step)
+        before, now, wanted = state.take(active).by_columns(), t[active], h[active]
+        stop = _next_stop(breaks, now, end[active])
+        arrives = wanted.abs() >= (stop - now).abs()
+        step = (stop - now).where(arrives, wanted)
+        after, coarse = _step(H, before, now, step, stages)
         error = torch.zeros_like(step)
         for old, new, rough, floor in zip(before, after, coarse, floors, strict=False):
-            length = old.norm(dim=-1)
-            size = (new - old).norm(dim=-1) + 0.1 * length + 1e-4 * length.median() + 1e-300
+            own = length(old)
+            size = length(new - old) + 0.1 * own + 1e-4 * own.median() + 1e-300
             allowed = tolerance * size + floor[0][active] + floor[1] * step.abs()
-            error = error.maximum((new - rough).norm(dim=-1) / allowed)
+            error = error.maximum(length(new - rough) / allowed)
         error = error.nan_to_num(math.inf).where(after.finite(), math.inf)
         accepted = error <= 1
         state.put(active[accepted], after.take(accepted))
-        t[active[accepted]] = end[active].where(arrives, t[active] + step)[accepted]
-        h[active] = step * (0.8 * error ** (-1 / 7)).clamp(0.2, 4)
+        t[active[accepted]] = stop.where(arrives, now + step)[accepted]
+        following = step * (0.8 * error ** (-1 / (stages[-1] - 1))).clamp(0.2, 4)
+        h[active] = wanted.where(accepted & arrives, following)  # a stop says nothing of the size
         failed |= (h.abs() < shortest) & (t != end)
     state.put(failed | (t != end), State(*state.x.new_full((3,), math.nan)))
     return state
@@ -93,7 +122,7 @@ def _flow(H: Hamiltonian, state: State, t: Tensor, end: Tensor, tolerance: float
 def flow_through(H: Hamiltonian, state: State, times: Tensor, tolerance: float) -> State:
     """The states (len(times), n, ·) of particles that start at t = 0."""
     states, previous = [], 0.0
-    for t in times.tolist():
+    for t in progress.counted("exact paths", times.tolist()):
         state = flow(H, state, previous, t, tolerance)
         states.append(state)
         previous = t

@@ -6,46 +6,62 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hjdc import progress
 from hjdc.flow.envelope import Tracer, guesses_around, rounded_if_cornered
 from hjdc.flow.integrators import RK4, Euler
-from hjdc.flow.shooting import Shooter, flow_exponents, phase_units
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.shooting import PATIENT, Patience, Shooter, flow_exponents, phase_units
 from hjdc.flow.state import State, spread
-from hjdc.flow.structure import probe_points, structure
-from hjdc.problem.problem import Problem
 
 Fit = Callable[[Tensor, Tensor], tuple[Tensor, ...]]  # x, t -> ψ, ∇ψ
 Result = tuple[Tensor, Tensor, Tensor]
+_SEGMENT_GROWTH, _MOST_SEGMENTS = 1.5, 1000  # e-foldings, over which Newton still converges
 
 
-def _shooter(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: float) -> Shooter:
+def _shooter(
+    problem: Prepared, fit: Fit, x: Tensor, t: Tensor, tolerance: float, patience: Patience
+) -> Shooter:
     sample = problem.density.draw(256, seed=0).to(x)
     p = fit(x, t)[1]
     unit = phase_units(spread(sample), torch.cat([p, problem.initial(sample)[1]]))
     exponents = flow_exponents(problem.hamiltonian, x, p, t, unit).real
     growth = float(exponents.amax(-1).quantile(0.7) * t.max())
-    return Shooter(problem, min(max(math.ceil(growth / 1.5), 1), 1000), unit, tolerance)
+    segments = min(max(math.ceil(growth / _SEGMENT_GROWTH), 1), _MOST_SEGMENTS)
+    return Shooter(problem, segments, unit, tolerance, patience)
 
 
 def _shoot(shooter: Shooter, fit: Fit, x: Tensor, p: Tensor, t: Tensor) -> tuple[State, Tensor]:
     return shooter.solve(shooter.guess(lambda x, t: fit(x, t)[1], x, p, t), t)
 
 
-def nearest(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: float) -> Result:
+def refine(
+    problem: Prepared,
+    kind: str,
+    fit: Fit,
+    x: Tensor,
+    t: Tensor,
+    tolerance: float,
+    patience: Patience = PATIENT,
+) -> Result:
+    """For a solution of this kind."""
+    with torch.no_grad(), progress.stage("shooting"):
+        if not len(x):
+            return t, x, t > 0
+        problem.hamiltonian.only.compile()
+        shooter = _shooter(problem, fit, x, t, tolerance, patience)
+        return (_least_action if kind == "viscosity" else _nearest)(problem, shooter, fit, x, t)
+
+
+def _nearest(problem: Prepared, shooter: Shooter, fit: Fit, x: Tensor, t: Tensor) -> Result:
     """The characteristic that the fit leads to. Where none is found, the fit itself."""
     value, gradient = fit(x, t)
-    if not len(x):
-        return value, gradient, value > 0
-    end, converged = _shoot(_shooter(problem, fit, x, t, tolerance), fit, x, gradient, t)
+    end, converged = _shoot(shooter, fit, x, gradient, t)
     return end.action.where(converged, value), end.p.where(converged[:, None], gradient), converged
 
 
-def least_action(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: float) -> Result:
+def _least_action(problem: Prepared, shooter: Shooter, fit: Fit, x: Tensor, t: Tensor) -> Result:
     """The viscosity solution: the least action over several guesses (greatest, for concave H)."""
-    value, gradient = fit(x, t)
-    if not len(x):
-        return value, gradient, value > 0
-    sign = 1 if structure(problem, x.device).convex else -1
-    shooter = _shooter(problem, fit, x, t, tolerance)
+    (value, gradient), sign = fit(x, t), 1 if problem.form.convex else -1
     width = shooter.unit[: problem.dim]
     guesses = guesses_around(lambda y: fit(y, t)[1], x, 0.3 * width, count=4, seed=0)
     least, best_p = torch.full_like(t, math.inf), gradient
@@ -53,8 +69,12 @@ def least_action(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: fl
     if shooter.segments == 1:  # over longer horizons a single backward path is unstable
         bound = _descended(problem if sign > 0 else problem.mirrored(), x, t, sign, guesses)
         guesses.append(sign * bound.p)
-    for p in guesses:
-        end, converged = _shoot(shooter, fit, x, p, t)
+    # In one batch, since the slowest point sets the time.
+    ends, done = _shoot(
+        shooter, fit, x.repeat(len(guesses), 1), torch.cat(guesses), t.repeat(len(guesses))
+    )
+    for rows in torch.arange(len(done), device=x.device).split(len(x)):
+        end, converged = ends.take(rows), done[rows]
         lower = converged & (sign * end.action < least)
         least, best_p = (sign * end.action).where(lower, least), end.p.where(lower[:, None], best_p)
     converged = least.isfinite()
@@ -70,9 +90,9 @@ def least_action(problem: Problem, fit: Fit, x: Tensor, t: Tensor, tolerance: fl
     return (sign * least).where(least.isfinite(), value), best_p, converged
 
 
-def _descended(problem: Problem, x: Tensor, t: Tensor, sign: int, guesses: list[Tensor]) -> State:
-    H = rounded_if_cornered(problem.hamiltonian, *probe_points(problem, x.device))
-    form = structure(problem, x.device)
+def _descended(problem: Prepared, x: Tensor, t: Tensor, sign: int, guesses: list[Tensor]) -> State:
+    H, form = rounded_if_cornered(problem), problem.form
+    H.only.compile()
     steps = 1 if form.homogeneous and form.autonomous else 24
     tracer = Tracer(H, problem.initial, 0.0, Euler() if steps == 1 else RK4(), steps)
     starts = [*(sign * p for p in guesses), problem.initial(x)[1], torch.zeros_like(x)]

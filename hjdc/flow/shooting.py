@@ -3,17 +3,29 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hjdc import progress
 from hjdc.flow.integrators import RK4
-from hjdc.flow.reference import flow
-from hjdc.flow.state import State, chunks, join, rates
+from hjdc.flow.reference import MOST_STEPS, flow
+from hjdc.flow.state import State, chunks, join, momentum_scale, rates
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.problem import Problem
 
 _NUDGE = 1e-7
+
+
+class Patience(NamedTuple):
+    """When a point is given up."""
+
+    steps: int  # of the reference integrator, in a segment
+    iterations: int  # of Newton's method
+
+
+PATIENT = Patience(MOST_STEPS, 30)
 
 
 def _state(z: Tensor) -> State:
@@ -34,8 +46,7 @@ def _jacobian(function: Callable[[Tensor], Tensor], z: Tensor, unit: Tensor) -> 
 
 def phase_units(width: Tensor, p: Tensor) -> Tensor:
     """Sizes (2d,) of x and p that respect each coordinate's units."""
-    action = (p * width).square().nanmean().sqrt()
-    return torch.cat([width, action.where(action > 0, 1.0) / width])
+    return torch.cat([width, momentum_scale(width, p)])
 
 
 def _eigenvalues(function: Callable[[Tensor], Tensor], z: Tensor, unit: Tensor) -> Tensor:
@@ -70,13 +81,21 @@ class Shooter:
     segments: int
     unit: Tensor
     tolerance: float
+    patience: Patience
     steps: int = 2  # of RK4 in a segment, for the Jacobian only
 
     def guess(self, gradient: Callable[..., Tensor], x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         """Follow the flow back from (x, p), taking p anew from `gradient` at each end."""
         ends, span = [torch.cat([x, p], -1)], t / self.segments
         for j in reversed(range(self.segments)):
-            back = flow(self.problem.hamiltonian, _state(ends[0]), (j + 1) * span, j * span, 1e-4)
+            back = flow(
+                self.problem.hamiltonian,
+                _state(ends[0]),
+                (j + 1) * span,
+                j * span,
+                1e-4,
+                self.patience.steps,
+            )
             x = back.x.where(back.finite()[:, None], x)
             p = gradient(x, j * span) if j else self.problem.initial(x)[1]
             ends.insert(0, torch.cat([x, p], -1))
@@ -85,7 +104,9 @@ class Shooter:
     def solve(self, z: Tensor, t: Tensor) -> tuple[State, Tensor]:
         """The states at the ends, and which points converged."""
         parts = chunks(len(z), self.segments * z.shape[-1] ** 2, budget=2**23)
-        results = [self._solve(z[part].clone(), t[part]) for part in parts]
+        results = [
+            self._solve(z[part].clone(), t[part]) for part in progress.counted("batch", parts)
+        ]
         return join(state for state, _ in results), torch.cat([done for _, done in results])
 
     def _solve(self, z: Tensor, t: Tensor) -> tuple[State, Tensor]:
@@ -96,7 +117,7 @@ class Shooter:
         damping, stale = torch.ones_like(t), torch.ones_like(t, dtype=torch.bool)
         converged = torch.zeros_like(stale)
         stalls = torch.zeros_like(t)
-        for _ in range(30):
+        for _ in progress.counted("Newton", range(self.patience.iterations)):
             rows = (~converged & (damping > 0.02) & (stalls < 5) & merit.isfinite()).nonzero()[:, 0]
             if not len(rows):
                 break
@@ -143,7 +164,14 @@ class Shooter:
     def _defects(self, z: Tensor, t: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
         """By how much the path breaks at each end, the action along it, and the breaks' size."""
         first, start, span = self._segments(z, t)
-        ends = flow(self.problem.hamiltonian, _state(first), start, start + span, tolerance)
+        ends = flow(
+            self.problem.hamiltonian,
+            _state(first),
+            start,
+            start + span,
+            tolerance,
+            self.patience.steps,
+        )
         foot = _state(z[:, 0]).x
         g, gradient = self.problem.initial(foot)
         arrivals = _phase(ends).unflatten(0, (len(z), self.segments))

@@ -1,11 +1,13 @@
 """The state of particles, and the characteristic equations that move it."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from hjdc.problem.derived import by_columns
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.problem import Problem
 
@@ -19,6 +21,9 @@ class State(NamedTuple):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
         return State(*map(function, self))
+
+    def by_columns(self) -> "State":
+        return State(by_columns(self.x), by_columns(self.p), self.action)
 
     def take(self, index: Any) -> "State":
         return State(self.x[index], self.p[index], self.action[index])
@@ -60,7 +65,12 @@ def launch(problem: Problem, x: Tensor) -> State:
 def rates(H: Hamiltonian, state: State, t: Tensor) -> State:
     """ẋ = ∂H/∂p, ṗ = −∂H/∂x, and the action's rate p·∂H/∂p − H."""
     energy, H_x, H_p = H.derivatives(state.x, state.p, t)
-    return State(H_p, -H_x, torch.linalg.vecdot(state.p, H_p) - energy)
+    return State(H_p, -H_x, (state.p * H_p).sum(-1) - energy)
+
+
+def length(vectors: Tensor) -> Tensor:
+    """As `norm(dim=-1)`, which is slow on points that are stored by columns."""
+    return (vectors * vectors).sum(-1).sqrt()
 
 
 def spread(points: Tensor) -> Tensor:
@@ -69,7 +79,16 @@ def spread(points: Tensor) -> Tensor:
     return torch.where(std > 0, std, std.max().where(std.max() > 0, 1.0))
 
 
-def chunks(n: int, width: int, budget: int = 2**18) -> list[slice]:
-    """Slices of n rows of `width` numbers each, small enough to stay near the cache."""
-    size = max(1, budget // width)
+def momentum_scale(width: Tensor, p: Tensor) -> Tensor:
+    """Each coordinate's size (d,) of p, also of one that is zero so far.
+
+    All coordinates share one size of the action, p times `width`, whatever their units.
+    """
+    action = (p * width).square().nanmean().sqrt()
+    return action.where(action > 0, 1.0) / width
+
+
+def chunks(n: int, width: int, budget: int = 2**16) -> list[slice]:
+    """Equal slices of n rows of `width` numbers each, small enough to stay near the cache."""
+    size = max(1, math.ceil(n / math.ceil(max(n, 1) / max(1, budget // width))))
     return [slice(start, start + size) for start in range(0, max(n, 1), size)]

@@ -1,18 +1,23 @@
 """Trajectories on equally spaced time nodes: the training data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from hjdc import progress
 from hjdc.errors import SolveError
 from hjdc.flow.integrators import Integrator
-from hjdc.flow.state import State, chunks, combine
+from hjdc.flow.state import State, chunks, join
+from hjdc.problem.derived import ENERGY, Derived
 from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.workers import in_parallel
 
 MAX_LOST_SHARE = 0.25
+_TYPICAL_PARTICLES = 4096  # enough for a median or a quantile
 
 
 @dataclass
@@ -39,12 +44,25 @@ class Trajectories:
         return Trajectories(self.T, self.states.take((slice(None), slice(n))))
 
     def at(self, t: float) -> State:
-        """The particles at any time, by interpolation through the six nearest nodes."""
-        position, size = t / self.T * self.M, min(6, self.M + 1)
-        start = min(max(math.floor(position) - 2, 0), self.M + 1 - size)
-        nodes = range(start, start + size)
-        weights = [math.prod((position - j) / (i - j) for j in nodes if j != i) for i in nodes]
-        return combine(weights, (self.states.take(i) for i in nodes))
+        return self.during([t]).take(0)
+
+    def during(self, times: Sequence[float]) -> State:
+        """The particles (len(times), N, ·), by interpolation through the six nearest nodes."""
+        size, results = min(6, self.M + 1), []
+        for start, run in groupby(
+            (t / self.T * self.M for t in times),
+            key=lambda position: min(max(math.floor(position) - 2, 0), self.M + 1 - size),
+        ):
+            nodes = range(start, start + size)
+            weights = self.states.x.new_tensor(
+                [
+                    [math.prod((s - j) / (i - j) for j in nodes if j != i) for i in nodes]
+                    for s in run
+                ]
+            )
+            near = self.states.take(slice(start, start + size))
+            results.append(State(*((weights @ v.flatten(1)).view(-1, *v.shape[1:]) for v in near)))
+        return join(results) if len(results) > 1 else results[0]
 
 
 def node_times(T: float, M: int) -> Tensor:
@@ -52,44 +70,48 @@ def node_times(T: float, M: int) -> Tensor:
 
 
 def integrate(
-    H: Hamiltonian,
-    start: State,
-    T: float,
-    M: int,
-    integrator: Integrator,
-    substeps: int = 1,
-    progress: bool = False,
+    H: Hamiltonian, start: State, T: float, M: int, integrator: Integrator, substeps: int = 1
 ) -> State:
     """All M + 1 nodes (M + 1, N, ·), with `substeps` steps between two of them."""
     states = start.map(lambda tensor: tensor.new_empty(M + 1, *tensor.shape))
     states.put(0, start)
-    parts, quiet = chunks(*start.x.shape), None if progress else True
-    with tqdm(total=M * len(parts), desc="particles", disable=quiet, leave=False) as bar:
-        for part in parts:
-            state = integrator.lift(start.take(part))
-            span = torch.full_like(state.action, T / M)
-            for i in range(M):
-                state = integrator.advance(H, state, i * span, span, substeps)
-                states.put((i + 1, part), integrator.project(state))
-                bar.update()
+    H, parts = Derived.of(H), chunks(*start.x.shape)
+
+    def move(part: slice) -> None:
+        state = integrator.lift(start.take(part))
+        span = torch.full_like(state.action, T / M)
+        for i in range(M):
+            state = integrator.advance(H, state, i * span, span, substeps)
+            states.put((i + 1, part), integrator.project(state))
+            count.done += 1
+
+    with progress.stage("particles", M * len(parts)) as count:
+        in_parallel(move, parts, H.is_traced)
     return states
 
 
 def without_lost(H: Hamiltonian, states: State, T: float) -> Trajectories:
     """Leave out the particles that blew up. Too many of them is an error."""
-    M, N = len(states.x) - 1, states.x.shape[1]
-    kept = states.finite().all(0)
-    for i in range(M):
-        # Both energies are taken at one time, so that a time-dependent H shows no jump either.
-        middle = torch.full_like(states.action[0], (i + 0.5) * T / M)
-        before, after = (H(states.x[j], states.p[j], middle).detach() for j in (i, i + 1))
-        jump = (after - before).abs()
-        lagrangian = (states.action[i + 1] - states.action[i]) * M / T
+    H, (nodes, N, d) = Derived.of(H), states.x.shape
+    M, usual_ones = nodes - 1, slice(_TYPICAL_PARTICLES)
+    # Both energies are taken at one time, so that a time-dependent H shows no jump either.
+    middles = (node_times(T, M)[:-1, None] + T / M / 2).to(states.x.device)
+
+    def are_sound(steps: slice) -> Tensor:
+        old, new = states.take(slice(M)).take(steps), states.take(slice(1, None)).take(steps)
+        t = middles[steps].expand(old.action.shape)
+        before, after = (H.only((ENERGY,), state.x, state.p, t)[0] for state in (old, new))
+        jump, lagrangian = (after - before).abs(), (new.action - old.action)[:, usual_ones] * M / T
         # High quantiles, since most particles may be at rest while a few carry the solution.
-        usual = before[:4096].abs().nanquantile(0.99) + lagrangian[:4096].abs().nanquantile(0.8)
-        kept &= jump <= torch.maximum(0.5 * usual.maximum(before.abs()), 1000 * jump.nanmedian())
-        radius = (states.x[i + 1] - states.x[i + 1].nanmedian(0).values).norm(dim=-1)
-        kept &= ~((radius > 1e5 * radius.nanmedian()) & (radius.nanmedian() > 0))
+        usual = before[:, usual_ones].abs().nanquantile(0.99, 1, True)
+        usual += lagrangian.abs().nanquantile(0.8, 1, True)
+        usual_jump = jump[:, usual_ones].nanmedian(1, True).values
+        is_smooth = jump <= torch.maximum(0.5 * usual.maximum(before.abs()), 1000 * usual_jump)
+        radius = (new.x - new.x[:, usual_ones].nanmedian(1, True).values).norm(dim=-1)
+        width = radius[:, usual_ones].nanmedian(1, True).values
+        return (is_smooth & new.finite() & ~((radius > 1e5 * width) & (width > 0))).all(0)
+
+    kept = torch.stack(in_parallel(are_sound, chunks(M, N * d), H.is_traced)).all(0)
     lost = N - int(kept.sum())
     if lost > MAX_LOST_SHARE * N:
         raise SolveError(

@@ -37,7 +37,7 @@ class Field:
         for k in owner.unique().tolist() or [0]:
             window, rows = self.windows[k], (owner == k).expand(len(x)).nonzero()[:, 0]
             width = window.network.weights["first"].shape[-1] + x.shape[1]
-            for part in chunks(len(rows), width):
+            for part in chunks(len(rows), width, budget=2**17):
                 index = rows[part]
                 outputs = function(window, x[index], t if len(t) == 1 else t[index])
                 results = results or [o.new_empty(len(x), *o.shape[1:]) for o in outputs]
@@ -73,7 +73,7 @@ class Field:
             with torch.enable_grad():  # a directional derivative, as two reverse passes
                 step, probe = t.new_zeros(1).requires_grad_(), torch.zeros_like(x).requires_grad_()
                 moved = window(x + step * H_p, t + step)[1]
-                (slope,) = torch.autograd.grad(moved, step, probe, create_graph=True)
+                (slope,) = torch.autograd.grad((moved * probe).sum(), step, create_graph=True)
                 (change,) = torch.autograd.grad(slope.sum(), probe, create_graph=keep)
             return ((change + H_x).norm(dim=-1),)
 

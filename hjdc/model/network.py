@@ -1,7 +1,7 @@
 """The paper's ResNet, as a stack of independent copies that run as batched matrix products."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -21,6 +21,18 @@ class Pass(NamedTuple):
     adjoints: list[tuple[Tensor, Tensor]]  # ∂value/∂σ(a) and ∂value/∂a
 
 
+@dataclass(frozen=True)
+class Architecture:
+    """`init` is torch (as `nn.Linear`), he (normal, gain √2) or quiet (output 0)."""
+
+    depth: int
+    width: int
+    activation: str
+    kappa: float
+    init: str
+    kinks: int
+
+
 @dataclass
 class Network:
     """y = σ(A₁u + b₁), then y ← σ(y + κ(Ay + b)), then a linear map without a bias.
@@ -36,19 +48,9 @@ class Network:
     kappa: float
 
     @classmethod
-    def random(
-        cls,
-        *,
-        inputs: int,
-        depth: int,
-        width: int,
-        activation: str,
-        kappa: float,
-        init: str,
-        seed: int,
-        kinks: int = 0,
-    ) -> "Network":
-        """One copy. `init` is torch (as `nn.Linear`), he (normal, gain √2) or quiet (output 0)."""
+    def random(cls, shape: Architecture, inputs: int, seed: int) -> "Network":
+        """One copy."""
+        depth, width, activation, kappa, init, kinks = astuple(shape)
         generator = torch.Generator().manual_seed(seed)
 
         def uniform(*shape: int) -> Tensor:
@@ -86,6 +88,11 @@ class Network:
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Network":
         return replace(self, weights={k: w.to(device, dtype) for k, w in self.weights.items()})
+
+    def is_silent(self) -> bool:
+        """Whether the output is zero everywhere, as it is after a quiet start with no training."""
+        kinks = self.weights.get("kinks")
+        return not (self.weights["last"][..., 0].any() or (kinks is not None and kinks[:, 0].any()))
 
     def __call__(self, inputs: Tensor) -> Pass:
         """The value and its gradient in the inputs (W, n, inputs), both differentiable."""

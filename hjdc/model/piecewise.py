@@ -1,5 +1,6 @@
 """Piecewise polynomials in time, with array values."""
 
+import bisect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,27 +25,28 @@ class Piecewise:
     @classmethod
     def fit(
         cls,
-        function: Callable[[float], Tensor],
+        function: Callable[[tuple[float, ...]], Tensor],
         start: float,
         end: float,
         shortest: float,
         rtol: float,
         atol: float = 0.0,
     ) -> "Piecewise":
-        """Interpolate, halving pieces until they fit or are `shortest`: a pole stays local."""
+        """Interpolate, halving pieces until they fit or are `shortest`: a pole stays local.
+
+        `function` gives its values at several times at once.
+        """
         angles = torch.arange(_DEGREE + 1, dtype=torch.float64) * math.pi / _DEGREE
         nodes, checks = -angles.cos(), torch.tensor([-0.93, 0.0, 0.93], dtype=torch.float64)
         inverse = torch.linalg.inv(torch.linalg.vander(nodes))
 
         def pieces(a: float, b: float) -> list[tuple[float, Tensor]]:
-            def sample(points: Tensor) -> Tensor:
-                return torch.stack([function(a + (b - a) * (s + 1) / 2) for s in points.tolist()])
-
-            values = sample(nodes)
+            times = a + (b - a) * (torch.cat([nodes, checks]) + 1) / 2
+            values, others = function(tuple(times.tolist())).split(len(nodes))
             coefficients = torch.tensordot(inverse.to(values), values, 1)
             if b - a > shortest:
                 powers = torch.linalg.vander(checks, N=_DEGREE + 1).to(values)
-                error = (torch.tensordot(powers, coefficients, 1) - sample(checks)).abs().max()
+                error = (torch.tensordot(powers, coefficients, 1) - others).abs().max()
                 if error > rtol * values.reshape(_DEGREE + 1, -1).abs().amax(1).median() + atol:
                     return pieces(a, (a + b) / 2) + pieces((a + b) / 2, b)
             return [(b, coefficients)]
@@ -55,15 +57,29 @@ class Piecewise:
     def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
         index = (t[:, None] >= self.knots[1:]).sum(1).clamp(max=len(self.knots) - 2)
         low, high = self.knots[index], self.knots[index + 1]
-        s, powers = (2 * t - low - high) / (high - low), [torch.ones_like(t)]
-        for _ in range(self.coefficients.shape[1] - 1):
+        return index, self._powers((2 * t - low - high) / (high - low))
+
+    def _powers(self, s: Tensor) -> Tensor:
+        """By products, since the second derivative of s**0 is NaN at 0."""
+        powers = [torch.ones_like(s), s]
+        for _ in range(self.coefficients.shape[1] - 2):
             powers.append(powers[-1] * s)
-        return index, torch.stack(powers, 1)
+        return torch.stack(powers[: self.coefficients.shape[1]], 1)
 
     def __call__(self, t: Tensor) -> Tensor:
         """(n,) -> (n, ...)."""
-        index, powers = self._locate(t)
         flat = self.coefficients.reshape(*self.coefficients.shape[:2], -1)
+        if not torch.compiler.is_exporting() and len(t) == 1:  # as below, in far fewer operations
+            knots = self.knots.tolist()
+            k = min(max(bisect.bisect_right(knots, t.item()) - 1, 0), len(knots) - 2)
+            middle, half = (knots[k] + knots[k + 1]) / 2, (knots[k + 1] - knots[k]) / 2
+            if t.requires_grad:
+                powers = self._powers((t - middle) / half)
+            else:
+                s = (t.item() - middle) / half
+                powers = t.new_tensor([[s**i for i in range(flat.shape[1])]])
+            return (powers @ flat[k]).view(1, *self.coefficients.shape[2:])
+        index, powers = self._locate(t)
         return (powers[:, None] @ flat[index]).reshape(-1, *self.coefficients.shape[2:])
 
     def apply(self, x: Tensor, t: Tensor, transposed: bool = False) -> Tensor:

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from hjdc.errors import InputError
 from hjdc.flow import closed_loop, refinement
+from hjdc.flow.prepared import Prepared
 from hjdc.model import storage
 from hjdc.model.field import Field
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import problem_from_spec, problem_to_spec
+from hjdc.workers import sharing_cores
 
 
 @dataclass
@@ -93,9 +95,10 @@ class Solution:
             raise InputError(f"tolerance: must be between 0 and 1, but got {tolerance}.")
         points, times, export = self._arguments(x, t)
         points, times = points.detach(), times.detach().expand(len(points))
-        method = refinement.least_action if self.kind == "viscosity" else refinement.nearest
-        with torch.no_grad():
-            return Refined(*map(export, method(problem, self._field, points, times, tolerance)))
+        with sharing_cores():
+            prepared = Prepared(problem, points.device)
+            found = refinement.refine(prepared, self.kind, self._field, points, times, tolerance)
+        return Refined(*map(export, found))
 
     def control(self, x: Any, time: Any) -> Any:
         """A control problem's feedback law (n, m) at physical `time`, which is T − t."""
@@ -111,7 +114,7 @@ class Solution:
         def law(x: Tensor, time: Tensor) -> Tensor:
             return H.control(x, self._field.gradient(x, (self.T - time).clamp(min=0)))
 
-        times, states, controls, cost = closed_loop.simulate(H, g, law, points, self.T, steps)
+        times, states, controls, cost = closed_loop.simulate(H.rates, g, law, points, self.T, steps)
         # Time is the first axis of these, and `export` drops the axis of a single point.
         states, controls = (export(path.movedim(1, 0)) for path in (states, controls))
         if np.ndim(x) == 2:

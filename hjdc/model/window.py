@@ -68,6 +68,8 @@ class Window:
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """ψ and ∇ψ."""
         value, gradient = self.frame.quadratic(x, t)
+        if not torch.compiler.is_exporting() and self.network.is_silent():
+            return value, gradient
         run = self.network(self.inputs(x, t)[None])
         slope = run.gradient[0, :, :-1].double()
         return value + self.scale * run.value[0].double(), gradient + self.to_momentum(slope, t)

@@ -1,1 +1,1 @@
-"""The mathematics: Hamiltonians, initial data, densities and formulas. Knows no solver."""
+"""The mathematics: Hamiltonians, their derivatives, densities and control. Knows no solver."""

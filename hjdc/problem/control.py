@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from hjdc.errors import InputError
-from hjdc.problem.formula import Formula, constant
 from hjdc.problem.hamiltonian import Hamiltonian, differentiate
 from hjdc.problem.promotion import promoting
+from hjdc.reading.formula import Formula, constant
 
 Field = Callable[[Tensor], Tensor]
 
@@ -51,6 +51,10 @@ class ControlHamiltonian(Hamiltonian):
     def control(self, x: Tensor, p: Tensor) -> Tensor:
         """The optimal control for the costate p."""
         return self._best((p[..., None] * self.B(x)).sum(-2))
+
+    def rates(self, x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+        """ẋ and the running cost."""
+        return self.dynamics(x, c), self.running_cost(x, c)
 
     def dynamics(self, x: Tensor, c: Tensor) -> Tensor:
         return self.f(x) + (self.B(x) * c[..., None, :]).sum(-1)

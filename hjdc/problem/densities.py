@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from hjdc.errors import InputError
-from hjdc.problem.formula import constant, count
+from hjdc.reading.formula import constant, count
 
 
 class Density:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.problem.formula import Formula
+from hjdc.reading.formula import Formula
 
 
 def differentiate(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -18,7 +18,7 @@ def differentiate(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[Ten
         if not value.requires_grad:  # a constant, such as g = 0
             return value, *(torch.zeros_like(tensor) for tensor in inputs)
         gradients = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
-    return value.detach(), *(gradient.contiguous() for gradient in gradients)
+    return value.detach(), *gradients
 
 
 class Hamiltonian:

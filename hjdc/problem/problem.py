@@ -9,9 +9,9 @@ from torch import Tensor
 from hjdc.errors import InputError
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
-from hjdc.problem.formula import Formula, number
-from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored, differentiate
+from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, differentiate
 from hjdc.problem.promotion import promoting
+from hjdc.reading.formula import Formula, number
 
 
 class Problem:
@@ -50,12 +50,7 @@ class Problem:
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """g and ∇g."""
         value, gradient = differentiate(self.g, x)
-        return value.to(x), gradient
-
-    def mirrored(self) -> "Problem":
-        """The problem that −u solves."""
-        H = Mirrored(self.hamiltonian)
-        return Problem(H, lambda x: -self.g(x), self.rho0, self.T, region=self.region)
+        return value.to(x), gradient.contiguous()
 
     def check(self, device: torch.device | str = "cpu") -> None:
         """Try g and H on a few points, and explain what is wrong before any work is done."""

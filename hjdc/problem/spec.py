@@ -8,10 +8,10 @@ from typing import Any
 from hjdc.errors import InputError, suggest
 from hjdc.problem import densities
 from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.formula import Formula, constant, count
 from hjdc.problem.hamiltonian import formula_spec
 from hjdc.problem.problem import Problem
-from hjdc.problem.tables import read_points
+from hjdc.reading.formula import Formula, constant, count
+from hjdc.reading.tables import read_points
 
 MAX_DIM = 2000
 DENSITIES: dict[str, type[densities.Density]] = {

@@ -39,6 +39,7 @@ def field(data: Data) -> Figure:
             *view["x"].T, *view["fit"].T, color=BLUE, width=0.004, label=r"$\nabla\psi$", **style
         )
         axes.margins(0.12)
+        axes.locator_params(nbins=5)
     legend_above(figure)
     return figure
 
@@ -77,6 +78,7 @@ def surface(data: Data) -> Figure:
             )
         axes.set_box_aspect(None, zoom=0.82)
         axes.tick_params(labelsize=8, pad=0)
+        axes.locator_params(nbins=4)
     legend_above(figure)
     return figure
 

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from hjdc.report import curves, cuts, paths
+from hjdc.report.names import NAMES
 
 FIGURES: dict[str, Callable[[dict[str, Any]], Figure]] = {
-    draw.__name__: draw
-    for draw in (
-        *(curves.loss, curves.errors, curves.mismatch, curves.bound, curves.energy),
-        *(cuts.field, cuts.heat_maps, cuts.surface, cuts.fronts, cuts.diagonal),
-        *(paths.phase, paths.orbits, paths.closed_loop, paths.cost),
-    )
+    name: vars(curves).get(name) or vars(cuts).get(name) or vars(paths)[name] for name in NAMES
 }
-NEED_A_PLANE = ("field", "heat_maps", "surface", "fronts", "orbits")
+
+
+def warm_up() -> None:
+    """Load the fonts and the parser of formulas, which the first figure would wait for."""
+    t = np.array([1e-9, 1.0])
+    data = {"t": t, "gradient_error": t, "value_error": t, "residual": t, "caustic_time": None}
+    curves.errors(data).draw_without_rendering()

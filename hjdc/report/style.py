@@ -49,6 +49,9 @@ def log_scale(axes: Axes) -> None:
     """Logarithmic, unless there is nothing positive to show."""
     if any(np.any(np.asarray(line.get_ydata(), float) > 0) for line in axes.lines):
         axes.set_yscale("log", nonpositive="mask")
+        low, high = axes.get_ylim()
+        if high > 1e3 * low:  # minor ticks would tell little, and take most of the time to draw
+            axes.minorticks_off()
     axes.grid(alpha=0.25)
 
 

@@ -1,0 +1,32 @@
+"""What a solve leaves behind for evaluation, besides its solution."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.trajectories import Trajectories
+from hjdc.model.window import Window
+
+
+@dataclass
+class Particles:
+    """The cloud from ρ₀."""
+
+    paths: Trajectories  # those that were trained on
+    held_out: Trajectories
+    crossings: Tensor  # the first caustic of each surveyed particle, or infinity
+    linear: bool  # p stays an affine function of x
+
+
+@dataclass
+class Fit:
+    problem: Prepared  # with a region, if the solve took ρ₀ for one
+    windows: list[Window]
+    losses: list[Tensor]  # each window's, one per step taken
+    M: int
+    caustic_time: float | None
+    integration_error: float
+    lost: int  # particles that blew up, or could not be aimed
+    warnings: list[str] = field(default_factory=list)
+    cloud: Particles | None = None  # unless the solve marched

@@ -1,0 +1,175 @@
+"""The training step in C, built for this processor when a run is long enough to repay it.
+
+It does what `loop.descend` does, and a test holds the two together. Without a C compiler, and for
+whatever the kernels do not cover, torch takes the step.
+"""
+
+import ctypes
+import functools
+import logging
+from ctypes import c_float, c_int64, c_void_p
+from importlib import resources
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjdc import native
+from hjdc.fitting.data import Batch, TrainingSet
+from hjdc.fitting.losses import Regression, SquaresOrDistance
+from hjdc.fitting.optimizer import Optimizer, refreshes_bases, updates_covariances
+from hjdc.model.network import Network
+from hjdc.workers import helpers, thread_count
+
+log = logging.getLogger(__name__)
+
+_KERNELS = ("product", "regression", "soap", "team")  # built as one file, in this order
+_FLAGS = "-O3 -march=native -ffp-contract=fast -fopenmp-simd"
+_WIDEST = 512  # beyond it a layer outgrows the cache, and a BLAS is faster
+_LEAST_POINTS = 64  # in one job, which has to lay out the weights first
+_WEIGHTS = ("first", "hidden", "last", "kinks")
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    folder = resources.files("hjdc.fitting").joinpath("kernels")
+    source = "\n".join(folder.joinpath(f"{name}.c").read_text("utf-8") for name in _KERNELS)
+    if (built := native.build(source, _FLAGS)) is None:
+        log.info("No C compiler could build the fused step, so training takes twice as long.")
+        return None
+    built.run.argtypes = [c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_void_p, c_int64]
+    built.serve.argtypes = [c_void_p, c_int64]
+    built.regression_scratch.restype = built.soap_scratch.restype = c_int64
+    return built
+
+
+def covers(activation: str, device: torch.device, dtype: torch.dtype) -> bool:
+    return (activation, device.type, dtype) == ("sin", "cpu", torch.float32)
+
+
+def serves(network: Network, objective: Regression) -> bool:
+    first, last = network.weights["first"], network.weights["last"]
+    width = first.shape[-1]
+    return (
+        covers(network.activation, first.device, first.dtype)
+        and isinstance(objective.loss, SquaresOrDistance)
+        and all(weight.is_contiguous() for weight in network.weights.values())
+        # The kernels pad every matrix to the largest.
+        and max(*first.shape[1:], last.shape[-1]) <= min(_WIDEST, 2 * width + 32)
+    )
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class _RegressionJob(ctypes.Structure):
+    _fields_ = (
+        *_fields(c_int64, "dim width depth kinks points particles use_distance"),
+        *_fields(c_float, "kappa value_weight"),
+        *_fields(c_void_p, "first hidden last kink_weights d_first d_hidden d_last d_kinks loss"),
+        *_fields(c_void_p, "inputs targets values maps shares rows"),
+    )
+
+
+class _SoapJob(ctypes.Structure):
+    _fields_ = (
+        *_fields(c_int64, "m n"),
+        *_fields(c_void_p, "weight gradient mean square L R QL QR numbers"),
+    )
+
+
+class Team:
+    """The helper threads, waiting in C for jobs."""
+
+    def __init__(self, built: ctypes.CDLL) -> None:
+        self._built, self._state = built, (c_int64 * built.team_bytes())()
+
+    def __enter__(self) -> "Team":
+        if others := helpers():
+            for thread in range(1, thread_count()):
+                others.pool.submit(self._built.serve, self._state, thread)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._built.dismiss(self._state)
+
+    def task(self, kernel: str, jobs: list[Any]) -> Any:
+        """A function that does the jobs. The caller keeps alive the tensors that they point to."""
+        array = (type(jobs[0]) * len(jobs))(*jobs)
+        size = max(self._built[f"{kernel}_scratch"](ctypes.byref(job)) for job in jobs)
+        scratch = torch.zeros(thread_count(), size, dtype=torch.float32, device="cpu")
+        arguments = (self._state, self._built[kernel], array, len(jobs), ctypes.sizeof(jobs[0]))
+        return lambda: self._built.run(*arguments, scratch.data_ptr(), size)
+
+
+class FusedStep:
+    """A `loop.Step`. The threads share out every window's batch, and then the matrices."""
+
+    def __init__(
+        self, team: Team, network: Network, objective: Regression, optimizer: Optimizer
+    ) -> None:
+        self._team, self._network, self._objective = team, network, objective
+        self._optimizer = optimizer
+        self._data: TrainingSet | None = None
+        self.gradients = {name: torch.zeros_like(w) for name, w in network.weights.items()}
+        self._numbers = (c_float * 5)()
+        self._soap = self._soap_task() if optimizer.rotate else None
+
+    def __call__(self, data: TrainingSet, batch: Batch, lr: float, count: int) -> Tensor:
+        if data is not self._data:
+            self._lay_out(data, batch)
+        self._rows.copy_(batch.rows)
+        self._regression()
+        for name, gradient in self.gradients.items():
+            torch.sum(self._partial[name], 0, out=gradient)
+        optimizer = self._optimizer
+        if self._soap is None or refreshes_bases(count):
+            optimizer.step(self.gradients, lr, count)
+        else:
+            corrected = optimizer.corrected(lr, count)
+            self._numbers[:] = [*optimizer.betas, *corrected, updates_covariances(count)]
+            self._soap()
+        return self._losses.sum(0)
+
+    def _lay_out(self, data: TrainingSet, batch: Batch) -> None:
+        """All batches of one training set have the same shape and shares."""
+        network, loss = self._network, self._objective.loss
+        assert isinstance(loss, SquaresOrDistance)
+        weights, (W, G, b) = network.weights, batch.rows.shape
+        shards = max(1, min(thread_count(), G * b // _LEAST_POINTS))
+        self._data, self._rows = data, batch.rows.contiguous().clone()
+        self._shares = batch.share.expand(W, G, b).contiguous()
+        self._partial = {name: w.new_zeros(shards, *w.shape) for name, w in weights.items()}
+        self._losses = weights["first"].new_zeros(shards, W)
+        (_, N, d), (_, width, outputs) = data.targets.shape, weights["last"].shape
+        sizes, jobs = (d, width, weights["hidden"].shape[1] + 2, outputs - 1), []
+        for k, use_distance in enumerate(loss.use_distance.tolist()):
+            rows, shares = (v[k].flatten().tensor_split(shards) for v in (self._rows, self._shares))
+            for j in range(shards):
+                tensors = (
+                    *(weights[name][k] if name in weights else None for name in _WEIGHTS),
+                    *(self._partial[name][j, k] if name in weights else None for name in _WEIGHTS),
+                    *(self._losses[j, k], data.inputs, data.targets, data.values, data.maps),
+                    *(shares[j], rows[j]),
+                )
+                numbers = (
+                    len(rows[j]),
+                    N,
+                    use_distance,
+                    network.kappa,
+                    self._objective.value_weight,
+                )
+                pointers = (None if tensor is None else tensor.data_ptr() for tensor in tensors)
+                jobs.append(_RegressionJob(*sizes, *numbers, *pointers))
+        self._regression = self._team.task("regression", jobs)
+
+    def _soap_task(self) -> Any:
+        jobs, state = [], self._optimizer.state
+        for name, weight in self._optimizer.weights.items():
+            moments = (state[f"{name}.{key}"] for key in ("mean", "square", "L", "R", "QL", "QR"))
+            stacks = (v.view(-1, *v.shape[-2:]) for v in (weight, self.gradients[name], *moments))
+            for matrices in zip(*stacks, strict=True):
+                pointers = (*(v.data_ptr() for v in matrices), ctypes.addressof(self._numbers))
+                jobs.append(_SoapJob(*weight.shape[-2:], *pointers))
+        return self._team.task("soap", sorted(jobs, key=lambda job: job.m * job.n))

@@ -1,0 +1,74 @@
+"""Losses on the mismatch e = ∇ψ − p. Each gives its values (W, G, b) and its gradient in e."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.fitting.data import Batch, TrainingSet
+from hjdc.model.network import Network, Pass
+
+Loss = Callable[[Tensor, TrainingSet, Batch], tuple[Tensor, Tensor]]
+
+
+@dataclass
+class SquaresOrDistance:
+    """The paper's |e|², or |e| in the windows (W,) so marked.
+
+    Where p is single-valued both have the same minimiser, and |e| gets there sooner: the few worst
+    particles do not set the step. Past a caustic only |e|² gives the mean.
+    """
+
+    use_distance: Tensor
+
+    def __call__(self, e: Tensor, data: TrainingSet, batch: Batch) -> tuple[Tensor, Tensor]:
+        distance, chosen = torch.linalg.vector_norm(e, dim=-1), self.use_distance[:, None, None]
+        slope = torch.where(chosen, 1 / (distance + 1e-12), 2.0)
+        return distance.where(chosen, distance * distance), slope[..., None] * e
+
+
+def bregman(derivatives: Callable[..., tuple[Tensor, Tensor, Tensor]]) -> Loss:
+    """D_H(∇ψ : p) = H(x, ∇ψ) − H(x, p) − ∂H/∂p(x, p)·(∇ψ − p), from H's `derivatives`."""
+
+    def loss(e: Tensor, data: TrainingSet, batch: Batch) -> tuple[Tensor, Tensor]:
+        assert data.physical is not None
+        x, p, t = map(batch.pick, data.physical)
+        unit = data.unit[:, None, None]
+        gap = e * unit[..., None]
+        (fitted, _, fitted_p), (true, _, true_p) = (derivatives(x, q, t) for q in (p + gap, p))
+        divergence = (fitted - true - (true_p * gap).sum(-1)) / unit**2
+        return divergence.to(e), ((fitted_p - true_p) / unit[..., None]).to(e)
+
+    return loss
+
+
+def mismatch(network: Network, data: TrainingSet, batch: Batch) -> tuple[Pass, Tensor, Tensor]:
+    """The network's pass, the mismatch (W, G, b, d), and the maps that led to it."""
+    run = network(batch.pick(data.inputs).flatten(1, 2))
+    maps = data.maps[batch.slices]
+    slope = run.gradient[..., :-1].unflatten(1, batch.rows.shape[1:])
+    return run, slope @ maps - batch.pick(data.targets), maps
+
+
+@dataclass
+class Regression:
+    """The mean loss on the momenta, plus `value_weight` times the distance from the action."""
+
+    loss: Loss
+    value_weight: float = 0.0
+
+    def __call__(
+        self, network: Network, data: TrainingSet, batch: Batch
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Each window's loss (W,), and the gradient in the weights."""
+        run, e, maps = mismatch(network, data, batch)
+        losses, d_e = self.loss(e, data, batch)
+        d_slope = ((d_e * batch.share[..., None]) @ maps.mT).flatten(1, 2)
+        d_value = None
+        if self.value_weight:
+            gap = run.value.view_as(losses) - batch.pick(data.values)
+            losses = losses + self.value_weight * gap.abs()
+            d_value = (gap.sign() * (self.value_weight * batch.share)).flatten(1)
+        gradients = network.backward(run, d_value, torch.nn.functional.pad(d_slope, (0, 1)))
+        return (losses * batch.share).sum((1, 2)), gradients

@@ -1,0 +1,74 @@
+"""What goes on beside training: the count of steps, their time, and checkpoints."""
+
+import logging
+import time
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from hjdc.errors import InputError
+from hjdc.files import write_atomically
+from hjdc.progress import Count
+
+log = logging.getLogger(__name__)
+
+# A checkpoint is written this often, unless that would take more than this share of the time.
+_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 8.0, 0.02
+
+
+class Monitor:
+    """Follows all the stages of one solve. Checkpoints go to `folder`, a file per stage."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self.folder, self.steps = folder, Count("training")
+        self._prefix = ""
+        self.seconds = 0.0  # spent in training
+        self._due = time.monotonic() + _CHECKPOINT_SECONDS
+
+    def begin(self, fingerprint: str, is_portable: bool) -> None:
+        """Use only checkpoints of the plan with this fingerprint, unless they serve any plan."""
+        self._prefix = "" if is_portable else f"{fingerprint}-"
+        found = self.folder.glob("*.safetensors") if self.folder else ()
+        if any(not path.name.startswith(self._prefix) for path in found):
+            log.warning(
+                "Some checkpoints belong to another plan, as after an upgrade of hjdc, and cannot "
+                "be used. That training starts anew, from config.yaml."
+            )
+
+    def skip(self, steps: int) -> None:
+        self.steps.done += steps
+
+    def stepped(self, windows: int, seconds: float) -> None:
+        self.steps.done += windows
+        self.seconds += seconds
+
+    def is_due(self) -> bool:
+        return self.folder is not None and time.monotonic() >= self._due
+
+    def save(self, stage: str, tensors: dict[str, Tensor]) -> None:
+        if self.folder is None:
+            return
+        started = time.monotonic()
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            numbers = safetensors.torch.save({k: v.cpu().contiguous() for k, v in tensors.items()})
+            write_atomically({self.folder / f"{self._prefix}{stage}.safetensors": numbers})
+        except OSError as error:
+            log.warning("No checkpoint could be written (%s). Training goes on.", error)
+        now = time.monotonic()
+        self._due = now + max(_CHECKPOINT_SECONDS, (now - started) / _CHECKPOINT_SHARE)
+
+    def restore(self, stage: str, tensors: dict[str, Tensor]) -> None:
+        """Fill `tensors` from the stage's checkpoint, if it has one."""
+        path = self.folder and self.folder / f"{self._prefix}{stage}.safetensors"
+        if path is None or not path.is_file():
+            return
+        try:
+            for name, saved in safetensors.torch.load(path.read_bytes()).items():
+                tensors[name].copy_(saved.view(tensors[name].shape))
+        except (safetensors.SafetensorError, KeyError, RuntimeError):
+            raise InputError(
+                f"{path}: is damaged, or does not fit config.yaml. Delete it to train anew."
+            ) from None

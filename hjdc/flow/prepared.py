@@ -1,0 +1,52 @@
+"""A problem made ready for many evaluations: its derivatives are derived, and its form is known.
+
+A user's function may read values that change between two calls of hjdc, so each call prepares anew.
+"""
+
+import copy
+import functools
+
+import torch
+from torch import Tensor
+
+from hjdc.flow.structure import probe_points, structure, switches, time_breaks
+from hjdc.problem.derived import Derived, Replay
+from hjdc.problem.hamiltonian import Mirrored
+from hjdc.problem.problem import Problem
+
+
+class Prepared(Problem):
+    """`original` as the solver uses it. `probe` holds x, p and t from all over phase space."""
+
+    hamiltonian: Derived
+
+    def __init__(self, original: Problem, device: torch.device | str = "cpu") -> None:
+        self.original, self.device = original, torch.device(device)
+        self.probe = x, p, t = probe_points(original, device)
+        H = Derived(original.hamiltonian, x, p, t)
+        super().__init__(H, original.g, original.rho0, original.T, region=original.region)
+        breaks = time_breaks(H, self.T, x, p) if H.may_use_time else None
+        H.breaks = breaks or []
+        self.form = structure(H, x, p, t, is_autonomous=breaks is None)
+        self._initial = Replay("g", original.initial, x)
+        self.is_traced = H.is_traced and self._initial.tape is not None
+
+    def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._initial((0, 1), x)
+        return value.clone(), gradient.clone()
+
+    @functools.cached_property
+    def switches(self) -> bool:
+        """Whether paths turn corners. No integrator then has its order, and some paths chatter."""
+        return switches(self.hamiltonian, *self.probe)
+
+    def on_its_density(self) -> "Prepared":
+        """With ρ₀ as the region."""
+        twin = copy.copy(self)
+        twin.rho0, twin.region = None, self.density
+        return twin
+
+    def mirrored(self) -> "Prepared":
+        """The problem that −u solves."""
+        H, g = Mirrored(self.original.hamiltonian), lambda x: -self.g(x)
+        return Prepared(Problem(H, g, self.rho0, self.T, region=self.region), self.device)

@@ -1,0 +1,1 @@
+"""Users' text into arrays and functions: encodings, tables and formulas."""

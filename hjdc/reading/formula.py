@@ -1,0 +1,290 @@
+"""Formulas: text that is parsed against an allow-list and never executed.
+
+The syntax tree becomes a straight list of tensor operations, with constants folded and repeated
+terms shared.
+"""
+
+import ast
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from hjdc.errors import InputError, suggest
+from hjdc.reading.operations import FUNCTIONS, OPERATORS, stack
+
+MAX_LENGTH = 50_000
+MAX_DEPTH = 150
+MAX_ELEMENTS = 1_000_000
+_RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS}
+_TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*"})
+
+
+def _as_text(source: Any, label: str) -> str:
+    """Numbers, arrays and nested lists, written in the formula language."""
+    if hasattr(source, "tolist"):
+        source = source.tolist()
+    if isinstance(source, list | tuple):
+        return "[" + ", ".join(_as_text(item, label) for item in source) + "]"
+    if isinstance(source, bool) or not isinstance(source, str | int | float):
+        raise InputError(f"{label}: needs a number, a list or a formula, but got {source!r}.")
+    return " ".join(str(source).translate(_TYPOGRAPHY).replace("^", "**").split())
+
+
+def _numeric(source: Any) -> Tensor | None:
+    """A plain array of finite numbers, which needs no parsing and so may be of any length."""
+    try:
+        value = torch.as_tensor(source, dtype=torch.float64).detach().cpu()
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        return None
+    return value if not isinstance(source, bool) and value.isfinite().all() else None
+
+
+class Formula:
+    """A function of some of x (..., d), p (..., d) and t (...), given as text.
+
+    `parameters` are named numbers, vectors, matrices or further formulas.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        variables: str = "",
+        dim: int | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        label: str = "formula",
+    ) -> None:
+        self.label, self.variables, self._dim = label, variables, dim
+        self.parameters = {
+            name: value.tolist() if hasattr(value, "tolist") else value
+            for name, value in (parameters or {}).items()
+        }
+        for name in self.parameters:
+            if name in _RESERVED or not str(name).isidentifier():
+                raise InputError(f"parameters.{name}: this name cannot be used. Choose another.")
+        self.text = _as_text(source, label)
+        # One slot per term: its value (for a term that varies, at a trial point).
+        self._slots: list[Tensor] = [
+            torch.full((1,) if name == "t" else (dim or 1, 1), 0.5, dtype=torch.float64)
+            for name in variables
+        ]
+        self._varying = set(range(len(variables)))
+        self._steps: list[tuple[int, Callable[..., Tensor], list[int]]] = []
+        self._seen: dict[str, int] = {}
+        self._open: list[tuple[str, str]] = []
+        self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+        self._result = self._compile(source, label, 0)
+        self._used = {self._result, *(i for _, _, inputs in self._steps for i in inputs)}
+        self.trial_value = self._slots[self._result][..., 0]
+
+    def uses(self, variable: str) -> bool:
+        return self.variables.index(variable) in self._used
+
+    def require_scalar(self) -> "Formula":
+        if self.trial_value.ndim:
+            raise InputError(
+                f"{self.label}: must be one number per point, but '{self.text[:80]}' has shape "
+                f"{tuple(self.trial_value.shape)}. Reduce it with sum(), dot() or norm()."
+            )
+        return self
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        x = arguments[0]
+        batch, shape = x.shape[:-1], self.trial_value.shape
+        key = (x.device, x.dtype)
+        if key not in self._placed:
+            self._placed[key] = [slot.to(x) for slot in self._slots]
+        slots = list(self._placed[key])
+        if self._result not in self._varying or not batch.numel():
+            return slots[self._result][..., 0].expand((*batch, *shape))
+        for i, argument in enumerate(arguments):
+            if i in self._used:
+                rows = argument.reshape(-1, *argument.shape[len(batch) :])
+                slots[i] = rows.t()
+        for target, function, inputs in self._steps:
+            slots[target] = function(*[slots[i] for i in inputs])
+        return slots[self._result].movedim(-1, 0).reshape((*batch, *shape))
+
+    def _compile(self, source: Any, label: str, depth: int) -> int:
+        if (value := _numeric(source)) is not None:
+            return self._constant(value)
+        text = _as_text(source, label)
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"{label}: a formula may have at most {MAX_LENGTH} characters.")
+        self._open.append((label, text))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(text, mode="eval").body
+        except SyntaxError as error:
+            reason = f"cannot be read: {error.msg.split('.')[0]} (is a * or a bracket missing?)."
+            self._fail((error.offset or len(text) + 1) - 1, reason)
+        except (RecursionError, MemoryError, ValueError):
+            self._fail(0, "is too deeply nested, or is not text.")
+        slot = self._term(tree, depth)
+        self._open.pop()
+        return slot
+
+    def _fail(self, where: ast.expr | int, reason: str) -> NoReturn:
+        label, text = self._open[-1]
+        if not isinstance(where, int):
+            where = len(text.encode()[: where.col_offset].decode())
+        start = max(0, where - 60)
+        pointer = " " * (where - start) + "^"
+        raise InputError(f"{label}: {reason}\n    {text[start : where + 40]}\n    {pointer}")
+
+    def _constant(self, value: Tensor | float) -> int:
+        self._slots.append(torch.as_tensor(value, dtype=torch.float64)[..., None])
+        return len(self._slots) - 1
+
+    def _apply(self, node: ast.expr, function: Callable[..., Tensor], inputs: list[int]) -> int:
+        values = [self._slots[i] for i in inputs]
+        largest = max(value.numel() for value in values)
+        # Broadcasting, diag and lists can at most square a size: look before allocating.
+        on_meta = largest * max(largest, len(values)) > 10 * MAX_ELEMENTS
+        try:
+            value = function(*(v.to("meta") if on_meta else v for v in values))
+            if value.numel() <= MAX_ELEMENTS and on_meta:
+                value = function(*values)
+        except (RuntimeError, IndexError, ValueError):
+            shapes = ", ".join(str(tuple(v.shape[:-1])) for v in values[:6])
+            self._fail(node, f"the shapes {shapes} do not fit this operation.")
+        if value.numel() > MAX_ELEMENTS:
+            self._fail(node, f"this term has more than {MAX_ELEMENTS} elements.")
+        slot = self._constant(value[..., 0])
+        if self._varying.intersection(inputs):
+            self._varying.add(slot)
+            self._steps.append((slot, function, inputs))
+        elif not value.isfinite().all():
+            self._fail(node, "this term is not a finite number.")
+        return slot
+
+    def _shared(self, node: ast.expr, tag: str, f: Callable[..., Tensor], inputs: list[int]) -> int:
+        key = f"{tag} {inputs}"
+        if key not in self._seen:
+            self._seen[key] = self._apply(node, f, inputs)
+        return self._seen[key]
+
+    def _term(self, node: ast.expr, depth: int) -> int:
+        if (depth := depth + 1) > MAX_DEPTH:
+            self._fail(node, f"is nested more than {MAX_DEPTH} deep. Try sum() over a vector.")
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                if not abs(number) < 1e308:
+                    self._fail(node, "this number is too large.")
+                return self._seen.setdefault(repr(float(number)), self._constant(float(number)))
+            case ast.Name(id=name):
+                if name not in self._seen:
+                    self._seen[name] = self._name(node, name, depth)
+                return self._seen[name]
+            case ast.UnaryOp(op=sign) if type(sign) in OPERATORS:
+                inputs = [self._term(node.operand, depth)]
+                return self._shared(node, type(sign).__name__, OPERATORS[type(sign)], inputs)
+            case ast.BinOp(op=op) if type(op) in OPERATORS:
+                inputs = [self._term(node.left, depth), self._term(node.right, depth)]
+                right = self._slots[inputs[1]][..., 0]
+                if isinstance(op, ast.Pow) and inputs[1] not in self._varying and not right.ndim:
+                    power = float(right)  # far faster than a tensor exponent
+                    return self._shared(node, f"**{power}", lambda a: a**power, inputs[:1])
+                return self._shared(node, type(op).__name__, OPERATORS[type(op)], inputs)
+            case ast.List(elts=items) if items:
+                inputs = [self._term(item, depth) for item in items]
+                return self._shared(node, "list", stack, inputs)
+            case ast.Subscript():
+                return self._subscript(node, depth)
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                return self._call(node, name, depth)
+            case ast.Tuple():
+                self._fail(node, "has a stray comma. Write 0.5 for a half, [1, 2] for a vector.")
+        self._fail(node, "only numbers, names, + - * / ** @, [...] and functions are allowed.")
+
+    def _name(self, node: ast.expr, name: str, depth: int) -> int:
+        constants = {"pi": math.pi} | ({"d": self._dim, "dim": self._dim} if self._dim else {})
+        if name in tuple(self.variables):
+            return self.variables.index(name)
+        if name in constants:
+            return self._constant(constants[name])
+        if name not in self.parameters:
+            known = [*self.variables, *constants, *self.parameters]
+            self._fail(node, f"unknown name '{name}'. {suggest(name, known)}")
+        label = f"parameters.{name}"
+        if any(label == opened for opened, _ in self._open):
+            self._fail(node, f"'{name}' is defined in terms of itself.")
+        return self._compile(self.parameters[name], label, depth)
+
+    def _integer(self, node: ast.expr, depth: int) -> int:
+        slot = self._term(node, depth)
+        value = self._slots[slot][..., 0]
+        if slot in self._varying or value.ndim or float(value) % 1 or abs(value) > MAX_ELEMENTS:
+            self._fail(node, "needs a fixed whole number of moderate size here.")
+        return int(value)
+
+    def _index(self, node: ast.expr, size: int, depth: int) -> int | slice:
+        if not isinstance(node, ast.Slice):
+            index = self._integer(node, depth)
+            if not -size <= index < size:
+                self._fail(node, f"index {index} is out of range: use 0 to {size - 1}.")
+            return index
+        parts = (node.lower, node.upper, node.step)
+        low, high, step = (self._integer(part, depth) if part else None for part in parts)
+        if any(end is not None and abs(end) > size for end in (low, high)):
+            self._fail(node, f"this slice is out of range: there are {size} entries.")
+        if (step is not None and step < 1) or not range(size)[low:high:step]:
+            self._fail(node, "a slice needs a positive step and at least one entry.")
+        return slice(low, high, step)
+
+    def _subscript(self, node: ast.Subscript, depth: int) -> int:
+        slot = self._term(node.value, depth)
+        shape = self._slots[slot].shape[:-1]
+        items = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        if len(items) > len(shape):
+            self._fail(node, f"too many indices for a term of shape {tuple(shape)}.")
+        index = tuple(self._index(i, size, depth) for i, size in zip(items, shape, strict=False))
+        slot = self._shared(node, "rows", Tensor.contiguous, [slot])  # vectorises what follows
+        return self._shared(node, f"index {index}", lambda a: a[index], [slot])
+
+    def _call(self, node: ast.Call, name: str, depth: int) -> int:
+        arities = {"roll": (2,), "unit": (1,)} | {key: n for key, (_, n) in FUNCTIONS.items()}
+        if name not in arities:
+            self._fail(node, f"unknown function '{name}'. {suggest(name, arities)}")
+        if len(node.args) not in arities[name]:
+            counts = " or ".join(map(str, arities[name]))
+            self._fail(node, f"{name}() takes {counts} argument(s), but got {len(node.args)}.")
+        if name == "unit":
+            vector = torch.zeros(self._dim or 1, dtype=torch.float64)
+            vector[self._index(node.args[0], len(vector), depth)] = 1.0
+            return self._constant(vector)
+        if name == "roll":
+            slot, shift = self._term(node.args[0], depth), self._integer(node.args[1], depth)
+            return self._shared(node, f"roll {shift}", lambda a: a.roll(shift, -2), [slot])
+        inputs = [self._term(argument, depth) for argument in node.args]
+        return self._shared(node, f"{name}()", FUNCTIONS[name][0], inputs)
+
+
+def constant(
+    source: Any, label: str, dim: int | None = None, parameters: Mapping[str, Any] | None = None
+) -> Tensor:
+    """A finite number or array, from numbers or from text such as `2*pi`, `1/3` or `-.5`."""
+    value = _numeric(source)
+    if value is None and isinstance(source, float):
+        raise InputError(f"{label}: needs a finite number, but got {source}.")
+    if value is None and hasattr(source, "shape"):
+        raise InputError(f"{label}: needs finite numbers, but the array holds others.")
+    return Formula(source, "", dim, parameters, label).trial_value if value is None else value
+
+
+def number(source: Any, label: str, parameters: Mapping[str, Any] | None = None) -> float:
+    value = constant(source, label, parameters=parameters)
+    if value.ndim:
+        raise InputError(f"{label}: needs one number, but got {source!r}.")
+    return float(value)
+
+
+def count(source: Any, label: str, least: int = 1) -> int:
+    """A whole number; `1e4` is one."""
+    value = source if type(source) is int else number(source, label)
+    if value % 1 or not least <= value < 2**63:
+        raise InputError(f"{label}: needs a whole number of at least {least}, but got {source!r}.")
+    return int(value)

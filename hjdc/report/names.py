@@ -1,0 +1,8 @@
+"""The figures' names, which a config is checked against without importing matplotlib."""
+
+NAMES = (
+    *("loss", "errors", "mismatch", "bound", "energy"),
+    *("field", "heat_maps", "surface", "fronts", "diagonal"),
+    *("phase", "orbits", "closed_loop", "cost"),
+)
+NEED_A_PLANE = ("field", "heat_maps", "surface", "fronts", "orbits")

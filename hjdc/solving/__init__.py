@@ -1,0 +1,1 @@
+"""The survey, the plan, the sources of labelled points, and `solve`."""

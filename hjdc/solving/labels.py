@@ -1,0 +1,97 @@
+"""u and ∇u at the targets of a marching window, from paths that start on the window before."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.errors import SolveError
+from hjdc.flow.envelope import Earlier, Tracer, guesses_around, rounded_if_cornered
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.reference import flow
+from hjdc.flow.state import State, chunks, join, spread
+from hjdc.flow.trajectories import relative_distance
+from hjdc.solving import tuning
+from hjdc.solving.plan import MarchPlan
+from hjdc.solving.ranks import ALONE, Ranks
+from hjdc.workers import in_parallel
+
+Guess = Callable[[Tensor, Tensor], Tensor]  # x, t -> roughly ∇u
+
+
+class Labeller:
+    def __init__(self, problem: Prepared, plan: MarchPlan) -> None:
+        self.plan, self.is_viscous = plan, plan.solution == "viscosity"
+        self.H = rounded_if_cornered(problem) if self.is_viscous else problem.hamiltonian
+        self.H.only.compile()
+        self._is_traced = problem.is_traced
+
+    def tracer(
+        self,
+        k: int,
+        earlier: Earlier,
+        guess: Guess,
+        x: Tensor,
+        t: Tensor,
+        steps: int,
+        tolerance: float,
+    ) -> tuple[Tracer, float]:
+        """For window k, with the fewest steps from `steps` on that suffice; and their error."""
+        allowed, (start, end) = self.plan.steps[k], self.plan.edges[k : k + 2]
+        left = [n for n in allowed if n >= steps] if allowed[0] == 1 else list(allowed)
+        tracer = Tracer(self.H, earlier, start, self.plan.integrator, (left or allowed)[0])
+        if self.plan.is_straight:
+            return tracer, 0.0
+        x, p, t = x[:128], guess(x[:128], t[:128]), torch.full_like(t[:128], end)
+        foot = tracer.back(x, p, t, 2)[0]
+        exact = flow(self.H, foot, start, end, tolerance / 30, tuning.MOST_TRACE_STEPS).take(None)
+        while True:
+            error = relative_distance(tracer.forward(foot, t).take(None), exact)
+            if error < tolerance or tracer.steps >= allowed[-1]:
+                return tracer, error
+            more = tracer.steps + max(1, tracer.steps // 3)
+            tracer.steps = next((n for n in allowed if n >= more), allowed[-1])
+
+    def label(
+        self, tracer: Tracer, guess: Guess, x: Tensor, t: Tensor, seed: int, ranks: Ranks = ALONE
+    ) -> tuple[Tensor, State, int]:
+        """The times and states at or near the targets, and how many could not be reached."""
+        width = spread(x)
+        parts = chunks(len(x), 1, min(tuning.LABEL_NUMBERS // x.shape[1], -(-len(x) // 2)))
+
+        def label(part: slice) -> dict[str, Tensor]:
+            p = guess(x[part], t[part])
+            if self.is_viscous:
+                state = self._least(tracer, x[part], p, t[part], seed + part.start)
+            else:
+                state, miss = tracer.aim(x[part], p, t[part], width)
+                if not self.plan.is_exact:  # a quadratic is as well served by a far point
+                    state = state._replace(action=state.action.where(miss < 1, torch.nan))
+            count.done += 1
+            return {f"{part.start}.{name}": tensor for name, tensor in state._asdict().items()}
+
+        with progress.stage("paths", len(mine := ranks.mine(parts))) as count:
+            found = in_parallel(label, mine, self._is_traced)
+        shared = ranks.share({name: v for tensors in found for name, v in tensors.items()})
+        data = join(
+            State(*(shared[f"{part.start}.{name}"] for name in State._fields)) for part in parts
+        )
+        data = data.map(lambda tensor: tensor.to(x.device))
+        good = data.finite()
+        if (lost := int((~good).sum())) > len(x) / 2 or len(x) - lost <= min(
+            len(x) - 1, tuning.MARCH_HELD_OUT
+        ):
+            raise SolveError(
+                f"After t={tracer.start:.4g}, no characteristic was found for {lost} of {len(x)} "
+                "points. Try more partition.windows, a smaller region, or solution=viscosity."
+            )
+        return t[good], data.take(good), lost
+
+    def _least(self, tracer: Tracer, x: Tensor, guess: Tensor, t: Tensor, seed: int) -> State:
+        speed = self.H.derivatives(x, guess, t)[2].nan_to_num().square().mean(0).sqrt()
+        reach = tuning.GUESS_REACH * speed * (t - tracer.start)[:, None]
+        around = guesses_around(lambda y: tracer.earlier(y)[1], x, reach, tuning.GUESSES, seed)
+        is_on_g = tracer.start == 0 and self.plan.is_straight
+        iterations = tuning.DESCENT_STEPS_ON_G if is_on_g else tuning.DESCENT_STEPS
+        return tracer.least(x, [guess, *around], t, iterations)

@@ -1,0 +1,110 @@
+"""What a solve will do. Every choice is made before the work, and none changes afterwards."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from hjdc.fitting.training import Training
+from hjdc.flow.integrators import INTEGRATORS, Integrator, Tao
+from hjdc.model.network import Architecture, Network
+from hjdc.streams import stream
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """A window that misses the goal on held-out points trains again, at half the rate."""
+
+    most: int
+    goal: float
+    spare_steps: int  # for all further rounds together
+    draws_anew: bool  # each further round gets fresh points
+    doubles_batch: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Fields that are left out of `repr` do not bear on the weights, nor on `fingerprint`."""
+
+    solution: str
+    seed: int
+    device: torch.device = field(repr=False)
+    dtype: torch.dtype
+    edges: tuple[float, ...]  # the times at which windows meet, with 0 and T
+    N: int
+    scheme: str
+    omega: float
+    quadratic: bool
+    scaling: bool
+    is_exact: bool  # u is quadratic, so the network should have nothing left to fit
+    network: Architecture
+    training: Training
+    rounds: Rounds
+    # What is done, and why, by topic. And what the user should know of the answer.
+    lines: dict[str, str] = field(repr=False)
+    warnings: tuple[str, ...] = field(repr=False)
+
+    @property
+    def windows(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def integrator(self) -> Integrator:
+        return Tao(self.omega) if self.scheme == "tao" else INTEGRATORS[self.scheme]()
+
+    @property
+    def fingerprint(self) -> str:
+        """Weights from a checkpoint fit only the points and the units that they were trained on."""
+        return f"{stream(0, repr(self)):014x}"
+
+    @property
+    def slices(self) -> int:
+        """How many times N points are in memory at once."""
+        return 4
+
+    def new_network(self, dim: int, window: int) -> Network:
+        network = Network.random(self.network, dim + 1, stream(self.seed, "weights", window))
+        return network.to(self.device, self.dtype)
+
+    def chosen(self) -> dict[str, Any]:
+        """The values of the config's automatic keys."""
+        network, training = self.network, self.training
+        return {
+            "N": self.N,
+            "integrator": {"kind": self.scheme},
+            "partition": {"windows": self.windows},
+            "network": {"depth": network.depth, "width": network.width, "kinks": network.kinks},
+            "train": {"iterations": training.iterations, "batch": training.batch},
+        }
+
+
+@dataclass(frozen=True)
+class CloudPlan(Plan):
+    """The paper's method: one cloud from ρ₀, stored at M + 1 nodes, serves all windows."""
+
+    M: int
+    substeps: int
+    integration_error: float = field(repr=False)
+    sobol: bool
+    loss: str
+    together: bool
+
+    @property
+    def slices(self) -> int:
+        return self.M + 1
+
+    def chosen(self) -> dict[str, Any]:
+        integrator = {"kind": self.scheme, "substeps": self.substeps}
+        return super().chosen() | {"integrator": integrator}
+
+
+@dataclass(frozen=True)
+class MarchPlan(Plan):
+    """Window after window, each with N points of its own whose paths start on the last."""
+
+    steps: tuple[range, ...]  # the integrator takes the first of a window's that is tight enough
+    integration_tolerance: float
+    is_straight: bool  # characteristics are lines, which one step follows exactly
+    is_mirrored: bool  # H is concave, so the march is for −u
+    holds_still: bool  # the points come from the density itself, not from where it flows
+    scouts: bool  # a rough march comes first, to find where the paths into the region come from

@@ -1,0 +1,86 @@
+"""All that can be refused before any work."""
+
+import math
+
+import psutil
+import torch
+
+from hjdc.errors import InputError
+from hjdc.flow.integrators import INTEGRATORS
+from hjdc.flow.prepared import Prepared
+from hjdc.problem.problem import Problem
+from hjdc.solving.settings import Settings
+
+
+def checked(problem: Problem, settings: Settings) -> Prepared:
+    """The problem, ready to be solved with these settings."""
+    windows, kind = settings.partition.windows, settings.integrator.kind
+    if windows and settings.M and windows > settings.M:
+        raise InputError(
+            f"partition.windows: {windows} windows need as many steps, but M is {settings.M}. "
+            "Lower partition.windows or raise M."
+        )
+    require_memory(settings, problem.dim)
+    problem.check(settings.torch_device())
+    prepared = Prepared(problem, settings.torch_device())
+    form = prepared.form
+    if kind != "auto" and INTEGRATORS[kind].needs_separable and not form.separable:
+        raise InputError(
+            f"integrator: {kind} needs H = K(p) + V(x), and this H is not of that form. "
+            "Use integrator=gauss4, midpoint, tao or rk4."
+        )
+    if settings.solution == "viscosity" and not (form.convex or form.concave):
+        raise InputError(
+            "solution: viscosity needs an H that is convex or concave in p, since only then is u "
+            "the least or greatest action. Samples show that this H is neither. Try solution=mean."
+        )
+    if must_march(problem, settings) and (obstacle := against_marching(settings)):
+        raise InputError(f"A region or solution=viscosity cannot be used with {obstacle}.")
+    if settings.train.loss == "bregman" and not form.convex:
+        raise InputError("train.loss: bregman needs an H that is convex in p. Try squares.")
+    return prepared
+
+
+def must_march(problem: Problem, settings: Settings) -> bool:
+    return problem.region is not None or settings.solution == "viscosity"
+
+
+def against_marching(settings: Settings) -> str | None:
+    """A setting that only a cloud can follow."""
+    unsupported = {
+        "network.scaling=false (as in recipe=paper)": not settings.network.scaling,
+        "train.batch_of=trajectories": settings.train.batch_of != "points",
+        f"train.loss={settings.train.loss}": settings.train.loss != "auto",
+        "train.resample": settings.train.resample > 0,
+    }
+    return next((what for what, is_set in unsupported.items() if is_set), None)
+
+
+def require_memory(settings: Settings, dim: int, slices: int | None = None) -> None:
+    """Refuse sizes that cannot fit, counting what is not chosen yet as small."""
+    network, train, device = settings.network, settings.train, settings.torch_device()
+    N, windows = settings.N or 256, settings.partition.windows or 1
+    slices = slices or (settings.M or 16) + 1
+    batch = min(train.batch or 256, N if train.batch_of == "trajectories" else math.inf)
+    width, depth = network.width or 48, network.depth or 4
+    needs = {
+        "N or M": slices * (N * 28 * (dim + 1) + 4 * dim**2),
+        "network.width, network.depth or partition.windows": windows
+        * depth
+        * width
+        * (width + 4096)
+        * 56,
+        "train.batch": 2400
+        * windows
+        * batch
+        * (slices / windows if train.batch_of == "trajectories" else 1),
+        "train.iterations": 16 * windows * (train.iterations or 0),
+    }
+    is_cuda = device.type == "cuda"
+    total = torch.cuda.mem_get_info(device)[1] if is_cuda else psutil.virtual_memory().total
+    if sum(needs.values()) > 0.9 * total:
+        raise InputError(
+            f"{max(needs, key=needs.__getitem__)}: this run needs about "
+            f"{sum(needs.values()) / 1e9:.3g} GB of memory, and the {device.type} has "
+            f"{total / 1e9:.3g} GB. Try a smaller value."
+        )

@@ -1,0 +1,111 @@
+"""The one way through the solver: a source gives points, which are fitted and then checked."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.evaluation.fit import Fit
+from hjdc.fitting.data import Slice, TrainingSet
+from hjdc.fitting.loop import Stage, held_out_error, train
+from hjdc.fitting.losses import SquaresOrDistance
+from hjdc.fitting.monitor import Monitor
+from hjdc.model.network import Network
+from hjdc.solving import tuning
+from hjdc.solving.plan import Plan
+from hjdc.solving.ranks import Ranks
+from hjdc.solving.source import Group, Part, Source
+from hjdc.streams import stream
+
+log = logging.getLogger(__name__)
+
+
+def fit_all(source: Source, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
+    """Each rank trains its share of every group, and all end with every result."""
+    trainer, miss = _Trainer(plan, monitor, ranks), 0.0
+    with progress.stage("steps", source.steps) as monitor.steps:
+        for group in source.groups():
+            trainer.train(group)
+            miss = max(miss, *(part.miss for part in group.parts))
+    fit = source.finish()
+    fit.warnings += plan.warnings
+    if miss:
+        fit.warnings.append(
+            f"After the last round of training, the held-out error is still {miss:.1e}. To lower "
+            "it, try a larger train.effort or N."
+        )
+    if fit.lost:
+        fit.warnings.append(
+            f"{fit.lost} particles blew up or went astray, and were not trained on."
+        )
+    return fit
+
+
+@dataclass
+class _Trainer:
+    plan: Plan
+    monitor: Monitor
+    ranks: Ranks
+    spent: int = 0  # of the plan's spare steps
+
+    def train(self, group: Group) -> None:
+        rounds, parts = self.plan.rounds, group.parts
+        for round_ in range(1, rounds.most + 1):
+            self._round(group, parts, round_)
+            parts = [part for part in parts if part.miss and part.is_improving]
+            further = len(parts) * group.training.iterations
+            if not parts or round_ == rounds.most or self.spent + further > rounds.spare_steps:
+                return
+            self.spent += further
+            self.monitor.steps.total += further
+            worst = max(part.miss for part in parts)
+            log.info("The held-out error is %.1e, so training goes on for another round.", worst)
+
+    def _round(self, group: Group, parts: list[Part], round_: int) -> None:
+        rounds, mine = self.plan.rounds, self.ranks.mine(parts)
+        results: dict[str, Tensor] = {}
+        self.monitor.skip((len(parts) - len(mine)) * group.training.iterations)
+        for stack in [mine] if group.together and mine else [[part] for part in mine]:
+            stage = self._stage(group, stack, round_)
+            histories, errors = train(stage, self.monitor), torch.zeros(len(stack))
+            if rounds.most > 1:
+                errors = held_out_error(stage.network, stage.held_out)
+            for k, part in enumerate(stack):
+                record = {"losses": histories[k], "error": errors[k].clone()}
+                trained = stage.network.copy(k).weights | record
+                results |= {f"{part.name}.{name}": tensor for name, tensor in trained.items()}
+        results = self.ranks.share(results)
+        for part in parts:
+            for name, weight in part.window.network.weights.items():
+                weight.copy_(results[f"{part.name}.{name}"])
+            part.losses = torch.cat([part.losses, results[f"{part.name}.losses"]])
+            error = float(results[f"{part.name}.error"])
+            log.debug("Window %s, round %d: held-out error %.2g.", part.name, round_, error)
+            part.is_improving = round_ == 1 or error < tuning.WORTHWHILE_ROUND * part.miss
+            part.miss = error if part.has_goal and error > rounds.goal else 0.0
+
+    def _stage(self, group: Group, parts: list[Part], round_: int) -> Stage:
+        plan, growth, objective = self.plan, 2 ** (round_ - 1), group.objective(parts)
+        batch = group.training.batch * (growth if plan.rounds.doubles_batch else 1)
+        first_draw = round_ - 1 if plan.rounds.draws_anew else 0
+
+        def training_set(slices: list[list[Slice]]) -> TrainingSet:
+            return TrainingSet.of(
+                [part.window for part in parts],
+                slices,
+                [part.units.weights for part in parts],
+                [part.units.unit for part in parts],
+                with_physical=not isinstance(objective.loss, SquaresOrDistance),
+            )
+
+        return Stage(
+            name=f"round{round_}-{stream(0, *(part.name for part in parts)):x}",
+            network=Network.stack([part.window.network for part in parts]),
+            data=lambda draw: training_set([part.points(first_draw + draw) for part in parts]),
+            held_out=training_set([part.held_out for part in parts]),
+            objective=objective,
+            options=replace(group.training, lr=group.training.lr / growth, batch=batch),
+            seeds=[stream(plan.seed, "batches", part.name, round_) for part in parts],
+        )

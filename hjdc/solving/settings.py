@@ -1,0 +1,136 @@
+"""What the user asked of the solver. Defaults live in the configs; None leaves it to the plan."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+import torch
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from hjdc import presets
+from hjdc.errors import InputError, suggest
+from hjdc.flow.integrators import INTEGRATORS
+from hjdc.model.activations import ACTIVATIONS
+from hjdc.reading.formula import count, number
+
+
+def _one_of(*options: str) -> AfterValidator:
+    def check(name: str) -> str:
+        if name not in options:
+            raise InputError(f": '{name}' is not an option. {suggest(name, options)}")
+        return name
+
+    return AfterValidator(check)
+
+
+Real = Annotated[float, BeforeValidator(lambda value: number(value, ""))]
+Positive = Annotated[Real, Field(gt=0)]
+Count = Annotated[int, BeforeValidator(lambda value: count(value, ""))]
+Natural = Annotated[int, BeforeValidator(lambda value: count(value, "", least=0))]
+S = TypeVar("S", bound="Section")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def parse(cls: type[S], values: Mapping[str, Any]) -> S:
+        """Validate, with an error that names the key and what to try."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as failure:
+            error = failure.errors()[0]
+        key = ".".join(map(str, error["loc"]))
+        if error["type"] == "extra_forbidden":
+            section: Any = cls
+            for name in error["loc"][:-1]:
+                section = section.model_fields[name].annotation
+            hint = suggest(error["loc"][-1], section.model_fields)
+            raise InputError(f"{key}: unknown key. {hint}")
+        if error["type"] == "value_error":
+            raise InputError(f"{key}{error['ctx']['error']}")
+        raise InputError(f"{key}: {error['msg'].lower()}, but got {error['input']!r}.")
+
+
+class IntegratorSettings(Section):
+    kind: Annotated[str, _one_of("auto", *INTEGRATORS)]
+    substeps: Count | None
+    tolerance: Positive
+    omega: Positive
+
+
+class NetworkSettings(Section):
+    quadratic: bool
+    kinks: Natural | None
+    scaling: bool
+    depth: Annotated[Count, Field(ge=2)] | None
+    width: Count | None
+    activation: Annotated[str, _one_of(*ACTIVATIONS)]
+    kappa: Positive
+    init: Annotated[str, _one_of("quiet", "torch", "he")]
+
+
+class PartitionSettings(Section):
+    kind: Annotated[str, _one_of("auto", "uniform")]
+    windows: Count | None
+
+
+class TrainSettings(Section):
+    iterations: Natural | None
+    effort: Positive
+    lr: Positive
+    optimizer: Annotated[str, _one_of("soap", "adam")]
+    schedule: Annotated[str, _one_of("linear", "constant")]
+    loss: Annotated[str, _one_of("auto", "squares", "bregman")]
+    batch: Count | None
+    batch_of: Annotated[str, _one_of("points", "trajectories")]
+    together: bool
+    tolerance: Annotated[Real, Field(ge=0)]
+    resample: Natural
+
+
+SolutionKind = Literal["mean", "viscosity"]
+
+
+class Settings(Section):
+    N: Count | None
+    M: Count | None
+    seed: Natural
+    device: str
+    dtype: Annotated[str, _one_of("float32", "float64")]
+    solution: Annotated[str, _one_of(*get_args(SolutionKind))]
+    sampling: Annotated[str, _one_of("sobol", "random")]
+    integrator: IntegratorSettings
+    network: NetworkSettings
+    partition: PartitionSettings
+    train: TrainSettings
+
+    def torch_device(self) -> torch.device:
+        if self.device == "auto":
+            return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        kind, _, index = self.device.partition(":")
+        present = {"cpu": 1, "cuda": torch.cuda.device_count()}.get(kind, 0)
+        if not (index or "0").isdigit() or int(index or 0) >= present:
+            raise InputError(
+                f"device: '{self.device}' is not a CPU or CUDA device of this machine "
+                "(particles need float64). Try device=cpu or device=auto."
+            )
+        return torch.device(self.device)
+
+    def torch_dtype(self) -> torch.dtype:
+        return {"float32": torch.float32, "float64": torch.float64}[self.dtype]
+
+
+def settings_from_keywords(recipe: str, keywords: Mapping[str, Any]) -> Settings:
+    """Keywords are config keys: nested, dotted, or the name of a group's option."""
+    choices, changes = {"recipe": recipe}, dict[str, Any]()
+    for key, value in keywords.items():
+        if key in ("integrator", "network", "partition") and isinstance(value, str):
+            choices[key] = value
+            continue
+        if isinstance(value, torch.device | torch.dtype):
+            value = str(value).removeprefix("torch.")
+        for name in reversed(key.split(".")):
+            value = {name: value}
+        changes = presets.merge(changes, value)
+    config = presets.compose(**choices)
+    return Settings.parse(presets.merge({k: config[k] for k in Settings.model_fields}, changes))

@@ -1,0 +1,99 @@
+"""The tuned numbers behind the plan, each with its reason. Sizes hold at `train.effort=1`."""
+
+# The survey.
+SURVEY_TOLERANCE = 1e-9  # exact, beside any tolerance that a run may ask for
+SURVEY_PARTICLES = 1024  # at most: the earliest caustic among more hardly moves
+SURVEY_TANGENTS = 2**16  # particles times d², since following a particle's tangents costs that
+SURVEY_NUMBERS = 2**20  # nodes times particles times d
+SURVEY_NODES = 16  # to begin with; they double until they interpolate the motion
+# How well half the nodes must predict the others, and the most nodes. A quadratic can use all the
+# accuracy that there is, and needs few particles; a network can use four digits.
+EXACT_NODES, FITTED_NODES = (1e-7, 4096), (1e-4, 256)
+PULSE_NODES = 1024  # at most, to give a network a few nodes within H's quickest change
+WEAKEST_DIRECTION = 3e-3  # of the strongest one's variance: weaker ones need no wider network
+# A cloud has flown apart if it grows by this much, and by DOUBLING_GROWTH in the later half of
+# that time, which no power of t below the fifth does. At 1e8, u has lost all 16 digits on ρ₀
+# itself. A control problem is always wanted there, and loses the usual 8 digits at 1e4.
+FLOWN_APART, CONTROL_FLOWN_APART, DOUBLING_GROWTH = 1e8, 1e4, 30
+
+# The cloud.
+SAFE_SHARE = 0.85  # of the caustic time: up to it, ∇²u stays moderate
+NODES_BEFORE_CAUSTIC = 16  # enough to see ∇u steepen
+NODES_PER_WINDOW = 4  # the fewest that show a curve in time
+NODES_PER_NETWORK = 128  # a motion that needs more nodes than this is worth a further window
+MOST_EXTRA_WINDOWS = 3  # the windows share the work, so more of them leave each too little
+PULSE_SHARE = 1 / 32  # of T: where H changes faster than this, that stretch gets its own window
+MOST_PULSES = 2  # an H with more is rough everywhere, and edges do not help
+MOST_STEPS = 8192  # of the integrator over [0, T]; beyond them a run says that they limit it
+EXACT_TIGHTENING = 0.15  # of integrator.tolerance, where the integrator is the only error
+EXACT_PARTICLES = 16  # per dimension: they fix a quadratic with room to spare
+LEAST_PARTICLES, MOST_PARTICLES = 256, 2**16  # more are not all seen in one round
+# At most: points stored, their coordinates (2 GB), and steps of one coordinate (seconds of work).
+POINTS, NUMBERS, MOVES = 2**21, 2**26, 2**28
+LEAST_EFFORT_ON_POINTS, MOST_EFFORT_ON_POINTS = 0.25, 4  # memory bounds the latter
+HELD_OUT_SHARE, LEAST_HELD_OUT, MOST_HELD_OUT = 1 / 32, 256, 2048  # for an error good to a tenth
+HELD_OUT_NODES = 32  # in a window: further ones tell little that is new
+EXACT_HELD_OUT = 32  # a quadratic's error shows alike at every particle
+LEVEL_PARTICLES = 512  # their mean misfit in value is far below each one's
+SUPPORT_PARTICLES = 8192  # enough to see the outermost thousandth
+WINDOW_SNAPSHOTS, SNAPSHOTS = 9, 48  # of the cloud's extent, in a window and in all: they are saved
+# How closely the frame, and then its level, follow the cloud: well below the error of the fit.
+EXACT_FRAME, FITTED_FRAME = (1e-8, 1e-6), (1e-4, 1e-5)
+# No direction is shrunk below this. Past a caustic, the mean momentum may vary in directions in
+# which no particle's does; and a march keeps its network while the directions turn.
+SMOOTH_FLOOR, FOLDED_FLOOR, MARCH_FLOOR = 0.01, 0.3, 0.05
+
+# The march.
+WINDOW_GROWTH = 2.0  # e-foldings or radians of the flow in a window: paths back stay well-behaved
+FOCUSING_WINDOWS = 16  # at most for g's curvature, whose effect fades with time
+MOST_WINDOWS = 400  # more would take hours
+MARCH_POINTS = 2**18  # in all windows together
+LEAST_WINDOW_POINTS, WINDOW_NUMBERS = 2048, 2**23  # the latter bounds points times d
+MARCH_HELD_OUT = 256  # in each window
+LABEL_NUMBERS = 2**16  # points times d in one thread's piece: near the cache, yet not all overhead
+MOST_TRACE_STEPS = 32  # in a window, where RK4 needs under ten unless H is rough
+SWITCHING_STEPS = 4  # at most where ∂H/∂p jumps: more only place each switch a little better
+SWITCHING_POINTS = 0.25  # of the usual ones: such labels have two digits, which fewer will show
+MARCH_LOOSENING = 5  # of integrator.tolerance: a window's fit is no better, and steps are dear
+SCOUT_SHARE = 0.12  # of the steps, for a first march that need only show where paths come from
+WARM_RATE = 0.3  # of train.lr, for a window that continues another and must not forget it
+VALUE_WEIGHT = {"mean": 1.0, "viscosity": 3.0}  # the next window's least action is chosen by value
+# The march's work, as a share of a cloud's: this much, this much more for each window, at most.
+MARCH_WORK, WORK_PER_WINDOW, MOST_MARCH_WORK = 0.6, 0.02, 2.0
+GUESSES = 4  # besides the earlier gradient, for the least action: two on either side of a kink
+GUESS_REACH = 1.5  # times the distance that a path covers in the window
+# Steps of the descent. g is cheap to evaluate, and may have kinks, on which it settles slowly.
+DESCENT_STEPS, DESCENT_STEPS_ON_G = 9, 30
+MARGIN = 1.04  # a fit is worst at its rim, so the rim lies a little outside the region
+UPSTREAM_SHARE = 0.3  # of the points lie on paths that enter the region later
+END_SHARE = 0.2  # of the points lie at the window's end, from which the next one starts
+UPSTREAM_PATHS = 2048  # are followed back; they are blurred by this share of the region's width
+UPSTREAM_BLUR = 0.1
+FARTHEST_UPSTREAM = 12  # widths: a rough solution can throw a path far off, where none will go
+MOST_OUTSIDE = 0.05  # the share of paths that may pass outside the particles without a warning
+
+# The network: up to so many directions, this width and depth. Wider ones lose at equal time.
+SHAPES = ((2, 48, 5), (6, 96, 5), (40, 128, 5), (float("inf"), 256, 4))
+KINK_DIRECTIONS = 3  # at least, for a viscosity solution: its kinks need the wider network
+KINKS = 24  # outputs: two for each direction that a dense network can resolve
+BATCH = 512  # smaller ones leave the optimiser most of the time
+EFFORT_ON_WIDTH = 1 / 12  # a power: further effort is best spent on steps
+
+# Training.
+WORK = 2.2e12  # multiply-adds: about a minute of two cores, for three digits in ten directions
+# A step's other costs, in multiply-adds: its calls, and the work on each number of a layer.
+STEP_OVERHEAD, POINTWISE_COST = 1.5e8, 400
+KINK_COST = 1.4  # times a step without kink outputs
+USUAL_DIRECTIONS = 10  # beyond them, the work and the reachable error grow by these powers
+DIRECTIONS_ON_WORK, DIRECTIONS_ON_GOAL = 0.35, 1.3
+COMPILING_WORK = 5e10  # a few seconds, of which the kernels save the time that building them takes
+
+# Further rounds, for a window whose held-out error is above the goal.
+GOAL = 8e-4  # three digits, with a margin for the times between the nodes
+MARCH_GOAL = {"mean": 3e-3, "viscosity": 5e-2}  # its windows get few steps, and kinks stay blurred
+ROUNDS, FEWER_ROUNDS = 3, 2  # towards a caustic, or at a high effort, a third does not repay
+FEWER_ROUNDS_EFFORT, ONE_ROUND_EFFORT = 4, 8  # that effort, and the one of `precise`'s time
+WORTHWHILE_ROUND = 0.9  # of the error: a round that leaves more is the last
+MARCH_SPARE_WORK = 0.5  # of its planned steps, for further rounds in all its windows together
+
+LONG_RUN = 600  # seconds: a plan that takes longer says so first

@@ -1,1 +1,0 @@
-"""Losses, optimisers, the loop, and `solve`."""

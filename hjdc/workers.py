@@ -1,0 +1,82 @@
+"""Sharing out work among the cores, in pieces that any free thread may take.
+
+Torch splits every operation among its threads, which then spin until the slowest is done. If
+another program takes one core, each small operation waits for a whole time slice. So while hjdc
+works, an operation has one thread, and the threads take whole pieces.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple, TypeVar
+
+import torch
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+class Helpers(NamedTuple):
+    pool: ThreadPoolExecutor
+    size: int
+
+
+_helpers: ContextVar[Helpers | None] = ContextVar("helpers", default=None)
+
+
+@contextmanager
+def sharing_cores() -> Iterator[None]:
+    """Use as many threads as torch was set to use, and give that setting back afterwards."""
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it takes
+    # each array of a few hundred kB anew from the system, page by page.
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+    threads = torch.get_num_threads()
+    if threads == 1:
+        yield
+        return
+    with ThreadPoolExecutor(threads - 1, "hjdc", torch.set_num_threads, (1,)) as pool:
+        token = _helpers.set(Helpers(pool, threads - 1))
+        try:
+            torch.set_num_threads(1)
+            yield
+        finally:
+            _helpers.reset(token)
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(threads)
+
+
+def helpers() -> Helpers | None:
+    """The other threads; None outside `sharing_cores`, and for a helper itself."""
+    return _helpers.get()
+
+
+def thread_count() -> int:
+    others = helpers()
+    return 1 + others.size if others else 1
+
+
+def in_parallel(function: Callable[[A], B], items: Iterable[A], is_safe: bool = True) -> list[B]:
+    """The function of each item, without a graph. One after another, unless it `is_safe`."""
+    pending, others = list(enumerate(items))[::-1], helpers()
+    results: dict[int, B] = {}
+
+    @torch.no_grad()
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = pending.pop()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            pending.clear()  # after an error or Ctrl-C, the others stop too
+
+    count = min(others.size, len(pending) - 1) if others and is_safe else 0
+    futures = [others.pool.submit(work) for _ in range(count)] if others else []
+    work()
+    for future in futures:
+        if not future.cancel():
+            future.result()
+    return [results[index] for index in range(len(results))]
