@@ -42,10 +42,12 @@ _MODULES = (
 
 
 def __getattr__(name: str) -> Any:
-    for module in _MODULES if name in __all__ else ():
-        if found := getattr(importlib.import_module(f"hjdc.{module}"), name, None):
-            return found
-    raise AttributeError(f"module 'hjdc' has no attribute '{name}'")
+    if name not in __all__:
+        raise AttributeError(f"module 'hjdc' has no attribute '{name}'")
+    for module in _MODULES:
+        found = vars(importlib.import_module(f"hjdc.{module}"))
+        globals().update({public: found[public] for public in __all__ if public in found})
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

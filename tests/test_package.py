@@ -34,10 +34,18 @@ def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
     where = [sys.executable, "-c", "import hjdc.configs as c; print(c.__file__)"]
     assert str(site) in subprocess.check_output(where, cwd=tmp_path, env=environment, text=True)
     result = command(
-        "example=harmonic30d", "T=0.5", *TINY, "hydra.run.dir=run", cwd=tmp_path, env=environment
+        "example=harmonic30d",
+        "T=0.5",
+        *TINY,
+        "figures.show=[loss]",
+        "hydra.run.dir=run",
+        cwd=tmp_path,
+        env=environment,
     )
     assert result.returncode == 0, result.stderr
     assert (tmp_path / "run/report.html").exists()
+    assert (site / "hjdc/fitting/kernels/regression.c").exists()
+    assert "data:image/png" in (tmp_path / "run/report.html").read_text()  # drawn apart
 
 
 def test_the_tutorial_runs(cli, monkeypatch):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -129,13 +130,23 @@ def test_launchers(cli, launcher, monkeypatch):
     assert result.returncode == 1
 
 
+@pytest.mark.parametrize(("recipe", "goes_on"), [("fast", False), ("paper", True)])
+def test_a_run_that_the_first_release_left_unfinished_resumes(cli, recipe, goes_on):
+    shutil.copytree(Path(__file__).parent / "unfinished" / f"v1-{recipe}", "cut")
+    code, output = cli("resume", "cut")
+    assert code == 0 and ("starts anew" in output) != goes_on
+    metrics = json.loads(Path("cut/metrics.json").read_text())
+    assert metrics["status"] == "ok" and (metrics["seconds"]["train"] == 0) == goes_on
+
+
 def test_the_slurm_config_composes(cli):
     code, output = cli("hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher")
     assert code == 0 and "SlurmLauncher" in output and "cpus_per_task: 4" in output
 
 
-def test_two_ranks_give_the_result_of_one_process(cli):
-    arguments = [*MINE, "partition.windows=3", "dtype=float64", "train.optimizer=adam"]
+@pytest.mark.parametrize("where", ["rho0=gaussian", "region=uniform"])
+def test_two_ranks_give_the_result_of_one_process(cli, where):
+    arguments = [*MINE, where, "partition.windows=3", "dtype=float64", "train.optimizer=adam"]
     torchrun = [
         sys.executable,
         "-m",

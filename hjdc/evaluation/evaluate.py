@@ -54,6 +54,11 @@ def evaluate(judge: Judge, particles: int, times: list[float]) -> Iterator[Evalu
             f"Shooting found a true answer at only {metrics['share_scored']:.0%} of the test "
             "points. The errors cover those, and are probably larger at the others."
         )
+    if judge.problem.switches and judge.solution.kind == "viscosity" and not judge.closed_form:
+        result.warnings.append(
+            "∂H/∂p jumps, so shooting often fails, and a search for the least action stands in for "
+            "the true answer. It is rough too: part of the reported error may be its own."
+        )
     if isinstance(H := judge.problem.original.hamiltonian, ControlHamiltonian):
         result.closed_loop = control.closed_loop(judge, H)
         metrics |= control.excess_costs(result.closed_loop)

@@ -22,7 +22,7 @@ from hjdc.workers import in_parallel, thread_count
 
 _CHECK_EVERY = 5 * BLOCK  # steps: a check costs as much as tens of them
 _GLANCE = 32  # particles, whose error is rarely three times that of all
-_LEAST_PIECE = 2**14  # points times width: for less, waking another thread costs more than it saves
+_LEAST_PIECE = 2**15  # points times width: for less, waking another thread costs more than it saves
 
 Step = Callable[[TrainingSet, Batch, float, int], Tensor]  # ..., the rate, the count from 1 -> loss
 
@@ -66,15 +66,23 @@ def _stepping(stage: Stage, optimizer: Optimizer) -> Iterator[Step]:
         yield functools.partial(descend, stage, optimizer)
 
 
-def held_out_error(network: Network, data: TrainingSet, most: int | None = None) -> Tensor:
-    """mean|∇ψ − p| / mean|p| in each window, on `most` particles or on all."""
+def held_out_error(
+    network: Network, data: TrainingSet, most: int | None = None, strays: int = 0
+) -> Tensor:
+    """mean|∇ψ − p| / mean|p| in each window, on `most` particles or on all.
+
+    The `strays` worst of each slice are taken for wrong labels, and count as fitted.
+    """
     particles = torch.arange(data.inputs.shape[1], device=data.inputs.device)[:most]
     pieces = whole_slices(data, particles.expand(len(data.spans), -1)).pieces()
     is_silent = network.is_silent()
 
     def total(piece: Batch) -> Tensor:
         e = piece.pick(data.targets) if is_silent else mismatch(network, data, piece)[1]
-        return (e.norm(dim=-1) * piece.share).sum((1, 2))
+        distance = e.norm(dim=-1)
+        if strays:
+            distance = distance.sort().values[..., :-strays]
+        return (distance * piece.share).sum((1, 2))
 
     return torch.stack(in_parallel(total, pieces)).sum(0) / (data.momentum + 1e-300)
 

@@ -13,6 +13,7 @@ from hjdc.workers import in_parallel
 
 _STAGES = (2, 4, 6, 8)
 _ROUGH = 1e-7  # a tolerance from which the last stage costs more than its longer steps save
+_TIMES_AT_ONCE, _FEW_NUMBERS = 4, 2**12
 MOST_STEPS = 400  # in one call, so that a collision or a chattering control cannot stall it
 
 
@@ -121,9 +122,12 @@ def _flow(
 
 def flow_through(H: Hamiltonian, state: State, times: Tensor, tolerance: float) -> State:
     """The states (len(times), n, ·) of particles that start at t = 0."""
-    states, previous = [], 0.0
-    for t in progress.counted("exact paths", times.tolist()):
-        state = flow(H, state, previous, t, tolerance)
-        states.append(state)
-        previous = t
-    return join(states, torch.stack)
+    n, states, previous = len(state.x), [], 0.0
+    # Few particles cost mostly calls, so they go to several times at once.
+    ahead = _TIMES_AT_ONCE if state.x.numel() <= _FEW_NUMBERS else 1
+    for ends in progress.counted("exact paths", times.to(state.x).split(ahead)):
+        copies, most_steps = join([state] * len(ends)), MOST_STEPS * len(ends)
+        found = flow(H, copies, previous, ends.repeat_interleave(n), tolerance, most_steps)
+        states.append(found.map(lambda tensor: tensor.unflatten(0, (-1, n))))
+        state, previous = states[-1].take(-1), float(ends[-1])
+    return join(states)

@@ -119,14 +119,21 @@ class Cloud:
         """The action fixes the function of time that ∇ψ leaves free."""
         frame, sample = window.frame, self.paths.first(tuning.LEVEL_PARTICLES)
 
-        def level(times: tuple[float, ...]) -> Tensor:
+        def gaps(times: tuple[float, ...]) -> Tensor:
             states = zip(times, *sample.during(times), strict=True)
-            gaps = [action - window(x, x.new_tensor([t]))[0] for t, x, _, action in states]
-            return torch.stack(gaps).mean(1)
+            return torch.stack([u - window(x, x.new_tensor([t]))[0] for t, x, _, u in states])
 
         size = float(sample.states.action[nodes.start : nodes.stop].std(1, correction=0).mean())
-        shortest, tolerance = sample.T / sample.M / 2, self._level_tolerance * size
-        frame.level = Piecewise.fit(level, frame.start, frame.end, shortest, 1e-12, tolerance)
+        noise = float(gaps((frame.start, frame.end)).std(1, correction=0).min())
+        tolerance = max(self._level_tolerance * size, tuning.LEVEL_NOISE * noise)
+        frame.level = Piecewise.fit(
+            lambda times: gaps(times).mean(1),
+            frame.start,
+            frame.end,
+            shortest=sample.T / sample.M / 2,
+            rtol=1e-12,
+            atol=tolerance,
+        )
 
     def _record_support(self, window: Window) -> None:
         frame, sample, clouds = window.frame, self.paths.first(tuning.SUPPORT_PARTICLES), []

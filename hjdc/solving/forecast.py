@@ -1,6 +1,7 @@
 """Telling the user the plan, and how long it will take. The clock decides nothing else."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import torch
 
 from hjdc.fitting import fused
 from hjdc.flow.prepared import Prepared
+from hjdc.flow.state import State
 from hjdc.progress import duration
 from hjdc.solving import tuning
 from hjdc.solving.plan import CloudPlan, MarchPlan, Plan
@@ -16,7 +18,7 @@ from hjdc.workers import thread_count
 
 log = logging.getLogger(__name__)
 
-_STEP_BESIDE_H = 2  # a step's own arithmetic takes about as long as its evaluations of H
+_WINDOW_CALLS = 10_000  # of torch, for a marching window's frame, checks and scoring
 _USUAL_TRACE_STEPS = 8
 # Paths traced for each point of a march, and so evaluations of the earlier window.
 _TRACES = {"mean": 4, "viscosity": (tuning.GUESSES + 4) * tuning.DESCENT_STEPS // 3}
@@ -25,7 +27,8 @@ _FUSED_SHARE = 0.55  # of the time of a step in torch
 
 def announce(problem: Prepared, plan: Plan) -> None:
     seconds = {"particles": _particles(problem, plan), "training": _training(plan)}
-    lines = plan.lines | {"time": f"roughly {duration(max(1.0, sum(seconds.values())))}"}
+    more = ", and more for further rounds" if plan.rounds.most > 1 and not plan.is_exact else ""
+    lines = plan.lines | {"time": f"roughly {duration(max(1.0, sum(seconds.values())))}{more}"}
     log.info("Plan\n%s", "\n".join(f"  {topic + ':':<11}{line}" for topic, line in lines.items()))
     if sum(seconds.values()) > tuning.LONG_RUN:
         topic = max(seconds, key=seconds.__getitem__)
@@ -78,20 +81,32 @@ def _training(plan: Plan) -> float:
 
 
 def _particles(problem: Prepared, plan: Plan) -> float:
-    H, n = problem.hamiltonian, 8
-    few = _seconds(lambda: H.derivatives(*(v[:n] for v in problem.probe))[1])
-    many = _seconds(lambda: H.derivatives(*problem.probe)[1])
-    each = max(many - few, 0.1 * many) / len(problem.probe[0])
-    each /= thread_count() if problem.is_traced else 1
-    step = _STEP_BESIDE_H * plan.integrator.cost * (few + each * plan.N)
     if isinstance(plan, CloudPlan):
-        redraws = (
-            plan.training.iterations // plan.training.resample if plan.training.resample else 0
-        )
-        return step * plan.M * plan.substeps * (1 + redraws)
+        redraws = plan.training.iterations // (plan.training.resample or math.inf)
+        steps = plan.M * plan.substeps
+        return _step(problem, plan, problem.T / steps) * steps * (1 + redraws)
     assert isinstance(plan, MarchPlan)
-    usual = 1 if plan.is_straight else _USUAL_TRACE_STEPS
+    usual = 1 if plan.is_straight else _USUAL_TRACE_STEPS * (3 if plan.is_exact else 1)
     steps = sum(min(max(allowed[0], usual), allowed[-1]) for allowed in plan.steps)
-    # Evaluating a network is a third of training it.
-    network = step_cost(plan.network.width, plan.network.depth, plan.N, 1) / 3 * _multiply_add(plan)
-    return _TRACES[plan.solution] * (step * steps + network * plan.windows)
+    # Evaluating a network is a fifth of training it.
+    network = step_cost(plan.network.width, plan.network.depth, plan.N, 1) / 5 * _multiply_add(plan)
+    tracing = _step(problem, plan, problem.T / steps) * steps
+    number = problem.probe[2][:1]
+    calls = _WINDOW_CALLS * _seconds(lambda: number + number)
+    each = calls + (0 if plan.is_exact else _TRACES[plan.solution] * network)
+    return _TRACES[plan.solution] * tracing + each * plan.windows
+
+
+def _step(problem: Prepared, plan: Plan, h: float) -> float:
+    """The seconds for one step of N particles, from those for a few and for the whole probe."""
+    integrator, (x, p, t) = plan.integrator, problem.probe
+
+    def timed(n: int) -> float:
+        state, span = integrator.lift(State(x[:n], p[:n], t[:n])), torch.full_like(t[:n], h)
+        return (
+            _seconds(lambda: integrator.advance(problem.hamiltonian, state, t[:n], span, 2).x) / 2
+        )
+
+    few, many = timed(8), timed(len(x))
+    each = max(many - few, 0.1 * many) / len(x) / (thread_count() if problem.is_traced else 1)
+    return few + each * plan.N

@@ -78,7 +78,7 @@ class March:
             part = self._part(sweep, k)
             lr = plan.training.lr * (tuning.WARM_RATE if k else 1)
             training = replace(plan.training, iterations=self._iterations(sweep, k), lr=lr)
-            yield Group([part], training, lambda _: objective)
+            yield Group([part], training, lambda _: objective, strays=tuning.MARCH_STRAYS)
             sweep.windows.append(part.window)
             sweep.losses.append(part.losses)
 
@@ -108,13 +108,14 @@ class March:
             return [self.labeller.label(tracer, guess, *self.cover.targets(k, N, fresh), fresh)[:2]]
 
         start, end = plan.edges[k : k + 2]
+        network = plan.new_network(self.problem.dim, 0) if plan.is_exact or not last else None
+        if last and network:  # u is quadratic, so the frame takes up what the last network held
+            last = replace(last, scale=0.0)
         frame = standing_frame(own[0][1], own[0][0], start, end, last, plan.quadratic)
         units = choose_units(frame, own, scaling=True, balance=True, floor=tuning.MARCH_FLOOR)
-        assert units.stretch is not None
-        if last and not plan.is_exact:
+        if network is None:
+            assert last is not None and units.stretch is not None
             network = continued_network(last, frame, units.stretch, units.scale)
-        else:  # where u is quadratic, the frame takes up what the last network held
-            network = plan.new_network(self.problem.dim, 0)
         z, snapshots = frame.whitened(data.x, t[:1]), 1 if plan.holds_still else 3
         nearest = ((frame.phase(t) + 1) / 2 * (snapshots - 1)).round()
         support = Support.of([z[nearest == j] for j in range(snapshots)])
@@ -154,7 +155,11 @@ class March:
         for k in progress.counted("caustics", range(K)):
             window, tracer = self.final.windows[k], self.final.tracers[k]
             x, _ = self.cover.targets(k, max(24, min(256, n)), stream(0, "caustics"))
-            start, length, steps = tracer.start, window.frame.end - tracer.start, max(8, 64 // K)
+            start, length, steps = (
+                tracer.start,
+                window.frame.end - tracer.start,
+                max(8, tuning.TANGENT_STEPS // K),
+            )
             value, gradient = tracer.earlier(x)
             states, h = [State(x, gradient, value)], torch.full_like(value, length / steps)
             for i in range(steps):

@@ -57,11 +57,6 @@ class Plan:
         """Weights from a checkpoint fit only the points and the units that they were trained on."""
         return f"{stream(0, repr(self)):014x}"
 
-    @property
-    def slices(self) -> int:
-        """How many times N points are in memory at once."""
-        return 4
-
     def new_network(self, dim: int, window: int) -> Network:
         network = Network.random(self.network, dim + 1, stream(self.seed, "weights", window))
         return network.to(self.device, self.dtype)
@@ -88,10 +83,6 @@ class CloudPlan(Plan):
     sobol: bool
     loss: str
     together: bool
-
-    @property
-    def slices(self) -> int:
-        return self.M + 1
 
     def chosen(self) -> dict[str, Any]:
         integrator = {"kind": self.scheme, "substeps": self.substeps}

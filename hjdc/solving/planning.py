@@ -23,7 +23,7 @@ def flight_time(problem: Prepared, settings: Settings) -> float | None:
         return None
     is_control = isinstance(problem.original.hamiltonian, ControlHamiltonian)
     growth = tuning.CONTROL_FLOWN_APART if is_control else tuning.FLOWN_APART
-    return time_to_fly_apart(problem, growth)
+    return time_to_fly_apart(problem, growth, counts_lost=is_control)
 
 
 def _as_asked(settings: Settings) -> dict[str, Any]:
@@ -67,8 +67,10 @@ def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPl
     K, directions = len(edges) - 1, survey.directions
     has_kinks = caustic is not None and not survey.linear
     shape, training = size_training(settings, directions, stack=K, has_kinks=has_kinks)
-    spare = K * tuning.ROUNDS * training.iterations
-    rounds = size_rounds(settings, tuning.GOAL, directions, caustic is not None, spare)
+    most = tuning.ROUNDS if caustic is None else tuning.FEWER_ROUNDS
+    rounds = size_rounds(
+        settings, tuning.GOAL, directions, most, K * most * training.iterations, True
+    )
     lines = {
         "method": "one cloud of particles from rho0, as in the paper",
         "windows": f"{K}, {why}",
@@ -166,7 +168,7 @@ def plan_march(
     has_lines = form.homogeneous and form.autonomous
     scheme = _scheme(settings, "euler" if has_lines else "rk4")
     is_exact = survey.linear and settings.network.quadratic
-    edges, why, warnings = _march_edges(problem, settings, survey)
+    edges, why, warnings = _march_edges(problem, settings, survey, is_exact)
     K = len(edges) - 1
     points = tuning.MARCH_POINTS * min(settings.train.effort, tuning.MOST_EFFORT_ON_POINTS) / K
     points = min(points, tuning.MOST_PARTICLES, tuning.WINDOW_NUMBERS / problem.dim)
@@ -178,13 +180,15 @@ def plan_march(
     # The first window starts from nothing, and so gets the steps of two.
     shape, training = size_training(settings, directions, 1, work, K + 1, has_kinks=is_viscous)
     spare = round(tuning.MARCH_SPARE_WORK * (K + 1) * training.iterations)
-    rounds = size_rounds(settings, tuning.MARCH_GOAL[settings.solution], directions, False, spare)
+    # A window's few steps are not limited by the noise of its batches.
+    goal = tuning.MARCH_GOAL[settings.solution]
+    rounds = size_rounds(settings, goal, directions, tuning.ROUNDS, spare, doubles_batch=False)
     most_steps = tuning.SWITCHING_STEPS if problem.switches else tuning.MOST_TRACE_STEPS
     reason = "solution=viscosity" if is_viscous else "the answer is wanted on a region"
     if flight is not None:
-        reason = f"the particles from rho0 fly apart exponentially by t={flight:.3g}"
+        reason = f"the particles from rho0 fly apart by t={flight:.3g}"
         warnings.append(
-            f"The particles from rho0 fly apart exponentially by t={flight:.3g}, so rho0 is taken "
+            f"The particles from rho0 fly apart by t={flight:.3g}, so rho0 is taken "
             "as the region: the answer holds there, at every time. Write region to say so."
         )
     if survey.opens_fan and not is_viscous:
@@ -217,7 +221,7 @@ def plan_march(
 
 
 def _march_edges(
-    problem: Prepared, settings: Settings, survey: RegionSurvey
+    problem: Prepared, settings: Settings, survey: RegionSurvey, is_exact: bool
 ) -> tuple[list[float], str, list[str]]:
     """Enough windows that paths neither fly apart nor fold over much within one; why; warnings."""
     T, growth = problem.T, tuning.WINDOW_GROWTH
@@ -236,11 +240,16 @@ def _march_edges(
             f"The flow calls for {wanted} windows, but gets {K}, so paths may be lost within "
             "one. Try a shorter T, or more partition.windows."
         )
-    if not settings.M and settings.partition.kind == "auto" and (pulses := _pulse_edges(problem)):
+    # A frame is a polynomial in time. To be exact, it needs every piece on which H is one.
+    breaks = problem.hamiltonian.breaks
+    pulses = (
+        list(breaks) if is_exact and len(breaks) < tuning.MOST_WINDOWS else _pulse_edges(problem)
+    )
+    if pulses and not settings.M and settings.partition.kind == "auto":
         gap = tuning.PULSE_SHARE * T / K  # no slivers beside the new edges
         kept = (t for t in edges[1:-1] if min(abs(t - edge) for edge in pulses) > gap)
         edges = sorted({0.0, *kept, *pulses, T})
-        why += f", and H changes quickly from t={pulses[0]:.3g}"
+        why += ", and H changes quickly in time"
     return edges, why, warnings
 
 

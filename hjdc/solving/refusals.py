@@ -20,7 +20,7 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
             f"partition.windows: {windows} windows need as many steps, but M is {settings.M}. "
             "Lower partition.windows or raise M."
         )
-    require_memory(settings, problem.dim)
+    require_memory(settings, problem.dim, must_march(problem, settings))
     problem.check(settings.torch_device())
     prepared = Prepared(problem, settings.torch_device())
     form = prepared.form
@@ -56,11 +56,12 @@ def against_marching(settings: Settings) -> str | None:
     return next((what for what, is_set in unsupported.items() if is_set), None)
 
 
-def require_memory(settings: Settings, dim: int, slices: int | None = None) -> None:
+def require_memory(settings: Settings, dim: int, marches: bool) -> None:
     """Refuse sizes that cannot fit, counting what is not chosen yet as small."""
     network, train, device = settings.network, settings.train, settings.torch_device()
-    N, windows = settings.N or 256, settings.partition.windows or 1
-    slices = slices or (settings.M or 16) + 1
+    N, windows, slices = settings.N or 256, settings.partition.windows or 1, (settings.M or 16) + 1
+    if marches:  # one window at a time, with a few copies of its points
+        windows, slices = 1, 4
     batch = min(train.batch or 256, N if train.batch_of == "trajectories" else math.inf)
     width, depth = network.width or 48, network.depth or 4
     needs = {

@@ -71,7 +71,7 @@ class _Trainer:
             stage = self._stage(group, stack, round_)
             histories, errors = train(stage, self.monitor), torch.zeros(len(stack))
             if rounds.most > 1:
-                errors = held_out_error(stage.network, stage.held_out)
+                errors = held_out_error(stage.network, stage.held_out, strays=group.strays)
             for k, part in enumerate(stack):
                 record = {"losses": histories[k], "error": errors[k].clone()}
                 trained = stage.network.copy(k).weights | record

@@ -37,7 +37,8 @@ def size_training(
     width, batch = 16 * round(base * growth / 16), 256 * round(tuning.BATCH / 256 * growth**2)
     work *= tuning.WORK * train.effort * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_WORK
     cost = step_cost(width, depth, batch, stack) * (tuning.KINK_COST if has_kinks else 1)
-    steps = 100 * math.ceil(work / runs / cost / 100)
+    unit = 100 if work / runs / cost > 200 else 10  # round numbers
+    steps = unit * math.ceil(work / runs / cost / unit)
     shape = Architecture(
         depth=network.depth or depth,
         width=network.width or width,
@@ -62,16 +63,21 @@ def size_training(
 
 
 def size_rounds(
-    settings: Settings, goal: float, directions: int, has_caustic: bool, spare_steps: int
+    settings: Settings,
+    goal: float,
+    directions: int,
+    most: int,
+    spare_steps: int,
+    doubles_batch: bool,
 ) -> Rounds:
     """Never beyond given steps or a reduced effort, which are budgets."""
-    train, most = settings.train, tuning.ROUNDS
+    train = settings.train
     if train.iterations is not None or not 1 <= train.effort < tuning.ONE_ROUND_EFFORT:
         most = 1
-    elif has_caustic or train.effort >= tuning.FEWER_ROUNDS_EFFORT:
-        most = tuning.FEWER_ROUNDS
-    goal *= _beyond_usual(directions) ** tuning.DIRECTIONS_ON_GOAL
-    return Rounds(most, max(goal, train.tolerance), spare_steps, not settings.N, not train.batch)
+    elif train.effort >= tuning.FEWER_ROUNDS_EFFORT:
+        most = min(most, tuning.FEWER_ROUNDS)
+    goal = max(goal * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_GOAL, train.tolerance)
+    return Rounds(most, goal, spare_steps, not settings.N, doubles_batch and not train.batch)
 
 
 def describe_training(

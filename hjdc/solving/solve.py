@@ -20,7 +20,7 @@ from hjdc.solving import planning
 from hjdc.solving.cloud import Cloud
 from hjdc.solving.forecast import announce
 from hjdc.solving.march import March
-from hjdc.solving.plan import Plan
+from hjdc.solving.plan import MarchPlan, Plan
 from hjdc.solving.ranks import ALONE, Ranks
 from hjdc.solving.refusals import checked, must_march, require_memory
 from hjdc.solving.rounds import fit_all
@@ -58,7 +58,7 @@ def run(
             problem.hamiltonian.only.compile()
             plan, source = _planned(problem, settings, ranks)
         used = presets.merge(settings.model_dump(), plan.chosen())
-        require_memory(Settings.parse(used), problem.dim, plan.slices)
+        require_memory(Settings.parse(used), problem.dim, isinstance(plan, MarchPlan))
         if not ranks.rank:
             announce(problem, plan)
         monitor.begin(plan.fingerprint, _is_portable(settings))
@@ -80,7 +80,7 @@ def _planned(problem: Prepared, settings: Settings, ranks: Ranks) -> tuple[Plan,
         region = survey_region(problem, quadratic)
         march = planning.plan_march(problem, settings, region, flight)
         return march, March(problem, march, region, ranks)
-    pilot = survey(problem, quadratic)
+    pilot = survey(problem, quadratic, settings.train.effort)
     cloud = planning.plan_cloud(problem, settings, pilot)
     return cloud, Cloud(problem, cloud, pilot)
 

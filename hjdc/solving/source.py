@@ -39,6 +39,7 @@ class Group:
     training: Training
     objective: Callable[[list[Part]], Regression]  # for a stack of them
     together: bool = True
+    strays: int = 0  # how many held-out labels of a slice may be wrong
 
 
 class Source(Protocol):

@@ -12,7 +12,7 @@ from hjdc.errors import SolveError
 from hjdc.flow.caustics import crossing_times, kinks
 from hjdc.flow.integrators import RK4, Integrator
 from hjdc.flow.prepared import Prepared
-from hjdc.flow.reference import flow, flow_through
+from hjdc.flow.reference import MOST_STEPS, flow, flow_through
 from hjdc.flow.shooting import flow_exponents, focusing_rate, phase_units
 from hjdc.flow.state import State, launch, spread
 from hjdc.flow.structure import agree
@@ -62,11 +62,12 @@ def _launched(problem: Prepared, n: int) -> State:
     return launch(problem, x.to(problem.device))
 
 
-def survey(problem: Prepared, quadratic: bool = True) -> Survey:
+def survey(problem: Prepared, quadratic: bool = True, effort: float = 1.0) -> Survey:
     """`quadratic` says whether the network is spared the quadratic part of u."""
     H, T, d = problem.hamiltonian, problem.T, problem.dim
     affordable = tuning.SURVEY_TANGENTS / d**2
-    n = int(max(min(tuning.SURVEY_PARTICLES, affordable), min(128, 2 * affordable), 24))
+    most = tuning.SURVEY_PARTICLES * min(1.0, effort / tuning.FULL_SURVEY_EFFORT)
+    n = int(max(min(most, affordable), min(128, 2 * affordable), 24))
     start, times = _launched(problem, n), node_times(T, tuning.SURVEY_NODES)
     states = flow_through(H, start, times, tuning.SURVEY_TOLERANCE)
     kept = states.finite().all(0)
@@ -84,7 +85,7 @@ def survey(problem: Prepared, quadratic: bool = True) -> Survey:
         paths = paths.first(16)
     sample = paths.first(128)
     paths, error = _resolved(problem, paths, linear)
-    steps = max(32, paths.M // (4 if linear else 1))
+    steps = max(tuning.TANGENT_STEPS, paths.M // (4 if linear else 1))
     crossings = crossing_times(H, problem.initial, paths.first(n), steps)
     crosses_at_once, opens_fan = kinks(problem, start.x)
     first = 0.0 if crosses_at_once else float(crossings.min())
@@ -110,8 +111,11 @@ def survey_region(problem: Prepared, quadratic: bool) -> RegionSurvey:
     )
 
 
-def time_to_fly_apart(problem: Prepared, growth: float) -> float | None:
-    """When the cloud from ρ₀ has grown by `growth`, if it does so exponentially and before T."""
+def time_to_fly_apart(problem: Prepared, growth: float, counts_lost: bool) -> float | None:
+    """When the cloud from ρ₀ has grown by `growth`, if it does so exponentially and before T.
+
+    With `counts_lost`, also when too many of its particles can no longer be followed.
+    """
     H, state = problem.hamiltonian, _launched(problem, 32)
     width = spread(state.x)
     x, p, t = problem.probe
@@ -121,13 +125,13 @@ def time_to_fly_apart(problem: Prepared, growth: float) -> float | None:
     doublings = math.ceil(math.log2(rate * problem.T))
     times, size = [0.0, *(problem.T / 2**k for k in range(doublings, -1, -1))], 1.0
     for before, after in pairwise(times[:9]):  # up to a hundred e-foldings
-        state = flow(H, state, before, after, 1e-4)
+        state = flow(H, state, before, after, 1e-4, MOST_STEPS // 4)
         offsets = (state.x - state.x.nanmedian(0).values) / width
-        earlier, size = size, float(offsets.abs().amax(-1).median())
+        earlier, size = size, float(offsets.abs().amax(-1).nanmedian())
+        if (~state.finite()).double().mean() > MAX_LOST_SHARE:
+            return after if counts_lost else None
         if size > growth and size > tuning.DOUBLING_GROWTH * earlier:
             return after
-        if math.isnan(size):
-            break
     return None
 
 
@@ -209,6 +213,12 @@ def choose_substeps(
 ) -> tuple[int, float]:
     """The substeps (enough for `tolerance`, unless given) and their error on these particles."""
     H, T = problem.hamiltonian, problem.T
+    if (steps := M * (substeps or 1)) > tuning.MOST_STEPS:  # too many to try before the plan
+        fewer = tuning.MOST_STEPS // 4
+        error = choose_substeps(
+            problem, sample, sample.M, integrator, fewer // sample.M, tolerance
+        )[1]
+        return substeps or 1, error * (fewer / steps) ** integrator.order
     nodes, exact = torch.linspace(0, M, min(M, sample.M) + 1).round().long(), sample.states
     start = exact.take(0)
     if M % sample.M:

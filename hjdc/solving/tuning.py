@@ -3,6 +3,8 @@
 # The survey.
 SURVEY_TOLERANCE = 1e-9  # exact, beside any tolerance that a run may ask for
 SURVEY_PARTICLES = 1024  # at most: the earliest caustic among more hardly moves
+FULL_SURVEY_EFFORT = 0.05  # below it, they would take longer than the training, and are fewer
+TANGENT_STEPS = 32  # at least: a caustic's time is then right to about a thousandth of T
 SURVEY_TANGENTS = 2**16  # particles times d², since following a particle's tangents costs that
 SURVEY_NUMBERS = 2**20  # nodes times particles times d
 SURVEY_NODES = 16  # to begin with; they double until they interpolate the motion
@@ -35,6 +37,7 @@ HELD_OUT_SHARE, LEAST_HELD_OUT, MOST_HELD_OUT = 1 / 32, 256, 2048  # for an erro
 HELD_OUT_NODES = 32  # in a window: further ones tell little that is new
 EXACT_HELD_OUT = 32  # a quadratic's error shows alike at every particle
 LEVEL_PARTICLES = 512  # their mean misfit in value is far below each one's
+LEVEL_NOISE = 0.02  # of the misfits' spread: half the noise of that mean, so no use to follow
 SUPPORT_PARTICLES = 8192  # enough to see the outermost thousandth
 WINDOW_SNAPSHOTS, SNAPSHOTS = 9, 48  # of the cloud's extent, in a window and in all: they are saved
 # How closely the frame, and then its level, follow the cloud: well below the error of the fit.
@@ -50,6 +53,7 @@ MOST_WINDOWS = 400  # more would take hours
 MARCH_POINTS = 2**18  # in all windows together
 LEAST_WINDOW_POINTS, WINDOW_NUMBERS = 2048, 2**23  # the latter bounds points times d
 MARCH_HELD_OUT = 256  # in each window
+MARCH_STRAYS = 2  # of them may have found another sheet, which no training can mend
 LABEL_NUMBERS = 2**16  # points times d in one thread's piece: near the cache, yet not all overhead
 MOST_TRACE_STEPS = 32  # in a window, where RK4 needs under ten unless H is rough
 SWITCHING_STEPS = 4  # at most where ∂H/∂p jumps: more only place each switch a little better
@@ -90,10 +94,10 @@ COMPILING_WORK = 5e10  # a few seconds, of which the kernels save the time that 
 
 # Further rounds, for a window whose held-out error is above the goal.
 GOAL = 8e-4  # three digits, with a margin for the times between the nodes
-MARCH_GOAL = {"mean": 3e-3, "viscosity": 5e-2}  # its windows get few steps, and kinks stay blurred
+MARCH_GOAL = {"mean": 4e-3, "viscosity": 5e-2}  # its windows get few steps, and kinks stay blurred
 ROUNDS, FEWER_ROUNDS = 3, 2  # towards a caustic, or at a high effort, a third does not repay
 FEWER_ROUNDS_EFFORT, ONE_ROUND_EFFORT = 4, 8  # that effort, and the one of `precise`'s time
 WORTHWHILE_ROUND = 0.9  # of the error: a round that leaves more is the last
-MARCH_SPARE_WORK = 0.5  # of its planned steps, for further rounds in all its windows together
+MARCH_SPARE_WORK = 0.7  # of its planned steps, for further rounds in all its windows together
 
 LONG_RUN = 600  # seconds: a plan that takes longer says so first

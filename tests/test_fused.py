@@ -1,0 +1,103 @@
+"""The training step in C against the one in torch, and the threads that share out work."""
+
+import shutil
+import threading
+
+import numpy as np
+import pytest
+import torch
+from conftest import chain
+
+import hjdc
+from hjdc.fitting import fused, loop
+from hjdc.fitting.data import TrainingSet, batches
+from hjdc.fitting.losses import Regression, SquaresOrDistance
+from hjdc.fitting.optimizer import Optimizer
+from hjdc.fitting.training import Training
+from hjdc.model.network import Architecture, Network
+from hjdc.solving import tuning
+from hjdc.workers import in_parallel, sharing_cores
+
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+
+
+@pytest.fixture
+def threads():
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(1)
+
+
+def stage(d, depth, width, kinks, value_weight, batch, batch_of="points"):
+    generator = torch.Generator().manual_seed(0)
+    shape = Architecture(depth, width, "sin", 0.5, "torch", kinks)
+    network = Network.stack([Network.random(shape, d + 1, seed) for seed in (0, 1)])
+    network = network.to("cpu", torch.float32)
+    network.weights = {name: w + 0.05 for name, w in network.weights.items()}
+    sizes = [(5, 99, d + 1), (5, 99, d), (5, 99), (5, d, d), (2,), (2,)]
+    arrays = [torch.randn(size, generator=generator) for size in sizes]
+    data = TrainingSet(4 * arrays[0], *arrays[1:], [range(2), range(2, 5)])
+    objective = Regression(SquaresOrDistance(torch.tensor([True, False])), value_weight)
+    options = Training(50, 0.01, "soap", "linear", batch, batch_of, 0.0, 0, compiles=True)
+    return loop.Stage("", network, lambda _: data, data, objective, options, [0, 1])
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        (3, 4, 48, 0, 0.0, 256),
+        (1, 2, 5, 0, 1.0, 7),
+        (15, 5, 32, 24, 3.0, 203),
+        (30, 3, 17, 3, 0.0, 50, "trajectories"),
+    ],
+    ids=str,
+)
+def test_the_fused_step_is_torchs(sizes, threads):
+    ours, theirs = stage(*sizes), stage(*sizes)
+    data, own = ours.held_out, Optimizer(ours.network.weights, rotate=True)
+    other, steps = Optimizer(theirs.network.weights, True), batches(data, ours.options, [0, 1], 0)
+    assert fused.serves(ours.network, ours.objective)
+    with sharing_cores(), fused.Team(fused.library()) as team:
+        step = fused.FusedStep(team, ours.network, ours.objective, own)
+        for count, batch in enumerate(steps[:14], 1):
+            loss, gradients = theirs.objective(theirs.network, data, batch)
+            torch.testing.assert_close(step(data, batch, 0.01, count), loss, rtol=1e-4, atol=0)
+            for name in own.weights:
+                slack = 1e-4 * float(gradients[name].abs().max())
+                torch.testing.assert_close(
+                    step.gradients[name], gradients[name], rtol=0, atol=slack
+                )
+            other.step(step.gradients, 0.01, count)
+            # Before that, the bases are not settled, and the signs of noise decide the step.
+            if count > 10:
+                torch.testing.assert_close(own.weights, other.weights, rtol=0, atol=2e-4)
+                for name, wanted in other.state.items():
+                    slack = 1e-4 * float(wanted.abs().max())
+                    torch.testing.assert_close(own.state[name], wanted, rtol=0, atol=slack)
+            for mine, wanted in ((own.state, other.state), (own.weights, other.weights)):
+                for name in mine:
+                    mine[name].copy_(wanted[name])
+
+
+@needs_compiler
+def test_threads_do_not_make_a_solve_depend_on_chance(threads, monkeypatch):
+    monkeypatch.setattr(tuning, "COMPILING_WORK", 0)
+    options = {"N": 2**15, "M": 2, "integrator.substeps": 2, "network.width": 16}
+    first, again = (hjdc.solve(chain(), **options, train={"iterations": 60}) for _ in range(2))
+    x = np.random.default_rng(0).normal(size=(9, 3))
+    assert np.array_equal(first.gradient(x, 0.5), again.gradient(x, 0.5))
+    assert torch.get_num_threads() == 3
+
+
+def test_pieces_run_side_by_side_and_an_error_reaches_the_caller(threads):
+    meeting = threading.Barrier(3, timeout=60)
+
+    def piece(k):
+        meeting.wait()
+        return 6 // k, torch.get_num_threads()
+
+    with pytest.raises(ZeroDivisionError), sharing_cores():
+        assert in_parallel(piece, [1, 2, 3]) == [(6, 1), (3, 1), (2, 1)]
+        in_parallel(piece, [1, 0, 3])
+    assert torch.get_num_threads() == 3
