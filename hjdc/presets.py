@@ -16,6 +16,7 @@ from hjdc.errors import InputError, suggest
 
 GROUPS = ("hamiltonian", "g", "rho0", "region", "integrator", "network", "partition")
 GLOBAL_GROUPS = ("recipe", "example")
+LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # libyaml is ten times faster
 
 
 def options(group: str) -> list[str]:
@@ -26,7 +27,7 @@ def options(group: str) -> list[str]:
 @functools.cache
 def _parsed(name: str) -> dict[str, Any]:
     text = resources.files("hjdc.configs").joinpath(f"{name}.yaml").read_text(encoding="utf-8")
-    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)) or {}
+    return yaml.load(text, LOADER) or {}
 
 
 def option(group: str, name: str) -> dict[str, Any]:

@@ -52,7 +52,7 @@ def test_a_plan_is_whole_and_frozen_and_told(where, caplog):
     ("settings", "advice"),
     [
         ({"train.iterations": 10**7}, "train.iterations"),
-        ({"M": 2**14, "N": 2**10, "integrator.substeps": 10**5}, "integrator.substeps"),
+        ({"M": 2**4, "N": 2**17, "integrator.substeps": 2**19}, "integrator.substeps"),
     ],
 )
 def test_a_long_run_says_so_first_with_what_to_change(settings, advice, caplog):

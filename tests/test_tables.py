@@ -87,3 +87,44 @@ def test_any_dialect_reads_back(
     cells = [names] * has_header + [[repr(v).replace(".", dialect[1]) for v in r] for r in table]
     text = newline.join(title + [dialect[0].join(line[i] for i in order) for line in cells])
     assert read(tmp_path_factory.getbasetemp(), text, dim, True, encoding).tolist() == table
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# t q1 q2\n0.25 0.5 -0.5\n0.1 1 2\n",
+        "# time angle speed\n0.25 0.5 -0.5\n0.1 1 2\n",
+        "# t, x0, x1\n0.25 0.5 -0.5\n0.1 1 2\n",
+        "# t x0 x1\n0.25,0.5,-0.5\n0.1,1,2\n",
+        "# t x0 x1\n\n0.25 0.5 -0.5\n0.1 1 2\n",
+        "# t x0 x1\n# s m m\n0.25 0.5 -0.5\n0.1 1 2\n",
+        "# t x0 x1\ns m m\n0.25 0.5 -0.5\n0.1 1 2\n",
+        "# Columns: t [s]; x [m]; y [m]\n# written by a script\n0.25 0.5 -0.5\n0.1 1 2\n",
+        "0,1,2\n0.5,-0.5,0.25\n1.0,2.0,0.1\n",
+        ",0,1,2\n0,0.5,-0.5,0.25\n1,1,2,0.1\n",
+        "id,x0,x1,t\n#1,0.5,-0.5,0.25\n#2,1,2,0.1\n",
+        "#1,0.5,-0.5,0.25\n#2,1,2,0.1\n",
+        "q1,q2,weight,t\n0.5,-0.5,7,0.25\n1,2,8,0.1\n",
+    ],
+)
+def test_a_header_is_not_lost_and_not_taken_for_a_point(tmp_path, text):
+    assert read(tmp_path, text).tolist() == [[0.5, -0.5, 0.25], [1, 2, 0.1]]
+
+
+def test_what_is_ambiguous_is_said(tmp_path, caplog):
+    assert read(tmp_path, 'x0,x1,t\n"1,200",0.5,0.25\n3.5,0.1,0.2\n')[0, 0] == 1200
+    assert "separates thousands" in caplog.text
+    with pytest.raises(InputError, match="ambiguous"):
+        read(tmp_path, 'x0,x1,t\n"1,200",5,1\n')
+    assert len(read(tmp_path, "0,1,2\n3,4,5\n")) == 2 and "If it numbers the columns" in caplog.text
+    assert len(read(tmp_path, "1,2,3\n#4,5,6\n")) == 1 and "start with #" in caplog.text
+
+
+def test_a_long_table_is_read_whole_and_its_late_lines_are_checked(tmp_path):
+    table = np.random.default_rng(0).normal(size=(20_000, 3))
+    lines = [",".join(map(repr, row)) for row in table.tolist()]
+    lines[9000], table[9000] = "1/2, 1, 2  # by hand", [0.5, 1, 2]
+    assert np.array_equal(read(tmp_path, "\n".join(lines)), table)
+    for bad in ("1,2", "1,2,3,4", "1,inf,3"):
+        with pytest.raises(InputError, match="line 15001 "):
+            read(tmp_path, "\n".join([*lines[:15000], bad, *lines[15000:]]))

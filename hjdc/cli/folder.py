@@ -10,8 +10,11 @@ from typing import Any
 
 import yaml
 
+from hjdc import presets
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
+
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
 def claim(folder: Path, marker: str) -> None:
@@ -46,13 +49,13 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def write_config(folder: Path, config: dict[str, Any]) -> None:
-    text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+    text = yaml.dump(config, Dumper=_DUMPER, sort_keys=False, allow_unicode=True)
     write_atomically({folder / "config.yaml": text})
 
 
 def read_config(folder: Path) -> dict[str, Any]:
     try:
-        config = yaml.safe_load((folder / "config.yaml").read_bytes())
+        config = yaml.load((folder / "config.yaml").read_bytes(), presets.LOADER)
     except (OSError, yaml.YAMLError):
         config = None
     if not isinstance(config, dict):

@@ -1,7 +1,6 @@
 """Starting runs: through Hydra, or again from their folders."""
 
 import datetime
-import gc
 import logging
 import os
 import sys
@@ -18,7 +17,9 @@ from omegaconf import DictConfig
 from hjdc import progress
 from hjdc.cli import sweep
 from hjdc.cli.folder import claim, read_config, read_metrics, write_config
+from hjdc.cli.imports import importing
 from hjdc.cli.overrides import Overrides
+from hjdc.cli.terminal import advising_resume, spell_out_symbols
 from hjdc.errors import InputError, SolveError
 from hjdc.report.painter import Painter
 
@@ -63,7 +64,7 @@ def _single(config: dict[str, Any], folder: Path) -> None:
     with ExitStack() as stack:
         stack.enter_context(progress.showing(_is_first_rank()))
         with progress.stage("starting"):
-            with _importing():
+            with importing():
                 from hjdc.cli.run import execute
                 from hjdc.cli.schema import parse
 
@@ -77,27 +78,15 @@ def _single(config: dict[str, Any], folder: Path) -> None:
         if ranks.rank == 0:
             claim(folder, "config.yaml")
             write_config(folder, config)
-        execute(config, Path(ranks.gather(str(folder))[0]), lambda: job, ranks, painter)
-
-
-@contextmanager
-def _importing() -> Iterator[None]:
-    """Torch's import makes a million lasting objects, and collecting among them takes seconds."""
-    if "torch" in sys.modules or not gc.isenabled():
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
+        folder = Path(ranks.gather(str(folder))[0])
+        with advising_resume(lambda: None if ranks.rank else folder):
+            execute(config, folder, lambda: job, ranks, painter)
 
 
 def _from_config(config: dict[str, Any], folder: Path, slot: int, alone: bool) -> None:
     """A run whose folder exists already, so that bad input is recorded there too."""
     with progress.showing(_is_first_rank()), ExitStack() as stack:
-        with progress.stage("starting"), _importing():
+        with progress.stage("starting"), importing():
             from hjdc.cli.run import execute
             from hjdc.cli.schema import parse
             from hjdc.solving.ranks import ALONE
@@ -116,14 +105,26 @@ def _job(folder: Path, number: int, config: dict[str, Any] | None = None) -> Non
 
 def task(cfg: DictConfig) -> None:
     info = HydraConfig.get()
-    folder = Path(info.runtime.output_dir)
+    folder, config = Path(info.runtime.output_dir), sweep.resolved(cfg, info.overrides.task)
+    spell_out_symbols()  # a launcher's worker has streams of its own
     if info.mode == RunMode.MULTIRUN:
-        _job(folder, int(info.job.num), sweep.resolved(cfg))
+        _job(folder, int(info.job.num), config)
         return
     try:
-        _single(sweep.resolved(cfg), folder)
+        _single(config, folder)
     except (InputError, SolveError, OSError) as error:
         _failures.append(error)
+
+
+@contextmanager
+def _keeping_environment() -> Iterator[None]:
+    """A sweep tells its workers their threads through it."""
+    before = set(os.environ)
+    try:
+        yield
+    finally:
+        for name in set(os.environ) - before:
+            del os.environ[name]
 
 
 def launch(arguments: list[str]) -> int:
@@ -139,11 +140,12 @@ def launch(arguments: list[str]) -> int:
     settings = [a for a in arguments if a[:1] == "~" or ("=" in a and a[:1] != "-")]
     argv, sys.argv = sys.argv, ["hjdc", *settings, *(a for a in arguments if a not in settings)]
     sweep.Planner.labels, sweep.Planner.folder = overrides.labels, None
-    try:
-        hydra.main("pkg://hjdc.configs", "config", version_base="1.3")(task)()
-    finally:
-        sys.argv = argv
-        code = _conclude(sweep.Planner.folder) if sweep.Planner.folder else 0
+    with advising_resume(lambda: sweep.Planner.folder), _keeping_environment():
+        try:
+            hydra.main("pkg://hjdc.configs", "config", version_base="1.3")(task)()
+        finally:
+            sys.argv = argv
+            code = _conclude(sweep.Planner.folder) if sweep.Planner.folder else 0
     if _failures:
         raise _failures.pop()
     return code

@@ -7,7 +7,9 @@ import signal
 import sys
 from pathlib import Path
 
-from hjdc import presets
+from hjdc import __version__, presets, progress
+from hjdc.cli.imports import importing
+from hjdc.cli.terminal import advising_resume, spell_out_symbols
 from hjdc.errors import InputError, SolveError, suggest
 from hjdc.report.tables import FORMATS
 
@@ -19,6 +21,7 @@ Solve u_t + H(x, grad u) = 0 in many dimensions, by density coupling.
   python -m hjdc example=./mine.yaml                  run your own problem file
   python -m hjdc -m example=harmonic_short N=16,64    sweep
   python -m hjdc example=kepler --cfg job             show every key and its value
+  python -m hjdc --version
 
 Commands (each has its own --help):
   examples             list the examples
@@ -67,11 +70,14 @@ def _command(name: str, options: argparse.Namespace) -> int:
     elif name == "resume":
         from hjdc.cli.launch import resume
 
-        return resume(options.folder)
+        with advising_resume(lambda: options.folder):
+            return resume(options.folder)
     elif name == "query":
-        from hjdc.cli.query import query
+        with progress.showing(), progress.stage("query"):
+            with importing():
+                from hjdc.cli.query import query
 
-        query(options.folder, options.points, options.time, options.output, options.refine)
+            query(options.folder, options.points, options.time, options.output, options.refine)
     else:
         from hjdc.model.export import export_onnx
 
@@ -85,6 +91,9 @@ def _dispatch(arguments: list[str]) -> int:
     commands = _commands()
     if arguments and arguments[0] in commands:
         return _command(arguments[0], commands[arguments[0]].parse_args(arguments[1:]))
+    if {"-V", "--version"} & set(arguments):
+        print(f"hjdc {__version__}")
+        return 0
     if {"-h", "--help"} & set(arguments):
         print(USAGE, end="")
         for group in (*presets.GLOBAL_GROUPS[:1], *presets.GROUPS):
@@ -100,6 +109,7 @@ def _dispatch(arguments: list[str]) -> int:
 
 def main(arguments: list[str]) -> int:
     """The exit code: 1 if a run failed, 2 for bad input, 130 if interrupted."""
+    spell_out_symbols()
     notes = logging.StreamHandler(sys.stderr)
     notes.setLevel(logging.INFO)
     log = logging.getLogger("hjdc")

@@ -1,6 +1,7 @@
 """What a finished run writes and prints."""
 
 import logging
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -121,9 +122,11 @@ def write_report(
     folder: Path, config: dict[str, Any], metrics: dict[str, Any], figures: dict[Path, str]
 ) -> None:
     def rows(values: dict[str, Any], digits: int) -> list[dict[str, Any]]:
-        flat = flattened(values).items()
+        texts = ((key, cell(v, digits)) for key, v in flattened(values).items() if v is not None)
+        rest = " … (the rest is in config.yaml)"
         return [
-            {"key": key, "value": cell(value, digits)} for key, value in flat if value is not None
+            {"key": key, "value": textwrap.shorten(text, 2000, placeholder=rest)}
+            for key, text in texts
         ]
 
     problem = {key: config[key] for key in PROBLEM_KEYS}

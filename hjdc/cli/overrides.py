@@ -1,14 +1,16 @@
 """The command line on its way to Hydra: problem files, misspelt names, rho0 against region."""
 
-import json
+import re
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
 from hjdc import presets
+from hjdc.cli.escaping import escaped, packed, quoted
 from hjdc.cli.problem_file import read_problem_file
 from hjdc.errors import InputError, suggest
+from hjdc.reading.names import replace_files
 
 _GROUPS = (*presets.GROUPS, *presets.GLOBAL_GROUPS)
 # The keys of these depend on the option chosen, and are checked when the problem is built.
@@ -26,6 +28,7 @@ class Overrides:
         )
         self.labels: dict[str, str] = {}
         self._base = presets.compose()
+        self._sets_entries = any(re.match(r"[^=]*(\.\d+[.=]|\[\d)", a) for a in arguments)
         rewritten = [self._rewrite(argument) for argument in arguments]
         keys = {argument.partition("=")[0].lstrip("+") for argument in arguments if "=" in argument}
         if any(key.split(".")[0] == "region" for key in keys) and "rho0" not in keys:
@@ -37,8 +40,11 @@ class Overrides:
     def _rewrite(self, argument: str) -> str:
         typed, equals, value = argument.partition("=")
         key = typed.lstrip("+")
-        if not equals or key.startswith(("-", "~", "hydra")):
+        if not equals or key.startswith(("-", "~")):
             return argument
+        if key.startswith("hydra"):
+            is_bare = key.endswith("dir") and value != "null" and value[:1] not in ("'", '"')
+            return f"{typed}={quoted(value, always=True)}" if is_bare else argument
         if key in _GROUPS and self._is_closed:
             if value.startswith(("glob(", "choice(")):
                 return argument
@@ -48,13 +54,15 @@ class Overrides:
             names = [value] if Path(value[:255]).is_file() else value.split(",")
             return f"{key}={','.join(self._option(key, name) for name in names)}"
         first, *rest = key.split(".")
-        if first in _OPEN and rest and rest[0] != "parameters":
-            if rest == ["file"]:
-                value = json.dumps(str(Path(value).resolve()), ensure_ascii=False)
-            return f"++{key}={value}"
+        if first in (*_OPEN, "parameters") and rest:
+            if rest == ["file"] or replace_files(value.strip("'\""), bool) is True:
+                files = [value] if Path(value[:255]).is_file() else value.split(",")
+                paths = (Path(file.strip("'\"")).absolute() for file in files)
+                value = ",".join(quoted(str(path), always=True) for path in paths)
+            return f"++{escaped(key)}={quoted(value)}"
         if first not in (*_OPEN, "parameters") and key not in _GROUPS:
             self._require_key(key)
-            return f"{key}={value}"
+            return f"{key}={quoted(value)}"
         return argument
 
     def _require_key(self, key: str) -> None:
@@ -95,6 +103,8 @@ class Overrides:
 
     def _store_example(self, alias: str, choices: dict[str, Any], values: dict[str, Any]) -> None:
         defaults = []
+        if not self._sets_entries:
+            choices, values = packed(choices), packed(values)
         for group, choice in choices.items():
             if isinstance(choice, dict):
                 _store(group, alias, choice, None)

@@ -1,78 +1,56 @@
 """Reading a user's problem file. It is data: it never reaches Hydra as a config file."""
 
-import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from hjdc import presets
 from hjdc.errors import InputError, suggest
+from hjdc.reading.names import replace_files
+from hjdc.reading.plain_yaml import parse_yaml
 from hjdc.reading.text import read_text
 
 _ALIASES = {"control": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
-_MAX_CHARACTERS = 2_000_000
-
-
-class _Loader(yaml.SafeLoader):
-    """Refuses what plain YAML would misread in silence."""
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        if self.check_event(yaml.AliasEvent):
-            line = self.peek_event().start_mark.line + 1
-            raise InputError(
-                f"line {line}: aliases are not allowed. Name the value under parameters."
-            )
-        return super().compose_node(parent, index)
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        mapping: dict[Any, Any] = {}
-        for key, value in node.value:
-            name, line = str(key.value), key.start_mark.line + 1
-            if name in mapping:
-                raise InputError(f"line {line}: '{name}' is given twice.")
-            if not isinstance(key, yaml.ScalarNode) or (
-                not name.isidentifier() and not name.startswith("override ")
-            ):
-                raise InputError(
-                    f"line {line}: '{name[:40]}' is not a key. Write decimals with a point, put a "
-                    "space after each colon, and quote a formula that has a comma."
-                )
-            mapping[name] = self.construct_object(value, deep=True)
-        return mapping
-
-    def construct_object(self, node: Any, deep: bool = False) -> Any:
-        if isinstance(node, yaml.ScalarNode):
-            if "${" in node.value:
-                raise InputError(f"line {node.start_mark.line + 1}: ${{...}} is not allowed here.")
-            if node.tag.endswith(
-                (":int", ":float", ":timestamp")
-            ):  # 010 is ten, and 1:30 no number
-                is_whole = re.fullmatch(r"[-+]?\d{1,300}", node.value)
-                is_decimal = re.fullmatch(r"[-+]?\d*\.\d*(e[-+]\d+)?", node.value, re.IGNORECASE)
-                return (
-                    int(node.value) if is_whole else float(node.value) if is_decimal else node.value
-                )
-        return super().construct_object(node, deep)
+_MAX_CHARACTERS = 20_000_000
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path).expandtabs(4)
-    try:
-        if len(text) > _MAX_CHARACTERS:
-            raise InputError("is too long for a problem file.")
-        content = yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
-        mark = error.context_mark if "flow" in str(error.context) else error.problem_mark
+    if len(text := read_text(path)) > _MAX_CHARACTERS:
         raise InputError(
-            f"line {mark.line + 1 if mark else 1}: {error.problem}. A formula that starts with a "
-            "bracket, or stands inside {...} or [...], needs quotes."
-        ) from None
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(f"is not readable YAML ({str(error)[:100]}).") from None
-    if not isinstance(content, dict):
+            "is too long for a problem file. Put large matrices in files of their own."
+        )
+    if not isinstance(content := parse_yaml(text), dict):
         raise InputError("needs lines of key: value, with dim, T, hamiltonian, g and rho0.")
-    return content
+    return _nested(content)
+
+
+def _nested(content: dict[str, Any], label: str = "") -> dict[str, Any]:
+    """`train.effort: 0.1` is `train: {effort: 0.1}`, as on the command line."""
+    result: dict[str, Any] = {}
+    for key, value in content.items():
+        name, dot, rest = key.partition(".")
+        value = {rest: value} if dot else value
+        if name in result:
+            both = isinstance(value, dict) and isinstance(result[name], dict)
+            if not both or result[name].keys() & value.keys():
+                raise InputError(f"{label}{key}: is given twice.")
+            value = result[name] | value
+        result[name] = value
+    return {k: _nested(v, f"{label}{k}.") if isinstance(v, dict) else v for k, v in result.items()}
+
+
+def _require_shape(value: Any, default: Any, label: str) -> None:
+    """Hydra cannot merge a list or a number into a section."""
+    if isinstance(default, dict) and not isinstance(value, dict):
+        example = next(iter(default), "k")
+        found = "a list" if isinstance(value, list) else f"{value!r:.40}"
+        raise InputError(
+            f"{label}: needs names with values, as in {{{example}: ...}}, but got {found}."
+        )
+    if isinstance(default, list) and isinstance(value, dict):
+        raise InputError(f"{label}: needs a list, but got names with values.")
+    for key in value.keys() & default.keys() if isinstance(default, dict) else ():
+        _require_shape(value[key], default[key], f"{label}.{key}")
 
 
 def read_problem_file(path: Path) -> tuple[dict[str, str | dict[str, Any]], dict[str, Any]]:
@@ -86,7 +64,13 @@ def read_problem_file(path: Path) -> tuple[dict[str, str | dict[str, Any]], dict
 def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     base, values = presets.compose(), dict[str, Any]()
     defaults = content.pop("defaults", [])
+
+    def beside(file: str) -> str:
+        own = Path.home() / file[2:] if file.startswith("~/") else file
+        return str((path.parent / own).absolute())
+
     choices: dict[str, Any] = presets.selections(defaults if isinstance(defaults, list) else [])
+    choices = {group: str(choice) for group, choice in choices.items()}
     if unknown := set(choices) - {*presets.GROUPS, "recipe"}:
         raise InputError(
             f"defaults: '{unknown.pop()}' is not a group that a problem file may choose."
@@ -100,27 +84,23 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         if value is None:
             continue
         if name in ("hamiltonian", "g"):
-            is_option = (
-                isinstance(value, str)
-                and value in presets.options(name)
-                and value not in (content.get("parameters") or {})
-            )
-            choices[name] = value if is_option or isinstance(value, dict) else {"formula": value}
+            is_parameter = isinstance(own := content.get("parameters"), dict) and value in list(own)
+            is_option = value in presets.options(name) and not is_parameter
+            choice = value if is_option or isinstance(value, dict) else {"formula": value}
+            choices[name] = replace_files(choice, beside)
         elif name in ("rho0", "region"):
-            choices[name] = _density(name, value, path, choices.get(name))
+            choices[name] = _density(name, value, beside, choices.get(name))
         elif name in (*presets.GROUPS, "recipe") and isinstance(value, str):
             choices[name] = value
         elif name in presets.GROUPS and isinstance(value, dict):
             # What a group's options set goes into an option, so that the command line can beat it.
-            own = {
-                k: value.pop(k)
-                for k in presets.option(name, presets.options(name)[0])
-                if k in value
-            }
-            choices |= {name: own} if own else {}
+            option = presets.option(name, choices.get(name) or presets.options(name)[0])
+            if own := {k: value.pop(k) for k in option if k in value}:
+                choices[name] = option | own
             values[name] = value
         else:
-            values[name] = value
+            _require_shape(value, base[name], key)
+            values[name] = replace_files(value, beside) if name == "parameters" else value
     missing = [key for key in ("dim", "T", "hamiltonian", "g") if key not in values | choices]
     if missing:
         raise InputError(
@@ -132,15 +112,14 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
     return choices, {"name": path.name.replace("${", "$ {")} | values
 
 
-def _density(name: str, value: Any, path: Path, selected: str | None) -> Any:
+def _density(name: str, value: Any, beside: Callable[[str], str], selected: str | None) -> Any:
     if isinstance(value, str) and "." in value:
         value = {"kind": "samples", "file": value}
+    if isinstance(value, list):
+        raise InputError(f"{name}: needs a density, as in {{kind: uniform, low: -1, high: 1}}.")
     if not isinstance(value, dict):
-        return str(value)
+        return "gaussian" if value == "normal" else str(value)
     if "file" in value:
-        return (
-            {"kind": "samples"}
-            | value
-            | {"file": str((path.parent / str(value["file"])).resolve())}
-        )
+        return {"kind": "samples"} | value | {"file": beside(str(value["file"]))}
+    value = replace_files(value, beside)
     return presets.merge(presets.option(name, selected), value) if selected else value

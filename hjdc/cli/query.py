@@ -6,14 +6,18 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from pydantic_core import to_json
 
+from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
-from hjdc.model.solution import load
+from hjdc.model.solution import Solution, load
 from hjdc.reading.formula import number
 from hjdc.reading.tables import read_points
+from hjdc.workers import in_parallel, sharing_cores
 
 log = logging.getLogger(__name__)
+_ROWS = 2**14  # in one piece of the work
 
 
 def query(folder: Path, points: Path, time: str | None, output: Path | None, refine: bool) -> None:
@@ -22,42 +26,66 @@ def query(folder: Path, points: Path, time: str | None, output: Path | None, ref
     solution = load(folder)
     x, t = read_points(points, solution.dim, with_time=time is None)
     if t is None:
-        t = np.full(len(x), number(time, "--time"))
+        t = np.full(len(x), number(time, "--time", {"T": solution.T}))
     elif (outside := np.flatnonzero((t < 0) | (t > solution.T * (1 + 1e-12)))).size:
         raise InputError(
             f"{points}: point {outside[0] + 1} has t={t[outside[0]]}, outside [0, {solution.T:g}]."
         )
-    flags = {"extrapolated": solution.extrapolates(x, t)}
+    is_text = not (output and output.suffix.lower() == ".npy")
+    axes, flags = range(solution.dim), ["extrapolated", *["converged"] * refine]
+    names = [*(f"x{i}" for i in axes), "t", "u", *(f"du_dx{i}" for i in axes), *flags]
+    # Points of like times share a window and a piece of each polynomial.
+    order, table = np.argsort(t, kind="stable"), np.empty((len(x), len(names)))
+
+    def answer(rows: np.ndarray) -> None:
+        table[rows] = _answers(solution, x[rows], t[rows], refine)
+        count.done += len(rows)
+
+    with progress.stage("points", len(x)) as count:
+        pieces = np.split(order, range(_ROWS, len(x), _ROWS))
+        if refine:  # it shares out its own work
+            for rows in pieces:
+                answer(rows)
+        else:
+            with sharing_cores():
+                in_parallel(answer, pieces)
+    _warn(solution, dict(zip(names, table.T, strict=True)))
+    if is_text:
+        starts = progress.counted("writing", range(0, len(x), _ROWS))
+        lines = (_as_csv(table[start : start + _ROWS]) for start in starts)
+        content = b"".join([",".join(names).encode() + b"\n", *lines])
+    else:
+        np.save(buffer := io.BytesIO(), table)
+        content = buffer.getvalue()
+    if output:
+        write_atomically({output: content})
+    else:
+        sys.stdout.write(content.decode())
+
+
+def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
+    flags = [solution.extrapolates(x, t)]
     if refine:
         refined = solution.refine(x, t)
-        value, gradient, flags["converged"] = refined.value, refined.gradient, refined.converged
-        if failed := int((~refined.converged).sum()):
-            log.warning("Shooting did not converge at %d of %d points.", failed, len(x))
-    else:
-        value, gradient = solution.value(x, t), solution.gradient(x, t)
-        if far := int(flags["extrapolated"].sum()):
-            log.warning(
-                "%d of %d points are far from the particles: the fit means little there.",
-                far,
-                len(x),
-            )
-    if (
-        solution.kind == "mean"
-        and solution.caustic_time is not None
-        and t.max() > solution.caustic_time
-    ):
+        return np.column_stack([x, t, refined.value, refined.gradient, *flags, refined.converged])
+    points, times, export = solution._arguments(x, t)  # one pass gives both
+    return np.column_stack([x, t, *map(export, solution._field(points, times)), *flags])
+
+
+def _as_csv(table: np.ndarray) -> bytes:
+    """Through a JSON writer, which finds the shortest exact digits five times faster than %g."""
+    text = to_json(table.tolist()).replace(b"Infinity", b"inf").replace(b"NaN", b"nan")
+    return (text[2:-2] + b"],[").replace(b".0,", b",").replace(b".0]", b"]").replace(b"],[", b"\n")
+
+
+def _warn(solution: Solution, columns: dict[str, np.ndarray]) -> None:
+    n, caustic = len(columns["t"]), solution.caustic_time
+    if "converged" in columns:
+        if failed := n - int(columns["converged"].sum()):
+            log.warning("Shooting did not converge at %d of %d points.", failed, n)
+    elif far := int(columns["extrapolated"].sum()):
         log.warning(
-            "Some times are past the caustic at t=%.4g, where u is multi-valued.",
-            solution.caustic_time,
+            "%d of %d points are far from the particles: the fit means little there.", far, n
         )
-    axes = range(solution.dim)
-    names = [*(f"x{i}" for i in axes), "t", "u", *(f"du_dx{i}" for i in axes), *flags]
-    table, buffer = np.column_stack([x, t, value, gradient, *flags.values()]), io.BytesIO()
-    if output and output.suffix.lower() == ".npy":
-        np.save(buffer, table)
-    else:
-        np.savetxt(buffer, table, "%.15g", ",", header=",".join(names), comments="")
-    if output:
-        write_atomically({output: buffer.getvalue()})
-    else:
-        sys.stdout.write(buffer.getvalue().decode())
+    if solution.kind == "mean" and caustic is not None and columns["t"].max() > caustic:
+        log.warning("Some times are past the caustic at t=%.4g, where u is multi-valued.", caustic)

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import hjdc
-from hjdc import progress
+from hjdc import machine, progress
 from hjdc.cli import outputs
 from hjdc.cli.folder import locked, write_config, write_metrics
 from hjdc.cli.schema import Job
@@ -25,7 +25,10 @@ from hjdc.evaluation.judge import Judge
 from hjdc.files import write_atomically
 from hjdc.fitting.monitor import Monitor
 from hjdc.model.solution import Solution
+from hjdc.modes import own_modes
 from hjdc.problem.densities import Samples
+from hjdc.problem.spec import PROBLEM_KEYS
+from hjdc.reading.names import replace_files
 from hjdc.report.painter import Painter
 from hjdc.solving.ranks import ALONE, Ranks
 from hjdc.solving.solve import run
@@ -67,9 +70,11 @@ def execute(
                 config = _stages(config, folder, job(), ranks, painter or Painter(), metrics)
         except KeyboardInterrupt:
             metrics |= {"status": "interrupted", "reason": "Stopped by a signal."}
-            log.warning("Interrupted. To go on: python -m hjdc resume %s", folder)
             raise
         except Exception as error:
+            if type(error).__name__ == "UncompletedJobError":  # from submitit's signal handler
+                metrics |= {"status": "interrupted", "reason": "Stopped at the time limit."}
+                raise
             is_explained = isinstance(error, InputError | SolveError | OSError)
             metrics |= {"status": "failed", "reason": str(error) if is_explained else repr(error)}
             log.debug("Failed.", exc_info=True)
@@ -91,9 +96,11 @@ def execute(
 
 @contextmanager
 def _using_threads(job: Job) -> Iterator[None]:
-    if job.outputs.threads:
-        torch.set_num_threads(job.outputs.threads)
-    with sharing_cores(), torch.no_grad():
+    if threads := job.outputs.threads or machine.automatic_threads():
+        torch.set_num_threads(threads)
+    if job.problem.device.type == "cuda":  # or libraries would open GPU 0 for their own use
+        torch.cuda.set_device(job.problem.device)
+    with sharing_cores(), own_modes(), torch.no_grad():
         yield
 
 
@@ -109,9 +116,11 @@ def _stages(
     started, seconds = time.perf_counter(), metrics["seconds"]
     with _using_threads(job):
         # Rounding depends on the number of threads, so a resumed run must use the same.
-        config = config | {"threads": thread_count()} | _keep_samples(job, folder)
+        config = _keep_files(config, job, folder) | {"threads": thread_count()}
         write_config(folder, config)
         metrics |= {"device": str(job.problem.device), "threads": config["threads"]}
+        for note in job.notes:
+            log.warning(note)
         monitor = Monitor(folder / "checkpoints")
         solution, fit = run(job.problem, job.settings, monitor, ranks)
         _save(solution, folder)
@@ -137,14 +146,23 @@ def _stages(
     return config
 
 
-def _keep_samples(job: Job, folder: Path) -> dict[str, Any]:
-    """Copy a file of samples into the folder, so that the run can be moved."""
-    if not isinstance(job.problem.density, Samples):
-        return {}
-    buffer = io.BytesIO()
-    np.save(buffer, job.problem.density.points.numpy())
-    write_atomically({folder / "samples.npy": buffer.getvalue()})
-    return {"rho0" if job.problem.rho0 else "region": {"kind": "samples", "file": "samples.npy"}}
+def _keep_files(config: dict[str, Any], job: Job, folder: Path) -> dict[str, Any]:
+    """Copy the files of arrays and samples into the folder, so that the run can be moved."""
+    contents: dict[Path, bytes] = {}
+
+    def keep(file: str) -> str:
+        copy = folder / f"array{len(contents)}{Path(file).suffix}"
+        contents[copy] = (folder / file).read_bytes()
+        return copy.name
+
+    config = config | replace_files({key: config[key] for key in PROBLEM_KEYS}, keep)
+    if isinstance(job.problem.density, Samples):
+        np.save(buffer := io.BytesIO(), job.problem.density.points.numpy())
+        contents[folder / "samples.npy"] = buffer.getvalue()
+        key = "rho0" if job.problem.rho0 else "region"
+        config[key] = {"kind": "samples", "file": "samples.npy"}
+    write_atomically(contents)
+    return config
 
 
 def _save(solution: Solution, folder: Path) -> None:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-import torch
+from pydantic import Field
 
+from hjdc.cli.parameters import unused_parameters
 from hjdc.errors import InputError, suggest
 from hjdc.flow.prepared import Prepared
 from hjdc.problem.control import ControlHamiltonian
@@ -34,7 +35,7 @@ class Outputs(Section):
     name: Any
     description: Any
     recipe: str
-    threads: Count | None
+    threads: Annotated[Count, Field(le=4096)] | None
     evaluate: EvaluateSettings
     figures: FigureSettings
     paper: dict[str, Any]
@@ -45,6 +46,7 @@ class Job:
     problem: Prepared
     settings: Settings
     outputs: Outputs
+    notes: list[str]  # on what was asked for and has no effect
 
 
 def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
@@ -54,18 +56,19 @@ def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
     solver = {key: value for key, value in config.items() if key in Settings.model_fields}
     others = {k: v for k, v in config.items() if k not in solver and k not in PROBLEM_KEYS}
     settings, outputs = Settings.parse(solver), Outputs.parse(others)
-    if settings.device == "auto" and (gpus := torch.cuda.device_count()) > 1:
-        settings = settings.model_copy(update={"device": f"cuda:{slot % gpus}"})
     problem = problem_from_spec(config, folder)
+    settings = settings.placed(slot)
+    notes = [f"{key}: {reason}" for key, reason in unused_parameters(config).items()]
     if outputs.evaluate.particles * problem.dim > _MAX_TEST_NUMBERS:
         most = _MAX_TEST_NUMBERS // problem.dim
         raise InputError(f"evaluate.particles: would not fit in memory. Try at most {most}.")
+    outputs = _fitted_to(problem, outputs, notes)
     with sharing_cores():
-        return Job(checked(problem, settings), settings, _fitted_to(problem, outputs))
+        return Job(checked(problem, settings), settings, outputs, notes)
 
 
-def _fitted_to(problem: Problem, outputs: Outputs) -> Outputs:
-    """An example's planes and times give way when dim or T is changed."""
+def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
+    """Planes and times give way, with a note, since an example's need not suit another dim or T."""
     show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
     if show is None:
         is_control = isinstance(problem.hamiltonian, ControlHamiltonian)
@@ -76,10 +79,20 @@ def _fitted_to(problem: Problem, outputs: Outputs) -> Outputs:
     if problem.dim == 1:
         show = list(dict.fromkeys("diagonal" if name in NEED_A_PLANE else name for name in show))
     if max(plane) >= problem.dim or plane[0] == plane[1]:
-        plane = (0, min(1, problem.dim - 1))
-    if not times or not all(0 <= t <= problem.T for t in times):
-        times = [problem.T * k / 4 for k in (1, 2, 3, 4)]
-    scored = [t for t in outputs.evaluate.times if 0 <= t <= problem.T]
+        asked, plane = list(plane), (0, min(1, problem.dim - 1))
+        if asked != [0, 1]:
+            notes.append(
+                f"figures.plane: {asked} is not two different coordinates from 0 to "
+                f"{problem.dim - 1}, so the figures show {list(plane)}."
+            )
+
+    def within(times: list[float], key: str) -> list[float]:
+        if outside := [f"{t:g}" for t in times if not 0 <= t <= problem.T]:
+            notes.append(f"{key}: left out {', '.join(outside)}, outside [0, {problem.T:g}].")
+        return [t for t in times if 0 <= t <= problem.T]
+
+    times = within(times, "figures.times") or [problem.T * k / 4 for k in (1, 2, 3, 4)]
+    scored = within(outputs.evaluate.times, "evaluate.times")
     changes = {
         "figures": FigureSettings(plane=plane, times=times, show=show),
         "evaluate": EvaluateSettings(particles=outputs.evaluate.particles, times=scored),

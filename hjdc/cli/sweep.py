@@ -1,7 +1,9 @@
 """A sweep's plan. It is on disk before any job starts, so nothing depends on how the sweep ends."""
 
 import json
+import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,19 +15,26 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from hjdc import machine
+from hjdc.cli.escaping import restored, unescaped
 from hjdc.cli.folder import claim, write_config
+from hjdc.cli.parameters import unused_parameters
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
 
 
-def resolved(cfg: DictConfig) -> dict[str, Any]:
-    """The job's config as plain data; if it cannot be resolved, the reason under `refused`."""
+def resolved(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:
+    """The job's config as plain data; if it cannot be used, the reason under `refused`."""
     try:
         job = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
         content: Any = OmegaConf.to_container(job, resolve=True)
     except OmegaConfBaseException as error:
         return {"refused": f"{error.full_key}: {str(error).splitlines()[0]}"}
-    return dict(content)
+    config = restored(content)
+    keys = (unescaped(override.partition("=")[0].lstrip("+")) for override in overrides)
+    unused = unused_parameters(config)
+    refusals = [f"{key}: {unused[key]}" for key in keys if key in unused]
+    return {"refused": refusals[0]} if refusals and "refused" not in config else config
 
 
 class Planner(Callback):
@@ -54,9 +63,9 @@ def _write_plan(config: DictConfig, labels: dict[str, str]) -> Path:
         values = {
             key: given[key] if type(given[key]) in (int, float) else str(given[key]) for key in keys
         }
-        values = {key: labels.get(str(value), value) for key, value in values.items()}
+        values = {unescaped(key): labels.get(str(value), value) for key, value in values.items()}
         jobs.append({"folder": str(cfg.hydra.sweep.subdir), "values": values})
-        configs.append(resolved(cfg))
+        configs.append(resolved(cfg, arguments))
     if len({job["folder"] for job in jobs}) < len(jobs):
         raise InputError("hydra.sweep.subdir: two jobs would share a folder. Use ${hydra.job.num}.")
     folder = Path(config.hydra.sweep.dir).resolve()
@@ -64,8 +73,18 @@ def _write_plan(config: DictConfig, labels: dict[str, str]) -> Path:
     for job, content in zip(jobs, configs, strict=True):
         (folder / str(job["folder"])).mkdir(parents=True, exist_ok=True)
         write_config(folder / str(job["folder"]), content)
-    write_atomically({folder / "sweep.json": json.dumps({"keys": keys, "jobs": jobs}, indent=1)})
+    plan = {"keys": list(map(unescaped, keys)), "jobs": jobs}
+    write_atomically({folder / "sweep.json": json.dumps(plan, indent=1)})
+    _share_cores(config.hydra.launcher.get("n_jobs"), len(jobs))
     return folder
+
+
+def _share_cores(workers: int | None, jobs: int) -> None:
+    """joblib divides the cores by its workers, however few of them have a job."""
+    if workers and (cores := machine.automatic_threads()):
+        workers = workers if workers > 0 else max(1, (os.cpu_count() or 1) + 1 + workers)
+        threads = str(max(1, cores // min(workers, jobs)))
+        os.environ.update(OMP_NUM_THREADS=threads, MKL_NUM_THREADS=threads)
 
 
 def read_plan(folder: Path) -> dict[str, Any]:

@@ -59,6 +59,12 @@ class Piecewise:
         low, high = self.knots[index], self.knots[index + 1]
         return index, self._powers((2 * t - low - high) / (high - low))
 
+    def _in_first(self, t: Tensor) -> Tensor:
+        """The powers, if there is one piece. An exported graph is handed one at a time."""
+        return self._powers(
+            (2 * t - self.knots[0] - self.knots[1]) / (self.knots[1] - self.knots[0])
+        )
+
     def _powers(self, s: Tensor) -> Tensor:
         """By products, since the second derivative of s**0 is NaN at 0."""
         powers = [torch.ones_like(s), s]
@@ -69,7 +75,9 @@ class Piecewise:
     def __call__(self, t: Tensor) -> Tensor:
         """(n,) -> (n, ...)."""
         flat = self.coefficients.reshape(*self.coefficients.shape[:2], -1)
-        if not torch.compiler.is_exporting() and len(t) == 1:  # as below, in far fewer operations
+        if torch.compiler.is_exporting():
+            return (self._in_first(t) @ flat[0]).reshape(-1, *self.coefficients.shape[2:])
+        if len(t) == 1:  # as below, in far fewer operations
             knots = self.knots.tolist()
             k = min(max(bisect.bisect_right(knots, t.item()) - 1, 0), len(knots) - 2)
             middle, half = (knots[k] + knots[k + 1]) / 2, (knots[k + 1] - knots[k]) / 2
@@ -84,11 +92,11 @@ class Piecewise:
 
     def apply(self, x: Tensor, t: Tensor, transposed: bool = False) -> Tensor:
         """Rows x (n, d) times the matrices at t, which is (n,) or (1,)."""
-        if torch.compiler.is_exporting() or len(t) == 1:
-            matrices = self(t).mT if transposed else self(t)
-            return (
-                (x[:, None] @ matrices)[:, 0] if torch.compiler.is_exporting() else x @ matrices[0]
-            )
+        if torch.compiler.is_exporting():
+            powers, matrices = self._in_first(t).T[..., None], self.coefficients[0]
+            return (powers * (x @ (matrices.mT if transposed else matrices))).sum(0)
+        if len(t) == 1:
+            return x @ (self(t).mT if transposed else self(t))[0]
         # A piece at a time, so that no matrix is formed for each point.
         (index, powers), result = self._locate(t), torch.zeros_like(x)
         for piece in index.unique().tolist():

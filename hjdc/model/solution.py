@@ -14,6 +14,7 @@ from hjdc.flow import closed_loop, refinement
 from hjdc.flow.prepared import Prepared
 from hjdc.model import storage
 from hjdc.model.field import Field
+from hjdc.modes import ordinary, own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import problem_from_spec, problem_to_spec
@@ -63,27 +64,32 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution(dim={self.dim}, T={self.T}, kind={self.kind!r})"
 
+    @own_modes()
     def value(self, x: Any, t: Any) -> Any:
         """u, of shape (n,)."""
         points, times, export = self._arguments(x, t)
         return export(self._field(points, times)[0])
 
+    @own_modes()
     def gradient(self, x: Any, t: Any) -> Any:
         """∇u, of shape (n, d)."""
         points, times, export = self._arguments(x, t)
         return export(self._field(points, times)[1])
 
+    @own_modes()
     def residual(self, x: Any, t: Any) -> Any:
         """|∇(ψ_t + H(x, ∇ψ))|, of shape (n,)."""
         H = self._problem("residual").hamiltonian
         points, times, export = self._arguments(x, t)
         return export(self._field.residual(H, points, times))
 
+    @own_modes()
     def extrapolates(self, x: Any, t: Any) -> Any:
         """True (n,) where x is far from the particles of time t, so that the fit means little."""
         points, times, export = self._arguments(x, t)
         return export(self._field.extrapolates(points.detach(), times.detach()))
 
+    @own_modes()
     def refine(self, x: Any, t: Any, tolerance: float = 1e-8) -> Refined:
         """Shoot, from the network's guess, for the characteristic that reaches (x, t).
 
@@ -100,12 +106,14 @@ class Solution:
             found = refinement.refine(prepared, self.kind, self._field, points, times, tolerance)
         return Refined(*map(export, found))
 
+    @own_modes()
     def control(self, x: Any, time: Any) -> Any:
         """A control problem's feedback law (n, m) at physical `time`, which is T − t."""
         H = self._control_hamiltonian()
         points, times, export = self._arguments(x, time)
         return export(H.control(points, self._field.gradient(points, self.T - times)))
 
+    @own_modes()
     def rollout(self, x: Any, steps: int = 400) -> Rollout:
         """Run the feedback law from x at physical time 0 to the horizon, with RK4."""
         H, g = self._control_hamiltonian(), self._problem("rollout").g
@@ -180,13 +188,14 @@ class Solution:
 
 def _as_tensor(value: Any, name: str, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
-        return value.to(device, torch.float64)
+        return ordinary(value).to(device, torch.float64)
     try:
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C")).to(device)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: needs numbers ({error}).") from None
 
 
+@own_modes()
 def load(
     folder: str | os.PathLike[str], problem: Problem | None = None, device: str = "cpu"
 ) -> Solution:
@@ -197,8 +206,11 @@ def load(
             problem = problem_from_spec(content["problem"])
         parts = (content[key] for key in ("kind", "caustic_time", "info"))
         solution = Solution(Field(content["windows"]), problem, *parts)
-    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        is_whole = solution.kind in ("mean", "viscosity") and storage.fit_together(content)
+    except (LookupError, TypeError, AttributeError, RuntimeError, InputError) as error:
         raise InputError(f"{folder}: the solution's files are damaged ({error!r}).") from None
+    if not is_whole:
+        raise InputError(f"{folder}: solution.json is damaged: it does not match the weights.")
     if problem and problem.dim != solution.dim:
         raise InputError(f"problem: has dim {problem.dim}, but the solution has {solution.dim}.")
     return solution

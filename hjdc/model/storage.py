@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -50,11 +51,19 @@ def unpack(data: Any, tensors: dict[str, Tensor], device: torch.device | str) ->
     return _PARTS[data["$part"]](**fields) if "$part" in data else fields
 
 
+def _digest(layout: dict[str, Any]) -> str:
+    """Of all that bears on an answer. Another program's way of writing JSON does not change it."""
+    parts = json.dumps([layout.get(key) for key in ("kind", "caustic_time", "problem", "windows")])
+    text = json.dumps(json.loads(parts, parse_int=float), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 def write(folder: str | os.PathLike[str], content: dict[str, Any]) -> None:
     tensors: dict[str, Tensor] = {}
     layout = {key: pack(value, tensors, key) for key, value in content.items()}
     numbers = safetensors.torch.save(tensors)
     header = {"format": FORMAT, "version": VERSION, "sha256": hashlib.sha256(numbers).hexdigest()}
+    header["layout_sha256"] = _digest(layout)
     Path(folder).mkdir(parents=True, exist_ok=True)
     write_atomically(
         {
@@ -89,7 +98,30 @@ def read(folder: str | os.PathLike[str], device: torch.device | str) -> dict[str
     if hashlib.sha256(numbers).hexdigest() != layout.get("sha256"):
         raise InputError(f"{path}: is truncated, or belongs to another solution.")
     try:
-        content: dict[str, Any] = unpack(layout, safetensors.torch.load(numbers), device)
-    except (KeyError, TypeError, safetensors.SafetensorError) as error:
+        tensors, used = safetensors.torch.load(numbers), dict[str, Tensor]()
+        content: dict[str, Any] = unpack(layout, tensors, device)
+    except (KeyError, TypeError, RecursionError, safetensors.SafetensorError) as error:
         raise InputError(f"{folder}: the solution's files are damaged ({error!r}).") from None
+    # Each array is named by its place. The first files of version 1 have no digest of the layout.
+    again = {key: pack(value, used, key) for key, value in content.items()}
+    is_placed = used.keys() == tensors.keys() and _digest(again) == _digest(layout)
+    if not is_placed or layout.get("layout_sha256", _digest(layout)) != _digest(layout):
+        raise InputError(
+            f"{folder}: solution.json is damaged or was edited: it does not match the weights."
+        )
     return content
+
+
+def fit_together(content: dict[str, Any]) -> bool:
+    """Whether the windows span [0, T] as their arrays do, and give numbers."""
+    end, problem = 0.0, content["problem"]
+    for window in content["windows"]:
+        frame, knots = window.frame, window.frame.mean.knots
+        edges = zip((end, frame.start, frame.end), knots[[0, 0, -1]].tolist(), strict=True)
+        if not all(math.isclose(*pair) for pair in edges):
+            return False
+        x, end = frame.mean(knots[:1]), frame.end
+        if not (window.network(window.inputs(x, knots[:1])[None]).value * window.scale).isfinite():
+            return False
+    is_timed = isinstance(content["caustic_time"], float | int | None)
+    return is_timed and (problem is None or math.isclose(problem["T"], end))

@@ -225,10 +225,16 @@ class TorchDensity(Density):
         if len(shape) > 1:
             raise InputError(f"rho0: a sample must be a vector, but has shape {tuple(shape)}.")
         self.distribution, self.dim = distribution, shape.numel()
+        with torch.random.fork_rng([]):
+            self._device = distribution.sample().device
 
     def draw(self, n: int, seed: int, sobol: bool = False, held_out: bool = False) -> Tensor:
-        with torch.random.fork_rng():  # distributions know only the global generator
-            torch.manual_seed(seed)
+        # Distributions know only the global generators. To fork another GPU's would open that GPU.
+        gpus = [self._device.index] if self._device.type == "cuda" else []
+        with torch.random.fork_rng(gpus):
+            torch.default_generator.manual_seed(seed)
+            for index in gpus:
+                torch.cuda.default_generators[index].manual_seed(seed)
             return self.distribution.sample((n,)).reshape(n, self.dim).double().cpu()
 
 

@@ -7,13 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjdc.errors import InputError
+from hjdc.modes import ordinary, own_modes
+from hjdc.problem.promotion import promoting
 from hjdc.reading.formula import Formula
+from hjdc.reading.names import unsupported
+
+_TIME = ("t", "time")
 
 
 def differentiate(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
     """A pointwise scalar function and its gradient in each input, all without a graph."""
-    with torch.enable_grad():
-        leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+    with own_modes(), torch.enable_grad():
+        leaves = [ordinary(tensor).detach().requires_grad_() for tensor in inputs]
         value = function(*leaves)
         if not value.requires_grad:  # a constant, such as g = 0
             return value, *(torch.zeros_like(tensor) for tensor in inputs)
@@ -26,6 +32,12 @@ class Hamiltonian:
 
     Subclass it and override `derivatives` to replace autograd with closed forms.
     """
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        for name in () if cls.__module__.startswith("hjdc.") else ("__call__", "derivatives"):
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, promoting(method))
 
     def __call__(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         raise NotImplementedError
@@ -45,7 +57,7 @@ class FunctionHamiltonian(Hamiltonian):
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         self.function = function
-        self._takes_time = isinstance(function, Formula) or _takes_time(function)
+        self._takes_time = isinstance(function, Formula) or takes_time(function)
 
     def __call__(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         return self.function(x, p, t) if self._takes_time else self.function(x, p)
@@ -74,17 +86,24 @@ def formula_spec(function: object) -> dict[str, Any] | None:
     return {"formula": function.text, "parameters": function.parameters}
 
 
-def _takes_time(function: Callable[..., Tensor]) -> bool:
+def takes_time(function: Callable[..., Tensor]) -> bool:
+    """Whether H has a third argument for t. Refuses names that ask for anything but x, p and t."""
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
         return False
-    positional = [
-        parameter
-        for parameter in signature.parameters.values()
+    # A further argument with a default is a coefficient, unless it is called t.
+    names = [
+        parameter.name
+        for i, parameter in enumerate(signature.parameters.values())
         if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+        and (i < 2 or parameter.default is parameter.empty or (i == 2 and parameter.name in _TIME))
     ]
-    if len(positional) < 3:
-        return False
-    # A third argument with a default is a coefficient, unless it is called t.
-    return positional[2].default is inspect.Parameter.empty or positional[2].name in ("t", "time")
+    call = f"hamiltonian: H({', '.join(names)})"
+    for name in names[1 if "p" in names[2:] else 2 :]:
+        if reason := unsupported(name):
+            raise InputError(f"{call} cannot be given '{name}'. {reason}")
+    is_swapped = names[:2] in (["p", "x"], ["p", "q"])
+    if is_swapped or (len(names) > 2 and any(name in _TIME for name in names[:2])):
+        raise InputError(f"{call} is called by position, so write it as H(x, p) or H(x, p, t).")
+    return len(names) > 2

@@ -1,17 +1,21 @@
 """The problem u_t + H(x, ∇u, t) = 0, u(·, 0) = g, and where its answer is wanted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjdc.errors import InputError
+from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
-from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, differentiate
+from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, differentiate, takes_time
 from hjdc.problem.promotion import promoting
 from hjdc.reading.formula import Formula, number
+from hjdc.reading.names import SECOND_ORDER, replace_files
+from hjdc.reading.tables import read_matrix
 
 
 class Problem:
@@ -23,9 +27,10 @@ class Problem:
         rho0: where particles start: a density, a `torch.distributions` object or samples (n, d).
         T: the final time.
         region: in place of `rho0`, where the answer is wanted at every time.
-        parameters: named numbers, vectors and matrices for the formulas.
+        parameters: named numbers, vectors, matrices or their files, for the formulas.
     """
 
+    @own_modes()
     def __init__(
         self,
         hamiltonian: Hamiltonian | Callable[..., Tensor] | str,
@@ -40,9 +45,9 @@ class Problem:
         self.rho0 = density if region is None else None
         self.region = None if region is None else density
         self.density, self.dim = density, density.dim
-        self.T = number(T, "T", parameters)
-        if self.T <= 0:
-            raise InputError(f"T: must be positive, but got {T}.")
+        self.T, parameters = final_time(T, _loaded(parameters))
+        if isinstance(hamiltonian, Hamiltonian):
+            takes_time(hamiltonian)
         H = _function(hamiltonian, "xpt", self.dim, parameters, "hamiltonian")
         self.hamiltonian = H if isinstance(H, Hamiltonian) else FunctionHamiltonian(H)
         self.g = _function(g, "x", self.dim, parameters, "g")
@@ -71,6 +76,7 @@ class ControlProblem(Problem):
     diagonal R. The solution's t is the time to go; its `control` and `rollout` use physical time.
     """
 
+    @own_modes()
     def __init__(
         self,
         *,
@@ -86,8 +92,22 @@ class ControlProblem(Problem):
         parameters: dict[str, Any] | None = None,
     ) -> None:
         dim = _the_density(rho0, region).dim
+        T, parameters = final_time(horizon, _loaded(parameters))
         H = ControlHamiltonian(f, B, q, R, limits, dim, parameters)
-        super().__init__(H, terminal_cost, rho0, horizon, region=region, parameters=parameters)
+        super().__init__(H, terminal_cost, rho0, T, region=region, parameters=parameters)
+
+
+def final_time(source: Any, parameters: dict[str, Any]) -> tuple[float, dict[str, Any]]:
+    """T, and the parameters with T among them, unless one has that name already."""
+    if (T := number(source, "T", parameters)) <= 0:
+        raise InputError(f"T: must be positive, but got {source}.")
+    return T, {"T": T, "horizon": T} | parameters
+
+
+def _loaded(parameters: Any) -> dict[str, Any]:
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters: needs names with values, but got {parameters!r:.80}.")
+    return dict(replace_files(dict(parameters or {}), lambda file: read_matrix(Path(file))))
 
 
 def _the_density(rho0: Any, region: Any) -> Density:
@@ -110,8 +130,9 @@ def _check_function(name: str, function: Callable[..., Tensor], *inputs: Tensor)
         with torch.enable_grad():
             value = function(*(tensor.clone().requires_grad_() for tensor in inputs))
     except Exception as error:
-        is_numpy = "numpy" in str(error).lower()
-        advice = "Use torch functions, not NumPy's. " if is_numpy else ""
+        advice = "Use torch functions, not NumPy's. " if "numpy" in str(error).lower() else ""
+        if name == "hamiltonian" and "used in the graph" in str(error):  # it differentiates p in x
+            advice = f"{SECOND_ORDER} "
         raise InputError(
             f"{name}: failed on float64 torch tensors of shape ({n}, {d}). {advice}"
             f"{type(error).__name__}: {error}"

@@ -9,13 +9,15 @@ from hjdc.errors import InputError, suggest
 from hjdc.problem import densities
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.hamiltonian import formula_spec
-from hjdc.problem.problem import Problem
+from hjdc.problem.problem import Problem, final_time
 from hjdc.reading.formula import Formula, constant, count
-from hjdc.reading.tables import read_points
+from hjdc.reading.names import replace_files
+from hjdc.reading.tables import read_matrix, read_points
 
 MAX_DIM = 2000
 DENSITIES: dict[str, type[densities.Density]] = {
     "gaussian": densities.Gaussian,
+    "normal": densities.Gaussian,
     "uniform": densities.Uniform,
     "step": densities.Step,
     "mixture": densities.Mixture,
@@ -26,11 +28,14 @@ PROBLEM_KEYS = ("dim", "T", "hamiltonian", "g", "rho0", "region", "parameters")
 
 
 def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Problem:
-    """Build a problem. Files of samples are read relative to `folder`; with None, never."""
+    """Build a problem. Files are read relative to `folder`; with None, never."""
+    if folder is not None:
+        parts = {key: spec.get(key) for key in PROBLEM_KEYS}
+        spec = replace_files(parts, lambda file: read_matrix(folder / file))
     dim = count(spec["dim"], "dim")
     if dim > MAX_DIM:
         raise InputError(f"dim: {dim} would not fit in memory. Try at most {MAX_DIM}.")
-    shared = _mapping(spec.get("parameters") or {}, "parameters")
+    T, shared = final_time(spec["T"], _mapping(spec.get("parameters") or {}, "parameters"))
 
     def with_own(part: Mapping[str, Any], label: str) -> dict[str, Any]:
         return shared | _mapping(part.get("parameters") or {}, f"{label}.parameters")
@@ -47,12 +52,12 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
         _keys(H, "hamiltonian", ["f", "B", "q", "R"], ["limits", "parameters"])
         parameters = with_own(H, "hamiltonian")
         H = ControlHamiltonian(H["f"], H["B"], H["q"], H["R"], H.get("limits"), dim, parameters)
-    where = {
+    where: dict[str, Any] = {
         key: _density(spec[key], key, dim, shared, folder)
         for key in ("rho0", "region")
         if spec.get(key)
     }
-    return Problem(H, formula("g", "x"), T=spec["T"], parameters=shared, **where)
+    return Problem(H, formula("g", "x"), T=T, **where)
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
@@ -68,7 +73,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
 
 def _mapping(value: Any, label: str) -> dict[str, Any]:
     if not isinstance(value, Mapping):
-        raise InputError(f"{label}: needs keys with values, but got {value!r}.")
+        raise InputError(f"{label}: needs keys with values, but got {value!r:.80}.")
     return dict(value)
 
 
@@ -96,14 +101,15 @@ def _density(
     accepted = inspect.signature(DENSITIES[kind]).parameters
     required = [name for name, a in accepted.items() if a.default is inspect.Parameter.empty]
     _keys(spec, label, required, [*accepted, "dim"])
-    size = count(spec.pop("dim", dim), f"{label}.dim")
+    if (size := count(spec.pop("dim", dim), f"{label}.dim")) != dim:
+        raise InputError(f"{label}.dim: is {size}, but the problem's dim is {dim}.")
     arguments: dict[str, Any] = {"dim": size} if "dim" in accepted else {}
     for key, value in spec.items():
         if key in ("components", "factors"):
             if not isinstance(value, list):
                 raise InputError(f"{label}.{key}: needs a list of densities.")
             arguments[key] = [
-                _part(part, f"{label}.{key}.{i}", size if key == "components" else None, parameters)
+                _part(part, f"{label}.{key}.{i}", size, key == "factors", parameters)
                 for i, part in enumerate(value)
             ]
         elif value is not None:
@@ -117,8 +123,10 @@ def _density(
     return density
 
 
-def _part(spec: Any, label: str, dim: int | None, parameters: dict[str, Any]) -> densities.Density:
+def _part(
+    spec: Any, label: str, dim: int, is_factor: bool, parameters: dict[str, Any]
+) -> densities.Density:
     if _mapping(spec, label).get("kind") == "samples":
         raise InputError(f"{label}: samples cannot be a part of another density.")
-    dim = dim or count(spec.get("dim", 1), f"{label}.dim")
-    return _density(spec, label, dim, parameters, None)
+    size = min(count(spec.get("dim", 1), f"{label}.dim"), dim) if is_factor else dim
+    return _density(spec, label, size, parameters, None)

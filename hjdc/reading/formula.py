@@ -6,7 +6,6 @@ terms shared.
 
 import ast
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
@@ -14,33 +13,31 @@ import torch
 from torch import Tensor
 
 from hjdc.errors import InputError, suggest
+from hjdc.reading.names import meant, unsupported
 from hjdc.reading.operations import FUNCTIONS, OPERATORS, stack
+from hjdc.reading.syntax import Source, as_text
 
-MAX_LENGTH = 50_000
 MAX_DEPTH = 150
 MAX_ELEMENTS = 1_000_000
 _RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS}
-_TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*"})
 
 
-def _as_text(source: Any, label: str) -> str:
-    """Numbers, arrays and nested lists, written in the formula language."""
-    if hasattr(source, "tolist"):
-        source = source.tolist()
-    if isinstance(source, list | tuple):
-        return "[" + ", ".join(_as_text(item, label) for item in source) + "]"
-    if isinstance(source, bool) or not isinstance(source, str | int | float):
-        raise InputError(f"{label}: needs a number, a list or a formula, but got {source!r}.")
-    return " ".join(str(source).translate(_TYPOGRAPHY).replace("^", "**").split())
-
-
-def _numeric(source: Any) -> Tensor | None:
+def numeric(source: Any) -> Tensor | None:
     """A plain array of finite numbers, which needs no parsing and so may be of any length."""
     try:
-        value = torch.as_tensor(source, dtype=torch.float64).detach().cpu()
+        value = torch.as_tensor(source, dtype=torch.float64).detach().cpu().clone()
     except (TypeError, ValueError, OverflowError, RuntimeError):
         return None
     return value if not isinstance(source, bool) and value.isfinite().all() else None
+
+
+def _plain(value: Any) -> Any:
+    """A parameter as data that can be saved."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if not hasattr(value, "tolist"):
+        return value
+    return array if (array := numeric(value)) is not None and array.ndim else value.tolist()
 
 
 class Formula:
@@ -58,14 +55,11 @@ class Formula:
         label: str = "formula",
     ) -> None:
         self.label, self.variables, self._dim = label, variables, dim
-        self.parameters = {
-            name: value.tolist() if hasattr(value, "tolist") else value
-            for name, value in (parameters or {}).items()
-        }
+        self.parameters = {name: _plain(value) for name, value in (parameters or {}).items()}
         for name in self.parameters:
             if name in _RESERVED or not str(name).isidentifier():
                 raise InputError(f"parameters.{name}: this name cannot be used. Choose another.")
-        self.text = _as_text(source, label)
+        self.text = as_text(source, label)
         # One slot per term: its value (for a term that varies, at a trial point).
         self._slots: list[Tensor] = [
             torch.full((1,) if name == "t" else (dim or 1, 1), 0.5, dtype=torch.float64)
@@ -74,7 +68,7 @@ class Formula:
         self._varying = set(range(len(variables)))
         self._steps: list[tuple[int, Callable[..., Tensor], list[int]]] = []
         self._seen: dict[str, int] = {}
-        self._open: list[tuple[str, str]] = []
+        self._open: list[Source] = []
         self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
         self._result = self._compile(source, label, 0)
         self._used = {self._result, *(i for _, _, inputs in self._steps for i in inputs)}
@@ -109,31 +103,15 @@ class Formula:
         return slots[self._result].movedim(-1, 0).reshape((*batch, *shape))
 
     def _compile(self, source: Any, label: str, depth: int) -> int:
-        if (value := _numeric(source)) is not None:
+        if (value := numeric(source)) is not None:
             return self._constant(value)
-        text = _as_text(source, label)
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"{label}: a formula may have at most {MAX_LENGTH} characters.")
-        self._open.append((label, text))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(text, mode="eval").body
-        except SyntaxError as error:
-            reason = f"cannot be read: {error.msg.split('.')[0]} (is a * or a bracket missing?)."
-            self._fail((error.offset or len(text) + 1) - 1, reason)
-        except (RecursionError, MemoryError, ValueError):
-            self._fail(0, "is too deeply nested, or is not text.")
-        slot = self._term(tree, depth)
+        self._open.append(Source(as_text(source, label), label, self.parameters))
+        slot = self._term(self._open[-1].tree, depth)
         self._open.pop()
         return slot
 
-    def _fail(self, where: ast.expr | int, reason: str) -> NoReturn:
-        label, text = self._open[-1]
-        if not isinstance(where, int):
-            where = len(text.encode()[: where.col_offset].decode())
-        start = max(0, where - 60)
-        pointer = " " * (where - start) + "^"
-        raise InputError(f"{label}: {reason}\n    {text[start : where + 40]}\n    {pointer}")
+    def _fail(self, where: ast.expr, reason: str) -> NoReturn:
+        self._open[-1].fail(where, reason)
 
     def _constant(self, value: Tensor | float) -> int:
         self._slots.append(torch.as_tensor(value, dtype=torch.float64)[..., None])
@@ -175,20 +153,21 @@ class Formula:
                 if not abs(number) < 1e308:
                     self._fail(node, "this number is too large.")
                 return self._seen.setdefault(repr(float(number)), self._constant(float(number)))
-            case ast.Name(id=name):
-                if name not in self._seen:
+            case ast.Name():
+                if (name := self._open[-1].spelling(node)) not in self._seen:
                     self._seen[name] = self._name(node, name, depth)
                 return self._seen[name]
             case ast.UnaryOp(op=sign) if type(sign) in OPERATORS:
                 inputs = [self._term(node.operand, depth)]
                 return self._shared(node, type(sign).__name__, OPERATORS[type(sign)], inputs)
             case ast.BinOp(op=op) if type(op) in OPERATORS:
-                inputs = [self._term(node.left, depth), self._term(node.right, depth)]
-                right = self._slots[inputs[1]][..., 0]
-                if isinstance(op, ast.Pow) and inputs[1] not in self._varying and not right.ndim:
-                    power = float(right)  # far faster than a tensor exponent
-                    return self._shared(node, f"**{power}", lambda a: a**power, inputs[:1])
-                return self._shared(node, type(op).__name__, OPERATORS[type(op)], inputs)
+                chain = [node]  # a + b + c leans to the left, but is not nested
+                while isinstance(left := chain[-1].left, ast.BinOp) and type(left.op) in OPERATORS:
+                    chain.append(left)
+                slot = self._term(left, depth)
+                for link in reversed(chain):
+                    slot = self._binary(link, [slot, self._term(link.right, depth)])
+                return slot
             case ast.List(elts=items) if items:
                 inputs = [self._term(item, depth) for item in items]
                 return self._shared(node, "list", stack, inputs)
@@ -200,17 +179,25 @@ class Formula:
                 self._fail(node, "has a stray comma. Write 0.5 for a half, [1, 2] for a vector.")
         self._fail(node, "only numbers, names, + - * / ** @, [...] and functions are allowed.")
 
-    def _name(self, node: ast.expr, name: str, depth: int) -> int:
+    def _binary(self, node: ast.BinOp, inputs: list[int]) -> int:
+        right = self._slots[inputs[1]][..., 0]
+        if isinstance(node.op, ast.Pow) and inputs[1] not in self._varying and not right.ndim:
+            power = float(right)  # far faster than a tensor exponent
+            return self._shared(node, f"**{power}", lambda a: a**power, inputs[:1])
+        return self._shared(node, type(node.op).__name__, OPERATORS[type(node.op)], inputs)
+
+    def _name(self, node: ast.expr, written: str, depth: int) -> int:
         constants = {"pi": math.pi} | ({"d": self._dim, "dim": self._dim} if self._dim else {})
+        known = [*self.variables, *constants, *self.parameters]
+        if (name := meant(written, known)) is None:
+            hint = unsupported(written) if "p" in self.variables else None
+            self._fail(node, f"unknown name '{written}'. {hint or suggest(written, known)}")
         if name in tuple(self.variables):
             return self.variables.index(name)
         if name in constants:
             return self._constant(constants[name])
-        if name not in self.parameters:
-            known = [*self.variables, *constants, *self.parameters]
-            self._fail(node, f"unknown name '{name}'. {suggest(name, known)}")
         label = f"parameters.{name}"
-        if any(label == opened for opened, _ in self._open):
+        if any(label == opened.label for opened in self._open):
             self._fail(node, f"'{name}' is defined in terms of itself.")
         return self._compile(self.parameters[name], label, depth)
 
@@ -248,7 +235,8 @@ class Formula:
     def _call(self, node: ast.Call, name: str, depth: int) -> int:
         arities = {"roll": (2,), "unit": (1,)} | {key: n for key, (_, n) in FUNCTIONS.items()}
         if name not in arities:
-            self._fail(node, f"unknown function '{name}'. {suggest(name, arities)}")
+            hint = unsupported(name) or suggest(name, arities)
+            self._fail(node, f"unknown function '{name}'. {hint}")
         if len(node.args) not in arities[name]:
             counts = " or ".join(map(str, arities[name]))
             self._fail(node, f"{name}() takes {counts} argument(s), but got {len(node.args)}.")
@@ -267,7 +255,7 @@ def constant(
     source: Any, label: str, dim: int | None = None, parameters: Mapping[str, Any] | None = None
 ) -> Tensor:
     """A finite number or array, from numbers or from text such as `2*pi`, `1/3` or `-.5`."""
-    value = _numeric(source)
+    value = numeric(source)
     if value is None and isinstance(source, float):
         raise InputError(f"{label}: needs a finite number, but got {source}.")
     if value is None and hasattr(source, "shape"):

@@ -1,212 +1,193 @@
-"""Tables of points: `.npy`, or text as people and spreadsheets save it."""
+"""Tables of points, and matrices: `.npy`, or text as people and spreadsheets save it."""
 
-import csv
 import logging
-import math
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 
 from hjdc.errors import InputError
-from hjdc.reading.formula import number
-from hjdc.reading.text import read_text
+from hjdc.reading import columns as names
+from hjdc.reading.sheet import Row, Sheet, is_numeric
 
 log = logging.getLogger(__name__)
 
-Row = tuple[int, list[str]]  # the line number and the cells
-_TIME_NAMES = ("t", "time")
-_LOOKS_NUMERIC = re.compile(r"[-+\u2212(]*([\d.,]*\d|pi\b|nan$|inf$|infinity$|sqrt\()", re.I)
-# A date, and an accountant's negative number, would pass for arithmetic.
-_NOT_ARITHMETIC = re.compile(r"\d+([-/])\d+\1\d+|^\([\d.e+-]+\)$")
-_COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]).*")  # but not #DIV/0!
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def read_points(path: Path, dim: int, with_time: bool) -> tuple[np.ndarray, np.ndarray | None]:
     """Points (n, dim), and their times (n,) if `with_time`: the column named t, or the last."""
-    try:
-        is_array = path.suffix.lower() == ".npy"
-        table = _read_array(path, dim, with_time) if is_array else _read_table(path, dim, with_time)
-    except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+    with _naming(path):
+        if path.suffix.lower() != ".npy":
+            table = _Table.of(path, dim + with_time, dim).points(dim, with_time)
+        elif (table := _read_array(path)).ndim < 2:
+            table = table.reshape((-1, 1) if dim + with_time == 1 else (1, -1))
+        if table.shape[1] != dim + with_time:
+            raise InputError(names.wrong_width(table.shape[1], dim, with_time))
     return table[:, :dim], table[:, dim] if with_time else None
 
 
-def _wrong_width(found: int, dim: int, with_time: bool) -> str:
-    needed = f"{dim} coordinates and a time" if with_time else f"{dim} coordinates and no time"
-    advice = " Give the time as a column t or with --time." if with_time and found == dim else ""
-    return f"has {found} columns, but needs {needed}.{advice}"
+def read_matrix(path: Path) -> np.ndarray:
+    """An array as it was saved. In text, one row or column is a vector, and one cell a number."""
+    with _naming(path):
+        if path.suffix.lower() == ".npy":
+            return _read_array(path)
+        return _Table.of(path, 2, 0).matrix().squeeze()
 
 
-def _read_array(path: Path, dim: int, with_time: bool) -> np.ndarray:
-    try:
-        table = np.load(path, allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
+def _read_array(path: Path) -> np.ndarray:
+    try:  # mapped, so that a damaged header cannot ask for more memory than the file holds
+        table = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError, SyntaxError, TypeError, TokenError) as error:
         raise InputError(f"is not a readable .npy array of numbers ({error}).") from None
-    if not isinstance(table, np.ndarray) or table.dtype.kind not in "fiu" or not table.size:
+    if not isinstance(table, np.ndarray) or table.dtype.kind not in "fiub" or not table.size:
         raise InputError("must hold one array of real numbers, and not be empty.")
-    if table.ndim == 1:
-        table = table[:, None] if dim + with_time == 1 else table[None]
-    if table.ndim != 2:
-        raise InputError(f"must have a row per point, but has shape {table.shape}.")
-    if table.shape[1] != dim + with_time:
-        raise InputError(_wrong_width(table.shape[1], dim, with_time))
-    if (bad := np.flatnonzero(~np.isfinite(table).all(1))).size:
-        raise InputError(f"row {bad[0] + 1} is not finite.")
-    return table.astype(np.float64)
+    if table.ndim > 2:
+        raise InputError(f"must have rows and columns only, but has shape {table.shape}.")
+    if (bad := np.argwhere(~np.isfinite(np.atleast_1d(table)))).size:
+        raise InputError(f"row {bad[0, 0] + 1} is not finite.")
+    return np.array(table, dtype=np.float64)
 
 
-def _read_table(path: Path, dim: int, with_time: bool) -> np.ndarray:
-    rows = _split(read_text(path), dim + with_time)
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, dim)), None)
-    if start is None:
-        raise InputError("has no rows of numbers.")
-    preamble, body = rows[:start], rows[start:]
-    width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
-    header = None
-    if preamble and len(preamble[-1][1]) >= width and not _numbers_in(preamble[-1][1]):
-        has_units_row = len(preamble) > 1 and _names(preamble[-2][1], dim)
-        header = preamble.pop(-2 if has_units_row else -1)
-        width = len(header[1])
-    for line, cells in preamble:
-        # Without a header in between, such a line may be a mistyped first row or header.
-        if header is None and ((len(cells) == width and _numbers_in(cells)) or _names(cells, dim)):
-            raise InputError(f"line {line} is neither {width} numbers nor a header for them.")
-        log.warning("%s: line %d is read as a title, not as data.", path, line)
-    if header is None and width != dim + with_time:
-        raise InputError(f"line {body[0][0]} {_wrong_width(len(body[0][1]), dim, with_time)}")
-    columns = _columns(path, header, dim, with_time) if header else list(range(width))
-    for line, cells in body:
-        if not (max(columns) < len(cells) <= width):
-            raise InputError(f"line {line} has {len(cells)} values, but the table has {width}.")
-    picked = [(line, [cells[column] for column in columns]) for line, cells in body]
-    _check_decimal_marks(picked)
-    return np.array([[_value(cell, line) for cell in cells] for line, cells in picked])
+def _is_data(row: Row, dim: int) -> bool:
+    numbers, size = row.numbers, len(row.cells)
+    is_labelled = size == 2 and dim == 1 and bool(re.fullmatch(r"#\d+", row.cells[0]))
+    return 2 * numbers > size or (numbers >= dim > 1 and size <= numbers + 2) or is_labelled
 
 
-def _numbers_in(cells: list[str]) -> int:
-    return sum(bool(_LOOKS_NUMERIC.match(cell)) for cell in cells)
+@dataclass
+class _Table:
+    """A sheet, told apart into titles, a header and a body."""
 
+    sheet: Sheet
+    header: Row | None
+    body: list[Row]  # a sample
+    width: int
+    first_column: int = 0  # 1 if a column that counts the rows comes before it
 
-def _is_data(cells: list[str], dim: int) -> bool:
-    numbers = _numbers_in(cells)
-    return 2 * numbers > len(cells) or (numbers >= dim and len(cells) <= numbers + 2 and dim > 1)
+    @classmethod
+    def of(cls, path: Path, expected_width: int, dim: int) -> "_Table":
+        sheet = Sheet(path, expected_width)
+        start = next((i for i, row in enumerate(sheet.rows) if _is_data(row, dim)), None)
+        if start is None:
+            raise InputError("has no rows of numbers.")
+        above, body = sheet.rows[:start], sheet.rows[start:]
+        table = cls(sheet, None, body, Counter(len(row.cells) for row in body).most_common(1)[0][0])
+        table._find_header(above, dim)
+        for row in above:
+            # Without a header in between, such a line may be a mistyped first row or header.
+            is_mistyped = len(row.cells) == table.width and row.numbers
+            if table.header is None and (is_mistyped or names.named_coordinates(row.cells, dim)):
+                raise InputError(
+                    f"line {row.line} is neither {table.width} numbers nor a header for them."
+                )
+            table._note(f"line {row.line} is read as a title, not as data.")
+        return table
 
+    def _note(self, text: str) -> None:
+        log.warning("%s: %s", self.sheet.path, text)
 
-def _split(text: str, width: int) -> list[Row]:
-    """The lines that hold anything, cut into cells."""
-    raw = text.split("\n")
-    lines = [(n, _COMMENT.sub("", line).strip(" ")) for n, line in enumerate(raw, 1)]
-    lines = [(n, line) for n, line in lines if line.strip(' \t,;"') and line[:4].lower() != "sep="]
-    if not lines:
-        return []
-    delimiter = _delimiter([line for _, line in lines], width)
+    def _has_labels(self) -> bool:
+        """Whether the first column names or counts the rows."""
+        first = [row.cells[0] for row in self.body[:20]]
+        counts = [[str(i + start) for i in range(len(first))] for start in (0, 1)]
+        return first in counts or not any(map(is_numeric, first))
 
-    def cut(line: str) -> list[str]:
-        if delimiter == " ":
-            line = line.replace("\t", " ")
-        reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-        try:
-            cells = [cell.strip() for cell in next(reader, [])]
-        except csv.Error as error:
-            raise InputError(f"cannot be read as a table ({error}).") from None
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells
+    def _as_header(self, line: int, cells: list[str]) -> Row | None:
+        if len(cells) == self.width - 1 and self._has_labels():  # as R writes them
+            return Row(line, ["", *cells])
+        return Row(line, cells) if len(cells) >= self.width else None
 
-    rows = [(n, cut(line)) for n, line in lines]
-    if (first := rows[0][0]) > 1 and _numbers_in(rows[0][1]):
-        # NumPy writes its header as a comment, and the order of the columns may depend on it.
-        comment = cut(raw[first - 2].lstrip("# ").strip())
-        if _names(comment, width - 1) or _names(comment, width):
-            rows.insert(0, (first - 1, comment))
-    used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
-    return [(n, [cell for i, cell in enumerate(cells) if i in used]) for n, cells in rows]
+    def _find_header(self, above: list[Row], dim: int) -> None:
+        """Takes it from `above`, where it is last or stands over a line of units."""
+        last = above[-1] if above and set(above[-1].cells) != {"1"} else None
+        if last and any(is_numeric(cell) and cell != "1" for cell in last.cells):
+            last = None
+        for row in above[-2:] if last else []:
+            if names.names_something(row.cells, dim) and (header := self._as_header(*row)):
+                self.header = header
+                if names.named_coordinates(row.cells, dim):
+                    break
+        if last and not self.header and len(last.cells) >= self.width and not last.numbers:
+            self.header = last
+        if self.header:
+            above[:] = [row for row in above if row.line != self.header.line]
+            self.width = len(self.header.cells)
+        else:
+            self._drop_column_numbers()
 
+    def _drop_column_numbers(self) -> None:
+        """pandas calls columns 0, 1, 2, and writes every float with a point."""
+        (line, cells), rest = self.body[0], self.body[1:]
+        has_index = not cells[0]
+        if not rest or cells[has_index:] != [str(i) for i in range(self.width - has_index)]:
+            return
+        floats = all(re.search("[.,eE]", cell) for row in rest for cell in row.cells)
+        if has_index or (floats and self.width > 1):
+            self._note(f"line {line} is read as the columns' numbers, not as data.")
+            self.body = rest
+            self.first_column = int(has_index)
+        else:
+            self._note(f"line {line} is read as data. If it numbers the columns, remove it.")
 
-def _delimiter(lines: list[str], width: int) -> str:
-    sample = [re.sub(r'"[^"]*"', "0", line.strip()) for line in lines[-50:]]
-    sample = [line for line in sample if _numbers_in(re.split(r"[\s,;|]+", line))] or sample
-    sample = sample[len(sample) // 2 :]  # titles, which follow no rule, come first
-    for mark in ";|\t":
-        if 2 * sum(mark in line for line in sample) > len(sample):
-            is_padding = mark == "\t" and any(re.search(r"\t\t|\d +[-\d]", s) for s in sample)
-            if mark != "\t" or not any(",\t" in line for line in sample):
-                return " " if is_padding and not any("," in line for line in sample) else mark
-    if not any("," in line for line in sample):
-        return " " if width > 1 or any(re.search(r"\d +[-+]?[\d.]", s) for s in sample) else ";"
-    if all(re.search(r"\d +[-+]?\d", line) and ", " not in line for line in sample):
-        return " "  # decimal commas between spaces
-    if width == 1 and not _numbers_in([lines[0]]) and "," not in lines[0]:
-        return ";"  # one named column with decimal commas
-    return ","
+    def _comment_header(self, dim: int, with_time: bool) -> Row | None:
+        """NumPy writes its header as a comment, and the order of the columns may depend on it."""
+        comments = self.sheet.comments_before(self.body[0].line)
+        rows = [Row(line, names.words_of(text)) for line, text in reversed(comments)]
+        rows = [row for row in rows if not row.numbers and names.names_something(row.cells, dim)]
+        rows.sort(key=lambda row: names.named_coordinates(row.cells, dim) is None)
+        for line, cells in rows:
+            if (header := self._as_header(line, cells)) and len(header.cells) == self.width:
+                is_last_spare = self.width - 1 not in (names.named_coordinates(cells, dim) or [])
+                if with_time and not names.time_columns(cells) and len(cells) == dim + 1:
+                    self._note(f"line {line} names no column t, so the last one must be the time.")
+                    return Row(line, [*header.cells[:-1], "t"]) if is_last_spare else header
+                return header
+        for line, cells in rows:
+            if names.time_columns(cells) and names.named_coordinates(cells, dim):
+                raise InputError(f"line {line} names {len(cells)} columns, not {self.width}.")
+        if doubts := [line for line, text in comments if names.mentions_time(text)]:
+            order = "the coordinates, then the time" if with_time else "the coordinates"
+            self._note(f"line {doubts[-1]} is read as a comment, and the columns as {order}.")
+        return None
 
+    def _unnamed_columns(self) -> list[int]:
+        if self.width > 1 and not any(is_numeric(row.cells[0]) for row in self.body):
+            self._note("the first column is read as labels.")
+            return list(range(1, self.width))
+        return list(range(self.first_column, self.width))
 
-def _plain(name: str) -> str:
-    """`X_1`, `x[1]` and `x1 (m)` are all x1."""
-    return re.sub(r"[\s_\[\]()]", "", re.sub(r"\s*[(\[][^\d].*", "", name)).lower()
+    def points(self, dim: int, with_time: bool) -> np.ndarray:
+        header, start = self.header, self.body[0].line
+        if header is None or not names.names_something(header.cells, dim):  # it may hold units
+            header = self._comment_header(dim, with_time) or header
+        if header:
+            columns, note = names.columns_of(header, dim, with_time)
+            if note:
+                self._note(note)
+        elif len(columns := self._unnamed_columns()) != dim + with_time:
+            raise InputError(f"line {start} {names.wrong_width(len(columns), dim, with_time)}")
+        return self._numbers(columns)
 
+    def matrix(self) -> np.ndarray:
+        if self.header:
+            self._note(f"line {self.header.line} is read as a header, not as data.")
+            self.first_column = int(not self.header.cells[0])
+        return self._numbers(self._unnamed_columns())
 
-def _names(cells: list[str], dim: int) -> list[int] | None:
-    """Where the coordinates are, if the cells name them: x0…, x1…, or x, y, z."""
-    plain = [_plain(cell) for cell in cells]
-    schemes = [[f"x{i + first}" for i in range(dim)] for first in (0, 1)]
-    for scheme in [*schemes, list("xyz"[:dim])]:
-        if dim and len(scheme) == dim and all(name in plain for name in scheme):
-            return [plain.index(name) for name in scheme]
-    return None
-
-
-def _columns(path: Path, header: Row, dim: int, with_time: bool) -> list[int]:
-    line, cells = header
-    plain = [_plain(cell) for cell in cells]
-    times = [i for i, name in enumerate(plain) if name in _TIME_NAMES]
-    numbered = [name for name in plain if re.fullmatch(r"x\d+", name)]
-    if len(times) > 1 or len(set(numbered)) < len(numbered):
-        raise InputError(f"line {line} names a column twice.")
-    if times and not with_time:
-        raise InputError(f"line {line} has a time column, but none is wanted (is --time given?).")
-    if with_time and not times:
-        raise InputError(f"line {line} names no column t. Add one, or give --time.")
-    columns = _names(cells, dim)
-    if numbered and (columns is None or len(numbered) != dim):
-        raise InputError(
-            f"line {line} names {', '.join(numbered)}, but the {dim} coordinates must be "
-            f"x0 to x{dim - 1}, or x1 to x{dim}."
-        )
-    if columns is None:
-        columns = [i for i, name in enumerate(plain) if name and i not in times]
-        if len(columns) != dim:
-            raise InputError(f"line {line} {_wrong_width(len(cells), dim, with_time)}")
-        order = ", ".join(cells[i] for i in columns)
-        log.warning("%s: line %d is a header; the coordinates are %s.", path, line, order)
-    elif unused := [c for i, c in enumerate(cells) if c and i not in columns + times]:
-        log.warning("%s: these columns are not used: %s.", path, ", ".join(unused))
-    return columns + times
-
-
-def _check_decimal_marks(rows: list[Row]) -> None:
-    comma, point = (
-        next(((line, cell) for line, cells in rows for cell in cells if mark in cell), None)
-        for mark in ",."
-    )
-    if comma and point:
-        raise InputError(
-            f"line {comma[0]} has '{comma[1]}' and line {point[0]} has '{point[1]}'. Use one "
-            "decimal mark, and no thousands separators."
-        )
-
-
-def _value(cell: str, line: int) -> float:
-    text = cell.replace(",", ".")
-    try:
-        value = float(text)
-    except ValueError:
-        try:
-            value = math.nan if _NOT_ARITHMETIC.search(text) else number(text, "value")
-        except InputError:
-            value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"line {line} has '{cell}', which is not a finite number.")
-    return value
+    def _numbers(self, columns: list[int]) -> np.ndarray:
+        table = self.sheet.numbers(self.body[0].line, columns, self.width) if columns else None
+        if table is None or not len(table):
+            raise InputError("has no rows of numbers.")
+        return table

@@ -2,13 +2,14 @@
 
 import math
 
-import psutil
 import torch
 
+from hjdc import machine
 from hjdc.errors import InputError
 from hjdc.flow.integrators import INTEGRATORS
 from hjdc.flow.prepared import Prepared
 from hjdc.problem.problem import Problem
+from hjdc.solving import tuning
 from hjdc.solving.settings import Settings
 
 
@@ -21,6 +22,12 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
             "Lower partition.windows or raise M."
         )
     require_memory(settings, problem.dim, must_march(problem, settings))
+    if (steps := (settings.M or 1) * (settings.integrator.substeps or 1)) > tuning.ENDLESS_STEPS:
+        key = "integrator.substeps" if settings.integrator.substeps else "M"
+        raise InputError(
+            f"{key}: at least {steps:.3g} steps of the integrator, one after another, would take "
+            f"hours. Leave it out, or keep M times substeps below {tuning.ENDLESS_STEPS:.0e}."
+        )
     problem.check(settings.torch_device())
     prepared = Prepared(problem, settings.torch_device())
     form = prepared.form
@@ -78,10 +85,12 @@ def require_memory(settings: Settings, dim: int, marches: bool) -> None:
         "train.iterations": 16 * windows * (train.iterations or 0),
     }
     is_cuda = device.type == "cuda"
-    total = torch.cuda.mem_get_info(device)[1] if is_cuda else psutil.virtual_memory().total
+    total = (
+        torch.cuda.mem_get_info(device)[1] if is_cuda else machine.memory() / machine.ranks_here()
+    )
     if sum(needs.values()) > 0.9 * total:
         raise InputError(
             f"{max(needs, key=needs.__getitem__)}: this run needs about "
-            f"{sum(needs.values()) / 1e9:.3g} GB of memory, and the {device.type} has "
-            f"{total / 1e9:.3g} GB. Try a smaller value."
+            f"{sum(needs.values()) / 1e9:.3g} GB of memory, and may use "
+            f"{total / 1e9:.3g} GB on the {device.type}. Try a smaller value."
         )

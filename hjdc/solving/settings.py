@@ -11,6 +11,7 @@ from hjdc.errors import InputError, suggest
 from hjdc.flow.integrators import INTEGRATORS
 from hjdc.model.activations import ACTIVATIONS
 from hjdc.reading.formula import count, number
+from hjdc.solving.devices import chosen_device
 
 
 def _one_of(*options: str) -> AfterValidator:
@@ -104,16 +105,11 @@ class Settings(Section):
     partition: PartitionSettings
     train: TrainSettings
 
+    def placed(self, slot: int | None = None) -> "Settings":
+        """With a device that works. `slot` picks among several GPUs."""
+        return self.model_copy(update={"device": chosen_device(self.device, slot)})
+
     def torch_device(self) -> torch.device:
-        if self.device == "auto":
-            return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        kind, _, index = self.device.partition(":")
-        present = {"cpu": 1, "cuda": torch.cuda.device_count()}.get(kind, 0)
-        if not (index or "0").isdigit() or int(index or 0) >= present:
-            raise InputError(
-                f"device: '{self.device}' is not a CPU or CUDA device of this machine "
-                "(particles need float64). Try device=cpu or device=auto."
-            )
         return torch.device(self.device)
 
     def torch_dtype(self) -> torch.dtype:
@@ -133,4 +129,5 @@ def settings_from_keywords(recipe: str, keywords: Mapping[str, Any]) -> Settings
             value = {name: value}
         changes = presets.merge(changes, value)
     config = presets.compose(**choices)
-    return Settings.parse(presets.merge({k: config[k] for k in Settings.model_fields}, changes))
+    values = presets.merge({k: config[k] for k in Settings.model_fields}, changes)
+    return Settings.parse(values).placed()

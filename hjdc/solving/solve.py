@@ -1,8 +1,6 @@
 """`solve`: from a problem to a solution."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -14,6 +12,7 @@ from hjdc.fitting.monitor import Monitor
 from hjdc.flow.prepared import Prepared
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
+from hjdc.modes import own_modes
 from hjdc.problem.problem import Problem
 from hjdc.progress import showing, stage
 from hjdc.solving import planning
@@ -32,6 +31,7 @@ from hjdc.workers import sharing_cores
 log = logging.getLogger(__name__)
 
 
+@own_modes()
 def solve(
     problem: Problem, *, seed: int = 0, recipe: str = "fast", progress: bool = True, **settings: Any
 ) -> Solution:
@@ -53,7 +53,7 @@ def solve(
 def run(
     problem: Prepared, settings: Settings, monitor: Monitor, ranks: Ranks = ALONE
 ) -> tuple[Solution, Fit]:
-    with torch.no_grad(), _full_precision():
+    with torch.no_grad():
         with stage("survey"):
             problem.hamiltonian.only.compile()
             plan, source = _planned(problem, settings, ranks)
@@ -90,14 +90,3 @@ def _is_portable(settings: Settings) -> bool:
     network, train = settings.network, settings.train
     sizes = (settings.N, settings.M, network.depth, network.width, train.iterations, train.batch)
     return not (network.scaling or network.quadratic or None in sizes)
-
-
-@contextmanager
-def _full_precision() -> Iterator[None]:
-    """TF32 has three digits, fewer than the fit."""
-    backend = torch.backends.cuda.matmul
-    before, backend.fp32_precision = backend.fp32_precision, "ieee"
-    try:
-        yield
-    finally:
-        backend.fp32_precision = before

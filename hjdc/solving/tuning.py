@@ -27,6 +27,7 @@ MOST_EXTRA_WINDOWS = 3  # the windows share the work, so more of them leave each
 PULSE_SHARE = 1 / 32  # of T: where H changes faster than this, that stretch gets its own window
 MOST_PULSES = 2  # an H with more is rough everywhere, and edges do not help
 MOST_STEPS = 8192  # of the integrator over [0, T]; beyond them a run says that they limit it
+ENDLESS_STEPS = 10**7  # are refused: each takes about a millisecond, and rounding then leads
 EXACT_TIGHTENING = 0.15  # of integrator.tolerance, where the integrator is the only error
 EXACT_PARTICLES = 16  # per dimension: they fix a quadratic with room to spare
 LEAST_PARTICLES, MOST_PARTICLES = 256, 2**16  # more are not all seen in one round

@@ -1,0 +1,78 @@
+"""What the names in a problem stand for. The command line uses this before it imports torch."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+SECOND_ORDER = (
+    "Second derivatives of u (noise, diffusion, viscosity) are not supported: H depends on x, "
+    "p = ∇u and t only."
+)
+_OF_THE_VALUE = (
+    "An H that depends on u itself is not supported. For discounting, u_t + k*u + H(x, ∇u) = 0, "
+    "solve for exp(k*t)*u, whose Hamiltonian is exp(k*t)*H(x, exp(-k*t)*p). Call the time t."
+)
+_FIRST_ORDER = "Write p for the gradient of u, and p[0] for its first entry."
+_SYMBOL = "(u|v|phi|psi|φ|ψ)"
+_MEANINGS = {
+    rf"{_SYMBOL}_?(x[xyz]|y[yz]|zz|x\dx\d)|p_?xx?|(d2|dd|δ|lap_?|hess_?|nabla2_?){_SYMBOL}(_?dx2)?"
+    r"|d_?p(_?dx)?|δ|lap|nabla2|div(ergence)?|(laplac|hess)\w*": SECOND_ORDER,
+    rf"{_SYMBOL}_?(val|value)?|val|value(_?(fn|func|function))?|sol|solution": _OF_THE_VALUE,
+    rf"{_SYMBOL}_?x|(d|grad_?|nabla_?){_SYMBOL}(_?dx)?": _FIRST_ORDER,
+    r"grad(ient)?|nabla|diff": f"{_FIRST_ORDER} {SECOND_ORDER}",
+}
+_ARRAY_FILE = re.compile(r".*\.(csv|tsv|txt|dat|npy)", re.IGNORECASE)
+
+
+def without_comments(text: str) -> str:
+    """A comment, or a backslash that continues a line, ends with that line."""
+    return re.sub(r"#[^\r\n]*|\\ *(?=[\r\n])", "", text)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name)
+
+
+def meant(name: str, known: Collection[str]) -> str | None:
+    """The known name that is spelt so, or else the only one with these letters (µ and μ)."""
+    if name in known:
+        return name
+    alike = [other for other in known if _folded(other) == _folded(name).replace("π", "pi")]
+    alike = alike or [other for other in known if _folded(other) == _folded(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def unsupported(name: str) -> str | None:
+    """Why H cannot have it, if the name reads as u or one of its derivatives."""
+    plain = _folded(name).lower()
+    return next((why for form, why in _MEANINGS.items() if re.fullmatch(form, plain)), None)
+
+
+def replace_files(value: Any, replace: Callable[[str], Any]) -> Any:
+    """A problem's data, with each name of an array's file replaced. Not a density's `file`."""
+    if isinstance(value, Mapping):
+        is_samples = value.get("kind") == "samples"
+        return {k: v if is_samples else replace_files(v, replace) for k, v in value.items()}
+    if isinstance(value, list):
+        return [replace_files(v, replace) if isinstance(v, Mapping) else v for v in value]
+    is_text = isinstance(value, str) and not re.search(r"(^|\s)#", value)
+    if isinstance(value, os.PathLike) or (is_text and _ARRAY_FILE.fullmatch(value)):
+        return replace(os.fspath(value))
+    return value
+
+
+def mentioned(value: Any, parameters: Mapping[str, Any]) -> set[str]:
+    """The parameters that some formulas use, directly or through each other."""
+    found, pending = set[str](), [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, Mapping | list):
+            pending += item.values() if isinstance(item, Mapping) else item
+        elif isinstance(item, str) and not _ARRAY_FILE.fullmatch(without_comments(item)):
+            words = set(re.split(r"[-+*/^@()\[\],:\s\u2212\u2013\xd7]+", without_comments(item)))
+            new = {name for word in words if (name := meant(word, parameters))} - found
+            found |= new
+            pending += (parameters[name] for name in new)
+    return found
