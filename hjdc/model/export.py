@@ -106,7 +106,7 @@ def _model(field: Field, x: Tensor, t: Tensor) -> bytes:
     starts, tables = _tables(field)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
-        n = torch.export.Dim("m")
+        n = torch.export.Dim.DYNAMIC
         program = torch.onnx.export(
             _Stretch(field.windows[0], list(tables)).eval(),
             (x[:3], t[:3], [values[0] for values, _ in tables.values()]),
