@@ -26,6 +26,7 @@ device: auto
 threads: null
 dtype: float32
 solution: mean
+tolerance: null
 sampling: sobol
 
 integrator:

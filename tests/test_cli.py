@@ -26,7 +26,7 @@ def table(path):
 
 def test_a_run_folder_is_whole_and_can_be_moved_and_queried(cli):
     Path("mine.yaml").write_text(PROBLEM_FILE + "description: <script>alert(1)</script>\n")
-    code, output = cli(*MINE, "N=2e2", "T=1/2", "figures.show=[loss,errors,field]")
+    code, output = cli(*MINE, "N=2e2", "T=1/2", "figures.show=[loss,errors,error_map]")
     (folder,) = Path("outputs").glob("*/*")
     assert code == 0 and "Gradient error" in output and str(folder) in output
     shutil.move(folder, "run")
@@ -34,7 +34,10 @@ def test_a_run_folder_is_whole_and_can_be_moved_and_queried(cli):
     names = {"config.yaml", "errors.csv", "loss.csv", "nodes.csv", "report.html", "hjdc.log"}
     assert names < {path.name for path in Path("run").iterdir()}
     result, config = metrics(), yaml.safe_load(Path("run/config.yaml").read_text())
-    assert (result["status"], result["caustic_time"], result["warnings"]) == ("ok", None, [])
+    assert (result["status"], result["caustic_time"], result["unchecked"]) == ("ok", None, 0)
+    (warning,) = result["warnings"]  # sixty steps are too few
+    assert "too little training" in warning and result["verdict"] in output
+    assert hjdc.load("run").info["gradient_error"] == result["gradient_error"]
     assert set(result["seconds"]) == {"data", "train", "evaluate", "total"}
     assert (config["N"], config["integrator"]["kind"]) == (200, "verlet")
     assert all(float(row["t"]) % 0.125 > 1e-4 for row in table("run/errors.csv"))
@@ -53,8 +56,10 @@ def test_a_run_folder_is_whole_and_can_be_moved_and_queried(cli):
         / np.linalg.norm(truth, axis=1).mean()
     )
     assert out["converged"].all() and 0.5 < result["gradient_error"] / error < 2
+    gaps = np.linalg.norm(solution.gradient(x, t) - truth, axis=1)
+    assert np.median(abs(out["gradient_error"] / gaps - 1)) < 0.05
     np.save("far.npy", [[0.0, 0.0], [40.0, 0.0]])
-    code, output = cli("query", "run", "far.npy", "--time", "1/4")
+    code, output = cli("query", "run", "far.npy", "--time", "1/4", "--no-errors")
     assert [line[-1] for line in output.splitlines()[1:3]] == ["0", "1"]
     assert cli("query", "run", "far.npy", "--time", "9")[0] == 2
 
@@ -134,7 +139,8 @@ def test_a_control_problem_file_with_samples(cli):
     )
     assert cli(*MINE, "figures.show=[closed_loop,cost]", "hydra.run.dir=run")[0] == 0
     Path("starts.csv").unlink()
-    assert abs(metrics()["closed_loop_excess"]) < 1e-2 and metrics()["warnings"] == []
+    assert abs(metrics()["closed_loop_excess"]) < 1e-2
+    assert all("too little training" in warning for warning in metrics()["warnings"])
     assert hjdc.load("run").problem.rho0.points.shape == (400, 2)
 
 

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import hjdc
 from hjdc import presets
-from hjdc.flow.caustics import kinks
+from hjdc.flow.corners import find_corners
 from hjdc.flow.integrators import INTEGRATORS, Tao, Verlet
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.reference import flow
@@ -139,7 +139,9 @@ def test_caustic_times(name, time):
 )
 def test_kinks_cross_or_fan(g, found):
     case = problem("0.5*sum(p**2)", g, dim=2)
-    assert kinks(case, case.density.draw(128, 0)) == found
+    x = case.density.draw(128, 0)
+    corners = find_corners(case, x, x)
+    assert (corners.crosses_at_once, corners.opens_fan) == found
 
 
 def test_a_collision_is_counted_and_left_out():

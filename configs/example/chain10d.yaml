@@ -9,4 +9,4 @@ description: A ring of coupled pendula, with no shortcut for the network
 dim: 10
 T: 0.6
 figures:
-  show: [loss, errors, field, bound]
+  show: [loss, errors, error_map, field, bound]

@@ -11,4 +11,4 @@ T: 2
 solution: viscosity
 figures:
   times: [0.5, 1, 1.5, 2]
-  show: [loss, errors, diagonal, surface]
+  show: [loss, errors, error_map, diagonal, surface]

@@ -10,7 +10,7 @@ dim: 2
 T: 3
 figures:
   times: [3/8, 9/8, 15/8, 21/8]
-  show: [loss, errors, heat_maps, field, bound]
+  show: [loss, errors, error_map, heat_maps, field, bound]
 paper:
   depth: 7
   width: 40

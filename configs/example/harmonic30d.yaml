@@ -11,7 +11,7 @@ T: 5
 figures:
   plane: [4, 14]
   times: [1, 2, 3, 4, 5]
-  show: [loss, errors, surface, field, mismatch]
+  show: [loss, errors, error_map, surface, field, mismatch]
 paper:
   depth: 6
   width: 50

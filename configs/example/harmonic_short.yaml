@@ -18,7 +18,7 @@ evaluate:
   particles: 45000
   times: [0.1, 0.2]
 figures:
-  show: [loss, errors, bound]
+  show: [loss, errors, error_map, bound]
 paper:
   depth: 7
   width: 40

@@ -11,7 +11,7 @@ T: 1
 figures:
   plane: [3, 7]
   times: [0.1, 0.3, 0.6, 1]
-  show: [loss, errors, phase, surface, field, mismatch]
+  show: [loss, errors, error_map, phase, surface, field, mismatch]
 paper:
   depth: 6
   width: 50

@@ -10,4 +10,4 @@ dim: 10
 T: 1.5/pi**2
 solution: viscosity
 figures:
-  show: [loss, errors, diagonal]
+  show: [loss, errors, error_map, diagonal]

@@ -9,7 +9,7 @@ description: Linear-quadratic control of an inverted pendulum
 dim: 4
 T: 2
 figures:
-  show: [loss, errors, closed_loop, field]
+  show: [loss, errors, error_map, closed_loop, field]
 paper:
   depth: 6
   width: 40

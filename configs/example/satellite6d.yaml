@@ -9,4 +9,4 @@ description: Attitude control of a satellite over a long horizon
 dim: 6
 T: 20
 figures:
-  show: [loss, errors, closed_loop, cost]
+  show: [loss, errors, error_map, closed_loop, cost]

@@ -9,4 +9,4 @@ description: A Van der Pol oscillator with a bounded control
 dim: 2
 T: 5
 figures:
-  show: [loss, errors, closed_loop, cost]
+  show: [loss, errors, error_map, closed_loop, cost]

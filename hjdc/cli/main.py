@@ -48,6 +48,8 @@ def _commands() -> dict[str, argparse.ArgumentParser]:
     add("-t", "--time", help="one time for all points, in place of a column")
     add("-o", "--output", type=Path, help="a CSV or .npy file; standard output by default")
     add("--refine", action="store_true", help="shoot for the true u and grad u")
+    about = "estimate the errors of the fit; by default, in a CSV of up to 20,000 points"
+    add("--errors", action=argparse.BooleanOptionalAction, help=about)
     parsers["export"].add_argument("-o", "--output", type=Path, help="RUN/solution.onnx by default")
     return parsers
 
@@ -77,7 +79,14 @@ def _command(name: str, options: argparse.Namespace) -> int:
             with importing():
                 from hjdc.cli.query import query
 
-            query(options.folder, options.points, options.time, options.output, options.refine)
+            query(
+                options.folder,
+                options.points,
+                options.time,
+                options.output,
+                options.refine,
+                options.errors,
+            )
     else:
         from hjdc.model.export import export_onnx
 

@@ -112,6 +112,7 @@ def closing_lines(metrics: dict[str, Any], folder: Path) -> str:
     return "\n".join(
         [
             *findings(metrics),
+            metrics["verdict"],
             f"Took {progress.duration(seconds['total'])} ({parts}).",
             f"Results: {folder}",
         ]
@@ -131,9 +132,9 @@ def write_report(
 
     problem = {key: config[key] for key in PROBLEM_KEYS}
     unused = ("name", "description", "paper", *PROBLEM_KEYS)
-    numbers = {key: value for key, value in metrics.items() if key != "warnings"}
+    numbers = {key: value for key, value in metrics.items() if key not in ("warnings", "verdict")}
     sections = [
-        Section("Result", findings(metrics)),
+        Section("Result", [metrics["verdict"], *findings(metrics)]),
         Section("Problem", ["u_t + H(x, ∇u) = 0, with u = g at t = 0."], rows(problem, 6)),
         Section("Figures", figures=figures),
         Section("Numbers", rows=rows(numbers, 4)),

@@ -18,9 +18,18 @@ from hjdc.workers import in_parallel, sharing_cores
 
 log = logging.getLogger(__name__)
 _ROWS = 2**14  # in one piece of the work
+_MOST_ESTIMATED = 20_000  # rows, unless more are asked for: an error costs several answers
 
 
-def query(folder: Path, points: Path, time: str | None, output: Path | None, refine: bool) -> None:
+def query(
+    folder: Path,
+    points: Path,
+    time: str | None,
+    output: Path | None,
+    refine: bool,
+    errors: bool | None = None,
+) -> None:
+    """`errors` says whether they are estimated. None means: unless the table is large."""
     if output and output.resolve() == points.resolve():
         raise InputError(f"--output: {output} is the file of points. Choose another name.")
     solution = load(folder)
@@ -34,21 +43,28 @@ def query(folder: Path, points: Path, time: str | None, output: Path | None, ref
     is_text = not (output and output.suffix.lower() == ".npy")
     axes, flags = range(solution.dim), ["extrapolated", *["converged"] * refine]
     names = [*(f"x{i}" for i in axes), "t", "u", *(f"du_dx{i}" for i in axes), *flags]
+    errors = False if errors is None and not is_text else errors  # an array's shape is its header
+    answered = len(names)
+    names += [] if errors is False else ["value_error", "gradient_error"]
     # Points of like times share a window and a piece of each polynomial.
-    order, table = np.argsort(t, kind="stable"), np.empty((len(x), len(names)))
+    order, table = np.argsort(t, kind="stable"), np.full((len(x), len(names)), np.nan)
 
     def answer(rows: np.ndarray) -> None:
-        table[rows] = _answers(solution, x[rows], t[rows], refine)
+        table[rows, :answered] = _answers(solution, x[rows], t[rows], refine)
         count.done += len(rows)
 
     with progress.stage("points", len(x)) as count:
         pieces = np.split(order, range(_ROWS, len(x), _ROWS))
-        if refine:  # it shares out its own work
+        if refine or solution.info.get("has_gaps"):  # then each piece shares out its own work
             for rows in pieces:
                 answer(rows)
         else:
             with sharing_cores():
                 in_parallel(answer, pieces)
+    if _estimates_errors(solution, len(x), errors):
+        for rows in progress.counted("errors", pieces):
+            error = solution.error(x[rows], t[rows])
+            table[rows, answered:] = np.column_stack([error.value, error.gradient])
     _warn(solution, dict(zip(names, table.T, strict=True)))
     if is_text:
         starts = progress.counted("writing", range(0, len(x), _ROWS))
@@ -61,6 +77,16 @@ def query(folder: Path, points: Path, time: str | None, output: Path | None, ref
         write_atomically({output: content})
     else:
         sys.stdout.write(content.decode())
+
+
+def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
+    if asked is not None:
+        return asked
+    if solution.problem is None:
+        log.warning("The errors are left as nan: they need H and g, which were not formulas.")
+    elif n > _MOST_ESTIMATED:
+        log.warning("The errors of so many points are left as nan. Add --errors to get them.")
+    return solution.problem is not None and n <= _MOST_ESTIMATED
 
 
 def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
@@ -87,5 +113,11 @@ def _warn(solution: Solution, columns: dict[str, np.ndarray]) -> None:
         log.warning(
             "%d of %d points are far from the particles: the fit means little there.", far, n
         )
+    if unknown := int(np.isinf(columns.get("gradient_error", 0)).sum()):
+        log.warning("The error could not be told at %d of %d points.", unknown, n)
     if solution.kind == "mean" and caustic is not None and columns["t"].max() > caustic:
-        log.warning("Some times are past the caustic at t=%.4g, where u is multi-valued.", caustic)
+        log.warning(
+            "Some times are past the caustic at t=%.4g, where u is multi-valued. There the "
+            "gradient is a mean over sheets, and the value only its potential.",
+            caustic,
+        )

@@ -20,8 +20,8 @@ from hjdc.cli import outputs
 from hjdc.cli.folder import locked, write_config, write_metrics
 from hjdc.cli.schema import Job
 from hjdc.errors import InputError, SolveError
+from hjdc.evaluation.check import Scoring
 from hjdc.evaluation.evaluate import evaluate
-from hjdc.evaluation.judge import Judge
 from hjdc.files import write_atomically
 from hjdc.fitting.monitor import Monitor
 from hjdc.model.solution import Solution
@@ -35,7 +35,7 @@ from hjdc.solving.solve import run
 from hjdc.workers import sharing_cores, thread_count
 
 log = logging.getLogger(__name__)
-_REQUIRED = ("gradient_error", "value_error", "residual", "caustic_time")
+_REQUIRED = ("gradient_error", "value_error", "unchecked", "residual", "caustic_time")
 
 
 def execute(
@@ -51,7 +51,8 @@ def execute(
     """
     if ranks.rank:
         with _using_threads(parsed := job()):
-            run(parsed.problem, parsed.settings, Monitor(folder / "checkpoints"), ranks)
+            monitor = Monitor(folder / "checkpoints")
+            run(parsed.problem, parsed.settings, monitor, ranks, Scoring(particles=8))
         return
     metrics: dict[str, Any] = {"status": "interrupted", "reason": "Still running, or killed."}
     metrics |= dict.fromkeys(_REQUIRED) | {
@@ -122,13 +123,13 @@ def _stages(
         for note in job.notes:
             log.warning(note)
         monitor = Monitor(folder / "checkpoints")
-        solution, fit = run(job.problem, job.settings, monitor, ranks)
-        _save(solution, folder)
-        solved = time.perf_counter()
+        options = job.outputs.evaluate
+        scoring = Scoring(options.particles, options.times, with_residual=True)
+        check = run(job.problem, job.settings, monitor, ranks, scoring, lambda s: _save(s, folder))
+        solved, solution = time.perf_counter() - monitor.check_seconds, check.judge.solution
         seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
-        judge, options = Judge(solution, fit), job.outputs.evaluate
-        drawings = outputs.Figures(folder, judge, job.outputs.figures, painter)
-        for evaluation in evaluate(judge, options.particles, options.times):
+        drawings = outputs.Figures(folder, check.judge, job.outputs.figures, painter)
+        for evaluation in evaluate(check):
             drawings.order(evaluation)
         outputs.write_tables(folder, evaluation)
         seconds["evaluate"] = time.perf_counter() - solved

@@ -72,7 +72,8 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
     show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
     if show is None:
         is_control = isinstance(problem.hamiltonian, ControlHamiltonian)
-        show = ["loss", "errors", "field", "mismatch", *["closed_loop", "cost"] * is_control]
+        show = ["loss", "errors", "error_map", "field", "mismatch"]
+        show += ["closed_loop", "cost"] * is_control
     for name in show:
         if name not in NAMES:
             raise InputError(f"figures.show: '{name}' is not a figure. {suggest(name, NAMES)}")

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,13 +55,14 @@ def closed_loop(judge: Judge, H: ControlHamiltonian) -> dict[str, Any]:
 
 
 def excess_costs(view: dict[str, Any]) -> dict[str, float]:
-    """By how much a law's mean cost exceeds the mean optimum, as a fraction of it."""
-    known = view["optimum"] > 0
+    """By how much a law's mean cost exceeds the mean optimum, as a fraction of its size."""
+    known = np.isfinite(view["optimum"])
+    optimum = view["optimum"][known]
     names = {"learned": "closed_loop_excess", "LQR": "lqr_excess"}
     return {
-        names[name]: float(law["cost"][known].mean() / view["optimum"][known].mean() - 1)
+        names[name]: float((law["cost"][known] - optimum).mean() / abs(optimum).mean())
         for name, law in view["laws"].items()
-        if name in names and known.any()
+        if name in names and optimum.any()
     }
 
 

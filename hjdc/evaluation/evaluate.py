@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from hjdc.evaluation import control, views
+from hjdc.evaluation.check import Check
 from hjdc.evaluation.judge import Judge
 from hjdc.evaluation.nodes import node_table
-from hjdc.evaluation.scores import Table, errors_in_time, headline
+from hjdc.evaluation.scores import Table
 from hjdc.problem.control import ControlHamiltonian
 
 _LOSS_ROWS = 500
@@ -24,15 +25,13 @@ class Evaluation:
     closed_loop: dict[str, Any] | None = None
 
 
-def evaluate(judge: Judge, particles: int, times: list[float]) -> Iterator[Evaluation]:
+def evaluate(check: Check) -> Iterator[Evaluation]:
     """One evaluation, each time with more in it, so that its figures can be drawn meanwhile."""
-    fit = judge.fit
-    metrics: dict[str, Any] = {}
-    yield (result := Evaluation(metrics, {"loss": loss_table(judge)}, list(fit.warnings)))
-    errors = result.tables["errors"] = errors_in_time(judge, particles, times)
-    metrics |= headline(judge, errors, times)
+    judge, fit = check.judge, check.judge.fit
+    metrics: dict[str, Any] = check.metrics | {"verdict": check.verdict}
     metrics |= {"integration_error": fit.integration_error, "lost_particles": fit.lost}
-    yield result
+    tables = {"loss": loss_table(judge), "errors": check.errors}
+    yield (result := Evaluation(metrics, tables, list(judge.solution.info["warnings"])))
     metrics["energy_drift"], error = None, metrics["gradient_error"] or 0.0
     if fit.cloud is not None:
         nodes = result.tables["nodes"] = node_table(judge, fit.cloud)
@@ -48,16 +47,6 @@ def evaluate(judge: Judge, particles: int, times: list[float]) -> Iterator[Evalu
         result.warnings.append(
             f"The integration error ({fit.integration_error:.1e}), not the fit, limits the "
             "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."
-        )
-    if metrics.get("share_scored", 1) < 0.95:
-        result.warnings.append(
-            f"Shooting found a true answer at only {metrics['share_scored']:.0%} of the test "
-            "points. The errors cover those, and are probably larger at the others."
-        )
-    if judge.problem.switches and judge.solution.kind == "viscosity" and not judge.closed_form:
-        result.warnings.append(
-            "∂H/∂p jumps, so shooting often fails, and a search for the least action stands in for "
-            "the true answer. It is rough too: part of the reported error may be its own."
         )
     if isinstance(H := judge.problem.original.hamiltonian, ControlHamiltonian):
         result.closed_loop = control.closed_loop(judge, H)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from hjdc.flow.corners import Corners
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.trajectories import Trajectories
 from hjdc.model.window import Window
@@ -28,5 +29,7 @@ class Fit:
     caustic_time: float | None
     integration_error: float
     lost: int  # particles that blew up, or could not be aimed
+    corners: Corners
+    directions: int  # in which the network's part of u varies
     warnings: list[str] = field(default_factory=list)
     cloud: Particles | None = None  # unless the solve marched

@@ -1,5 +1,6 @@
 """A solved run as evaluation sees it: fresh points, and the true answer where there is one."""
 
+import functools
 import math
 
 import numpy as np
@@ -9,19 +10,21 @@ from torch import Tensor
 from hjdc.evaluation.fit import Fit
 from hjdc.evaluation.known import closed_form
 from hjdc.flow.reference import flow, flow_through
-from hjdc.flow.refinement import refine
-from hjdc.flow.shooting import PATIENT, Patience
+from hjdc.flow.refinement import Found
+from hjdc.flow.shooting import HASTY, PATIENT
 from hjdc.flow.state import State, launch
 from hjdc.flow.wanted import wanted_points
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
+from hjdc.model.truth import Truth
 from hjdc.streams import stream
 
 # One stream for all runs, whatever their seed: sweeps are scored on the same particles.
 _TEST_SEED = stream(0, "test")
-# Tolerances: of paths that are scored against, of shooting, and of paths that are only drawn.
-_TIGHT, _SHOOTING, _ROUGH = 1e-9, 1e-5, 1e-7
-_HASTY = Patience(60, 8)  # follow a path through a switch or two, and give up on one that chatters
+# Tolerances: of paths that are scored against, and of paths that are only drawn.
+_TIGHT, _ROUGH = 1e-9, 1e-7
+_FINEST_FIT = 3e-6
+_CHALLENGED = 256  # points, at first: only if one is beaten are all the others tried
 
 
 def plain(tensor: Tensor) -> np.ndarray:
@@ -33,7 +36,7 @@ class Judge:
         self.solution, self.fit, self.problem = solution, fit, fit.problem
         self.field, self.device = Field(fit.windows), fit.problem.device
         self.closed_form = closed_form(self.problem, solution.kind)
-        self.patience = _HASTY if self.problem.switches else PATIENT
+        self.patience = HASTY if self.problem.switches else PATIENT
         self._shown: dict[int, dict[float, State]] = {}
 
     def fitted(self, x: Tensor, t: float) -> tuple[Tensor, ...]:
@@ -55,12 +58,14 @@ class Judge:
         return launch(self.problem, x.to(self.device))
 
     def particles(self, n: int, times: list[float]) -> State:
-        """Fresh, tightly integrated particles (len(times), ≤ n, ·), at increasing times."""
+        """Fresh, tightly integrated particles (len(times), ≤ n, ·), at increasing times.
+
+        One that cannot be followed is NaN from then on.
+        """
         H, start = self.problem.hamiltonian, self._launched(n)
         # Beside a closed form they only say where to look.
         tolerance = _TIGHT if self.closed_form is None else _ROUGH
-        states = flow_through(H, start, start.x.new_tensor(times), tolerance)
-        return states.take((slice(None), states.finite().all(0)))
+        return flow_through(H, start, start.x.new_tensor(times), tolerance)
 
     def shown(self, n: int, t: float) -> State:
         """Up to n fresh particles for a figure. They go on from where an earlier one left them."""
@@ -77,28 +82,55 @@ class Judge:
         if self.fit.cloud is not None:
             return self.shown(n, t).x
         times = torch.full((n,), t, dtype=torch.float64, device=self.device)
-        return wanted_points(self.problem, times, _TEST_SEED, held_out=True)
+        return wanted_points(self.problem, times, stream(_TEST_SEED, t), held_out=True)
 
     def truth(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
         """u and ∇u at any points; NaN where they are not known."""
-        return self.truths({t: x})[t]
+        return self.truths({t: x})[t][:2]
 
-    def truths(self, points: dict[float, Tensor]) -> dict[float, tuple[Tensor, Tensor]]:
-        """The same for points at several times, which are shot for in one batch."""
-        if self.closed_form is not None:
-            return {t: self.closed_form(x, t) for t, x in points.items()}
-        result = {t: (math.nan * x[:, 0], math.nan * x) for t, x in points.items()}
-        if known := {t: x for t, x in points.items() if self.is_known(t)}:
-            x, sizes = torch.cat(list(known.values())), [len(part) for part in known.values()]
-            times = torch.cat([torch.full_like(part[:, 0], t) for t, part in known.items()])
-            kind = self.solution.kind
-            value, gradient, good = refine(
-                self.problem, kind, self.field, x, times, _SHOOTING, self.patience
-            )
-            if kind == "viscosity":
-                # In a fan shooting cannot converge, but the descent's least action stands.
-                good = good | (value != self.field(x, times)[0])
-            values = value.where(good, math.nan).split(sizes)
-            gradients = gradient.where(good[:, None], math.nan).split(sizes)
-            result |= dict(zip(known, zip(values, gradients, strict=True), strict=True))
-        return result
+    @functools.cached_property
+    def _truth(self) -> Truth:
+        kind, caustic = self.solution.kind, self.fit.caustic_time
+        error = max(self.fit.integration_error, _FINEST_FIT)  # no fit is better than its labels
+        return Truth(self.problem, self.field, kind, caustic, kind == "viscosity", error)
+
+    def challenge(self, x: Tensor, t: Tensor, own: Found) -> tuple[Found, Tensor]:
+        """Seek better paths than `own`, and any where it has none. Also says where it is beaten."""
+        rows = ~own.known
+        rows[:: math.ceil(len(x) / _CHALLENGED) or 1] = True
+        found, beaten = self._truth.challenge(x, t, own, among=rows)
+        if beaten.any() and not rows.all():
+            return self._truth.challenge(x, t, own)
+        return found, beaten
+
+    def truths(
+        self, points: dict[float, Tensor], challenges: bool = False
+    ) -> dict[float, tuple[Tensor, Tensor, Tensor]]:
+        """The same for several times in one batch, and where a search beat the first answer.
+
+        With `challenges` there is always a search, since a closed form too may overlook a far path.
+        """
+        result = {t: (math.nan * x[:, 0], math.nan * x, x[:, 0].isnan()) for t, x in points.items()}
+        if not (known := {t: x for t, x in points.items() if self.is_known(t)}):
+            return result
+        x, sizes = torch.cat(list(known.values())), [len(part) for part in known.values()]
+        times = torch.cat([torch.full_like(part[:, 0], t) for t, part in known.items()])
+        if self.closed_form is None:
+            found = self._truth.refiner.nearest(x, times)
+        else:
+            answers = (self.closed_form(part, t) for t, part in known.items())
+            value, gradient = map(torch.cat, zip(*answers, strict=True))
+            found = Found(value, gradient, value.isfinite(), value.isfinite())
+        beaten = torch.zeros_like(found.known)
+        if self.closed_form is None and self._truth.searches:
+            found, beaten = self._truth.challenge(x, times, found, at_kinks=True)
+        elif challenges or self.solution.info.get("beaten"):
+            found, beaten = self.challenge(x, times, found)
+        columns = (
+            found.value.where(found.known, math.nan),
+            found.gradient.where(found.known[:, None], math.nan),
+            beaten,
+        )
+        return result | dict(
+            zip(known, zip(*(c.split(sizes) for c in columns), strict=True), strict=True)
+        )

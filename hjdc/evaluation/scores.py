@@ -5,16 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hjdc import progress
 from hjdc.evaluation.fit import Particles
 from hjdc.evaluation.judge import Judge
+from hjdc.flow.refinement import Found
 
 Table = dict[str, np.ndarray]
 Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
 _OFFSET = 0.382  # of a scoring interval: never a training node
 _RESIDUAL_POINTS = 256  # at each time: a residual costs five gradients
+_MARCH_TIMES = 16
+_CHALLENGED = 192  # particles, to which a better path is sought
 
 
 def as_table(rows: list[dict[str, float]]) -> Table:
@@ -22,45 +26,69 @@ def as_table(rows: list[dict[str, float]]) -> Table:
     return {name: np.array([row.get(name, math.nan) for row in rows]) for name in names}
 
 
-def errors_in_time(judge: Judge, n: int, extra_times: list[float]) -> Table:
-    """A row per time. `headline` marks the rows that the run's own errors are made of."""
-    T, caustic, cloud = judge.problem.T, judge.solution.caustic_time, judge.fit.cloud
-    is_cloud = cloud is not None
-    count = min(max(2**17 // n, 4), 64, max(n // 8, 4)) if is_cloud else 7
-    grid = [(j + _OFFSET) / count * T for j in range(count)] + ([] if is_cloud else [T])
-    if is_cloud and caustic and sum(t < caustic for t in grid) < 4:
+def _headline_times(judge: Judge, n: int) -> list[float]:
+    T, caustic, is_cloud = judge.problem.T, judge.fit.caustic_time, judge.fit.cloud is not None
+    count = min(max(2**17 // n, 4), 64 if is_cloud else _MARCH_TIMES, max(n // 8, 4))
+    grid = [(j + _OFFSET) / count * T for j in range(count)]
+    if not is_cloud:  # over a long horizon, u changes most in the first instants
+        grid += [0.0, grid[0] / 16, grid[0] / 4, T]
+    if caustic and sum(0 < t < caustic for t in grid) < 4:
         grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]
+    return sorted(set(grid))
+
+
+def errors_in_time(judge: Judge, n: int, extra_times: list[float], with_residual: bool) -> Table:
+    """A row per time. `weight` is the share of [0, T] that it stands for in the headline."""
+    grid, cloud, T = _headline_times(judge, n), judge.fit.cloud, judge.problem.T
+    bounds = np.array([0, *(np.add(grid[1:], grid[:-1]) / 2), T])
+    weights = dict(zip(grid, np.diff(bounds) / T, strict=True))
     times, rows = sorted({*grid, *extra_times}), []
     samples = _on_particles(judge, cloud, n, times) if cloud else _on_points(judge, n, times)
     with progress.stage("scoring", len(times)) as scored:
         for t, x, row in samples:
-            residual = float(judge.residual(x[:_RESIDUAL_POINTS], t).nanmean())
-            rows.append(row | {"t": t, "residual": residual, "headline": t in grid})
+            if with_residual:
+                row["residual"] = float(judge.residual(x[:_RESIDUAL_POINTS], t).nanmean())
+            row |= {"t": t, "headline": t in weights, "weight": weights.get(t, 0.0)}
+            rows.append({"share_scored": 0.0, "share_beaten": 0.0} | row)
             scored.done += 1
     first = {name: np.full(len(rows), math.nan) for name in ("t", "gradient_error", "value_error")}
     return first | as_table(rows)
 
 
 def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) -> Iterator[Scored]:
-    for t, x, p, action in zip(times, *judge.particles(n, times), strict=True):
+    states = judge.particles(n, times)
+    is_followed, n = states.finite(), states.x.shape[1]
+    # Particles are exact, but one from where rho0 has none may have less action.
+    early = sum(t < (judge.fit.caustic_time or math.inf) for t in times) * (
+        judge.fit.caustic_time != 0
+    )
+    picks = torch.arange(_CHALLENGED if early else 0)
+    when, which = picks * early // _CHALLENGED, picks % n
+    when, which = (index[is_followed[when, which].cpu()] for index in (when, which))
+    picked, sure = states.take((when, which)), is_followed[when, which]
+    own = Found(picked.action, picked.p, sure, sure)
+    is_beaten = judge.challenge(picked.x, picked.x.new_tensor(times)[when], own)[1].cpu()
+    for i, t in enumerate(times):
+        x, p, action = states.take((i, is_followed[i]))
         known = judge.closed_form(x, t) if judge.closed_form else (action, p)
         fitted = judge.fitted(x, t)
-        row = _errors(fitted, *known) if judge.is_known(t) else {}
+        row = _errors(fitted, *known, n) if judge.is_known(t) else {}
         gap = (fitted[1] - p).norm(dim=-1)
         row["momentum_mismatch"] = _ratio(gap.mean(), p.norm(dim=-1).mean())
         row["mean_square_mismatch"] = float(gap.square().mean())
         row["share_past_caustic"] = float((cloud.crossings <= t).double().mean())
+        row["share_beaten"] = float(is_beaten[when == i].double().mean().nan_to_num())
         yield t, x, row
 
 
 def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
-    # Shooting is dear, so most of it goes to the final time.
-    shares = [1 if judge.closed_form else 4 if t == times[-1] else 32 for t in times]
+    shares = [1 if judge.closed_form else 4 if t == times[-1] else 12 for t in times]
     points = {
         t: judge.points(max(8, n // share), t) for t, share in zip(times, shares, strict=True)
     }
-    for t, known in judge.truths(points).items():
-        yield t, points[t], _errors(judge.fitted(points[t], t), *known)
+    for t, (value, gradient, beaten) in judge.truths(points, challenges=True).items():
+        row = _errors(judge.fitted(points[t], t), value, gradient, len(value))
+        yield t, points[t], row | {"share_beaten": float(beaten.double().mean())}
 
 
 def _ratio(error: Any, size: Any) -> float:
@@ -68,9 +96,12 @@ def _ratio(error: Any, size: Any) -> float:
     return float(error / size if size else error)
 
 
-def _errors(fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor) -> dict[str, float]:
-    (fit, slope), known = fitted, value.isfinite()
-    if not known.any():
+def _errors(
+    fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor, n: int
+) -> dict[str, float]:
+    """Over those of n points at which both u and ψ are numbers."""
+    fit, slope = fitted
+    if not (known := (value + fit + (gradient + slope).sum(-1)).isfinite()).any():
         return {}
     value, gradient = value[known], gradient[known]
     gap, value_gap = (slope[known] - gradient).norm(dim=-1), (fit[known] - value).abs().mean()
@@ -81,7 +112,7 @@ def _errors(fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor) -> dict
         "mean_square_error": float(gap.square().mean()),
         "mean_gradient": float(size),
         "mean_value": float(value_size),
-        "share_scored": float(known.double().mean()),
+        "share_scored": len(value) / n,
     }
 
 
@@ -90,24 +121,29 @@ def pooled(table: Table, name: str, rows: np.ndarray) -> float | None:
     rows = rows & np.isfinite(table[f"{name}_error"])
     if not rows.any():
         return None
-    sizes = table[f"mean_{name}"][rows]
+    sizes, weights = table[f"mean_{name}"][rows], (table["weight"] * table["share_scored"])[rows]
     errors = table[f"{name}_error"][rows] * np.where(sizes > 0, sizes, 1)
-    return _ratio(errors.mean(), sizes.mean())
+    return _ratio(np.average(errors, weights=weights), np.average(sizes, weights=weights))
 
 
 def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, Any]:
-    t, rows = table["t"], table["headline"].astype(bool)
+    t, rows, weight = table["t"], table["headline"].astype(bool), table["weight"]
     scored = rows & np.isfinite(table["gradient_error"])
-    is_cloud, caustic = judge.fit.cloud is not None, judge.solution.caustic_time
+    is_cloud, caustic = judge.fit.cloud is not None, judge.fit.caustic_time
     source = "fresh characteristics" if is_cloud else "shooting from g"
+    # A beaten particle is still scored against its own characteristic, which proves nothing.
+    checked = table["share_scored"] * (1 - is_cloud * table["share_beaten"])
     metrics = {
         "gradient_error": pooled(table, "gradient", rows),
         "value_error": pooled(table, "value", rows),
-        "residual": float(np.nanmean(table["residual"][scored if scored.any() else rows])),
+        "unchecked": min(float(weight @ (1 - checked)), 1.0),
+        "beaten": float(weight @ table["share_beaten"]),
         "caustic_time": caustic,
         "scored_times": [float(t[scored].min()), float(t[scored].max())] if scored.any() else None,
         "scored_against": "a closed form" if judge.closed_form else source,
     }
+    if "residual" in table:
+        metrics["residual"] = float(np.nanmean(table["residual"][scored if scored.any() else rows]))
     if is_cloud and (rows & ~scored).any():
         metrics["mismatch_past_caustic"] = float(table["momentum_mismatch"][rows & ~scored].mean())
     if is_cloud and caustic is not None:

@@ -16,7 +16,7 @@ from hjdc.flow.state import State, launch
 
 View = dict[str, Any]
 Views = dict[float, View]
-_PARTICLES, _ARROWS, _DENSITY_PARTICLES = 600, 120, 8000
+_PARTICLES, _ARROWS, _MAPPED, _DENSITY_PARTICLES = 600, 120, 200, 8000
 
 
 def _plane_grid(cloud: Tensor, plane: list[int], size: int, margin: float) -> Tensor:
@@ -37,7 +37,7 @@ def _on_plane(
     clouds = {t: judge.points(_PARTICLES, t) for t in times}
     points = {t: _plane_grid(cloud, plane, size, margin) for t, cloud in clouds.items()}
     views = {}
-    for t, (value, gradient) in judge.truths(points).items():
+    for t, (value, gradient, _) in judge.truths(points).items():
         x, (fit, slope) = points[t], judge.fitted(points[t], t)
         fields = {
             "a": x[:, plane[0]],
@@ -63,6 +63,15 @@ def field(judge: Judge, plane: list[int], times: list[float]) -> Views:
     for t, (x, p) in pairs.items():
         arrays = {"x": x, "momentum": p, "fit": judge.fitted(x, t)[1]}
         views[t] = {name: plain(array[:, plane]) for name, array in arrays.items()}
+    return views
+
+
+def error_map(judge: Judge, plane: list[int], times: list[float]) -> Views:
+    """|∇ψ − ∇u| at fresh points from where the answer is wanted; NaN where u is not known."""
+    points, views = {t: judge.points(_PARTICLES, t)[:_MAPPED] for t in times}, {}
+    for t, (_, gradient, _) in judge.truths(points).items():
+        error = (judge.fitted(points[t], t)[1] - gradient).norm(dim=-1)
+        views[t] = {"x": plain(points[t][:, plane]), "error": plain(error)}
     return views
 
 
@@ -103,7 +112,7 @@ def _cut(
     judge: Judge,
     t: float,
     x: Tensor,
-    truth: tuple[Tensor, Tensor],
+    truth: tuple[Tensor, ...],
     cloud: Tensor,
     feet: Tensor,
     fan: State,
@@ -143,6 +152,7 @@ def paths(cloud: Particles, plane: list[int]) -> View:
 # Each takes all its times at once, since shooting for several costs hardly more than for one.
 AT_TIMES: dict[str, Callable[[Judge, list[int], list[float]], Views]] = {
     "field": field,
+    "error_map": error_map,
     "diagonal": diagonal,
     "heat_maps": functools.partial(_on_plane, 60, 0.6),
     "surface": functools.partial(_on_plane, 21, 0.0),

@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import safetensors
@@ -24,18 +26,27 @@ class Monitor:
     def __init__(self, folder: Path | None = None) -> None:
         self.folder, self.steps = folder, Count("training")
         self._prefix = ""
-        self.seconds = 0.0  # spent in training
+        self.seconds = self.check_seconds = 0.0  # spent in training, and in checking
         self._due = time.monotonic() + _CHECKPOINT_SECONDS
 
-    def begin(self, fingerprint: str, is_portable: bool) -> None:
-        """Use only checkpoints of the plan with this fingerprint, unless they serve any plan."""
+    def begin(self, fingerprint: str, is_portable: bool, is_alone: bool) -> None:
+        """Use only checkpoints of the plan with this fingerprint, unless they serve any plan.
+
+        Unless it `is_alone`, the same solve has other plans too.
+        """
         self._prefix = "" if is_portable else f"{fingerprint}-"
         found = self.folder.glob("*.safetensors") if self.folder else ()
-        if any(not path.name.startswith(self._prefix) for path in found):
+        if is_alone and any(not path.name.startswith(self._prefix) for path in found):
             log.warning(
                 "Some checkpoints belong to another plan, as after an upgrade of hjdc, and cannot "
                 "be used. That training starts anew, from config.yaml."
             )
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.check_seconds += time.perf_counter() - started
 
     def skip(self, steps: int) -> None:
         self.steps.done += steps

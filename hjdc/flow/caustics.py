@@ -9,10 +9,8 @@ from hjdc import progress
 from hjdc.flow.envelope import Earlier
 from hjdc.flow.integrators import RK4
 from hjdc.flow.state import State, spread
-from hjdc.flow.structure import steepest_change
 from hjdc.flow.trajectories import Trajectories
 from hjdc.problem.hamiltonian import Hamiltonian
-from hjdc.problem.problem import Problem
 
 _NUDGE = 1e-6  # of the finite differences, in standard deviations of the initial cloud
 _NEAR_ZERO = 1e-3
@@ -61,20 +59,3 @@ def crossing_times(
         change[:, 1:] = torch.linalg.solve(jacobian[goes_on], change[:, 1:])
         momentum_nudges = change
     return crossing.where(crossing <= paths.T, math.inf)
-
-
-def kinks(problem: Problem, x: Tensor) -> tuple[bool, bool]:
-    """Whether g has a kink at which characteristics cross at once, and one that opens a fan."""
-    direction = x[1:] - x[:-1]
-    size = (problem.initial(x[:-1])[1] * direction).sum(-1).abs().mean()
-    a, p_a, p_b = steepest_change(lambda y: problem.initial(y)[1], x[:-1], x[1:])
-    jump = p_b - p_a
-    bend = (jump * direction).sum(-1)
-    t = torch.zeros_like(bend)
-    v_a, v_b = (problem.hamiltonian.derivatives(a, p, t)[2] for p in (p_a, p_b))
-    # The jump in ∇g is normal to the kink; the bend's sign turns it to point from a to b.
-    parting = ((v_b - v_a) * jump).sum(-1) * bend.sign()
-    real = (bend.abs() > 1e-3 * size) & (
-        parting.abs() > 1e-6 * v_a.norm(dim=-1) * jump.norm(dim=-1)
-    )
-    return bool((real & (parting < 0)).any()), bool((real & (parting > 0)).any())

@@ -171,3 +171,7 @@ INTEGRATORS: dict[str, type[Integrator]] = {
     "midpoint": Midpoint,
     "gauss4": Gauss4,
 }
+
+
+def named(scheme: str, omega: float) -> Integrator:
+    return Tao(omega) if scheme == "tao" else INTEGRATORS[scheme]()

@@ -1,6 +1,7 @@
 """A problem made ready for many evaluations: its derivatives are derived, and its form is known.
 
-A user's function may read values that change between two calls of hjdc, so each call prepares anew.
+A user's function may read values that change between two calls of hjdc, so each call prepares anew,
+or asks `is_current`.
 """
 
 import copy
@@ -9,7 +10,7 @@ import functools
 import torch
 from torch import Tensor
 
-from hjdc.flow.structure import probe_points, structure, switches, time_breaks
+from hjdc.flow.structure import agree, probe_points, structure, switches, time_breaks
 from hjdc.problem.derived import Derived, Replay
 from hjdc.problem.hamiltonian import Mirrored
 from hjdc.problem.problem import Problem
@@ -30,6 +31,7 @@ class Prepared(Problem):
         self.form = structure(H, x, p, t, is_autonomous=breaks is None)
         self._initial = Replay("g", original.initial, x)
         self.is_traced = H.is_traced and self._initial.tape is not None
+        self._seen = self._samples()
 
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._initial((0, 1), x)
@@ -39,6 +41,30 @@ class Prepared(Problem):
     def switches(self) -> bool:
         """Whether paths turn corners. No integrator then has its order, and some paths chatter."""
         return switches(self.hamiltonian, *self.probe)
+
+    @functools.cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the derivatives of H and g are affine, on and well beyond the probe."""
+        x, p, t = self.probe
+        reach = torch.logspace(0, 2, len(x)).to(x)[:, None]
+
+        def slopes(share: float) -> Tensor:
+            y, q = (v + share * reach * (v.roll(1, 0) - v) for v in (x, p))
+            return torch.stack([*self.hamiltonian.derivatives(y, q, t)[1:], self.initial(y)[1]])
+
+        middle, mean = slopes(0.5), (slopes(0.0) + slopes(1.0)) / 2
+        return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
+
+    def is_current(self) -> bool:
+        """Whether H and g still give what they gave when they were prepared."""
+        now = self._samples()
+        return all(
+            a.allclose(b, 0, 0, equal_nan=True) for a, b in zip(now, self._seen, strict=True)
+        )
+
+    def _samples(self) -> tuple[Tensor, Tensor]:
+        (x, p, t), original = self.probe, self.original
+        return original.hamiltonian(x, p, t).detach(), original.g(x).detach()
 
     def on_its_density(self) -> "Prepared":
         """With ρ₀ as the region."""

@@ -1,99 +1,187 @@
-"""True values of u and ∇u, from a fitted guess. Each returns them with a flag of convergence."""
+"""True values of u and ∇u: by sweeps from a fit, by Newton's method, and by a wide search."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjdc import progress
+from hjdc.flow.correction import Fitted, Sweeper, quick_moves
 from hjdc.flow.envelope import Tracer, guesses_around, rounded_if_cornered
 from hjdc.flow.integrators import RK4, Euler
 from hjdc.flow.prepared import Prepared
-from hjdc.flow.shooting import PATIENT, Patience, Shooter, flow_exponents, phase_units
-from hjdc.flow.state import State, spread
+from hjdc.flow.reference import flow
+from hjdc.flow.search import Paths, Search
+from hjdc.flow.shooting import HASTY, PATIENT, Patience, Shooter, flow_exponents, phase_units
+from hjdc.flow.state import State, length, spread
+from hjdc.flow.wanted import wanted_points
 
-Fit = Callable[[Tensor, Tensor], tuple[Tensor, ...]]  # x, t -> ψ, ∇ψ
-Result = tuple[Tensor, Tensor, Tensor]
 _SEGMENT_GROWTH, _MOST_SEGMENTS = 1.5, 1000  # e-foldings, over which Newton still converges
+_SHOOTING = 1e-5  # Newton's tolerance, where the answer only serves to tell an error
+# In units of action. A lead is followed up if it comes this near the best known, since its steps
+# are coarse; it counts as better by this much; and it has run away by this much.
+_PROMISING, _BETTER, _RUNAWAY = 2e-2, 1e-3, 1e4
 
 
-def _shooter(
-    problem: Prepared, fit: Fit, x: Tensor, t: Tensor, tolerance: float, patience: Patience
-) -> Shooter:
-    sample = problem.density.draw(256, seed=0).to(x)
-    p = fit(x, t)[1]
-    unit = phase_units(spread(sample), torch.cat([p, problem.initial(sample)[1]]))
-    exponents = flow_exponents(problem.hamiltonian, x, p, t, unit).real
-    growth = float(exponents.amax(-1).quantile(0.7) * t.max())
-    segments = min(max(math.ceil(growth / _SEGMENT_GROWTH), 1), _MOST_SEGMENTS)
-    return Shooter(problem, segments, unit, tolerance, patience)
+class Found(NamedTuple):
+    """Where u is not `known`, the value and gradient are the fit's."""
+
+    value: Tensor
+    gradient: Tensor
+    converged: Tensor  # they belong to a characteristic that starts on g
+    known: Tensor  # that, or they belong to the path of least action that a descent found
+
+    def take(self, rows: Tensor) -> "Found":
+        return Found(*(tensor[rows] for tensor in self))
+
+    def offer(self, rows: Tensor, other: State, wins: Tensor, converged: bool) -> None:
+        rows, other = rows[wins], other.take(wins)
+        self.value[rows], self.gradient[rows] = other.action, other.p
+        self.converged[rows], self.known[rows] = converged, True
 
 
-def _shoot(shooter: Shooter, fit: Fit, x: Tensor, p: Tensor, t: Tensor) -> tuple[State, Tensor]:
-    return shooter.solve(shooter.guess(lambda x, t: fit(x, t)[1], x, p, t), t)
+class Refiner:
+    """For one fit, whose error paths of this `accuracy` can tell. x is (n, d) and t is (n,)."""
 
-
-def refine(
-    problem: Prepared,
-    kind: str,
-    fit: Fit,
-    x: Tensor,
-    t: Tensor,
-    tolerance: float,
-    patience: Patience = PATIENT,
-) -> Result:
-    """For a solution of this kind."""
-    with torch.no_grad(), progress.stage("shooting"):
-        if not len(x):
-            return t, x, t > 0
+    def __init__(
+        self, problem: Prepared, fit: Fitted, precise_fit: Fitted, accuracy: float
+    ) -> None:
         problem.hamiltonian.only.compile()
-        shooter = _shooter(problem, fit, x, t, tolerance, patience)
-        return (_least_action if kind == "viscosity" else _nearest)(problem, shooter, fit, x, t)
+        self.problem, self._fit, self._precise_fit = problem, fit, precise_fit
+        t = problem.probe[2][:64]
+        x, sample = wanted_points(problem, t, seed=0), problem.density.draw(256, seed=0).to(t)
+        p = fit(x, t)[1]
+        self._unit = phase_units(spread(sample), torch.cat([p, problem.initial(sample)[1]]))
+        exponents = flow_exponents(problem.hamiltonian, x, p, t, self._unit)
+        self._rate = float(exponents.real.amax(-1).quantile(0.7))
+        self._turning = float(exponents.abs().amax(-1).quantile(0.7))
+        self._accuracy, self._segments = accuracy, self._shooter(None).segments
+        span = problem.T / self._segments
+        self._quick = quick_moves(problem, State(x, p, 0 * t), t, span, self._unit, accuracy)
+        self._sign = 1 if problem.form.convex else -1
+        self.can_search = problem.form.convex or problem.form.concave
 
+    @functools.cached_property
+    def search(self) -> Search:
+        """For concave H, it is for −u."""
+        problem = self.problem if self._sign > 0 else self.problem.mirrored()
+        problem.hamiltonian.only.compile()
+        return Search(problem, self._unit, self._turning * problem.T)
 
-def _nearest(problem: Prepared, shooter: Shooter, fit: Fit, x: Tensor, t: Tensor) -> Result:
-    """The characteristic that the fit leads to. Where none is found, the fit itself."""
-    value, gradient = fit(x, t)
-    end, converged = _shoot(shooter, fit, x, gradient, t)
-    return end.action.where(converged, value), end.p.where(converged[:, None], gradient), converged
+    def _shooter(self, tolerance: float | None) -> Shooter:
+        growth = self._rate * self.problem.T
+        segments = min(max(math.ceil(growth / _SEGMENT_GROWTH), 1), _MOST_SEGMENTS)
+        patience = HASTY if tolerance is None and self.problem.switches else PATIENT
+        return Shooter(self.problem, segments, self._unit, tolerance or _SHOOTING, patience)
 
+    def _sweeper(self, fit: Fitted, patience: Patience) -> Sweeper:
+        return Sweeper(self.problem, fit, self._segments, self._unit, patience.steps, self._quick)
 
-def _least_action(problem: Prepared, shooter: Shooter, fit: Fit, x: Tensor, t: Tensor) -> Result:
-    """The viscosity solution: the least action over several guesses (greatest, for concave H)."""
-    (value, gradient), sign = fit(x, t), 1 if problem.form.convex else -1
-    width = shooter.unit[: problem.dim]
-    guesses = guesses_around(lambda y: fit(y, t)[1], x, 0.3 * width, count=4, seed=0)
-    least, best_p = torch.full_like(t, math.inf), gradient
-    bound = None
-    if shooter.segments == 1:  # over longer horizons a single backward path is unstable
-        bound = _descended(problem if sign > 0 else problem.mirrored(), x, t, sign, guesses)
-        guesses.append(sign * bound.p)
-    # In one batch, since the slowest point sets the time.
-    ends, done = _shoot(
-        shooter, fit, x.repeat(len(guesses), 1), torch.cat(guesses), t.repeat(len(guesses))
-    )
-    for rows in torch.arange(len(done), device=x.device).split(len(x)):
-        end, converged = ends.take(rows), done[rows]
-        lower = converged & (sign * end.action < least)
-        least, best_p = (sign * end.action).where(lower, least), end.p.where(lower[:, None], best_p)
-    converged = least.isfinite()
-    if bound is not None:
-        # In a fan no characteristic starts smoothly on g, and only the descent finds the value.
-        margin = 1e-5 * (shooter.unit[0] * shooter.unit[problem.dim] + bound.action.abs())
-        undercut = bound.action < least - margin
-        least, best_p = (
-            bound.action.where(undercut, least),
-            best_p.where(~undercut[:, None], sign * bound.p),
+    def _shoot(self, shooter: Shooter, x: Tensor, p: Tensor, t: Tensor) -> tuple[State, Tensor]:
+        return shooter.solve(shooter.guess(lambda x, t: self._fit(x, t)[1], x, p, t), t)
+
+    def nearest(
+        self, x: Tensor, t: Tensor, tolerance: float | None = None, fitted: Sequence[Tensor] = ()
+    ) -> Found:
+        """The characteristic that the fit leads to. With no tolerance, enough to tell its error."""
+        shooter, fit = self._shooter(tolerance), self._precise_fit if tolerance else self._fit
+        sweeper = self._sweeper(fit, shooter.patience)
+        value, gradient = fitted or fit(x, t)
+        at, rows = State(x, gradient, value), torch.arange(len(x), device=x.device)
+        end, done = (
+            sweeper.converge(at, t, tolerance)
+            if tolerance
+            else sweeper.estimate(at, t, self._accuracy)
         )
-        converged &= ~undercut
-    return (sign * least).where(least.isfinite(), value), best_p, converged
+        found = Found(value.clone(), gradient.clone(), done.clone(), done.clone())
+        found.offer(rows, end, done, True)
+        if len(rows := rows[~done]):
+            with progress.stage("shooting"):
+                found.offer(rows, *self._shoot(shooter, x[rows], gradient[rows], t[rows]), True)
+        return found
 
+    def is_in_gap(self, x: Tensor, t: Tensor) -> Tensor:
+        """Where sweeps bring no characteristic near."""
+        value, gradient = self._fit(x, t)
+        return ~self._sweeper(self._fit, HASTY).estimate(State(x, gradient, value), t, 1e-3)[1]
 
-def _descended(problem: Prepared, x: Tensor, t: Tensor, sign: int, guesses: list[Tensor]) -> State:
-    H, form = rounded_if_cornered(problem), problem.form
-    H.only.compile()
-    steps = 1 if form.homogeneous and form.autonomous else 24
-    tracer = Tracer(H, problem.initial, 0.0, Euler() if steps == 1 else RK4(), steps)
-    starts = [*(sign * p for p in guesses), problem.initial(x)[1], torch.zeros_like(x)]
-    return tracer.least(x, starts, t, iterations=90 if steps == 1 else 15)
+    def least(
+        self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
+    ) -> tuple[Found, Tensor]:
+        """The least action found (the greatest, for concave H), and where it clearly beats `own`.
+
+        With `at_kinks`, the momenta that the fit has around each point are tried too.
+        """
+        sign, unit, found = self._sign, self.search.action_unit, Found(*map(torch.clone, own))
+        shooter, (width, momentum) = self._shooter(tolerance), self._unit.chunk(2)
+        lead = self.search(x, t)[0]
+        gap = lead.action - sign * own.value
+        differs = length((sign * lead.arrival - own.gradient) / momentum) > 0.1 * len(width) ** 0.5
+        is_lead = ~own.known | (gap < -_PROMISING * unit) | (differs & (gap < _PROMISING * unit))
+        rows = (is_lead | at_kinks).nonzero()[:, 0]
+        guesses = []
+        if at_kinks:
+            guesses = guesses_around(lambda y: self._fit(y, t)[1], x, 0.3 * width, count=4, seed=0)
+
+        def offer(rows: Tensor, end: State, is_sound: Tensor, converged: bool) -> Tensor:
+            gain = sign * (found.value[rows] - end.action)
+            # A characteristic is exact, so a descent must beat it by more than its own error.
+            margin = 0 if converged else 1e-5 * (unit + end.action.abs())
+            wins = is_sound & (gain < _RUNAWAY * unit) & ((gain > margin) | ~found.known[rows])
+            found.offer(rows, end, wins, converged)
+            return wins
+
+        if len(rows) and shooter.segments == 1:  # over longer horizons one path back is unstable
+            starts = [*(sign * p for p in guesses), lead.arrival[rows]]
+            bound = self._descended(x[rows], t[rows], starts)
+            if len(rows := rows[offer(rows, bound, bound.finite(), False)]):
+                # In a fan no characteristic starts smoothly on g, and the descent's value stands.
+                end, done = self._shoot(shooter, x[rows], found.gradient[rows], t[rows])
+                done &= sign * (end.action - found.value[rows]) < 1e-5 * (unit + end.action.abs())
+                found.offer(rows, end, done, True)
+        elif len(rows):
+            rows = (is_lead & lead.action.isfinite()).nonzero()[:, 0]
+            tries = [(rows, self._along(lead.take(rows), shooter.segments))] if len(rows) else []
+            every = torch.arange(len(x), device=x.device)
+            tries += [
+                (every, shooter.guess(lambda *at: self._fit(*at)[1], x, p, t)) for p in guesses[1:]
+            ]
+            if tries:  # in one batch, since the slowest point sets the time
+                index, z = map(torch.cat, zip(*tries, strict=True))
+                ends, done = shooter.solve(z, t[index])
+                for part in torch.arange(len(z), device=x.device).split([len(r) for r, _ in tries]):
+                    offer(index[part], ends.take(part), done[part], True)
+            # A lead that is clearly better, and could not be made exact, leaves u in doubt.
+            doubt = lead.action < sign * found.value - 5 * _PROMISING * (unit + lead.action.abs())
+            doubt &= not self.problem.hamiltonian.breaks  # its steps may have missed a pulse
+            found = found._replace(converged=found.converged & ~doubt, known=found.known & ~doubt)
+        beaten = (sign * (own.value - found.value) > _BETTER * unit) | ~found.known
+        return found, own.known & beaten
+
+    def _along(self, lead: Paths, segments: int) -> Tensor:
+        """Newton's unknowns (n, segments + 1, 2d) on these paths."""
+        ends = (lead.at(lead.t * j / segments) for j in range(segments + 1))
+        return torch.stack([torch.cat([x, self._sign * p], -1) for x, p in ends], 1)
+
+    @functools.cached_property
+    def _tracer(self) -> Tracer:
+        problem = self.search.problem
+        H, steps = rounded_if_cornered(problem), 1 if self.search.steps == 1 else 24
+        H.only.compile()
+        return Tracer(H, problem.initial, 0.0, Euler() if steps == 1 else RK4(), steps)
+
+    def _descended(self, x: Tensor, t: Tensor, starts: list[Tensor]) -> State:
+        tracer = self._tracer
+        starts = [*starts, tracer.earlier(x)[1], torch.zeros_like(x)]
+        with progress.stage("descending"):
+            end = tracer.least(x, starts, t, iterations=90 if tracer.steps == 1 else 15)
+        action, H = end.action, tracer.H
+        if H.breaks or not (tracer.steps == 1 or self.problem.switches):
+            # A descent exploits the errors of its fixed steps, which may even miss a pulse.
+            foot = flow(H, end._replace(action=0 * t), t, 0.0, _SHOOTING / 100, HASTY.steps)
+            action = tracer.earlier(foot.x)[0] - foot.action
+            action = action if H.breaks else action.where(action.isfinite(), end.action)
+        return State(x, self._sign * end.p, self._sign * action)

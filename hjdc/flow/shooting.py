@@ -26,6 +26,7 @@ class Patience(NamedTuple):
 
 
 PATIENT = Patience(MOST_STEPS, 30)
+HASTY = Patience(60, 8)  # follow a path through a switch or two, and give up on one that chatters
 
 
 def _state(z: Tensor) -> State:

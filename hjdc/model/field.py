@@ -1,7 +1,7 @@
 """ψ on all of [0, T], on float64 tensors: the windows side by side."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,6 +20,12 @@ class Field:
     @property
     def device(self) -> torch.device:
         return self.windows[0].frame.mean.knots.device
+
+    def in_float64(self) -> "Field":
+        """The same ψ, without the rounding of a network in single precision."""
+        return Field(
+            [replace(w, network=w.network.to(self.device, torch.float64)) for w in self.windows]
+        )
 
     def owner(self, t: Tensor) -> Tensor:
         starts = t.new_tensor([window.frame.start for window in self.windows])

@@ -4,21 +4,35 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hjdc.errors import InputError
-from hjdc.flow import closed_loop, refinement
+from hjdc.flow import closed_loop
 from hjdc.flow.prepared import Prepared
 from hjdc.model import storage
 from hjdc.model.field import Field
+from hjdc.model.truth import Truth
 from hjdc.modes import ordinary, own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import problem_from_spec, problem_to_spec
 from hjdc.workers import sharing_cores
+
+# Preparing takes longer than most queries. It holds compiled code, which a copy of a solution,
+# or a pickle, could not take along.
+_truths: WeakKeyDictionary["Solution", Truth] = WeakKeyDictionary()
+
+
+@dataclass
+class Error:
+    """Estimates of |ψ − u| and |∇ψ − ∇u|. They are infinite where u could not be found."""
+
+    value: Any
+    gradient: Any
 
 
 @dataclass
@@ -45,7 +59,7 @@ class Solution:
 
     x is (n, d) or (d,), and t is a number or (n,). NumPy in gives NumPy out; torch in gives
     differentiable torch out. `kind` is mean or viscosity, `caustic_time` is None if no
-    characteristics crossed, and `info` holds the settings used and counts of the work done.
+    characteristics crossed, and `info` holds the measured errors, a verdict and the settings used.
     """
 
     def __init__(
@@ -87,24 +101,40 @@ class Solution:
     def extrapolates(self, x: Any, t: Any) -> Any:
         """True (n,) where x is far from the particles of time t, so that the fit means little."""
         points, times, export = self._arguments(x, t)
-        return export(self._field.extrapolates(points.detach(), times.detach()))
+        points, times = points.detach(), times.detach()
+        is_far = self._field.extrapolates(points, times)
+        if self.info.get("has_gaps") and self.problem and (rows := ~is_far).any():
+            # In many dimensions, a gap is narrower than the distance between two particles.
+            with torch.no_grad(), sharing_cores():
+                refiner, times = self._truth("extrapolates").refiner, times.expand(len(points))
+                is_far[rows] = refiner.is_in_gap(points[rows], times[rows])
+        return export(is_far)
+
+    @own_modes()
+    def error(self, x: Any, t: Any) -> Error:
+        """How far ψ is from u at these points, each (n,). Not differentiable.
+
+        Past a caustic a mean solution has no u to be held against, and the error is infinite.
+        """
+        points, times, export = self._arguments(x, t)
+        with torch.no_grad(), sharing_cores():
+            errors = self._truth("error").error(points.detach(), times.detach().expand(len(points)))
+        return Error(*map(export, errors))
 
     @own_modes()
     def refine(self, x: Any, t: Any, tolerance: float = 1e-8) -> Refined:
         """Shoot, from the network's guess, for the characteristic that reaches (x, t).
 
         Past a caustic several do. A mean solution gives the one that its guess leads to; a
-        viscosity solution tries several guesses and keeps the least action. Not differentiable.
+        viscosity solution searches widely for the least action. Not differentiable.
         """
-        problem = self._problem("refine")
         if not 0 < tolerance < 1:
             raise InputError(f"tolerance: must be between 0 and 1, but got {tolerance}.")
         points, times, export = self._arguments(x, t)
         points, times = points.detach(), times.detach().expand(len(points))
-        with sharing_cores():
-            prepared = Prepared(problem, points.device)
-            found = refinement.refine(prepared, self.kind, self._field, points, times, tolerance)
-        return Refined(*map(export, found))
+        with torch.no_grad(), sharing_cores():
+            found = self._truth("refine")(points, times, tolerance)
+        return Refined(*map(export, found[:3]))
 
     @own_modes()
     def control(self, x: Any, time: Any) -> Any:
@@ -147,6 +177,16 @@ class Solution:
                 "Give them again: hjdc.load(folder, problem=problem)."
             )
         return self.problem
+
+    def _truth(self, purpose: str) -> Truth:
+        problem, truth = self._problem(purpose), _truths.get(self)
+        if truth is None or truth.problem.original is not problem or not truth.problem.is_current():
+            prepared, error = Prepared(problem, self._field.device), self.info.get("gradient_error")
+            # A solution that was saved without a check may be beaten too.
+            searches = self.kind == "viscosity" or bool(self.info.get("beaten", True))
+            truth = Truth(prepared, self._field, self.kind, self.caustic_time, searches, error)
+            _truths[self] = truth
+        return truth
 
     def _control_hamiltonian(self) -> ControlHamiltonian:
         H = self._problem("a feedback law").hamiltonian

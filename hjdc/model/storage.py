@@ -32,7 +32,8 @@ def pack(value: Any, tensors: dict[str, Tensor], name: str) -> Any:
         tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
         return {"$tensor": name}
     if dataclasses.is_dataclass(value):
-        return {"$part": type(value).__name__} | pack(vars(value), tensors, name)
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"$part": type(value).__name__} | pack(fields, tensors, name)
     if isinstance(value, dict):
         return {key: pack(item, tensors, f"{name}.{key}") for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_ANCHORS = 384
+_ANCHORS, _ANCHOR_NUMBERS = (384, 2048), 2**12  # in few dimensions, more of them show finer holes
+_NEIGHBOUR, _SLACK = 8, 1.2  # an anchor answers for this far beyond its so-manieth neighbour
+_FIRST_ANCHORS = 256  # cover most points, which then need not be held against the rest
 
 
 @dataclass
 class Support:
     """Snapshots of the cloud in its own coordinates z, equally spaced over the window.
 
-    A point is excluded if it is outside the nearest snapshot's bounding box (J, 2, d), or further
-    from its anchors (J, n, d) than `radius` (J,), which nearly all other particles are within.
+    A point is excluded if it is outside the nearest snapshot's bounding box (J, 2, d), or beyond
+    the reach of all its anchors (J, n, d). That is at most `radius` (J,), which nearly all other
+    particles are within, and less where anchors are dense, so that a hole among them shows.
     """
 
     anchors: Tensor
@@ -23,7 +26,8 @@ class Support:
     @classmethod
     def of(cls, clouds: list[Tensor]) -> "Support":
         """From the whitened points (n, d) of each snapshot, in random order."""
-        n = min(_ANCHORS, min(len(z) for z in clouds) // 2 + 1)
+        n = min(max(_ANCHOR_NUMBERS // clouds[0].shape[1], _ANCHORS[0]), _ANCHORS[1])
+        n = min(n, min(len(z) for z in clouds) // 2 + 1)
         radii, boxes = [], []
         for z in clouds:
             others = z[n : n + 4096] if len(z) > n else z
@@ -38,10 +42,25 @@ class Support:
         nearest = ((phase + 1) / 2 * (len(self.radius) - 1)).round().expand(len(z))
         result = torch.ones_like(nearest, dtype=torch.bool)
         for j, (low, high) in enumerate(self.box):
-            rows = nearest == j
-            inside = ((low <= z[rows]) & (z[rows] <= high)).all(-1)
-            result[rows] = ~(inside & (_distance(z[rows], self.anchors[j]) <= self.radius[j]))
+            rows = ((nearest == j) & ((low <= z) & (z <= high)).all(-1)).nonzero()[:, 0]
+            for part in (slice(_FIRST_ANCHORS), slice(_FIRST_ANCHORS, None)):
+                if len(rows) and len(anchors := self.anchors[j, part]):
+                    room = (self._reach(j)[part] - torch.cdist(z[rows], anchors)).amax(1)
+                    result[rows], rows = room < 0, rows[room < 0]
         return result
+
+    def __post_init__(self) -> None:
+        self._reaches: dict[int, Tensor] = {}
+
+    def _reach(self, j: int) -> Tensor:
+        if j not in self._reaches:
+            anchors, radius = self.anchors[j], self.radius[j]
+            near = torch.cdist(anchors, anchors).topk(
+                min(_NEIGHBOUR + 1, len(anchors)), largest=False
+            )
+            # Samples may repeat, so that all of an anchor's neighbours coincide with it.
+            self._reaches[j] = (_SLACK * near.values[:, -1]).clamp(0.02 * radius, radius)
+        return self._reaches[j]
 
 
 def _distance(points: Tensor, anchors: Tensor) -> Tensor:

@@ -60,6 +60,31 @@ def heat_maps(data: Data) -> Figure:
     return figure
 
 
+def error_map(data: Data) -> Figure:
+    """The gradient's error at fresh points where the answer is wanted, as `error` gives it."""
+    figure, (row,) = _columns(data)
+    values = np.concatenate([view["error"] for view in data["panels"].values()])
+    values, label = values[values > 0], r"$|\nabla\psi - \nabla u|$"
+    low, high = (np.percentile(values, 2), 1.01 * values.max()) if len(values) else (1e-16, 1.0)
+    norm = LogNorm(low, high)
+    is_line = data["plane"][0] == data["plane"][1]
+    for axes, view in zip(row, data["panels"].values(), strict=True):
+        order = np.argsort(view["error"])  # the worst on top
+        (a, b), error = view["x"][order].T, view["error"][order]
+        known = np.isfinite(error)
+        if is_line:
+            b = np.where(known, np.maximum(error, low), high)
+            axes.set(yscale="log", ylim=(low / 2, 2 * high), ylabel=label)
+        dots = axes.scatter(a[known], b[known], 12, error[known], norm=norm, cmap="viridis")
+        if not known.all():
+            axes.scatter(a[~known], b[~known], 10, GREY, marker="x", lw=0.6, label="not checked")
+    if len(values) and not is_line:
+        figure.colorbar(dots, ax=row, label=label)
+    if any(axes.get_legend_handles_labels()[0] for axes in row):
+        legend_above(figure)
+    return figure
+
+
 def surface(data: Data) -> Figure:
     """ψ on a plane through the cloud, beside u where that is known."""
     figure, (row,) = _columns(data, subplot_kw={"projection": "3d"})

@@ -2,7 +2,7 @@
 
 NAMES = (
     *("loss", "errors", "mismatch", "bound", "energy"),
-    *("field", "heat_maps", "surface", "fronts", "diagonal"),
+    *("field", "error_map", "heat_maps", "surface", "fronts", "diagonal"),
     *("phase", "orbits", "closed_loop", "cost"),
 )
 NEED_A_PLANE = ("field", "heat_maps", "surface", "fronts", "orbits")

@@ -112,6 +112,8 @@ class Cloud:
             caustic_time=survey.caustic_time,
             integration_error=self.plan.integration_error,
             lost=self.paths.lost,
+            corners=survey.corners,
+            directions=survey.directions,
             cloud=Particles(self.paths, self.held_out, survey.crossings, survey.linear),
         )
 

@@ -12,6 +12,7 @@ from hjdc.flow.state import spread
 from hjdc.flow.wanted import wanted_points
 from hjdc.model.window import Window
 from hjdc.solving import tuning
+from hjdc.solving.leads import Leads
 from hjdc.streams import stream
 
 
@@ -19,6 +20,7 @@ from hjdc.streams import stream
 class Cover:
     problem: Prepared
     edges: tuple[float, ...]
+    leads: Leads | None
     # For each window, positions at its start and end of paths that are wanted later.
     upstream: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
@@ -30,8 +32,11 @@ class Cover:
         t = self.edges[k] + phase * (self.edges[k + 1] - self.edges[k])
         x = wanted_points(self.problem, t, seed)
         x = x.mean(0) + tuning.MARGIN * (x - x.mean(0))
-        if k in self.upstream:
-            first, last = (ends[(draws[1] * len(ends)).long()] for ends in self.upstream[k])
+        known = [self.upstream[k]] if k in self.upstream else []
+        known += [self.leads.passing(*self.edges[k : k + 2])] if self.leads else []
+        if known := [pair for pair in known if len(pair[0])]:
+            joined = map(torch.cat, zip(*known, strict=True))
+            first, last = (ends[(draws[1] * len(ends)).long()] for ends in joined)
             blur = (
                 tuning.UPSTREAM_BLUR
                 * spread(x)

@@ -13,6 +13,7 @@ from hjdc.flow.reference import flow
 from hjdc.flow.state import State, chunks, join, spread
 from hjdc.flow.trajectories import relative_distance
 from hjdc.solving import tuning
+from hjdc.solving.leads import Leads
 from hjdc.solving.plan import MarchPlan
 from hjdc.solving.ranks import ALONE, Ranks
 from hjdc.workers import in_parallel
@@ -21,8 +22,8 @@ Guess = Callable[[Tensor, Tensor], Tensor]  # x, t -> roughly ∇u
 
 
 class Labeller:
-    def __init__(self, problem: Prepared, plan: MarchPlan) -> None:
-        self.plan, self.is_viscous = plan, plan.solution == "viscosity"
+    def __init__(self, problem: Prepared, plan: MarchPlan, leads: Leads | None) -> None:
+        self.plan, self.leads, self.is_viscous = plan, leads, plan.solution == "viscosity"
         self.H = rounded_if_cornered(problem) if self.is_viscous else problem.hamiltonian
         self.H.only.compile()
         self._is_traced = problem.is_traced
@@ -92,6 +93,9 @@ class Labeller:
         speed = self.H.derivatives(x, guess, t)[2].nan_to_num().square().mean(0).sqrt()
         reach = tuning.GUESS_REACH * speed * (t - tracer.start)[:, None]
         around = guesses_around(lambda y: tracer.earlier(y)[1], x, reach, tuning.GUESSES, seed)
+        if self.leads:
+            end = next(edge for edge in self.plan.edges if edge > tracer.start)
+            around.append(self.leads.guess(tracer.start, end, x, t))
         is_on_g = tracer.start == 0 and self.plan.is_straight
         iterations = tuning.DESCENT_STEPS_ON_G if is_on_g else tuning.DESCENT_STEPS
         return tracer.least(x, [guess, *around], t, iterations)

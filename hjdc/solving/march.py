@@ -53,8 +53,8 @@ class March:
         self.wanted = problem.on_its_density() if plan.holds_still else problem
         self.problem = self.wanted.mirrored() if plan.is_mirrored else self.wanted
         self.plan, self.survey, self.ranks = plan, survey, ranks
-        self.cover = Cover(self.problem, plan.edges)
-        self.labeller = Labeller(self.problem, plan)
+        self.cover = Cover(self.problem, plan.edges, survey.leads)
+        self.labeller = Labeller(self.problem, plan, survey.leads)
         self.scout, self.final = _Sweep("scout", tuning.SCOUT_SHARE), _Sweep("window", 1.0)
         sweeps = [self.scout] * plan.scouts + [self.final]
         self.steps = sum(self._iterations(s, k) for s in sweeps for k in range(plan.windows))
@@ -131,7 +131,7 @@ class March:
                     f"Up to {outside:.0%} of the paths into the region pass where no particle "
                     "went, so errors may enter from outside. Try a larger region, or more N."
                 )
-        caustic = 0.0 if self.survey.crosses_at_once else self._caustic_time()
+        caustic = 0.0 if self.survey.corners.crosses_at_once else self._caustic_time()
         if caustic is not None and plan.solution == "mean":
             warnings.append(
                 f"Characteristics cross in the region from t={caustic:.4g}. After that, ψ "
@@ -145,6 +145,8 @@ class March:
             caustic_time=caustic,
             integration_error=final.integration_error,
             lost=final.lost,
+            corners=self.survey.corners,
+            directions=self.survey.directions,
             warnings=warnings,
         )
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from hjdc.fitting.training import Training
-from hjdc.flow.integrators import INTEGRATORS, Integrator, Tao
+from hjdc.flow.integrators import Integrator, named
 from hjdc.model.network import Architecture, Network
 from hjdc.streams import stream
 
@@ -20,6 +20,7 @@ class Rounds:
     spare_steps: int  # for all further rounds together
     draws_anew: bool  # each further round gets fresh points
     doubles_batch: bool
+    within: float  # a window that is worse than this is left to a larger plan
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Plan:
 
     @property
     def integrator(self) -> Integrator:
-        return Tao(self.omega) if self.scheme == "tao" else INTEGRATORS[self.scheme]()
+        return named(self.scheme, self.omega)
 
     @property
     def fingerprint(self) -> str:

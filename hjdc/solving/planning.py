@@ -5,7 +5,8 @@ from itertools import pairwise
 from typing import Any
 
 from hjdc.errors import InputError
-from hjdc.flow.integrators import INTEGRATORS, Tao
+from hjdc.flow.corners import Corners
+from hjdc.flow.integrators import named
 from hjdc.flow.prepared import Prepared
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Samples
@@ -51,10 +52,16 @@ def _pulse_edges(problem: Prepared) -> list[float]:
     return edges if len(edges) <= 2 * tuning.MOST_PULSES else []
 
 
+def _of_corners(settings: Settings, corners: Corners) -> list[str]:
+    if settings.solution != "mean" or not corners.cause:
+        return []
+    return [f"{corners.cause}. ψ may mean nothing there: use solution=viscosity."]
+
+
 def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPlan:
     options, caustic = settings.integrator, survey.caustic_time
     scheme = _scheme(settings, "verlet" if problem.form.separable else "gauss4")
-    integrator = Tao(options.omega) if scheme == "tao" else INTEGRATORS[scheme]()
+    integrator = named(scheme, options.omega)
     # Where the quadratic part is the whole answer, few particles do, and their accuracy is all.
     is_exact = survey.linear and settings.network.quadratic
     tolerance = options.tolerance * (tuning.EXACT_TIGHTENING if is_exact else 1)
@@ -79,10 +86,6 @@ def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPl
         ),
         "training": describe_training(shape, training, rounds, directions, is_exact),
     }
-    fan = (
-        "g has a kink that opens a gap which no particle enters. ψ means nothing there: use "
-        "solution=viscosity to fill it."
-    )
     return CloudPlan(
         **_as_asked(settings),
         edges=tuple(node / M * problem.T for node in edges),
@@ -93,7 +96,7 @@ def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPl
         training=training,
         rounds=rounds,
         lines=lines,
-        warnings=(fan,) if survey.opens_fan else (),
+        warnings=tuple(_of_corners(settings, survey.corners)),
         M=M,
         substeps=substeps,
         integration_error=error,
@@ -177,6 +180,7 @@ def plan_march(
     N = settings.N or (least if is_exact else max(least, int(points)))
     directions = max(survey.directions, tuning.KINK_DIRECTIONS * is_viscous)
     work = min(tuning.MARCH_WORK + tuning.WORK_PER_WINDOW * K, tuning.MOST_MARCH_WORK)
+    work *= tuning.LEAD_WORK if survey.leads else 1
     # The first window starts from nothing, and so gets the steps of two.
     shape, training = size_training(settings, directions, 1, work, K + 1, has_kinks=is_viscous)
     spare = round(tuning.MARCH_SPARE_WORK * (K + 1) * training.iterations)
@@ -191,8 +195,7 @@ def plan_march(
             f"The particles from rho0 fly apart by t={flight:.3g}, so rho0 is taken "
             "as the region: the answer holds there, at every time. Write region to say so."
         )
-    if survey.opens_fan and not is_viscous:
-        warnings.append("g has a kink that opens a gap: use solution=viscosity to fill it.")
+    warnings += _of_corners(settings, survey.corners)
     lines = {
         "method": f"a march from window to window, since {reason}",
         "windows": f"{K}, {why}",

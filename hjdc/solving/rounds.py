@@ -1,6 +1,7 @@
 """The one way through the solver: a source gives points, which are fitted and then checked."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -31,7 +32,7 @@ def fit_all(source: Source, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
             miss = max(miss, *(part.miss for part in group.parts))
     fit = source.finish()
     fit.warnings += plan.warnings
-    if miss:
+    if miss and plan.rounds.within == math.inf:  # a tolerance speaks for itself
         fit.warnings.append(
             f"After the last round of training, the held-out error is still {miss:.1e}. To lower "
             "it, try a larger train.effort or N."
@@ -54,7 +55,7 @@ class _Trainer:
         rounds, parts = self.plan.rounds, group.parts
         for round_ in range(1, rounds.most + 1):
             self._round(group, parts, round_)
-            parts = [part for part in parts if part.miss and part.is_improving]
+            parts = [part for part in parts if 0 < part.miss < rounds.within and part.is_improving]
             further = len(parts) * group.training.iterations
             if not parts or round_ == rounds.most or self.spent + further > rounds.spare_steps:
                 return

@@ -99,6 +99,7 @@ class Settings(Section):
     device: str
     dtype: Annotated[str, _one_of("float32", "float64")]
     solution: Annotated[str, _one_of(*get_args(SolutionKind))]
+    tolerance: Annotated[Positive, Field(lt=1)] | None = None  # older configs have none
     sampling: Annotated[str, _one_of("sobol", "random")]
     integrator: IntegratorSettings
     network: NetworkSettings

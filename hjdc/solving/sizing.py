@@ -70,14 +70,21 @@ def size_rounds(
     spare_steps: int,
     doubles_batch: bool,
 ) -> Rounds:
-    """Never beyond given steps or a reduced effort, which are budgets."""
-    train = settings.train
+    """Never beyond given steps or a reduced effort, which are budgets, but for a tolerance."""
+    train, draws_anew = settings.train, not settings.N
+    doubles_batch = doubles_batch and not train.batch
+    if settings.tolerance:
+        goal, most = (
+            tuning.TOLERANCE_MARGIN * settings.tolerance,
+            most if train.iterations is None else 1,
+        )
+        return Rounds(most, goal, spare_steps, draws_anew, doubles_batch, tuning.NEAR_MISS * goal)
     if train.iterations is not None or not 1 <= train.effort < tuning.ONE_ROUND_EFFORT:
         most = 1
     elif train.effort >= tuning.FEWER_ROUNDS_EFFORT:
         most = min(most, tuning.FEWER_ROUNDS)
     goal = max(goal * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_GOAL, train.tolerance)
-    return Rounds(most, goal, spare_steps, not settings.N, doubles_batch and not train.batch)
+    return Rounds(most, goal, spare_steps, draws_anew, doubles_batch, math.inf)
 
 
 def describe_training(

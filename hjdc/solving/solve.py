@@ -1,13 +1,15 @@
-"""`solve`: from a problem to a solution."""
+"""`solve`: from a problem to a checked solution."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from hjdc import presets
-from hjdc.errors import InputError
-from hjdc.evaluation.fit import Fit
+from hjdc.errors import InputError, SolveError
+from hjdc.evaluation.check import Check, Scoring, check
+from hjdc.evaluation.judge import Judge
 from hjdc.fitting.monitor import Monitor
 from hjdc.flow.prepared import Prepared
 from hjdc.model.field import Field
@@ -15,7 +17,7 @@ from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
 from hjdc.problem.problem import Problem
 from hjdc.progress import showing, stage
-from hjdc.solving import planning
+from hjdc.solving import planning, tuning
 from hjdc.solving.cloud import Cloud
 from hjdc.solving.forecast import announce
 from hjdc.solving.march import March
@@ -26,9 +28,11 @@ from hjdc.solving.rounds import fit_all
 from hjdc.solving.settings import Settings, settings_from_keywords
 from hjdc.solving.source import Source
 from hjdc.solving.survey import survey, survey_region
+from hjdc.solving.tolerance import Attempt, further_work, settings_for
 from hjdc.workers import sharing_cores
 
 log = logging.getLogger(__name__)
+_CHECKED = ("gradient_error", "value_error", "unchecked", "beaten", "scored_times")
 
 
 @own_modes()
@@ -38,46 +42,107 @@ def solve(
     """Solve a problem. Raises `InputError` for bad input, and `SolveError` if it cannot finish.
 
     `recipe` is fast, precise or paper. Other keywords are the config's keys and groups, such as
-    `N=2000`, `solution="viscosity"`, `integrator="rk4"` or `train={"iterations": 500}`.
+    `tolerance=1e-4`, `solution="viscosity"`, `integrator="rk4"` or `train={"iterations": 500}`.
+    The solution's `info` holds its measured errors, and a verdict.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: needs an hjdc.Problem, but got {type(problem).__name__}.")
     asked = settings_from_keywords(recipe, settings | {"seed": seed})
     with showing(progress), sharing_cores(), stage("solving"):
-        solution, fit = run(checked(problem, asked), asked, Monitor())
-    for warning in fit.warnings:
+        solution = run(checked(problem, asked), asked, Monitor()).judge.solution
+    log.info(solution.info["verdict"])
+    for warning in solution.info["warnings"]:
         log.warning(warning)
     return solution
 
 
+@torch.no_grad()
 def run(
-    problem: Prepared, settings: Settings, monitor: Monitor, ranks: Ranks = ALONE
-) -> tuple[Solution, Fit]:
-    with torch.no_grad():
-        with stage("survey"):
-            problem.hamiltonian.only.compile()
-            plan, source = _planned(problem, settings, ranks)
-        used = presets.merge(settings.model_dump(), plan.chosen())
-        require_memory(Settings.parse(used), problem.dim, isinstance(plan, MarchPlan))
-        if not ranks.rank:
-            announce(problem, plan)
-        monitor.begin(plan.fingerprint, _is_portable(settings))
-        fit = fit_all(source, plan, monitor, ranks)
+    problem: Prepared,
+    asked: Settings,
+    monitor: Monitor,
+    ranks: Ranks = ALONE,
+    scoring: Scoring | None = None,
+    keep: Callable[[Solution], None] = lambda solution: None,
+) -> Check:
+    """Solve and check, with more work each time until the tolerance is met. Returns the best.
+
+    `keep` is given the first solution before it is checked, and each better one afterwards.
+    """
+    tolerance, plans = asked.tolerance, list[str]()
+
+    def attempt(work: float) -> tuple[Check, float]:
+        judge = _solved(problem, settings_for(asked, work), monitor, ranks, plans)
+        if work == 1:
+            keep(judge.solution)
+        with stage("checking"), monitor.checking():
+            result = check(judge, scoring or _usual_scoring(asked))
+        judge.solution.info |= {key: result.metrics[key] for key in _CHECKED}
+        judge.solution.info["verdict"] = result.verdict
+        judge.solution.info["warnings"] += result.warnings
+        # All ranks must decide alike, however they round.
+        return result, ranks.gather(result.error)[0] if tolerance else result.error
+
+    best, least = attempt(1.0)
+    attempts = [Attempt(1.0, least)]
+    while tolerance and least > tolerance:
+        keep(best.judge.solution)
+        try:
+            if isinstance(work := further_work(asked, attempts), str):
+                raise SolveError(work)
+            log.info("The error is %.1e. Starting anew with %.3g times the work.", least, work)
+            result, error = attempt(work)
+        except (InputError, SolveError) as reason:
+            best.judge.solution.info["warnings"].append(
+                f"tolerance={tolerance:g} was not reached. The gradient error is {least:.1e}, and "
+                f"the solve stopped there: {str(reason).rstrip('.')}."
+            )
+            break
+        attempts.append(Attempt(work, error))
+        best, least = (result, error) if error < least else (best, least)
+    keep(best.judge.solution)
+    return best
+
+
+def _usual_scoring(asked: Settings) -> Scoring:
+    """A brief solve gets fewer test points, so that they take no longer than it."""
+    is_brief = asked.train.effort < tuning.FULL_SURVEY_EFFORT and not asked.tolerance
+    return Scoring(tuning.BRIEF_TEST_PARTICLES) if is_brief else Scoring()
+
+
+def _solved(
+    problem: Prepared, settings: Settings, monitor: Monitor, ranks: Ranks, plans: list[str]
+) -> Judge:
+    """`plans` holds the fingerprints of earlier attempts, and gains this one's."""
+    with stage("survey"):
+        problem.hamiltonian.only.compile()
+        plan, source = _planned(problem, settings, ranks)
+    is_portable = _is_portable(settings)
+    if plan.fingerprint in plans or (plans and is_portable):
+        raise SolveError("the settings fix every size, so no work can be added")
+    plans.append(plan.fingerprint)
+    used = presets.merge(settings.model_dump(), plan.chosen())
+    require_memory(Settings.parse(used), problem.dim, isinstance(plan, MarchPlan))
+    if not ranks.rank:
+        announce(problem, plan)
+    monitor.begin(plan.fingerprint, is_portable, is_alone=settings.tolerance is None)
+    fit = fit_all(source, plan, monitor, ranks)
     info = {
         "settings": used | {"M": settings.M or fit.M},
         "steps": [len(losses) for losses in fit.losses],
         "lost_particles": fit.lost,
         "integration_error": fit.integration_error,
-        "warnings": fit.warnings,
+        "has_gaps": settings.solution == "mean" and (fit.corners.opens_fan or fit.corners.in_H),
+        "warnings": list(fit.warnings),
     }
     field = Field(fit.windows)
-    return Solution(field, problem.original, settings.solution, fit.caustic_time, info), fit
+    return Judge(Solution(field, problem.original, settings.solution, fit.caustic_time, info), fit)
 
 
 def _planned(problem: Prepared, settings: Settings, ranks: Ranks) -> tuple[Plan, Source]:
     quadratic, flight = settings.network.quadratic, planning.flight_time(problem, settings)
     if must_march(problem, settings) or flight is not None:
-        region = survey_region(problem, quadratic)
+        region = survey_region(problem, quadratic, searches=settings.solution == "viscosity")
         march = planning.plan_march(problem, settings, region, flight)
         return march, March(problem, march, region, ranks)
     pilot = survey(problem, quadratic, settings.train.effort)

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from hjdc import progress
 from hjdc.errors import SolveError
-from hjdc.flow.caustics import crossing_times, kinks
+from hjdc.flow.caustics import crossing_times
+from hjdc.flow.corners import Corners, find_corners
 from hjdc.flow.integrators import RK4, Integrator
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.reference import MOST_STEPS, flow, flow_through
 from hjdc.flow.shooting import flow_exponents, focusing_rate, phase_units
 from hjdc.flow.state import State, launch, spread
-from hjdc.flow.structure import agree
 from hjdc.flow.trajectories import (
     MAX_LOST_SHARE,
     Trajectories,
@@ -24,6 +24,7 @@ from hjdc.flow.trajectories import (
     relative_distance,
 )
 from hjdc.solving import tuning
+from hjdc.solving.leads import Leads
 from hjdc.streams import stream
 
 # One seed for all runs, so that a sweep over seeds compares like with like.
@@ -41,7 +42,7 @@ class Survey:
     directions: int  # in which the network's part of u varies
     crossings: Tensor  # each particle's first caustic, or infinity
     caustic_time: float | None
-    opens_fan: bool  # a kink in g leaves a gap that no particle enters
+    corners: Corners
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ class RegionSurvey:
     focusing: float  # likewise, of the particles under g's curvature
     linear: bool
     directions: int
-    crosses_at_once: bool  # at a kink in g
-    opens_fan: bool
+    corners: Corners
+    leads: Leads | None  # for −u, if H is concave
 
 
 def _launched(problem: Prepared, n: int) -> State:
@@ -87,13 +88,14 @@ def survey(problem: Prepared, quadratic: bool = True, effort: float = 1.0) -> Su
     paths, error = _resolved(problem, paths, linear)
     steps = max(tuning.TANGENT_STEPS, paths.M // (4 if linear else 1))
     crossings = crossing_times(H, problem.initial, paths.first(n), steps)
-    crosses_at_once, opens_fan = kinks(problem, start.x)
-    first = 0.0 if crosses_at_once else float(crossings.min())
+    corners = find_corners(problem, start.x, torch.cat([start.p, *(c.p for c in clouds[3::4])]))
+    first = 0.0 if corners.crosses_at_once else float(crossings.min())
     caustic_time = first if first <= T else None
-    return Survey(sample, paths.M, error, linear, directions, crossings, caustic_time, opens_fan)
+    return Survey(sample, paths.M, error, linear, directions, crossings, caustic_time, corners)
 
 
-def survey_region(problem: Prepared, quadratic: bool) -> RegionSurvey:
+def survey_region(problem: Prepared, quadratic: bool, searches: bool = False) -> RegionSurvey:
+    """With `searches`, it also looks far outside for paths of less action."""
     H, start, (x, p, t) = problem.hamiltonian, _launched(problem, 256), problem.probe
     width = spread(start.x)
     # A little off ∇g, which may rest on a corner of H, such as |p| where g ignores a coordinate.
@@ -106,8 +108,14 @@ def survey_region(problem: Prepared, quadratic: bool) -> RegionSurvey:
     span = torch.full_like(start.action, soon)
     later = RK4().advance(H, start, 0 * span, span, 8)
     directions = count_directions([later.take(later.finite())], quadratic)
+    leads = None
+    if searches:
+        convex = problem if problem.form.convex else problem.mirrored()
+        convex.hamiltonian.only.compile()
+        leads = Leads.find(convex, phase_units(width, near), rate)
+    linear = problem.is_quadratic and leads is None
     return RegionSurvey(
-        rate, focusing, _is_quadratic(problem), directions, *kinks(problem, start.x)
+        rate, focusing, linear, directions, find_corners(problem, start.x, p), leads
     )
 
 
@@ -133,19 +141,6 @@ def time_to_fly_apart(problem: Prepared, growth: float, counts_lost: bool) -> fl
         if size > growth and size > tuning.DOUBLING_GROWTH * earlier:
             return after
     return None
-
-
-def _is_quadratic(problem: Prepared) -> bool:
-    """Whether the derivatives of H and g are affine, on and well beyond the probe."""
-    x, p, t = problem.probe
-    reach = torch.logspace(0, 2, len(x)).to(x)[:, None]
-
-    def slopes(share: float) -> Tensor:
-        y, q = (v + share * reach * (v.roll(1, 0) - v) for v in (x, p))
-        return torch.stack([*problem.hamiltonian.derivatives(y, q, t)[1:], problem.initial(y)[1]])
-
-    middle, mean = slopes(0.5), (slopes(0.0) + slopes(1.0)) / 2
-    return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
 
 
 def _unexplained(x: Tensor, values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@
 SURVEY_TOLERANCE = 1e-9  # exact, beside any tolerance that a run may ask for
 SURVEY_PARTICLES = 1024  # at most: the earliest caustic among more hardly moves
 FULL_SURVEY_EFFORT = 0.05  # below it, they would take longer than the training, and are fewer
+BRIEF_TEST_PARTICLES = 192  # for the check, below that effort: its error is then good to a fifth
 TANGENT_STEPS = 32  # at least: a caustic's time is then right to about a thousandth of T
 SURVEY_TANGENTS = 2**16  # particles times d², since following a particle's tangents costs that
 SURVEY_NUMBERS = 2**20  # nodes times particles times d
@@ -75,6 +76,8 @@ END_SHARE = 0.2  # of the points lie at the window's end, from which the next on
 UPSTREAM_PATHS = 2048  # are followed back; they are blurred by this share of the region's width
 UPSTREAM_BLUR = 0.1
 FARTHEST_UPSTREAM = 12  # widths: a rough solution can throw a path far off, where none will go
+LEAD_POINTS = 1024  # to which better paths are sought: a sheet that serves 1% of them shows
+LEAD_WORK = 2  # times the training, since the network must then also hold where those paths pass
 MOST_OUTSIDE = 0.05  # the share of paths that may pass outside the particles without a warning
 
 # The network: up to so many directions, this width and depth. Wider ones lose at equal time.
@@ -100,5 +103,19 @@ ROUNDS, FEWER_ROUNDS = 3, 2  # towards a caustic, or at a high effort, a third d
 FEWER_ROUNDS_EFFORT, ONE_ROUND_EFFORT = 4, 8  # that effort, and the one of `precise`'s time
 WORTHWHILE_ROUND = 0.9  # of the error: a round that leaves more is the last
 MARCH_SPARE_WORK = 0.7  # of its planned steps, for further rounds in all its windows together
+
+# A tolerance: attempts with ever more work, each of which costs more than all before it.
+TOLERANCE_MARGIN = 0.9  # is aimed for, since the check and the held-out points differ by a tenth
+NEAR_MISS = 1.5  # times the goal: further rounds close such a gap, and a larger one takes capacity
+INTEGRATOR_SHARE = 0.1  # of the tolerance: errors add up, and the integrator's is cheap to lower
+EFFORT_ON_ERROR, LEAST_EFFORT_ON_ERROR = 0.45, 0.08  # powers: the usual one, and the least of use
+EFFORT_ON_RATE = 0.4  # a power: a longer training ends better at a lower rate
+LEAST_GROWTH, TRIAL_GROWTH, MOST_GROWTH = (
+    2.0,
+    4.0,
+    32.0,
+)  # of the work, from one attempt to the next
+MOST_EFFORT, MOST_WORK = 128, 4  # half an hour to an hour; or this many times a larger one given
+HOPELESS = 4  # times that: the rate is too uncertain to give up on less
 
 LONG_RUN = 600  # seconds: a plan that takes longer says so first

@@ -1,0 +1,162 @@
+"""The check that ends every solve, and its verdict in words."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.scores import Table, errors_in_time, headline
+
+LARGE_ERROR, MUCH_UNCHECKED = 1e-2, 0.05
+# A dense network resolves about this many directions to three digits; with more, it says so here.
+_MANY_DIRECTIONS, _DISAPPOINTING = 12, 3e-3
+_NEAR_CAUSTIC = 0.8  # of its time
+_VISCOSITY = "solution=viscosity"
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How many test points there are, and what is measured besides the headline."""
+
+    particles: int = 1024
+    times: list[float] = field(default_factory=list)
+    with_residual: bool = False
+
+
+@dataclass
+class Check:
+    judge: Judge
+    errors: Table
+    metrics: dict[str, Any]
+    verdict: str
+    warnings: list[str]
+
+    @property
+    def error(self) -> float:
+        """The gradient error; infinite if none could be measured."""
+        error = self.metrics["gradient_error"]
+        return math.inf if error is None else float(error)
+
+
+def check(judge: Judge, scoring: Scoring) -> Check:
+    errors = errors_in_time(judge, scoring.particles, scoring.times, scoring.with_residual)
+    metrics = headline(judge, errors, scoring.times)
+    found = (doubt(judge, errors, metrics) for doubt in (_inaccurate, _unchecked, _beaten, _rough))
+    return Check(judge, errors, metrics, _verdict(judge, errors, metrics), [w for w in found if w])
+
+
+def _short(number: float) -> str:
+    return f"{number:.1e}".replace("e-0", "e-").replace("e+0", "e")
+
+
+def _digits(error: float) -> str:
+    digits = math.floor(-math.log10(max(error, 1e-15)))
+    count = f"{digits} digit{'s' * (digits > 1)}" if digits > 0 else "no digit"
+    return f"{count} ({_short(error)})"
+
+
+def _worst(errors: Table) -> tuple[float, float]:
+    """The time of the largest gradient error, and that error."""
+    # Where ∇u is nearly zero, its relative error says nothing.
+    sizes = errors["mean_gradient"]
+    relative = errors["gradient_error"] * np.minimum(1, 5 * sizes / (np.nanmean(sizes) or 1))
+    row = np.nanargmax(relative)
+    return float(errors["t"][row]), float(errors["gradient_error"][row])
+
+
+def _blind_from(judge: Judge) -> float | None:
+    """The caustic, if nothing can be checked after it."""
+    return None if judge.is_known(judge.problem.T) else judge.fit.caustic_time
+
+
+def _verdict(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str:
+    gradient, value, until = metrics["gradient_error"], metrics["value_error"], _blind_from(judge)
+    if gradient is None:
+        return "Verdict: no point could be checked, so no digit is known to be right."
+    where = "in the region" if judge.problem.region else "where the particles from rho0 go"
+    text = (
+        f"Verdict: on average ∇u is right to {_digits(gradient)} and u to {_digits(value)}, "
+        f"{where}, for t from 0 to {until or judge.problem.T:.4g}."
+    )
+    if (worst := _worst(errors))[1] > 3 * gradient:
+        text += f" The gradient error is largest at t={worst[0]:.3g}: {_short(worst[1])}."
+    if share := metrics["unchecked"]:
+        amount = f"{share:.0%}" if share >= 0.01 else "under 1%"
+        text += f" Of the points wanted up to T, {amount} could not be checked."
+    if judge.solution.kind == "mean" and judge.fit.corners.opens_fan:
+        text += " It does not hold in the gap that the kink of g opens."
+    return text + " Nothing is known elsewhere."
+
+
+def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
+    fit, gradient, value = judge.fit, metrics["gradient_error"], metrics["value_error"]
+    is_wide = fit.directions > _MANY_DIRECTIONS
+    if gradient is None or max(gradient, value) <= (_DISAPPOINTING if is_wide else LARGE_ERROR):
+        return None
+    is_mean, more = judge.solution.kind == "mean", "Set a tolerance, or a larger train.effort."
+    if is_mean and fit.corners.cause:
+        cause = f"{fit.corners.cause}. Use {_VISCOSITY}."
+    elif is_mean and metrics["beaten"] and fit.cloud is None:
+        cause = f"ψ follows characteristics that other paths beat. Use {_VISCOSITY}."
+    elif fit.integration_error > gradient / 2:
+        cause = "the integrator is too coarse. Raise M or integrator.substeps."
+    elif not is_mean and value < gradient / 5:
+        cause = f"∇u jumps at the kinks of u, which a fit rounds off. {more}"
+    elif is_mean and fit.caustic_time and _worst(errors)[0] > _NEAR_CAUSTIC * fit.caustic_time:
+        cause = f"∇u steepens without bound towards the caustic. Earlier times are better. {more}"
+    elif is_wide:
+        cause = (
+            f"u varies in {fit.directions} directions, more than a network resolves well. {more}"
+        )
+    elif fit.cloud is None and fit.lost:
+        cause = "paths were lost within a window. Try more partition.windows."
+    else:
+        cause = f"the network has had too little training for this u. {more}"
+    return (
+        f"The gradient error is {_short(gradient)} and the value error {_short(value)}, probably "
+        f"since {cause} solution.refine corrects single points."
+    )
+
+
+def _unchecked(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
+    if (share := metrics["unchecked"]) <= MUCH_UNCHECKED:
+        return None
+    if (caustic := _blind_from(judge)) is not None:
+        cause = (
+            f"Characteristics cross from t={caustic:.4g}. After that ∇ψ is a mean over sheets, and "
+            "ψ only its potential, which is offset from u even where one characteristic arrives. "
+            f"For u itself use {_VISCOSITY}, or a shorter T."
+        )
+    elif judge.solution.kind == "mean" and (judge.fit.corners.cause or metrics["beaten"]):
+        cause = f"{judge.fit.corners.cause or 'Other paths have less action'}. Use {_VISCOSITY}."
+    else:
+        cause = (
+            "No characteristic was found or followed there, as when paths chatter, blow up or part "
+            "quickly. Try a larger train.effort, a shorter T or a smaller region."
+        )
+    return (
+        f"{share:.0%} of the wanted points could not be checked, and the error there may be much "
+        f"larger. {cause}"
+    )
+
+
+def _beaten(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
+    if judge.solution.kind != "mean" or not metrics["beaten"]:
+        return None
+    return (
+        f"At about {max(metrics['beaten'], 0.01):.0%} of the wanted points, a path from elsewhere "
+        "beats the characteristic that ψ follows, so ψ is not the optimal value there. Use "
+        f"{_VISCOSITY}."
+    )
+
+
+def _rough(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
+    is_straight = judge.problem.form.homogeneous and judge.problem.form.autonomous
+    if is_straight or judge.closed_form or judge.fit.cloud or not judge.problem.switches:
+        return None
+    return (
+        "∂H/∂p jumps, so shooting often fails, and a search for the least action stands in for "
+        "the true answer. It is rough too: part of the reported error may be its own."
+    )
