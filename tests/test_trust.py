@@ -202,3 +202,17 @@ def test_a_tolerance_out_of_reach_ends_with_what_was_reached(settings, reason):
 def test_a_tolerance_is_a_small_number(tolerance):
     with pytest.raises(hjdc.InputError, match="tolerance"):
         hjdc.solve(chain(), tolerance=tolerance)
+
+
+@pytest.mark.parametrize("where", ["rho0", "region"])
+def test_a_function_may_refuse_far_points(where, caplog):
+    def g(x):
+        if x.abs().max() > 6:
+            raise ValueError("outside my table")
+        return x.cos().sum(-1)
+
+    problem = hjdc.Problem(FREE, g, T=0.3, **{where: hjdc.Uniform(low=-1, high=1, dim=2)})
+    solution = hjdc.solve(problem, **QUICK)
+    assert (
+        solution.info["gradient_error"] < 0.01 and "no better path could be sought" in caplog.text
+    )

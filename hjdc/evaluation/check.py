@@ -93,8 +93,16 @@ def _verdict(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str:
 def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
     fit, gradient, value = judge.fit, metrics["gradient_error"], metrics["value_error"]
     is_wide = fit.directions > _MANY_DIRECTIONS
-    if gradient is None or max(gradient, value) <= (_DISAPPOINTING if is_wide else LARGE_ERROR):
+    if gradient is None:
         return None
+    when, limit = "", _DISAPPOINTING if is_wide else LARGE_ERROR
+    if max(gradient, value) <= limit:  # a control problem is wanted most at the final time
+        gradient, value = (
+            metrics.get(f"final_{name}_error") or 0 for name in ("gradient", "value")
+        )
+        when = " at the final time"
+        if max(gradient, value) <= 2 * LARGE_ERROR:
+            return None
     is_mean, more = judge.solution.kind == "mean", "Set a tolerance, or a larger train.effort."
     if is_mean and fit.corners.cause:
         cause = f"{fit.corners.cause}. Use {_VISCOSITY}."
@@ -115,8 +123,8 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
     else:
         cause = f"the network has had too little training for this u. {more}"
     return (
-        f"The gradient error is {_short(gradient)} and the value error {_short(value)}, probably "
-        f"since {cause} solution.refine corrects single points."
+        f"The gradient error is {_short(gradient)} and the value error {_short(value)}{when}, "
+        f"probably since {cause} solution.refine corrects single points."
     )
 
 

@@ -75,7 +75,8 @@ def figure_data(
     if name in ("phase", "orbits"):
         return common | views.paths(cloud, plane) if cloud else None
     if name in ("closed_loop", "cost"):
-        return evaluation.closed_loop
+        view = evaluation.closed_loop
+        return view if view and (name != "cost" or np.isfinite(view["optimum"]).any()) else None
     table = {"loss": "loss", "errors": "errors", "mismatch": "errors"}.get(name, "nodes")
     if table not in evaluation.tables or (name == "mismatch" and cloud is None):
         return None

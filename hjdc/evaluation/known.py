@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hjdc.flow.envelope import rounded_if_cornered
-from hjdc.flow.prepared import Prepared
+from hjdc.flow.prepared import Prepared, venturing
 from hjdc.flow.state import spread
 from hjdc.flow.structure import agree
 
@@ -17,7 +17,9 @@ _MOST_RICCATI_STEPS = 10_000
 
 
 def closed_form(problem: Prepared, kind: str) -> Answer | None:
-    return _linear_quadratic(problem) if kind == "mean" else _hopf_lax(problem)
+    with venturing("no closed form is used"):
+        return _linear_quadratic(problem) if kind == "mean" else _hopf_lax(problem)
+    return None
 
 
 def linearise(function: Callable[[Tensor], Tensor], at: Tensor, steps: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ Table = dict[str, np.ndarray]
 Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
 _OFFSET = 0.382  # of a scoring interval: never a training node
 _RESIDUAL_POINTS = 256  # at each time: a residual costs five gradients
-_MARCH_TIMES = 16
+_MARCH_TIMES, _POOL = 32, 12  # the latter: candidates for each test point, where u may have kinks
 _CHALLENGED = 192  # particles, to which a better path is sought
 
 
@@ -72,7 +72,7 @@ def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) ->
         x, p, action = states.take((i, is_followed[i]))
         known = judge.closed_form(x, t) if judge.closed_form else (action, p)
         fitted = judge.fitted(x, t)
-        row = _errors(fitted, *known, n) if judge.is_known(t) else {}
+        row = _errors(fitted, *known, torch.full_like(action, 1 / n)) if judge.is_known(t) else {}
         gap = (fitted[1] - p).norm(dim=-1)
         row["momentum_mismatch"] = _ratio(gap.mean(), p.norm(dim=-1).mean())
         row["mean_square_mismatch"] = float(gap.square().mean())
@@ -82,13 +82,33 @@ def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) ->
 
 
 def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
-    shares = [1 if judge.closed_form else 4 if t == times[-1] else 12 for t in times]
-    points = {
-        t: judge.points(max(8, n // share), t) for t, share in zip(times, shares, strict=True)
-    }
+    pools, points, weights = {}, {}, {}
+    for t in times:
+        size = max(8, n // (1 if judge.closed_form else 4 if t == times[-1] else 20))
+        if judge.closed_form or judge.solution.kind == "mean":
+            pools[t] = points[t] = judge.points(size, t)
+            weights[t] = torch.ones_like(points[t][:, 0])
+        else:
+            pools[t] = judge.points(_POOL * size, t)
+            rows, weights[t] = _telling(judge.residual(pools[t], t), size)
+            points[t] = pools[t][rows]
     for t, (value, gradient, beaten) in judge.truths(points, challenges=True).items():
-        row = _errors(judge.fitted(points[t], t), value, gradient, len(value))
-        yield t, points[t], row | {"share_beaten": float(beaten.double().mean())}
+        shares = weights[t] / weights[t].sum()
+        row = _errors(judge.fitted(points[t], t), value, gradient, shares)
+        yield t, pools[t], row | {"share_beaten": float(shares[beaten].sum())}
+
+
+def _telling(residual: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """n rows of a pool, and weights that undo their bias.
+
+    Most of a gradient's error lies in thin strips along kinks, which few random points meet. So
+    half of the rows are drawn by the residual. The other half do not depend on ψ.
+    """
+    residual = residual.nan_to_num(0, 0, 0) + 1e-300
+    chance, order = (1 / len(residual) + residual / residual.sum()) / 2, residual.argsort()
+    marks = (torch.arange(n).to(chance) + 0.5) / n
+    rows = order[torch.searchsorted(chance[order].cumsum(0), marks).clamp(max=len(order) - 1)]
+    return rows, 1 / chance[rows]
 
 
 def _ratio(error: Any, size: Any) -> float:
@@ -97,22 +117,24 @@ def _ratio(error: Any, size: Any) -> float:
 
 
 def _errors(
-    fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor, n: int
+    fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor, shares: Tensor
 ) -> dict[str, float]:
-    """Over those of n points at which both u and ψ are numbers."""
+    """Where both u and ψ are numbers. Each point stands for a share of those wanted."""
     fit, slope = fitted
     if not (known := (value + fit + (gradient + slope).sum(-1)).isfinite()).any():
         return {}
-    value, gradient = value[known], gradient[known]
-    gap, value_gap = (slope[known] - gradient).norm(dim=-1), (fit[known] - value).abs().mean()
-    size, value_size = gradient.norm(dim=-1).mean(), value.abs().mean()
+
+    def mean(values: Tensor) -> float:
+        return float(values[known] @ shares[known] / shares[known].sum())
+
+    gap, size, value_size = (slope - gradient).norm(dim=-1), gradient.norm(dim=-1), value.abs()
     return {
-        "gradient_error": _ratio(gap.mean(), size),
-        "value_error": _ratio(value_gap, value_size),
-        "mean_square_error": float(gap.square().mean()),
-        "mean_gradient": float(size),
-        "mean_value": float(value_size),
-        "share_scored": len(value) / n,
+        "gradient_error": _ratio(mean(gap), mean(size)),
+        "value_error": _ratio(mean((fit - value).abs()), mean(value_size)),
+        "mean_square_error": mean(gap.square()),
+        "mean_gradient": mean(size),
+        "mean_value": mean(value_size),
+        "share_scored": round(float(shares[known].sum()), 12),
     }
 
 

@@ -71,6 +71,8 @@ def _tips(
     A segment misses the tip of a cone. But a second difference of the function grows towards it,
     whatever is quadratic around it, so each start climbs that on an ever finer scale.
     """
+    low, high = points.amin(0), points.amax(0)
+    bounds = low - 2 * _RIM * (high - low), high + 2 * _RIM * (high - low)
     generator, width = torch.Generator().manual_seed(0), spread(points)
     y = points[torch.arange(_STARTS) % len(points)]
     size = length((gradient(y) - gradient(y).nanmean(0)) * width).nanmean()
@@ -78,24 +80,23 @@ def _tips(
     reach = len(width) ** 0.5
     step, last = torch.full_like(y[:, :1], reach / 2), torch.zeros_like(y)
     # In many dimensions a smooth part can lead every climb astray, so some start where a root ends.
-    if (ends := _root_zeros(function, y, width)) is not None:
+    if (ends := _root_zeros(function, y, width, bounds)) is not None:
         is_moved = (torch.arange(_STARTS).to(y) % 4 < 2)[:, None] & ends.isfinite()
         y, step = ends.where(is_moved, y), step.where(~is_moved[:, :1], 1e-2)
     for _ in range(_STEPS):
         noise = torch.randn(y.shape, generator=generator, dtype=y.dtype).to(y)
         aside = 4 * step * noise / length(noise)[:, None] * width
-        here, ahead, behind = gradient(torch.cat([y, y + aside, y - aside])).chunk(3)
+        here, ahead, behind = gradient(torch.cat([y, y + aside, y - aside]).clamp(*bounds)).chunk(3)
         heading = (sign * (ahead + behind - 2 * here) * width).nan_to_num(0, 0, 0)
         heading = heading / (length(heading)[:, None] + 1e-300)
         turned = (heading * last).sum(-1, keepdim=True) <= 0
         step = (step * torch.where(turned, 0.5, 1.2)).clamp(_TINY / 16, reach)
-        y, last = y + step * heading * width, heading
+        y, last = (y + step * heading * width).clamp(*bounds), heading
     across = _TINY * last * width
     before, after = gradient(y - across), gradient(y + across)
     # A steep but smooth gradient changes ten times as much over ten times the distance.
     jump, wider = after - before, gradient(y + 10 * across) - gradient(y - 10 * across)
     is_tip = length(jump * width) > (0.5 * length(wider * width)).clamp(min=_JUMP * size + 1e-300)
-    low, high = points.amin(0), points.amax(0)
     is_tip &= (((y - (low + high) / 2).abs()) <= (0.5 + _RIM) * (high - low)).all(-1)
     return y[is_tip], before[is_tip], after[is_tip], across[is_tip]
 
@@ -116,7 +117,9 @@ class _Roots(TorchFunctionMode):
         return result
 
 
-def _root_zeros(function: Gradient, y: Tensor, width: Tensor) -> Tensor | None:
+def _root_zeros(
+    function: Gradient, y: Tensor, width: Tensor, bounds: tuple[Tensor, Tensor]
+) -> Tensor | None:
     """Newton's steps from each point towards a zero of one of the function's roots, if any."""
     rows = torch.arange(len(y), device=y.device)
     for _ in range(_ROOT_STEPS):
@@ -135,4 +138,5 @@ def _root_zeros(function: Gradient, y: Tensor, width: Tensor) -> Tensor | None:
         y = y - (
             (0.9 * value.detach() / slope.square().sum(-1))[:, None] * slope * width
         ).nan_to_num(0, 0, 0)
+        y = y.clamp(*bounds)
     return y

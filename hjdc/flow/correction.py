@@ -21,7 +21,9 @@ from hjdc.workers import in_parallel
 
 Fitted = Callable[[Tensor, Tensor], tuple[Tensor, ...]]  # x, t -> ψ, ∇ψ
 Move = Callable[[State, Tensor, Tensor], State]  # from some times to others
-_NEAR = 0.03  # widths of the density: over less, the error of a fit hardly changes
+# In widths of the density. Over such a miss the error of a smooth fit hardly changes, nor that of
+# one with kinks.
+_NEAR, _NEAR_A_KINK = 0.03, 1e-3
 _ROUGH = 1e-4  # the integrator's tolerance in the first sweeps, whose own error is larger
 _LEAST_GAIN = 0.6  # of the change: sweeps that leave more are slower than Newton's method
 _MOST_SWEEPS = 24
@@ -69,11 +71,14 @@ class Sweeper:
     most_steps: int  # of the integrator, in a segment
     quick: tuple[Move, Move] | None  # back and forward, if a few fixed steps are accurate enough
 
-    def estimate(self, at: State, t: Tensor, accuracy: float) -> tuple[State, Tensor]:
+    def estimate(
+        self, at: State, t: Tensor, accuracy: float, has_kinks: bool = False
+    ) -> tuple[State, Tensor]:
         """u and ∇u from ψ and ∇ψ, well enough to tell their error; and where that succeeded."""
         shifts, every = at.p.new_zeros(self.segments, *at.p.shape), torch.ones_like(t).bool()
         moves = self.quick or (self._adaptive(accuracy),) * 2
-        return self._repeat(at, t, shifts, every, moves, lambda miss, _: miss < _NEAR)
+        near = _NEAR_A_KINK if has_kinks else _NEAR
+        return self._repeat(at, t, shifts, every, moves, lambda miss, _: miss < near)
 
     def converge(self, at: State, t: Tensor, tolerance: float) -> tuple[State, Tensor]:
         """The same, to this tolerance whatever the fit. Rough sweeps come as near as they can."""

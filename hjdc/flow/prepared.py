@@ -6,6 +6,9 @@ or asks `is_current`.
 
 import copy
 import functools
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -14,6 +17,18 @@ from hjdc.flow.structure import agree, probe_points, structure, switches, time_b
 from hjdc.problem.derived import Derived, Replay
 from hjdc.problem.hamiltonian import Mirrored
 from hjdc.problem.problem import Problem
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def venturing(purpose: str) -> Iterator[None]:
+    """For work that calls H or g far outside the wanted set, where they are free to refuse."""
+    try:
+        yield
+    except Exception as error:
+        log.debug("Failed.", exc_info=True)
+        log.warning("H or g failed far from the wanted points (%r), so %s.", error, purpose)
 
 
 class Prepared(Problem):
@@ -52,8 +67,10 @@ class Prepared(Problem):
             y, q = (v + share * reach * (v.roll(1, 0) - v) for v in (x, p))
             return torch.stack([*self.hamiltonian.derivatives(y, q, t)[1:], self.initial(y)[1]])
 
-        middle, mean = slopes(0.5), (slopes(0.0) + slopes(1.0)) / 2
-        return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
+        with venturing("the problem is not taken for a quadratic one"):
+            middle, mean = slopes(0.5), (slopes(0.0) + slopes(1.0)) / 2
+            return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
+        return False
 
     def is_current(self) -> bool:
         """Whether H and g still give what they gave when they were prepared."""

@@ -20,6 +20,7 @@ from hjdc.flow.state import State, length, spread
 from hjdc.flow.wanted import wanted_points
 
 _SEGMENT_GROWTH, _MOST_SEGMENTS = 1.5, 1000  # e-foldings, over which Newton still converges
+_FINER = 3  # times the segments, in a second try
 _SHOOTING = 1e-5  # Newton's tolerance, where the answer only serves to tell an error
 # In units of action. A lead is followed up if it comes this near the best known, since its steps
 # are coarse; it counts as better by this much; and it has run away by this much.
@@ -47,7 +48,7 @@ class Refiner:
     """For one fit, whose error paths of this `accuracy` can tell. x is (n, d) and t is (n,)."""
 
     def __init__(
-        self, problem: Prepared, fit: Fitted, precise_fit: Fitted, accuracy: float
+        self, problem: Prepared, fit: Fitted, precise_fit: Fitted, accuracy: float, has_kinks: bool
     ) -> None:
         problem.hamiltonian.only.compile()
         self.problem, self._fit, self._precise_fit = problem, fit, precise_fit
@@ -56,9 +57,10 @@ class Refiner:
         p = fit(x, t)[1]
         self._unit = phase_units(spread(sample), torch.cat([p, problem.initial(sample)[1]]))
         exponents = flow_exponents(problem.hamiltonian, x, p, t, self._unit)
-        self._rate = float(exponents.real.amax(-1).quantile(0.7))
+        growth = float(exponents.real.amax(-1).quantile(0.7)) * problem.T
+        self._segments = min(max(math.ceil(growth / _SEGMENT_GROWTH), 1), _MOST_SEGMENTS)
         self._turning = float(exponents.abs().amax(-1).quantile(0.7))
-        self._accuracy, self._segments = accuracy, self._shooter(None).segments
+        self._accuracy, self._has_kinks = accuracy, has_kinks
         span = problem.T / self._segments
         self._quick = quick_moves(problem, State(x, p, 0 * t), t, span, self._unit, accuracy)
         self._sign = 1 if problem.form.convex else -1
@@ -72,13 +74,14 @@ class Refiner:
         return Search(problem, self._unit, self._turning * problem.T)
 
     def _shooter(self, tolerance: float | None) -> Shooter:
-        growth = self._rate * self.problem.T
-        segments = min(max(math.ceil(growth / _SEGMENT_GROWTH), 1), _MOST_SEGMENTS)
+        segments = self._segments * _FINER if self._segments > 1 else 1  # it gets the hard points
         patience = HASTY if tolerance is None and self.problem.switches else PATIENT
         return Shooter(self.problem, segments, self._unit, tolerance or _SHOOTING, patience)
 
-    def _sweeper(self, fit: Fitted, patience: Patience) -> Sweeper:
-        return Sweeper(self.problem, fit, self._segments, self._unit, patience.steps, self._quick)
+    def _sweeper(self, fit: Fitted, patience: Patience, finer: int = 1) -> Sweeper:
+        return Sweeper(
+            self.problem, fit, self._segments * finer, self._unit, patience.steps, self._quick
+        )
 
     def _shoot(self, shooter: Shooter, x: Tensor, p: Tensor, t: Tensor) -> tuple[State, Tensor]:
         return shooter.solve(shooter.guess(lambda x, t: self._fit(x, t)[1], x, p, t), t)
@@ -88,19 +91,21 @@ class Refiner:
     ) -> Found:
         """The characteristic that the fit leads to. With no tolerance, enough to tell its error."""
         shooter, fit = self._shooter(tolerance), self._precise_fit if tolerance else self._fit
-        sweeper = self._sweeper(fit, shooter.patience)
         value, gradient = fitted or fit(x, t)
         at, rows = State(x, gradient, value), torch.arange(len(x), device=x.device)
-        end, done = (
-            sweeper.converge(at, t, tolerance)
-            if tolerance
-            else sweeper.estimate(at, t, self._accuracy)
-        )
-        found = Found(value.clone(), gradient.clone(), done.clone(), done.clone())
-        found.offer(rows, end, done, True)
-        if len(rows := rows[~done]):
-            with progress.stage("shooting"):
-                found.offer(rows, *self._shoot(shooter, x[rows], gradient[rows], t[rows]), True)
+        found = Found(value.clone(), gradient.clone(), t < 0, t < 0)
+        # Some paths pass where the flow is less stable than usual.
+        for finer in (1, _FINER):
+            sweeper, some = self._sweeper(fit, shooter.patience, finer), (at.take(rows), t[rows])
+            if tolerance:
+                end, done = sweeper.converge(*some, tolerance)
+            else:
+                end, done = sweeper.estimate(*some, self._accuracy, self._has_kinks)
+            found.offer(rows, end, done, True)
+            if not len(rows := rows[~done]):
+                return found
+        with progress.stage("shooting"):
+            found.offer(rows, *self._shoot(shooter, x[rows], gradient[rows], t[rows]), True)
         return found
 
     def is_in_gap(self, x: Tensor, t: Tensor) -> Tensor:
@@ -157,6 +162,9 @@ class Refiner:
             # A lead that is clearly better, and could not be made exact, leaves u in doubt.
             doubt = lead.action < sign * found.value - 5 * _PROMISING * (unit + lead.action.abs())
             doubt &= not self.problem.hamiltonian.breaks  # its steps may have missed a pulse
+            # So does a characteristic that is far worse than the fit.
+            excess = sign * (found.value - self._fit(x, t)[0])
+            doubt |= (excess > 5 * _PROMISING * (unit + found.value.abs())) & at_kinks
             found = found._replace(converged=found.converged & ~doubt, known=found.known & ~doubt)
         beaten = (sign * (own.value - found.value) > _BETTER * unit) | ~found.known
         return found, own.known & beaten

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.flow.prepared import Prepared
+from hjdc.flow.prepared import Prepared, venturing
 from hjdc.flow.refinement import Found, Refiner
 from hjdc.flow.state import chunks
 from hjdc.model.field import Field
@@ -27,8 +27,11 @@ class Truth:
     fit_error: float | None = None
 
     def __post_init__(self) -> None:
-        accuracy = min(max(0.2 * (self.fit_error or _USUAL_ERROR), 1e-9), 5e-4)
-        self.refiner = Refiner(self.problem, self.field, self.field.in_float64(), accuracy)
+        has_kinks, accuracy = self.kind == "viscosity", 0.2 * (self.fit_error or _USUAL_ERROR)
+        accuracy = min(max(accuracy, 1e-9), 2e-5 if has_kinks else 5e-4)
+        self.refiner = Refiner(
+            self.problem, self.field, self.field.in_float64(), accuracy, has_kinks
+        )
 
     def is_single_valued(self, t: Tensor) -> Tensor:
         """A linear flow is so again after its focus."""
@@ -50,11 +53,12 @@ class Truth:
         is_open = self.kind == "viscosity" or self.caustic_time is None
         rows = among & (t > 0) & (t < (math.inf if is_open else self.caustic_time or 0))
         if self.refiner.can_search and rows.any():
-            best, beaten[rows] = self.refiner.least(
-                x[rows], t[rows], own.take(rows), tolerance, at_kinks
-            )
-            for mine, theirs in zip(found, best, strict=True):
-                mine[rows] = theirs
+            with venturing("no better path could be sought"):
+                best, beaten[rows] = self.refiner.least(
+                    x[rows], t[rows], own.take(rows), tolerance, at_kinks
+                )
+                for mine, theirs in zip(found, best, strict=True):
+                    mine[rows] = theirs
         return found, beaten
 
     def __call__(

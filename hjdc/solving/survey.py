@@ -12,7 +12,7 @@ from hjdc.errors import SolveError
 from hjdc.flow.caustics import crossing_times
 from hjdc.flow.corners import Corners, find_corners
 from hjdc.flow.integrators import RK4, Integrator
-from hjdc.flow.prepared import Prepared
+from hjdc.flow.prepared import Prepared, venturing
 from hjdc.flow.reference import MOST_STEPS, flow, flow_through
 from hjdc.flow.shooting import flow_exponents, focusing_rate, phase_units
 from hjdc.flow.state import State, launch, spread
@@ -112,7 +112,8 @@ def survey_region(problem: Prepared, quadratic: bool, searches: bool = False) ->
     if searches:
         convex = problem if problem.form.convex else problem.mirrored()
         convex.hamiltonian.only.compile()
-        leads = Leads.find(convex, phase_units(width, near), rate)
+        with venturing("no better path could be sought"):
+            leads = Leads.find(convex, phase_units(width, near), rate)
     linear = problem.is_quadratic and leads is None
     return RegionSurvey(
         rate, focusing, linear, directions, find_corners(problem, start.x, p), leads
