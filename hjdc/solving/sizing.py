@@ -72,13 +72,10 @@ def size_rounds(
 ) -> Rounds:
     """Never beyond given steps or a reduced effort, which are budgets, but for a tolerance."""
     train, draws_anew = settings.train, not settings.N
+    if goal_asked := settings.tolerance:
+        most, within = most if train.iterations is None else 1, tuning.NEAR_MISS * goal_asked
+        return Rounds(most, goal_asked, spare_steps, draws_anew, False, within)
     doubles_batch = doubles_batch and not train.batch
-    if settings.tolerance:
-        goal, most = (
-            tuning.TOLERANCE_MARGIN * settings.tolerance,
-            most if train.iterations is None else 1,
-        )
-        return Rounds(most, goal, spare_steps, draws_anew, doubles_batch, tuning.NEAR_MISS * goal)
     if train.iterations is not None or not 1 <= train.effort < tuning.ONE_ROUND_EFFORT:
         most = 1
     elif train.effort >= tuning.FEWER_ROUNDS_EFFORT:

@@ -106,15 +106,11 @@ MARCH_SPARE_WORK = 0.7  # of its planned steps, for further rounds in all its wi
 
 # A tolerance: attempts with ever more work, each of which costs more than all before it.
 TOLERANCE_MARGIN = 0.9  # is aimed for, since the check and the held-out points differ by a tenth
-NEAR_MISS = 1.5  # times the goal: further rounds close such a gap, and a larger one takes capacity
+NEAR_MISS = 1.3  # times it: further rounds close such a gap, and a larger one takes capacity
 INTEGRATOR_SHARE = 0.1  # of the tolerance: errors add up, and the integrator's is cheap to lower
 EFFORT_ON_ERROR, LEAST_EFFORT_ON_ERROR = 0.45, 0.08  # powers: the usual one, and the least of use
 EFFORT_ON_RATE = 0.4  # a power: a longer training ends better at a lower rate
-LEAST_GROWTH, TRIAL_GROWTH, MOST_GROWTH = (
-    2.0,
-    4.0,
-    32.0,
-)  # of the work, from one attempt to the next
+LEAST_GROWTH, TRIAL_GROWTH, MOST_GROWTH = 2.0, 4.0, 32.0  # of the work, between two attempts
 MOST_EFFORT, MOST_WORK = 128, 4  # half an hour to an hour; or this many times a larger one given
 HOPELESS = 4  # times that: the rate is too uncertain to give up on less
 
