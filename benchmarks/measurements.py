@@ -4,6 +4,7 @@ import functools
 
 import baselines
 from cases import EXAMPLES, OTHERS, TARGETS, case, measured, score
+from derivatives import derivatives
 from speeds import speeds
 
 import hjdc
@@ -120,6 +121,9 @@ def measurements(part, seed):
             (n, "ablation", label, call(ours, n, seed, **{"train.effort": 0.15} | changes))
             for n, variants in ABLATIONS.items()
             for label, changes in variants.items()
+        ],
+        "derivatives": [
+            (n, "derivatives", "default", call(derivatives, n)) for n in ("chain10d", "satellite6d")
         ],
         "speeds": [("chain10d", "speeds", "default", speeds)],
     }[part]

@@ -9,8 +9,14 @@ import torch
 from cases import case, measured
 
 import hjdc
+from hjdc.fitting.data import TrainingSet
+from hjdc.fitting.loop import Stage, train
+from hjdc.fitting.losses import Regression, SquaresOrDistance
+from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
+from hjdc.fitting.training import Training
 from hjdc.model.network import Network
+from hjdc.workers import sharing_cores
 
 
 def seconds(function, repeats):
@@ -28,7 +34,7 @@ def seconds(function, repeats):
 
 def speeds():
     problem = case("chain10d").problem
-    solution = hjdc.solve(problem, N=4096, train={"iterations": 300}, progress=False)
+    solution = hjdc.solve(problem, progress=False)
     network, batch = solution._field.windows[0].network, solution.info["settings"]["train"]["batch"]
     figures = queries(solution, problem.density.draw(10**6, 0)) | training_step(network, batch)
     return figures | optimizers(network, windows=1) | optimizers(network, windows=3)
@@ -38,30 +44,43 @@ def queries(solution, x):
     before = psutil.Process().memory_info().rss / 1e9
     with measured(bulk := {}):
         solution.gradient(x, 0.3)
+    *_, times, states = case("chain10d")
+    y, t = states.x[-1], times[-1]
+    ratio = solution.error(y, t).gradient / (solution.gradient(y, t) - states.p[-1]).norm(dim=-1)
     return {
         "points per second": len(x) / bulk["seconds"],
         "extra GB for a million points": bulk["GB"] - before,
         "ms for one point": 1e3 * seconds(lambda: solution.gradient(x[0], 0.3), 200),
-        "seconds to refine 1000 points": seconds(lambda: solution.refine(x[:1000], 0.6), 1),
+        "ms for the gradient at 1000 points": 1e3 * seconds(lambda: solution.gradient(y, t), 10),
+        "ms for their error": 1e3 * seconds(lambda: solution.error(y, t), 4),
+        "share of errors right to 20%": float(((ratio - 1).abs() < 0.2).double().mean()),
+        "seconds to refine them to 1e-6": seconds(lambda: solution.refine(y, t, 1e-6), 1),
     }
 
 
 def training_step(network, batch):
-    optimizer, counts = Optimizer(network.weights, rotate=True), itertools.count(20)
-    inputs = torch.randn(1, batch, network.weights["first"].shape[1] - 1)
-    step = seconds(
-        lambda: optimizer.step(network.backward(network(inputs), None, inputs), 1e-9, next(counts)),
-        100,
-    )
+    d, steps = network.weights["first"].shape[1] - 2, 500
+    sizes = [(16, 4096, d + 1), (16, 4096, d), (16, 4096), (16, d, d), (1,), (1,)]
+    data = TrainingSet(*map(torch.randn, sizes), [range(16)])
+    objective = Regression(SquaresOrDistance(torch.tensor([True])))
+
+    def step(compiles):
+        options = Training(steps, 1e-4, "soap", "linear", batch, "points", 0.0, 0, compiles)
+        stage = Stage("", network.copy(0), lambda _: data, data, objective, options, [0])
+        with sharing_cores():
+            return seconds(lambda: train(stage, Monitor()), 1) / steps
+
     # A hidden layer takes six products with the batch, and five in SOAP.
     _, layers, _, width = network.weights["hidden"].shape
     flops = 2 * layers * width**2 * (6 * batch + 5 * width)
     big = torch.randn(2048, 2048)
-    peak = 2 * 2048**3 / seconds(lambda: big @ big, 2)
+    peak, plain, fused = 2 * 2048**3 / seconds(lambda: big @ big, 2), step(False), step(True)
     return {
-        "ms per training step": 1e3 * step,
+        "ms per training step in torch": 1e3 * plain,
+        "ms per training step in C": 1e3 * fused,
         "GFLOP/s of a large matrix product": peak / 1e9,
-        "a step's share of that peak": flops / step / peak,
+        "the share of that peak in torch": flops / plain / peak,
+        "the share of that peak in C": flops / fused / peak,
     }
 
 
