@@ -10,6 +10,7 @@ from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.scaling import choose_units
 from hjdc.flow.reference import flow
 from hjdc.flow.state import State, launch
+from hjdc.model.circles import Circles
 from hjdc.model.network import Network
 from hjdc.model.window import Window
 from hjdc.solving.sizing import size_training
@@ -33,7 +34,7 @@ def physics_informed(problem, settings, T):
     # The network starts out as u_t = −H(x, ∇g), so that sets its units.
     energy, H_x, _ = H.derivatives(x, slope, t)
     rate = State(x, -H_x + slope / T, -energy + problem.g(x) / T)
-    frame = standing_frame(rate, t, 0.0, T, None, quadratic=False)
+    frame = standing_frame(rate, t, 0.0, T, None, False, Circles())
     units = choose_units(frame, [(t, rate)], scaling=True, balance=False, floor=0.01)
     shape, options = size_training(settings, count_directions([rate], quadratic=False))
     network = Network.random(shape, problem.dim + 1, stream(settings.seed, "weights", 0))

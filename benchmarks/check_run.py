@@ -1,15 +1,21 @@
-"""Check a run of satellite6d, or of caustic2d with dim=1, against an independent answer.
+"""Check a run against an independent answer.
+
+That is a run of satellite6d, burgers, quadcopter12d or swing_up, of van_der_pol with horizon=inf,
+or of caustic2d with dim=1.
 
 python benchmarks/check_run.py RUN
 """
 
 import math
 import sys
+from pathlib import Path
 
 import baselines
+import control_references as references
 import numpy as np
 
 import hjdc
+from hjdc.cli.folder import read_config
 
 
 def satellite_errors(solution):
@@ -35,8 +41,54 @@ def weighted_momentum_gaps(solution):
     return gaps
 
 
+def relative(found, wanted):
+    found, wanted = (np.reshape(v, (len(v), -1)) for v in (found, wanted))
+    return float(
+        np.linalg.norm(found - wanted, axis=1).mean() / np.linalg.norm(wanted, axis=1).mean()
+    )
+
+
+def along_optimal_paths(model, solution, starts=20):
+    """Errors at 81 even times of each path and at its start, and the closed loop's excess cost."""
+    x, times = solution.problem.density.draw(starts, seed=2024).numpy(), np.linspace(0, 1, 81)
+    times *= model.horizon
+    paths, costs = zip(*(references.optimal_path(model, solution, y, 1e-4) for y in x), strict=True)
+    states, costates, values = map(
+        np.concatenate, zip(*(path(times) for path in paths), strict=True)
+    )
+    when = np.tile(times, starts)
+    fitted = (f(states, model.horizon - when) for f in (solution.gradient, solution.value))
+    controls = solution.control(states, when), model.control(states.T, costates.T, when).T
+    pairs = dict(
+        zip(("gradient", "value"), zip(fitted, (costates, values), strict=True), strict=True)
+    )
+    pairs["control"] = controls
+    errors = {f"{name} error": relative(*pair) for name, pair in pairs.items()}
+    errors |= {f"{k} error at the start": relative(a[::81], b[::81]) for k, (a, b) in pairs.items()}
+    return errors | {"excess cost": float(np.mean(costs) / values[::81].mean() - 1)}
+
+
+def swing_up_errors(solution):
+    """At T, against a grid; and how far that is from one of half the nodes."""
+    x, T = solution.problem.density.draw(4000, seed=2024).numpy(), solution.T
+    coarse, fine = (references.swing_up_on_a_grid(T, nodes=n, steps=100)(x) for n in (400, 800))
+    return {
+        "value error": relative(solution.value(x, T), fine),
+        "grids' gap": relative(coarse, fine),
+    }
+
+
+CHECKS = {
+    "satellite6d": satellite_errors,
+    "caustic2d": weighted_momentum_gaps,
+    "burgers": lambda run: along_optimal_paths(references.burgers(run.dim), run),
+    "quadcopter12d": lambda run: along_optimal_paths(references.quadcopter(), run),
+    "van_der_pol": lambda run: along_optimal_paths(references.van_der_pol(), run),
+    "swing_up": swing_up_errors,
+}
+
 if __name__ == "__main__":
-    checks = {6: satellite_errors, 1: weighted_momentum_gaps}
-    if len(sys.argv) != 2 or (run := hjdc.load(sys.argv[1])).dim not in checks:
+    if len(sys.argv) != 2 or (name := read_config(Path(sys.argv[1]))["name"]) not in CHECKS:
         sys.exit(__doc__)
-    print(checks[run.dim](run))
+    for what, number in CHECKS[name](hjdc.load(sys.argv[1])).items():
+        print(f"{what}: {number:.2g}")

@@ -61,7 +61,7 @@ def queries(solution, x):
 def training_step(network, batch):
     d, steps = network.weights["first"].shape[1] - 2, 500
     sizes = [(16, 4096, d + 1), (16, 4096, d), (16, 4096), (16, d, d), (1,), (1,)]
-    data = TrainingSet(*map(torch.randn, sizes), [range(16)])
+    data = TrainingSet(*map(torch.randn, sizes), [range(16)], torch.zeros(16, 1, 0))
     objective = Regression(SquaresOrDistance(torch.tensor([True])))
 
     def step(compiles):

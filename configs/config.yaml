@@ -18,6 +18,8 @@ description: ""
 dim: null
 T: null
 parameters: {}
+discount: 0
+periodic: null
 
 N: null
 M: null
@@ -25,7 +27,7 @@ seed: 0
 device: auto
 threads: null
 dtype: float32
-solution: mean
+solution: null
 tolerance: null
 sampling: sobol
 

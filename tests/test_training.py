@@ -238,7 +238,9 @@ def test_a_step_stays_on_its_device_and_never_reads_a_value(recipe):
     network = Network.stack([network] * 2).to(meta, torch.float32)
     shapes = [(5, 99, 4), (5, 99, 3), (5, 99), (5, 3, 3), (2,), (2,)]
     data = TrainingSet(
-        *(torch.empty(shape, device=meta) for shape in shapes), [range(2), range(2, 5)]
+        *(torch.empty(shape, device=meta) for shape in shapes),
+        [range(2), range(2, 5)],
+        torch.empty(5, 99, 2, device=meta),
     )
     objective = Regression(SquaresOrDistance(torch.ones(2, dtype=torch.bool, device=meta)), 1.0)
     stage = loop.Stage("", network, lambda _: data, data, objective, options, [0, 1])

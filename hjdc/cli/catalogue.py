@@ -56,8 +56,18 @@ def _measured(folder: Path) -> dict[str, dict[str, Any]]:
         config = read_config(path.parent)
         if (name := config.get("name")) in presets.options("example"):
             original = presets.compose(example=name)
-            keys = ("dim", "T", "hamiltonian", "g", "rho0", "region", "solution")
-            if all(config[key] == original[key] for key in keys):
+            keys = ("dim", "T", "hamiltonian", "g", "rho0", "region")
+            is_alike = original["solution"] in (None, config["solution"])
+            is_alike &= (
+                config["solution"] == "mean"
+                or "f" in config["hamiltonian"]
+                or bool(original["solution"])
+            )
+            is_alike &= all(
+                (config.get(k) or None) == (original[k] or None)
+                for k in (*keys, "discount", "periodic")
+            )
+            if is_alike:
                 is_swept = (path.parent.parent / "sweep.json").exists()
                 runs.setdefault((name, config["recipe"]), {}).setdefault(is_swept, []).append(
                     metrics

@@ -50,7 +50,9 @@ class Figures:
 
     def order(self, evaluation: Evaluation) -> None:
         """Those that can be made by now."""
-        plane, times = list(self._options.plane), self._options.times
+        plane, problem = list(self._options.plane), self._judge.problem
+        quarters = (0, 1) if problem.is_endless else (1, 2, 3, 4)
+        times = self._options.times or [problem.T * k / 4 for k in quarters]
         for name in progress.counted("figures", [n for n in self._paths if n not in self._orders]):
             self._orders[name] = None  # one that fails is not tried again
             with optional(f"The figure '{name}'", self.warnings):
@@ -130,7 +132,7 @@ def write_report(
             for key, text in texts
         ]
 
-    problem = {key: config[key] for key in PROBLEM_KEYS}
+    problem = {key: config.get(key) or None for key in PROBLEM_KEYS}
     unused = ("name", "description", "paper", *PROBLEM_KEYS)
     numbers = {key: value for key, value in metrics.items() if key not in ("warnings", "verdict")}
     sections = [

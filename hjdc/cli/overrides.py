@@ -8,9 +8,9 @@ from hydra.core.config_store import ConfigStore
 
 from hjdc import presets
 from hjdc.cli.escaping import escaped, packed, quoted
-from hjdc.cli.problem_file import read_problem_file
+from hjdc.cli.problem_file import ALIASES, read_problem_file
 from hjdc.errors import InputError, suggest
-from hjdc.reading.names import replace_files
+from hjdc.reading.names import replace_files, second_order
 
 _GROUPS = (*presets.GROUPS, *presets.GLOBAL_GROUPS)
 # The keys of these depend on the option chosen, and are checked when the problem is built.
@@ -29,6 +29,7 @@ class Overrides:
         self.labels: dict[str, str] = {}
         self._base = presets.compose()
         self._sets_entries = any(re.match(r"[^=]*(\.\d+[.=]|\[\d)", a) for a in arguments)
+        arguments = [_unaliased(argument) for argument in arguments]
         rewritten = [self._rewrite(argument) for argument in arguments]
         keys = {argument.partition("=")[0].lstrip("+") for argument in arguments if "=" in argument}
         if any(key.split(".")[0] == "region" for key in keys) and "rho0" not in keys:
@@ -60,6 +61,8 @@ class Overrides:
                 paths = (Path(file.strip("'\"")).absolute() for file in files)
                 value = ",".join(quoted(str(path), always=True) for path in paths)
             return f"++{escaped(key)}={quoted(value)}"
+        if first == "periodic":
+            return f"++{key}={quoted(value) if rest else value}"
         if first not in (*_OPEN, "parameters") and key not in _GROUPS:
             self._require_key(key)
             return f"{key}={quoted(value)}"
@@ -77,6 +80,7 @@ class Overrides:
             same_end = [name for name in known if name.endswith(f".{key}")]
             hint = f"Did you mean '{same_end[0]}'?" if same_end else suggest(key, known)
             hint = hint if hint.startswith("Did") else "See them all with --cfg job."
+            hint = second_order(key) or hint
             raise InputError(f"{key}: unknown key. {hint}")
 
     def _option(self, group: str, name: str) -> str:
@@ -112,6 +116,11 @@ class Overrides:
                 presets.option(group, str(choice))
             defaults.append({f"override /{group}": alias if isinstance(choice, dict) else choice})
         _store("example", alias, {"defaults": ["_self_", *defaults]} | values, "_global_")
+
+
+def _unaliased(argument: str) -> str:
+    """horizon=inf is T=inf, as in a problem file."""
+    return re.sub(r"^\w+(?=[.=])", lambda name: ALIASES.get(name[0], name[0]), argument)
 
 
 def _store(group: str, name: str, node: dict[str, Any], package: str | None) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 
 from hjdc import presets
 from hjdc.errors import InputError, suggest
-from hjdc.reading.names import replace_files
+from hjdc.reading.names import is_infinity, replace_files, second_order
 from hjdc.reading.plain_yaml import parse_yaml
 from hjdc.reading.text import read_text
 
-_ALIASES = {"control": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
+ALIASES = {"control": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
 _MAX_CHARACTERS = 20_000_000
 
 
@@ -75,10 +75,16 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         raise InputError(
             f"defaults: '{unknown.pop()}' is not a group that a problem file may choose."
         )
+    for key in ("discount", "periodic", "horizon", "terminal_cost"):  # as `ControlProblem` has them
+        if isinstance(block := content.get("control"), dict) and key in block:
+            if key in content:
+                raise InputError(f"control.{key}: is given twice.")
+            content[key] = block.pop(key)
     for key, value in content.items():
-        name = _ALIASES.get(key, key)
+        name = ALIASES.get(key, key)
         if name not in base:
-            raise InputError(f"{key}: unknown key. {suggest(key, [*base, *_ALIASES])}")
+            hint = second_order(key) or suggest(key, [*base, *ALIASES])
+            raise InputError(f"{key}: unknown key. {hint}")
         if name != key and name in content:
             raise InputError(f"{key}: give either it or {name}, not both.")
         if value is None:
@@ -101,6 +107,8 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         else:
             _require_shape(value, base[name], key)
             values[name] = replace_files(value, beside) if name == "parameters" else value
+    if is_infinity(values.get("T")):
+        choices.setdefault("g", "zero")
     missing = [key for key in ("dim", "T", "hamiltonian", "g") if key not in values | choices]
     if missing:
         raise InputError(

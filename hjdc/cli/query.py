@@ -2,7 +2,9 @@
 
 import io
 import logging
+import math
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -33,9 +35,12 @@ def query(
     if output and output.resolve() == points.resolve():
         raise InputError(f"--output: {output} is the file of points. Choose another name.")
     solution = load(folder)
-    x, t = read_points(points, solution.dim, with_time=time is None)
+    x, t = _points(points, solution, time)
     if t is None:
-        t = np.full(len(x), number(time, "--time", {"T": solution.T}))
+        t = np.full(
+            len(x),
+            math.inf if math.inf == solution.T else number(time, "--time", {"T": solution.T}),
+        )
     elif (outside := np.flatnonzero((t < 0) | (t > solution.T * (1 + 1e-12)))).size:
         raise InputError(
             f"{points}: point {outside[0] + 1} has t={t[outside[0]]}, outside [0, {solution.T:g}]."
@@ -77,6 +82,15 @@ def query(
         write_atomically({output: content})
     else:
         sys.stdout.write(content.decode())
+
+
+def _points(
+    path: Path, solution: Solution, time: str | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    if math.inf == solution.T:  # a column of times is allowed, and changes nothing
+        with suppress(InputError):
+            return read_points(path, solution.dim, with_time=False)
+    return read_points(path, solution.dim, with_time=time is None)
 
 
 def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:

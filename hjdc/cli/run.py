@@ -156,7 +156,7 @@ def _keep_files(config: dict[str, Any], job: Job, folder: Path) -> dict[str, Any
         contents[copy] = (folder / file).read_bytes()
         return copy.name
 
-    config = config | replace_files({key: config[key] for key in PROBLEM_KEYS}, keep)
+    config = config | replace_files({key: config.get(key) for key in PROBLEM_KEYS}, keep)
     if isinstance(job.problem.density, Samples):
         np.save(buffer := io.BytesIO(), job.problem.density.points.numpy())
         contents[folder / "samples.npy"] = buffer.getvalue()

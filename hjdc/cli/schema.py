@@ -92,7 +92,7 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
             notes.append(f"{key}: left out {', '.join(outside)}, outside [0, {problem.T:g}].")
         return [t for t in times if 0 <= t <= problem.T]
 
-    times = within(times, "figures.times") or [problem.T * k / 4 for k in (1, 2, 3, 4)]
+    times = within(times, "figures.times")
     scored = within(outputs.evaluate.times, "evaluate.times")
     changes = {
         "figures": FigureSettings(plane=plane, times=times, show=show),

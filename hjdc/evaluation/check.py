@@ -76,15 +76,19 @@ def _verdict(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str:
     if gradient is None:
         return "Verdict: no point could be checked, so no digit is known to be right."
     where = "in the region" if judge.problem.region else "where the particles from rho0 go"
+    when, is_endless = f"for t from 0 to {until or judge.problem.T:.4g}", judge.problem.is_endless
+    if (earliest := judge.fit.earliest) is not None:
+        where += f" from t={earliest:.3g} on," * bool(earliest) + " and along the paths from it"
     text = (
         f"Verdict: on average ∇u is right to {_digits(gradient)} and u to {_digits(value)}, "
-        f"{where}, for t from 0 to {until or judge.problem.T:.4g}."
+        f"{where}, {'at any time' if is_endless else when}."
     )
-    if (worst := _worst(errors))[1] > 3 * gradient:
+    if (worst := _worst(errors))[1] > 3 * gradient and not is_endless:
         text += f" The gradient error is largest at t={worst[0]:.3g}: {_short(worst[1])}."
     if share := metrics["unchecked"]:
         amount = f"{share:.0%}" if share >= 0.01 else "under 1%"
-        text += f" Of the points wanted up to T, {amount} could not be checked."
+        until_T = "" if is_endless else " up to T"
+        text += f" Of the points wanted{until_T}, {amount} could not be checked."
     if judge.solution.kind == "mean" and judge.fit.corners.opens_fan:
         text += " It does not hold in the gap that the kink of g opens."
     return text + " Nothing is known elsewhere."
@@ -110,7 +114,7 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         cause = f"ψ follows characteristics that other paths beat. Use {_VISCOSITY}."
     elif fit.integration_error > gradient / 2:
         cause = "the integrator is too coarse. Raise M or integrator.substeps."
-    elif not is_mean and value < gradient / 5:
+    elif judge.field.may_have_kinks(judge.solution.kind) and value < gradient / 5:
         cause = f"∇u jumps at the kinks of u, which a fit rounds off. {more}"
     elif is_mean and fit.caustic_time and _worst(errors)[0] > _NEAR_CAUSTIC * fit.caustic_time:
         cause = f"∇u steepens without bound towards the caustic. Earlier times are better. {more}"
@@ -118,7 +122,11 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         cause = (
             f"u varies in {fit.directions} directions, more than a network resolves well. {more}"
         )
-    elif fit.cloud is None and fit.lost:
+    elif metrics["beaten"] > LARGE_ERROR and judge.field.is_played:
+        cause = (
+            "the policy takes a way that other paths beat. Set network.kinks=24 to explore them."
+        )
+    elif fit.cloud is None and fit.lost and not judge.field.is_played:
         cause = "paths were lost within a window. Try more partition.windows."
     else:
         cause = f"the network has had too little training for this u. {more}"
@@ -139,6 +147,11 @@ def _unchecked(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | No
         )
     elif judge.solution.kind == "mean" and (judge.fit.corners.cause or metrics["beaten"]):
         cause = f"{judge.fit.corners.cause or 'Other paths have less action'}. Use {_VISCOSITY}."
+    elif judge.field.is_played:
+        cause = (
+            "From there the closed loop blows up, does not settle or could not be optimised. Try a "
+            "larger train.effort, a smaller region, wider limits or a discount."
+        )
     else:
         cause = (
             "No characteristic was found or followed there, as when paths chatter, blow up or part "

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from hjdc.evaluation.judge import Judge, plain
-from hjdc.evaluation.known import Riccati, linearise
-from hjdc.flow.closed_loop import simulate
-from hjdc.flow.state import spread
+from hjdc.evaluation.known import Riccati
+from hjdc.flow.closed_loop import played, simulate
+from hjdc.flow.state import linearise, spread
+from hjdc.model.truth import player
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.derived import Replay
 from hjdc.problem.hamiltonian import differentiate
@@ -19,39 +20,59 @@ from hjdc.problem.problem import Problem
 
 _STARTS, _STEPS = 64, 200
 _STEPS_PER_WINDOW = 12  # at least, or over a long horizon the cost would show the error of RK4
+_ROUGH = (1e-4, 1000)  # the tolerance and the most steps of a play: five digits of its cost
 Law = Callable[[Tensor, Tensor], Tensor]
 
 
 def closed_loop(judge: Judge, H: ControlHamiltonian) -> dict[str, Any]:
     """Paths and costs from fresh states at physical time 0, by the name of the law."""
     problem, T = judge.problem, judge.problem.T
-    x = judge.points(_STARTS, T)
+    x = judge.points(_STARTS, 0.0 if problem.is_endless else T)
+    view: dict[str, Any] = {"optimum": plain(judge.truth(x, T)[0])}
+    laws = _played(judge, H, x) if judge.field.is_played else _simulated(judge, H, x)
+    names = ("times", "states", "controls", "cost")
+    return view | {
+        "laws": {k: dict(zip(names, map(plain, v), strict=True)) for k, v in laws.items()}
+    }
+
+
+def _has_lqr(H: ControlHamiltonian, x: Tensor) -> bool:
+    """Whether the origin is an equilibrium."""
+    return not H.takes_time and bool(H.f(0 * x[:1]).norm() <= 1e-9 * H.f(x).norm())
+
+
+def _played(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
+    frame, fits = judge.field.frame, dict[str, Any](learned=judge.field)
+    if _has_lqr(H, x) and not frame.rest.any() and not H.has_free_controls:
+        fits["LQR"] = lambda y, t: frame.bare(y, t.new_tensor([frame.end]))
+    players = {name: player(judge.problem, judge.field, fit) for name, fit in fits.items()}
+    shown = judge.problem.T * (1 + judge.problem.is_endless)
+    return {name: played(own, H, x, 2 * _STEPS, shown, _ROUGH) for name, own in players.items()}
+
+
+def _simulated(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
+    problem, T = judge.problem, judge.problem.T
     steps = max(_STEPS, _STEPS_PER_WINDOW * len(judge.fit.windows))
 
     def following(u: Callable[[Tensor, float], tuple[Tensor, ...]]) -> Law:
-        return lambda y, time: H.control(y, u(y, max(T - float(time), 0.0))[1])
+        return lambda y, time: H.control(y, u(y, max(T - float(time), 0.0))[1], time)
 
     laws = {"learned": following(judge.fitted)}
     if (answer := judge.closed_form) is not None:
         laws["optimal"] = following(answer)
-    elif H.f(0 * x[:1]).norm() <= 1e-9 * H.f(x).norm():  # the origin is an equilibrium
+    elif _has_lqr(H, x) and not H.has_free_controls:
         S = linearised_hessian(problem, H, x)
         laws["LQR"] = lambda y, time: H.control(0 * y, y @ S)
-    rates = Replay("f", H.rates, problem.probe[0], H.control(*problem.probe[:2]))
+    rates = Replay("f", H.rates, problem.probe[0], H.control(*problem.probe), problem.probe[2])
     rates.compile()
-    view: dict[str, Any] = {"optimum": plain(judge.truth(x, T)[0]), "laws": {}}
+    results: dict[str, tuple[Tensor, ...]] = {}
     for name, law in laws.items():
 
         def guarded(y: Tensor, time: Tensor, law: Law = law) -> Tensor:
             return law(y.nan_to_num(0, 0, 0), time)  # one path that escapes must not stop the rest
 
-        results = map(
-            plain, simulate(functools.partial(rates, (0, 1)), problem.g, guarded, x, T, steps)
-        )
-        view["laws"][name] = dict(
-            zip(("times", "states", "controls", "cost"), results, strict=True)
-        )
-    return view
+        results[name] = simulate(functools.partial(rates, (0, 1)), problem.g, guarded, x, T, steps)
+    return results
 
 
 def excess_costs(view: dict[str, Any]) -> dict[str, float]:
@@ -69,9 +90,9 @@ def excess_costs(view: dict[str, Any]) -> dict[str, float]:
 def linearised_hessian(problem: Problem, H: ControlHamiltonian, x: Tensor) -> Tensor:
     """∇²u(T) of the problem linearised at the origin. The points x set the scale."""
     origin, steps = 0 * x[:1], 1e-4 * spread(x)
-    A, B = linearise(H.f, origin, steps), H.B(origin)[0]
-    Q = linearise(lambda y: differentiate(H.q, y)[1], origin, steps)
-    terminal = linearise(lambda y: problem.initial(y)[1], origin, steps)
+    A, B = linearise(H.f, origin, steps)[0], H.B(origin)[0]
+    Q = linearise(lambda y: differentiate(H.q, y)[1], origin, steps)[0]
+    terminal = linearise(lambda y: problem.initial(y)[1], origin, steps)[0]
     gain = B @ torch.linalg.solve(H.R.to(B), B.T)
     generator = torch.cat([torch.cat([-A, gain], 1), torch.cat([Q, A.T], 1)])
     return Riccati(generator.nan_to_num(0, 0, 0), terminal, problem.T)(problem.T)

@@ -32,4 +32,5 @@ class Fit:
     corners: Corners
     directions: int  # in which the network's part of u varies
     warnings: list[str] = field(default_factory=list)
-    cloud: Particles | None = None  # unless the solve marched
+    cloud: Particles | None = None  # if the solve used one
+    earliest: float | None = None  # if it played: the least time to go of a start in the region

@@ -1,4 +1,7 @@
-"""A solved run as evaluation sees it: fresh points, and the true answer where there is one."""
+"""A solved run as evaluation sees it: fresh points, and the true answer where there is one.
+
+For an endless problem, t is the time since its paths left the region.
+"""
 
 import functools
 import math
@@ -9,6 +12,7 @@ from torch import Tensor
 
 from hjdc.evaluation.fit import Fit
 from hjdc.evaluation.known import closed_form
+from hjdc.flow.plays import Plays
 from hjdc.flow.reference import flow, flow_through
 from hjdc.flow.refinement import Found
 from hjdc.flow.shooting import HASTY, PATIENT
@@ -16,13 +20,14 @@ from hjdc.flow.state import State, launch
 from hjdc.flow.wanted import wanted_points
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
-from hjdc.model.truth import Truth
+from hjdc.model.truth import Truth, player
 from hjdc.streams import stream
 
 # One stream for all runs, whatever their seed: sweeps are scored on the same particles.
 _TEST_SEED = stream(0, "test")
 # Tolerances: of paths that are scored against, and of paths that are only drawn.
 _TIGHT, _ROUGH = 1e-9, 1e-7
+_PLAYS = 384  # paths along which a played fit is scored
 _FINEST_FIT = 3e-6
 _CHALLENGED = 256  # points, at first: only if one is beaten are all the others tried
 
@@ -35,7 +40,9 @@ class Judge:
     def __init__(self, solution: Solution, fit: Fit) -> None:
         self.solution, self.fit, self.problem = solution, fit, fit.problem
         self.field, self.device = Field(fit.windows), fit.problem.device
-        self.closed_form = closed_form(self.problem, solution.kind)
+        self.closed_form = (
+            None if self.field.is_played else closed_form(self.problem, solution.kind)
+        )
         self.patience = HASTY if self.problem.switches else PATIENT
         self._shown: dict[int, dict[float, State]] = {}
 
@@ -44,7 +51,9 @@ class Judge:
         return self.field(x, x.new_tensor([t]))
 
     def residual(self, x: Tensor, t: float) -> Tensor:
-        return self.field.residual(self.problem.hamiltonian, x, x.new_tensor([t]))
+        return self.field.residual(
+            self.problem.hamiltonian, x, x.new_tensor([t]), self.problem.discount
+        )
 
     def is_known(self, t: float) -> bool:
         """Whether u is single-valued at t. A linear flow is so again after its focus."""
@@ -82,7 +91,24 @@ class Judge:
         if self.fit.cloud is not None:
             return self.shown(n, t).x
         times = torch.full((n,), t, dtype=torch.float64, device=self.device)
-        return wanted_points(self.problem, times, stream(_TEST_SEED, t), held_out=True)
+        x = wanted_points(self.problem, times, stream(_TEST_SEED, t), held_out=True)
+        elapsed = t if self.problem.is_endless else self.problem.T - t
+        if self.fit.earliest is None or not elapsed or not len(self._plays.t):
+            return x
+        # Every other point lies on a path from the region; or all, if none start there so late.
+        rows = torch.arange(0, n, 1 + (t >= self.fit.earliest), device=self.device)
+        paths = (torch.arange(len(rows), device=self.device) + stream(0, t) % 2**20) % len(
+            self._plays.t
+        )
+        x[rows] = self._plays.at(self._plays.nodes.x, paths, times[rows] * 0 + elapsed)
+        return x
+
+    @functools.cached_property
+    def _plays(self) -> Plays:
+        x = self.problem.density.draw(_PLAYS, _TEST_SEED, held_out=True).to(self.device)
+        t = torch.full_like(x[:, 0], self.problem.T)
+        plays = player(self.problem, self.field).play(x, t, 3e-3, 400)
+        return plays.take(plays.nodes.value[plays.first].isfinite().nonzero()[:, 0])
 
     def truth(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
         """u and ∇u at any points; NaN where they are not known."""
@@ -92,7 +118,9 @@ class Judge:
     def _truth(self) -> Truth:
         kind, caustic = self.solution.kind, self.fit.caustic_time
         error = max(self.fit.integration_error, _FINEST_FIT)  # no fit is better than its labels
-        return Truth(self.problem, self.field, kind, caustic, kind == "viscosity", error)
+        return Truth(
+            self.problem, self.field, kind, caustic, self.field.may_have_kinks(kind), error
+        )
 
     def challenge(self, x: Tensor, t: Tensor, own: Found) -> tuple[Found, Tensor]:
         """Seek better paths than `own`, and any where it has none. Also says where it is beaten."""

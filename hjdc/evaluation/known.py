@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hjdc.flow.envelope import rounded_if_cornered
 from hjdc.flow.prepared import Prepared, venturing
-from hjdc.flow.state import spread
+from hjdc.flow.state import linearise, spread
 from hjdc.flow.structure import agree
 
 Answer = Callable[[Tensor, float], tuple[Tensor, Tensor]]  # x, t -> u, ∇u
@@ -20,11 +20,6 @@ def closed_form(problem: Prepared, kind: str) -> Answer | None:
     with venturing("no closed form is used"):
         return _linear_quadratic(problem) if kind == "mean" else _hopf_lax(problem)
     return None
-
-
-def linearise(function: Callable[[Tensor], Tensor], at: Tensor, steps: Tensor) -> Tensor:
-    """The Jacobian (out, in) of a function of rows, by central differences."""
-    return (function(at + steps.diag()) - function(at - steps.diag())).T / (2 * steps)
 
 
 class Riccati:
@@ -51,7 +46,7 @@ class Riccati:
 def _affine(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor | None:
     """The function's matrix, if it is affine on and well beyond these points."""
     centre = points.mean(0)
-    matrix = linearise(function, centre, spread(points))
+    matrix = linearise(function, centre[None], spread(points))[0]
     far = centre + (points - centre) * torch.logspace(0, 2, len(points)).to(points)[:, None]
     change = function(far) - function(centre[None])
     return matrix if change.isfinite().all() and agree(change, (far - centre) @ matrix.T) else None

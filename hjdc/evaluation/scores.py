@@ -83,9 +83,10 @@ def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) ->
 
 def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
     pools, points, weights = {}, {}, {}
+    final = times[0] if judge.problem.is_endless else times[-1]
     for t in times:
-        size = max(8, n // (1 if judge.closed_form else 4 if t == times[-1] else 20))
-        if judge.closed_form or judge.solution.kind == "mean":
+        size = max(8, n // (1 if judge.closed_form else 4 if t == final else 20))
+        if judge.closed_form or not judge.field.may_have_kinks(judge.solution.kind):
             pools[t] = points[t] = judge.points(size, t)
             weights[t] = torch.ones_like(points[t][:, 0])
         else:
@@ -153,6 +154,7 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
     scored = rows & np.isfinite(table["gradient_error"])
     is_cloud, caustic = judge.fit.cloud is not None, judge.fit.caustic_time
     source = "fresh characteristics" if is_cloud else "shooting from g"
+    source = "optimised paths" if judge.field.is_played else source
     # A beaten particle is still scored against its own characteristic, which proves nothing.
     checked = table["share_scored"] * (1 - is_cloud * table["share_beaten"])
     metrics = {
@@ -171,7 +173,8 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
     if is_cloud and caustic is not None:
         metrics["share_past_caustic"] = float(table["share_past_caustic"][-1])
     if not is_cloud:
-        metrics |= {f"final_{k}_error": pooled(table, k, t == t[-1]) for k in ("gradient", "value")}
+        final = t[0] if judge.problem.is_endless else t[-1]  # where all points are in the region
+        metrics |= {f"final_{k}_error": pooled(table, k, t == final) for k in ("gradient", "value")}
         metrics["share_scored"] = (
             float(table["share_scored"][scored].mean()) if scored.any() else 0.0
         )

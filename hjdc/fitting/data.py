@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjdc.fitting.training import Training
 from hjdc.flow.state import State
+from hjdc.model.circles import tangential
 from hjdc.model.window import Window
 from hjdc.streams import stream
 from hjdc.workers import in_parallel
@@ -35,6 +36,7 @@ class TrainingSet:
     unit: Tensor  # (W,)
     momentum: Tensor  # (W,): the mean of |p|, in the same units
     spans: list[range]  # each window's slices
+    normals: Tensor  # (slices, N, 2k): along these the labels on k circles say nothing
     physical: State | None = None  # x, p and t, for a loss that needs H
 
     @classmethod
@@ -51,6 +53,7 @@ class TrainingSet:
         total = sum(map(len, slices))
         inputs, targets = like.new_empty(total, N, d + 1), like.new_empty(total, N, d)
         values, maps = like.new_empty(total, N), like.new_empty(total, d, d)
+        normals = like.new_empty(total, N, 2 * len(windows[0].frame.circles.indices))
         spans, momenta, jobs = list[range](), [], []
         for window, own, weight, unit in zip(windows, slices, weights, units, strict=True):
             first = spans[-1].stop if spans else 0
@@ -70,7 +73,9 @@ class TrainingSet:
         def convert(job: tuple[Any, ...]) -> None:
             i, window, (t, state), factor = job
             value, gradient = window.frame.quadratic(state.x, t)
-            inputs[i], targets[i] = window.inputs(state.x, t), (state.p - gradient) * factor
+            normals[i] = own = window.frame.circles.normals(state.x)
+            inputs[i] = window.inputs(state.x, t)
+            targets[i] = tangential((state.p - gradient) * factor, own)
             values[i] = (state.action - value) / window.scale
 
         in_parallel(convert, jobs)
@@ -79,9 +84,8 @@ class TrainingSet:
             parts = [(s.x, s.p, t.expand(N)) for own in slices for t, s in own]
             physical = State(*map(torch.stack, zip(*parts, strict=True)))
         momentum = torch.stack(momenta)
-        return cls(
-            inputs, targets, values, maps, momentum.new_tensor(units), momentum, spans, physical
-        )
+        sizes = momentum.new_tensor(units)
+        return cls(inputs, targets, values, maps, sizes, momentum, spans, normals, physical)
 
 
 @dataclass

@@ -65,10 +65,10 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 class _RegressionJob(ctypes.Structure):
     _fields_ = (
-        *_fields(c_int64, "dim width depth kinks points particles use_distance"),
+        *_fields(c_int64, "dim circles width depth kinks points particles use_distance"),
         *_fields(c_float, "kappa value_weight"),
         *_fields(c_void_p, "first hidden last kink_weights d_first d_hidden d_last d_kinks loss"),
-        *_fields(c_void_p, "inputs targets values maps shares rows"),
+        *_fields(c_void_p, "inputs targets values maps normals shares rows"),
     )
 
 
@@ -143,7 +143,8 @@ class FusedStep:
         self._partial = {name: w.new_zeros(shards, *w.shape) for name, w in weights.items()}
         self._losses = weights["first"].new_zeros(shards, W)
         (_, N, d), (_, width, outputs) = data.targets.shape, weights["last"].shape
-        sizes, jobs = (d, width, weights["hidden"].shape[1] + 2, outputs - 1), []
+        circles = data.normals.shape[-1] // 2
+        sizes, jobs = (d, circles, width, weights["hidden"].shape[1] + 2, outputs - 1), []
         for k, use_distance in enumerate(loss.use_distance.tolist()):
             rows, shares = (v[k].flatten().tensor_split(shards) for v in (self._rows, self._shares))
             for j in range(shards):
@@ -151,7 +152,7 @@ class FusedStep:
                     *(weights[name][k] if name in weights else None for name in _WEIGHTS),
                     *(self._partial[name][j, k] if name in weights else None for name in _WEIGHTS),
                     *(self._losses[j, k], data.inputs, data.targets, data.values, data.maps),
-                    *(shares[j], rows[j]),
+                    *(data.normals, shares[j], rows[j]),
                 )
                 numbers = (
                     len(rows[j]),

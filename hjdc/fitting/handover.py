@@ -1,4 +1,4 @@
-"""Starting a marching window from the end of the one before."""
+"""Starting a window from another: from the end of the one before, or from an earlier round."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hjdc.fitting.scaling import moments
 from hjdc.flow.state import State, spread
+from hjdc.model.circles import Circles, tangential
 from hjdc.model.network import Network
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.window import Frame, Window
@@ -20,7 +21,13 @@ _NEARLY_ALL = 1e-3  # of the squared change is left, where the quadratic tells t
 
 
 def standing_frame(
-    data: State, t: Tensor, start: float, end: float, last: Window | None, quadratic: bool
+    data: State,
+    t: Tensor,
+    start: float,
+    end: float,
+    last: Window | None,
+    quadratic: bool,
+    circles: Circles,
 ) -> Frame:
     """A frame at rest, whose quadratic continues the last one's and takes up the plain changes.
 
@@ -28,9 +35,9 @@ def standing_frame(
     """
     mean, width, d = data.x.mean(0), spread(data.x), data.x.shape[1]
     y, at = (data.x - mean) / width, t.new_tensor([start])
-    value, gradient = last(data.x, at) if last else (0 * t, 0 * data.p)
+    value, gradient = last.on_lifted(data.x, at) if last else (0 * t, 0 * data.p)
     powers = torch.linalg.vander((2 * t - start - end) / (end - start), N=_DEGREES[-1] + 1)
-    change = (data.p - gradient) * width
+    change = tangential(data.p - gradient, circles.normals(data.x)) * width
     slopes = change.new_zeros(_DEGREES[-1] + 1, d + 1, d)  # of [1, y], by power of time
     least = whole = change.square().sum(1).mean()
     for degree in _DEGREES if quadratic else ():
@@ -49,7 +56,7 @@ def standing_frame(
     centre, whiten, zero = (
         Piecewise.constant(v, start, end) for v in (mean, moments(data, width)[0], 0 * t[0])
     )
-    frame = Frame(start, end, centre, whiten, zero, in_time(momentum), in_time(hessian))
+    frame = Frame(start, end, centre, whiten, zero, in_time(momentum), in_time(hessian), circles)
     rest = data.action - value - frame.quadratic(data.x, t)[0]
     # Unless the quadratic is nearly all, a line in time is all that the level can tell.
     size = _DEGREES[-1] + 1 if least < _NEARLY_ALL * whole else 2
@@ -78,7 +85,53 @@ def continued_network(last: Window, frame: Frame, stretch: Tensor, scale: float)
     space, time, bias = first[:-2], first[-2:-1], first[-1:]
     bias = bias + time + (frame.mean(at) - last.frame.mean(at)) @ old @ space
     network.weights["first"][0] = torch.cat([torch.linalg.solve(new, old) @ space, 0 * time, bias])
-    network.weights["last"][..., 0] *= last.scale / scale
+    return _louder(network, last.scale / scale)
+
+
+def _louder(network: Network, factor: float) -> Network:
+    network.weights["last"][..., 0] *= factor
     if "kinks" in network.weights:
-        network.weights["kinks"][:, 0] *= last.scale / scale
+        network.weights["kinks"][:, 0] *= factor
     return network
+
+
+def rescaled(window: Window, stretch: Tensor | None, scale: float) -> Window:
+    """The same ψ in other units."""
+    assert window.stretch is not None and stretch is not None
+    network = _louder(window.network.copy(0), window.scale / scale)
+    space = network.weights["first"][0, :-2]
+    space.copy_(torch.linalg.solve(stretch, window.stretch) @ space.double())
+    return Window(window.frame, network, scale, stretch)
+
+
+def anchored(window: Window, most: float) -> Window:
+    """With the network's value and slope taken out at the frame's mean, if that slope is small."""
+    frame = window.frame
+    precise = replace(window, network=window.network.to(frame.mean.knots.device, torch.float64))
+
+    def corrected(times: tuple[float, ...]) -> tuple[Tensor, Tensor, Tensor]:
+        x = frame.mean(t := frame.mean.knots.new_tensor(times))
+        run = precise.network(precise.inputs(x, t)[None])
+        slope = tangential(window.to_momentum(run.gradient[0, :, :-1], t), frame.circles.normals(x))
+        return frame.level(t) - window.scale * run.value[0], frame.momentum(t) - slope, slope
+
+    usual = float(
+        window.to_momentum(
+            torch.eye(frame.mean.coefficients.shape[-1]).to(frame.mean.knots), frame.mean.knots[:1]
+        )
+        .norm(dim=-1)
+        .mean()
+    )
+    level, momentum, slope = corrected((frame.end / 4, frame.end / 2, frame.end))
+    if window.network.is_silent() or slope.norm(dim=-1).max() > most * usual:
+        return window
+
+    def fit(i: int, size: float) -> Piecewise:
+        if frame.stationary:
+            return Piecewise.constant((level, momentum)[i][0], frame.start, frame.end)
+        shortest = frame.end / 64
+        return Piecewise.fit(
+            lambda t: corrected(t)[i], frame.start, frame.end, shortest, 1e-7, 1e-6 * size
+        )
+
+    return replace(window, frame=replace(frame, level=fit(0, window.scale), momentum=fit(1, usual)))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.data import Batch, TrainingSet
+from hjdc.model.circles import tangential
 from hjdc.model.network import Network, Pass
 
 Loss = Callable[[Tensor, TrainingSet, Batch], tuple[Tensor, Tensor]]
@@ -48,7 +49,8 @@ def mismatch(network: Network, data: TrainingSet, batch: Batch) -> tuple[Pass, T
     run = network(batch.pick(data.inputs).flatten(1, 2))
     maps = data.maps[batch.slices]
     slope = run.gradient[..., :-1].unflatten(1, batch.rows.shape[1:])
-    return run, slope @ maps - batch.pick(data.targets), maps
+    e = slope @ maps - batch.pick(data.targets)
+    return run, tangential(e, batch.pick(data.normals)) if data.normals.numel() else e, maps
 
 
 @dataclass

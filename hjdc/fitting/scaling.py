@@ -9,6 +9,7 @@ from torch import Tensor
 from hjdc.fitting.data import Slice
 from hjdc.flow.state import State, chunks, spread
 from hjdc.flow.trajectories import Trajectories
+from hjdc.model.circles import Circles, tangential
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.window import Frame
 from hjdc.workers import in_parallel
@@ -41,16 +42,22 @@ def moments(state: State, width: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def following_frame(
-    paths: Trajectories, start: float, end: float, quadratic: bool, scaling: bool, tolerance: float
+    paths: Trajectories,
+    start: float,
+    end: float,
+    quadratic: bool,
+    scaling: bool,
+    tolerance: float,
+    circles: Circles,
 ) -> Frame:
     """The frame of one window, but for its level, which waits for the trained network."""
     paths = paths.first(_SAMPLE)
-    width = spread(paths.states.x[0])
+    width = spread(circles.lift(paths.states.x[0]))
 
     @functools.cache
     def at(times: tuple[float, ...]) -> tuple[Tensor, ...]:
         def of(part: slice) -> tuple[Tensor, ...]:
-            state = paths.during(times[part])
+            state = circles.lift_state(paths.during(times[part]))
             return state.x.mean(1), state.p.mean(1), *moments(state, width)
 
         found = in_parallel(of, chunks(len(times), paths.states.x[0].numel(), budget=2**18))
@@ -79,6 +86,7 @@ def following_frame(
         )
         if quadratic
         else zero(d, d),
+        circles=circles,
     )
 
 
@@ -103,7 +111,7 @@ def choose_units(
     for t, state in slices[:: max(1, len(slices) // _UNIT_SLICES)]:
         state, t = state.take(slice(_UNIT_POINTS)), t[:_UNIT_POINTS]
         value, gradient = frame.quadratic(state.x, t)
-        remainders.append(state.p - gradient)
+        remainders.append(tangential(state.p - gradient, frame.circles.normals(state.x)))
         slopes.append(remainders[-1] @ torch.linalg.pinv(frame.whiten(t[:1])[0]).T)
         values.append((state.action - value).var(correction=0))
         widths.append(spread(state.x))
@@ -121,6 +129,6 @@ def choose_units(
     if balance:
         width, power = torch.stack(widths).mean(0), remainder.square().mean(0) + 1e-300
         balanced = width**2 * power.sum() / (width**2 * power).sum()
-        weights = weights.lerp(balanced, _BALANCED_SHARE).sqrt()
+        weights = frame.circles.evened(weights.lerp(balanced, _BALANCED_SHARE)).sqrt()
     unit = float((remainder * weights).square().sum(-1).mean().sqrt()) + 1e-100
     return Units(axes * factors @ axes.T, scale, weights, unit)

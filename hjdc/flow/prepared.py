@@ -7,6 +7,7 @@ or asks `is_current`.
 import copy
 import functools
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -32,7 +33,10 @@ def venturing(purpose: str) -> Iterator[None]:
 
 
 class Prepared(Problem):
-    """`original` as the solver uses it. `probe` holds x, p and t from all over phase space."""
+    """`original` as the solver uses it. `probe` holds x, p and t from all over phase space.
+
+    If the problem `is_endless`, T is only a time over which its paths are looked at.
+    """
 
     hamiltonian: Derived
 
@@ -40,7 +44,10 @@ class Prepared(Problem):
         self.original, self.device = original, torch.device(device)
         self.probe = x, p, t = probe_points(original, device)
         H = Derived(original.hamiltonian, x, p, t)
-        super().__init__(H, original.g, original.rho0, original.T, region=original.region)
+        self.is_endless = math.inf == original.T
+        T = 1.0 if self.is_endless else original.T
+        super().__init__(H, original.g, original.rho0, T, region=original.region)
+        self.periodic, self.discount = original.periodic, original.discount
         breaks = time_breaks(H, self.T, x, p) if H.may_use_time else None
         H.breaks = breaks or []
         self.form = structure(H, x, p, t, is_autonomous=breaks is None)
@@ -56,6 +63,13 @@ class Prepared(Problem):
     def switches(self) -> bool:
         """Whether paths turn corners. No integrator then has its order, and some paths chatter."""
         return switches(self.hamiltonian, *self.probe)
+
+    @functools.cached_property
+    def matters(self) -> Tensor:
+        """The coordinates (d,) on which H or g depends. On the others u does not either."""
+        x, p, t = self.probe
+        slopes = torch.cat([self.hamiltonian.derivatives(x, p, t)[1], self.initial(x)[1]])
+        return slopes.any(0)
 
     @functools.cached_property
     def is_quadratic(self) -> bool:
@@ -89,7 +103,13 @@ class Prepared(Problem):
         twin.rho0, twin.region = None, self.density
         return twin
 
+    def looked_at_for(self, span: float) -> "Prepared":
+        twin = copy.copy(self)
+        twin.T = span if self.is_endless else self.T
+        return twin
+
     def mirrored(self) -> "Prepared":
         """The problem that −u solves."""
         H, g = Mirrored(self.original.hamiltonian), lambda x: -self.g(x)
-        return Prepared(Problem(H, g, self.rho0, self.T, region=self.region), self.device)
+        problem = Problem(H, g, self.rho0, self.T, region=self.region, periodic=self.periodic)
+        return Prepared(problem, self.device)

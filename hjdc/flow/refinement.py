@@ -35,7 +35,7 @@ class Found(NamedTuple):
     converged: Tensor  # they belong to a characteristic that starts on g
     known: Tensor  # that, or they belong to the path of least action that a descent found
 
-    def take(self, rows: Tensor) -> "Found":
+    def take(self, rows: Tensor | slice) -> "Found":
         return Found(*(tensor[rows] for tensor in self))
 
     def offer(self, rows: Tensor, other: State, wins: Tensor, converged: bool) -> None:

@@ -88,6 +88,12 @@ def momentum_scale(width: Tensor, p: Tensor) -> Tensor:
     return action.where(action > 0, 1.0) / width
 
 
+def linearise(function: Callable[[Tensor], Tensor], at: Tensor, steps: Tensor) -> Tensor:
+    """The Jacobians (n, out, in) of a function of rows at (n, in), by central differences."""
+    ahead, behind = (function((at[:, None] + s * steps.diag()).flatten(0, 1)) for s in (1, -1))
+    return (ahead - behind).unflatten(0, at.shape).mT / (2 * steps)
+
+
 def chunks(n: int, width: int, budget: int = 2**16) -> list[slice]:
     """Equal slices of n rows of `width` numbers each, small enough to stay near the cache."""
     size = max(1, math.ceil(n / math.ceil(max(n, 1) / max(1, budget // width))))

@@ -38,12 +38,13 @@ def probe_points(problem: Problem, device: torch.device | str = "cpu") -> tuple[
     """x, p and t, spread over about the part of phase space that characteristics will visit."""
     generator = torch.Generator().manual_seed(0)
     x = problem.density.draw(512, seed=0).to(device)
-    t = problem.T * torch.rand(len(x), generator=generator, dtype=x.dtype).to(device)
+    T = problem.T if math.inf > problem.T else 1.0
+    t = T * torch.rand(len(x), generator=generator, dtype=x.dtype).to(device)
     p, width = problem.initial(x)[1], spread(x)
     _, H_x, H_p = (v.nan_to_num(0, 0, 0) for v in problem.hamiltonian.derivatives(x, p, t))
     # Over a long horizon the initial rates say little: go no further than the cloud is wide.
     crossing = float(1 / ((H_p / width).square().mean(-1).sqrt().mean() + 1e-300))
-    reach = momentum_scale(width, p.abs() + min(problem.T, crossing) * H_x.abs())
+    reach = momentum_scale(width, p.abs() + min(T, crossing) * H_x.abs())
     noise = torch.randn(2, *x.shape, generator=generator, dtype=x.dtype).to(device)
     return x + 0.5 * width * noise[0], p + 0.5 * reach * noise[1], t
 

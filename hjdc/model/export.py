@@ -1,4 +1,4 @@
-"""Value and gradient as an ONNX model.
+"""Value, gradient and control as an ONNX model.
 
 Time falls into stretches on each of which ψ is one network and one piece of each polynomial. Torch
 exports the work for one stretch, with its arrays as inputs. A loop then runs that for each stretch
@@ -23,7 +23,9 @@ from hjdc.model.field import Field
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.solution import load
 from hjdc.model.window import Frame, Window
+from hjdc.problem.control import ControlHamiltonian
 
+log = logging.getLogger(__name__)
 _POLYNOMIALS = [field.name for field in fields(Frame) if field.type is Piecewise]
 # The stretch of a time outside [0, T] is -1, and its points keep their NaN.
 _LOOP = """
@@ -93,31 +95,64 @@ class _Stretch(torch.nn.Module):
     def forward(self, x: Tensor, t: Tensor, values: list[Tensor]) -> tuple[Tensor, Tensor]:
         arrays: dict[str, Any] = dict(zip(self.names, values, strict=True))
         start, end, scale = arrays["numbers"].unbind()
-        parts = {k: Piecewise(arrays[f"{k}_knots"], arrays[k][None]) for k in _POLYNOMIALS}
+        parts: dict[str, Any] = {
+            k: Piecewise(arrays[f"{k}_knots"], arrays[k][None]) for k in _POLYNOMIALS
+        }
         network = replace(
             self.like.network, weights={k: arrays[k] for k in self.like.network.weights}
         )
-        return Window(Frame(start, end, **parts), network, scale, arrays.get("stretch"))(x, t)
+        frame = replace(self.like.frame, **parts)
+        if frame.onset is None:  # or else there is one window
+            frame = replace(frame, start=start, end=end)
+        return Window(frame, network, scale, arrays.get("stretch"))(x, t)
 
 
-def _model(field: Field, x: Tensor, t: Tensor) -> bytes:
+class _Law(torch.nn.Module):
+    def __init__(self, H: ControlHamiltonian, T: float) -> None:
+        super().__init__()
+        self.H, self.T = H, T
+
+    def forward(self, x: Tensor, t: Tensor, gradient: Tensor) -> Tensor:
+        return self.H.control(x, gradient, t.new_tensor(self.T) - t if self.H.takes_time else None)
+
+
+def _exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
+    """The first axis of each tensor may have any length, but not that of one in a list."""
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    n = torch.export.Dim.DYNAMIC
+    shapes = tuple([None] * len(v) if isinstance(v, list) else {0: n} for v in arguments)
+    with warnings.catch_warnings(action="ignore"):
+        # The optimiser's folding rounds constants to single precision.
+        program = torch.onnx.export(
+            module.eval(), arguments, dynamic_shapes=shapes, optimize=False, verbose=False, **names
+        )
+    assert program is not None
+    return program.model_proto
+
+
+def _with_control(model: Any, law: _Law, x: Tensor, t: Tensor) -> Any:
+    import onnx
+
+    names = {"input_names": ["x", "t", "gradient"], "output_names": ["control"]}
+    graph = _exported(law, (x[:3], t[:3], x[:3].clone()), **names).graph
+    graph = onnx.compose.add_prefix_graph(graph, "law_", rename_inputs=False, rename_outputs=False)
+    graph.output[0].type.tensor_type.shape.dim[0].dim_param = "n"
+    for part in ("node", "initializer", "output"):
+        getattr(model.graph, part).extend(getattr(graph, part))
+    return model
+
+
+def _model(field: Field, x: Tensor, t: Tensor) -> Any:
     import onnx
 
     starts, tables = _tables(field)
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with warnings.catch_warnings(action="ignore"):
-        n = torch.export.Dim.DYNAMIC
-        program = torch.onnx.export(
-            _Stretch(field.windows[0], list(tables)).eval(),
-            (x[:3], t[:3], [values[0] for values, _ in tables.values()]),
-            input_names=["own_x", "own_t", *(f"own_{name}" for name in tables)],
-            output_names=["own_value", "own_gradient"],
-            dynamic_shapes=({0: n}, {0: n}, [None] * len(tables)),
-            optimize=False,  # its folding rounds constants to single precision
-            verbose=False,
-        )
-    assert program is not None
-    model, end = program.model_proto, field.windows[-1].frame.end
+    model = _exported(
+        _Stretch(field.windows[0], list(tables)),
+        (x[:3], t[:3], [values[0] for values, _ in tables.values()]),
+        input_names=["own_x", "own_t", *(f"own_{name}" for name in tables)],
+        output_names=["own_value", "own_gradient"],
+    )
+    end = np.inf if field.frame.stationary else field.frame.end
     constants = {"one": [1], "none": -1, "nan": np.nan, "last": end * (1 + 1e-12)}
     constants |= {"starts": starts, "owners": range(-1, len(starts))}
     gathers = ""
@@ -135,15 +170,17 @@ def _model(field: Field, x: Tensor, t: Tensor) -> bytes:
     body.node.extend([*model.graph.node, *closing])
     body.initializer.extend(model.graph.initializer)
     model.graph.CopyFrom(graph)
-    return bytes(model.SerializeToString())
+    return model
 
 
 def export_onnx(folder: Path, path: Path) -> None:
     """Inputs x (n, d) and t (n,), outputs value (n,) and gradient (n, d), all float64.
 
+    A control problem that is made of formulas has a third output, control (n, m).
     The model is checked in onnxruntime before it is written. A time outside [0, T] gives NaN.
     """
-    field = load(folder)._field
+    solution = load(folder)
+    field, H = solution._field, solution.problem and solution.problem.hamiltonian
     try:
         import onnxruntime
         import onnxscript  # noqa: F401
@@ -154,13 +191,28 @@ def export_onnx(folder: Path, path: Path) -> None:
     x, t = _sample(field)
     with progress.showing(), progress.stage("exporting"):
         model = _model(field, x, t)
-    session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
-    for found, wanted in zip(
-        session.run(None, {"x": x.numpy(), "t": t.numpy()}), field(x, t), strict=True
-    ):
-        if not np.abs(found - wanted.numpy()).mean() <= 1e-5 * float(wanted.abs().mean()):
-            raise SolveError("The ONNX model does not reproduce the solution, and was not written.")
-    write_atomically({path: model})
+
+    def verified(model: Any, wanted: tuple[Tensor, ...]) -> bytes:
+        content = bytes(model.SerializeToString())
+        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+        outputs = session.run(None, {"x": x.numpy(), "t": t.numpy()})
+        for found, true in zip(outputs, wanted, strict=True):
+            if not np.abs(found - true.numpy()).mean() <= 1e-5 * float(true.abs().mean()):
+                raise SolveError(
+                    "The ONNX model does not reproduce the solution, and was not written."
+                )
+        return content
+
+    content = verified(model, wanted := field(x, t))
+    if isinstance(H, ControlHamiltonian):
+        law = _Law(H, solution.T)
+        try:
+            control = law(x, t, wanted[1])
+            with progress.showing(), progress.stage("exporting the control"):
+                content = verified(_with_control(model, law, x, t), (*wanted, control))
+        except Exception as error:  # ONNX lacks some functions in float64
+            log.warning("The model has no control, since B could not be exported: %.200s", error)
+    write_atomically({path: content})
 
 
 def _sample(field: Field) -> tuple[Tensor, Tensor]:
@@ -172,6 +224,7 @@ def _sample(field: Field) -> tuple[Tensor, Tensor]:
         knots = torch.cat([getattr(frame, name).knots for name in _POLYNOMIALS]).unique()
         for start, end in pairwise(knots):
             t = (0.6 * start + 0.4 * end)[None]
-            points.append(frame.mean(t) + z @ torch.linalg.pinv(frame.whiten(t)[0]))
+            lifted = frame.mean(t) + z @ torch.linalg.pinv(frame.whiten(t)[0])
+            points.append(frame.circles.lower(lifted))
             times.append(t.expand(4))
     return torch.cat(points), torch.cat(times)

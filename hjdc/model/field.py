@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from hjdc.flow.state import chunks
-from hjdc.model.window import Window
+from hjdc.model.window import Frame, Window
 from hjdc.problem.hamiltonian import Hamiltonian
+
+_NUMBERS = 2**17  # in a layer of the network at once
 
 
 @dataclass
@@ -20,6 +22,20 @@ class Field:
     @property
     def device(self) -> torch.device:
         return self.windows[0].frame.mean.knots.device
+
+    @property
+    def frame(self) -> Frame:
+        """The last one. All have the same circles, and are stationary or not."""
+        return self.windows[-1].frame
+
+    @property
+    def is_played(self) -> bool:
+        """Whether it was fitted to plays of its policy, and so is held against such paths too."""
+        return self.frame.onset is not None
+
+    def may_have_kinks(self, kind: str) -> bool:
+        """A played fit is always of the viscosity solution, but has kink outputs only at need."""
+        return "kinks" in self.windows[0].network.weights if self.is_played else kind == "viscosity"
 
     def in_float64(self) -> "Field":
         """The same ψ, without the rounding of a network in single precision."""
@@ -38,12 +54,14 @@ class Field:
         """Apply `function` to every point in its own window, in chunks of bounded memory."""
         if len(t) > 1 and not t.requires_grad and bool((t == t[0]).all()):
             t = t[:1]
+        width = self.windows[0].network.weights["first"].shape[-1] + x.shape[1]
+        if len(self.windows) == 1 and 0 < len(x) * width <= _NUMBERS:
+            return function(self.windows[0], x, t)
         owner = self.owner(t.detach())
         results: list[Tensor] = []
         for k in owner.unique().tolist() or [0]:
             window, rows = self.windows[k], (owner == k).expand(len(x)).nonzero()[:, 0]
-            width = window.network.weights["first"].shape[-1] + x.shape[1]
-            for part in chunks(len(rows), width, budget=2**17):
+            for part in chunks(len(rows), width, _NUMBERS):
                 index = rows[part]
                 outputs = function(window, x[index], t if len(t) == 1 else t[index])
                 results = results or [o.new_empty(len(x), *o.shape[1:]) for o in outputs]
@@ -61,8 +79,8 @@ class Field:
     def extrapolates(self, x: Tensor, t: Tensor) -> Tensor:
         return self.each(lambda window, x, t: (window.extrapolates(x, t),), x, t)[0]
 
-    def residual(self, H: Hamiltonian, x: Tensor, t: Tensor) -> Tensor:
-        """|∇(ψ_t + H(x, ∇ψ))|, as the change of ∇ψ along the flow plus ∂H/∂x."""
+    def residual(self, H: Hamiltonian, x: Tensor, t: Tensor, discount: float = 0.0) -> Tensor:
+        """|∇(ψ_t + discount·ψ + H(x, ∇ψ))|, from the change of ∇ψ along the flow."""
         keep = torch.is_grad_enabled() and (x.requires_grad or t.requires_grad)
 
         def in_window(window: Window, x: Tensor, t: Tensor) -> tuple[Tensor]:
@@ -81,6 +99,6 @@ class Field:
                 moved = window(x + step * H_p, t + step)[1]
                 (slope,) = torch.autograd.grad((moved * probe).sum(), step, create_graph=True)
                 (change,) = torch.autograd.grad(slope.sum(), probe, create_graph=keep)
-            return ((change + H_x).norm(dim=-1),)
+            return ((change + H_x + discount * p).norm(dim=-1),)
 
         return self.each(in_window, x, t)[0]

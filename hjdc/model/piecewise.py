@@ -77,6 +77,8 @@ class Piecewise:
         flat = self.coefficients.reshape(*self.coefficients.shape[:2], -1)
         if torch.compiler.is_exporting():
             return (self._in_first(t) @ flat[0]).reshape(-1, *self.coefficients.shape[2:])
+        if flat.shape[:2] == (1, 1):
+            return self.coefficients[0].expand(len(t), *self.coefficients.shape[2:])
         if len(t) == 1:  # as below, in far fewer operations
             knots = self.knots.tolist()
             k = min(max(bisect.bisect_right(knots, t.item()) - 1, 0), len(knots) - 2)
@@ -95,6 +97,7 @@ class Piecewise:
         if torch.compiler.is_exporting():
             powers, matrices = self._in_first(t).T[..., None], self.coefficients[0]
             return (powers * (x @ (matrices.mT if transposed else matrices))).sum(0)
+        t = t[:1] if self.coefficients.shape[:2] == (1, 1) else t
         if len(t) == 1:
             return x @ (self(t).mT if transposed else self(t))[0]
         # A piece at a time, so that no matrix is formed for each point.

@@ -1,5 +1,6 @@
 """The `Solution`: what users query, in NumPy or in torch."""
 
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,18 +14,22 @@ from torch import Tensor
 from hjdc.errors import InputError
 from hjdc.flow import closed_loop
 from hjdc.flow.prepared import Prepared
-from hjdc.model import storage
+from hjdc.flow.refinement import Refiner
+from hjdc.model import arguments, storage
 from hjdc.model.field import Field
-from hjdc.model.truth import Truth
-from hjdc.modes import ordinary, own_modes
+from hjdc.model.single import Single, law_at_a_point
+from hjdc.model.truth import Truth, player
+from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import problem_from_spec, problem_to_spec
+from hjdc.reading.formula import number
 from hjdc.workers import sharing_cores
 
 # Preparing takes longer than most queries. It holds compiled code, which a copy of a solution,
 # or a pickle, could not take along.
 _truths: WeakKeyDictionary["Solution", Truth] = WeakKeyDictionary()
+_singles: WeakKeyDictionary["Solution", Single] = WeakKeyDictionary()
 
 
 @dataclass
@@ -58,8 +63,9 @@ class Solution:
     """ψ ≈ u on [0, T], from `hjdc.solve` or `hjdc.load`.
 
     x is (n, d) or (d,), and t is a number or (n,). NumPy in gives NumPy out; torch in gives
-    differentiable torch out. `kind` is mean or viscosity, `caustic_time` is None if no
-    characteristics crossed, and `info` holds the measured errors, a verdict and the settings used.
+    differentiable torch out. If T is infinite, t may be left out. `kind` is mean or viscosity,
+    `caustic_time` is None if no characteristics were seen to cross, and `info` holds the measured
+    errors, a verdict and the settings used.
     """
 
     def __init__(
@@ -72,33 +78,29 @@ class Solution:
     ) -> None:
         self._field = field
         self.problem, self.kind, self.caustic_time, self.info = problem, kind, caustic_time, info
-        self.T: float = field.windows[-1].frame.end
-        self.dim: int = field.windows[0].frame.mean.coefficients.shape[-1]
+        self.T: float = math.inf if field.frame.stationary else field.frame.end
+        self.dim: int = len(field.frame.rest)
 
     def __repr__(self) -> str:
         return f"Solution(dim={self.dim}, T={self.T}, kind={self.kind!r})"
 
-    @own_modes()
-    def value(self, x: Any, t: Any) -> Any:
+    def value(self, x: Any, t: Any = None) -> Any:
         """u, of shape (n,)."""
-        points, times, export = self._arguments(x, t)
-        return export(self._field(points, times)[0])
+        return self._fitted(x, t, 0)
 
-    @own_modes()
-    def gradient(self, x: Any, t: Any) -> Any:
+    def gradient(self, x: Any, t: Any = None) -> Any:
         """∇u, of shape (n, d)."""
-        points, times, export = self._arguments(x, t)
-        return export(self._field(points, times)[1])
+        return self._fitted(x, t, 1)
 
     @own_modes()
-    def residual(self, x: Any, t: Any) -> Any:
-        """|∇(ψ_t + H(x, ∇ψ))|, of shape (n,)."""
-        H = self._problem("residual").hamiltonian
+    def residual(self, x: Any, t: Any = None) -> Any:
+        """|∇(ψ_t + H(x, ∇ψ))|, of shape (n,). A discount ρ adds ρψ."""
+        problem = self._problem("residual")
         points, times, export = self._arguments(x, t)
-        return export(self._field.residual(H, points, times))
+        return export(self._field.residual(problem.hamiltonian, points, times, problem.discount))
 
     @own_modes()
-    def extrapolates(self, x: Any, t: Any) -> Any:
+    def extrapolates(self, x: Any, t: Any = None) -> Any:
         """True (n,) where x is far from the particles of time t, so that the fit means little."""
         points, times, export = self._arguments(x, t)
         points, times = points.detach(), times.detach()
@@ -107,11 +109,12 @@ class Solution:
             # In many dimensions, a gap is narrower than the distance between two particles.
             with torch.no_grad(), sharing_cores():
                 refiner, times = self._truth("extrapolates").refiner, times.expand(len(points))
+                assert isinstance(refiner, Refiner)
                 is_far[rows] = refiner.is_in_gap(points[rows], times[rows])
         return export(is_far)
 
     @own_modes()
-    def error(self, x: Any, t: Any) -> Error:
+    def error(self, x: Any, t: Any = None) -> Error:
         """How far ψ is from u at these points, each (n,). Not differentiable.
 
         Past a caustic a mean solution has no u to be held against, and the error is infinite.
@@ -122,7 +125,7 @@ class Solution:
         return Error(*map(export, errors))
 
     @own_modes()
-    def refine(self, x: Any, t: Any, tolerance: float = 1e-8) -> Refined:
+    def refine(self, x: Any, t: Any = None, tolerance: float = 1e-8) -> Refined:
         """Shoot, from the network's guess, for the characteristic that reaches (x, t).
 
         Past a caustic several do. A mean solution gives the one that its guess leads to; a
@@ -136,23 +139,39 @@ class Solution:
             found = self._truth("refine")(points, times, tolerance)
         return Refined(*map(export, found[:3]))
 
-    @own_modes()
-    def control(self, x: Any, time: Any) -> Any:
+    def control(self, x: Any, time: Any = None) -> Any:
         """A control problem's feedback law (n, m) at physical `time`, which is T − t."""
-        H = self._control_hamiltonian()
-        points, times, export = self._arguments(x, time)
-        return export(H.control(points, self._field.gradient(points, self.T - times)))
+        H, end, is_endless = self._control_hamiltonian(), self._field.frame.end, math.inf == self.T
+        if one := arguments.one_point(x, time, self.dim, self.T):
+            point, now, export = one
+            p = self._single(point, end if is_endless else end - now)[1]
+            return export(law_at_a_point(H)(point, p, now))
+        with own_modes():
+            points, times, export = self._arguments(x, time)
+            gradient = self._field.gradient(points, times if is_endless else end - times)
+            return export(H.control(points, gradient, times))
 
     @own_modes()
-    def rollout(self, x: Any, steps: int = 400) -> Rollout:
-        """Run the feedback law from x at physical time 0 to the horizon, with RK4."""
+    def rollout(self, x: Any, steps: int = 400, duration: float | None = None) -> Rollout:
+        """Run the feedback law from x at physical time 0 to the horizon, and give `steps` steps.
+
+        An infinite horizon is shown for `duration`, or until it settles; the cost is the whole.
+        """
         H, g = self._control_hamiltonian(), self._problem("rollout").g
         points, _, export = self._arguments(x, 0.0)
+        if duration is not None and (math.inf > self.T or number(duration, "duration") <= 0):
+            raise InputError("duration: is a positive time, and only for an infinite horizon.")
 
         def law(x: Tensor, time: Tensor) -> Tensor:
-            return H.control(x, self._field.gradient(x, (self.T - time).clamp(min=0)))
+            return H.control(x, self._field.gradient(x, (self.T - time).clamp(min=0)), time)
 
-        times, states, controls, cost = closed_loop.simulate(H.rates, g, law, points, self.T, steps)
+        if self._field.is_played:
+            with torch.no_grad(), sharing_cores():
+                own = player(self._truth("rollout").problem, self._field)
+                paths = closed_loop.played(own, H, points.detach(), steps, duration)
+        else:
+            paths = closed_loop.simulate(H.rates, g, law, points, self.T, steps)
+        times, states, controls, cost = paths
         # Time is the first axis of these, and `export` drops the axis of a single point.
         states, controls = (export(path.movedim(1, 0)) for path in (states, controls))
         if np.ndim(x) == 2:
@@ -183,7 +202,7 @@ class Solution:
         if truth is None or truth.problem.original is not problem or not truth.problem.is_current():
             prepared, error = Prepared(problem, self._field.device), self.info.get("gradient_error")
             # A solution that was saved without a check may be beaten too.
-            searches = self.kind == "viscosity" or bool(self.info.get("beaten", True))
+            searches = self._field.may_have_kinks(self.kind) or bool(self.info.get("beaten", True))
             truth = Truth(prepared, self._field, self.kind, self.caustic_time, searches, error)
             _truths[self] = truth
         return truth
@@ -195,44 +214,23 @@ class Solution:
         return H
 
     def _arguments(self, x: Any, t: Any) -> tuple[Tensor, Tensor, Callable[[Tensor], Any]]:
-        """Checked float64 points and times, and a function that gives results the user's form."""
-        points, times = (
-            _as_tensor(x, "x", self._field.device),
-            _as_tensor(t, "t", self._field.device),
-        )
-        if points.ndim not in (1, 2) or points.shape[-1] != self.dim:
-            shape = tuple(points.shape)
-            raise InputError(f"x: needs shape (n, {self.dim}) or ({self.dim},), but has {shape}.")
-        if times.ndim > 1 or (times.ndim == points.ndim - 1 == 1 and len(times) != len(points)):
-            raise InputError(f"t: needs a number or one per point, but has {tuple(times.shape)}.")
-        if not points.isfinite().all():
-            raise InputError("x: must be finite, but holds NaN or infinity.")
-        slack = self.T * (2e-7 if "32" in str(getattr(t, "dtype", "")) else 1e-12)
-        if (outside := ~((times >= 0) & (times <= self.T + slack))).any():
-            first = times[outside].flatten()[0].item()
-            raise InputError(f"t: must be in [0, {self.T:g}], but got {first}.")
-        single = points.ndim == 1 and times.ndim == 0
-        if points.ndim == 1:
-            points = points.expand(times.numel(), -1)
-        like = next((v for v in (x, t) if isinstance(v, Tensor)), None)
+        points, times, export = arguments.checked(x, t, self.dim, self.T, self._field.device)
+        if math.inf == self.T:  # any time will do
+            times = torch.full_like(times, self._field.frame.end)
+        return points, times, export
 
-        def export(result: Tensor) -> Any:
-            result = result[0] if single else result
-            if like is None:
-                return result.detach().cpu().numpy()[()]
-            is_float = result.is_floating_point() and like.is_floating_point()
-            return result.to(like.device, like.dtype if is_float else result.dtype)
+    def _fitted(self, x: Any, t: Any, part: int) -> Any:
+        """ψ or ∇ψ."""
+        if one := arguments.one_point(x, t, self.dim, self.T):
+            return one[2](self._single(one[0], min(one[1], self._field.frame.end))[part])
+        with own_modes():
+            points, times, export = self._arguments(x, t)
+            return export(self._field(points, times)[part])
 
-        return points, times.reshape(-1), export
-
-
-def _as_tensor(value: Any, name: str, device: torch.device) -> Tensor:
-    if isinstance(value, Tensor):
-        return ordinary(value).to(device, torch.float64)
-    try:
-        return torch.from_numpy(np.array(value, dtype=np.float64, order="C")).to(device)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name}: needs numbers ({error}).") from None
+    def _single(self, x: np.ndarray, t: float) -> tuple[float, np.ndarray]:
+        if (single := _singles.get(self)) is None:
+            single = _singles[self] = Single(self._field)
+        return single(x, t)
 
 
 @own_modes()

@@ -5,6 +5,8 @@ import hashlib
 import json
 import math
 import os
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +17,17 @@ from torch import Tensor
 
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
+from hjdc.model.circles import Circles
 from hjdc.model.network import Network
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.support import Support
 from hjdc.model.window import Frame, Window
 
 FORMAT = "hjdc-solution"
-VERSION = 1
+VERSION = 2
 # The names of these classes and of their fields are part of the format.
-_PARTS = {part.__name__: part for part in (Window, Frame, Network, Piecewise, Support)}
+_PARTS = {part.__name__: part for part in (Window, Frame, Circles, Network, Piecewise, Support)}
+_SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
 
 
 def pack(value: Any, tensors: dict[str, Tensor], name: str) -> Any:
@@ -86,10 +90,10 @@ def read(folder: str | os.PathLike[str], device: torch.device | str) -> dict[str
         raise InputError(f"{path}: is truncated or is not JSON ({error}).") from None
     if not isinstance(layout, dict) or layout.get("format") != FORMAT:
         raise InputError(f"{path}: is not an hjdc solution.")
-    if layout.get("version") != VERSION:
+    if layout.get("version") not in (1, VERSION):
         raise InputError(
-            f"{path}: has format version {layout.get('version')}, and this hjdc reads version "
-            f"{VERSION}. Upgrade hjdc to open a newer one."
+            f"{path}: has format version {layout.get('version')}, and this hjdc reads versions "
+            f"1 to {VERSION}. Upgrade hjdc to open a newer one."
         )
     path = path.with_suffix(".safetensors")
     try:
@@ -105,6 +109,10 @@ def read(folder: str | os.PathLike[str], device: torch.device | str) -> dict[str
         raise InputError(f"{folder}: the solution's files are damaged ({error!r}).") from None
     # Each array is named by its place. The first files of version 1 have no digest of the layout.
     again = {key: pack(value, used, key) for key, value in content.items()}
+    if layout["version"] == 1:
+        with suppress(LookupError, TypeError):  # then the digests differ
+            for window, name in product(again["windows"], _SINCE_2):
+                del window["frame"][name]
     is_placed = used.keys() == tensors.keys() and _digest(again) == _digest(layout)
     if not is_placed or layout.get("layout_sha256", _digest(layout)) != _digest(layout):
         raise InputError(
@@ -125,4 +133,5 @@ def fit_together(content: dict[str, Any]) -> bool:
         if not (window.network(window.inputs(x, knots[:1])[None]).value * window.scale).isfinite():
             return False
     is_timed = isinstance(content["caustic_time"], float | int | None)
-    return is_timed and (problem is None or math.isclose(problem["T"], end))
+    T = math.inf if frame.stationary else end
+    return is_timed and (problem is None or math.isclose(float(problem["T"]), T))

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hjdc.flow.correction import Fitted
+from hjdc.flow.improvement import Optimiser
+from hjdc.flow.player import Player
 from hjdc.flow.prepared import Prepared, venturing
 from hjdc.flow.refinement import Found, Refiner
 from hjdc.flow.state import chunks
@@ -13,6 +16,12 @@ from hjdc.model.field import Field
 
 _USUAL_ERROR = 1e-4  # of a fit that has not been checked
 _POINTS = 2**14  # at once, to bound the memory
+
+
+def player(problem: Prepared, field: Field, fit: Fitted | None = None) -> Player:
+    """For a field that was made by playing. `fit` is played in its place."""
+    frame = field.frame
+    return Player(problem.looked_at_for(frame.end), fit or field, frame.rest, frame.onset or 0.0)
 
 
 @dataclass
@@ -27,10 +36,14 @@ class Truth:
     fit_error: float | None = None
 
     def __post_init__(self) -> None:
-        has_kinks, accuracy = self.kind == "viscosity", 0.2 * (self.fit_error or _USUAL_ERROR)
+        self.has_kinks = has_kinks = self.field.may_have_kinks(self.kind)
+        accuracy = 0.2 * (self.fit_error or _USUAL_ERROR)
         accuracy = min(max(accuracy, 1e-9), 2e-5 if has_kinks else 5e-4)
-        self.refiner = Refiner(
-            self.problem, self.field, self.field.in_float64(), accuracy, has_kinks
+        precise = self.field.in_float64()
+        self.refiner: Refiner | Optimiser = (
+            Optimiser(player(self.problem, self.field), precise, accuracy)
+            if self.field.is_played
+            else Refiner(self.problem, self.field, precise, accuracy, has_kinks)
         )
 
     def is_single_valued(self, t: Tensor) -> Tensor:
@@ -71,7 +84,7 @@ class Truth:
         for rows in chunks(len(x), 1, _POINTS):
             found = self.refiner.nearest(x[rows], t[rows], tolerance, [v[rows] for v in fitted])
             if self.searches:
-                found = self.challenge(x[rows], t[rows], found, tolerance, self.kind != "mean")[0]
+                found = self.challenge(x[rows], t[rows], found, tolerance, self.has_kinks)[0]
             parts.append(found)
         return Found(*map(torch.cat, zip(*parts, strict=True)))
 

@@ -1,10 +1,12 @@
 """ψ on one time window."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from hjdc.model.circles import Circles
 from hjdc.model.network import Network
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.support import Support
@@ -15,7 +17,8 @@ class Frame:
     """Coordinates that follow the cloud, and the part of ψ that needs no network. In float64.
 
     With y = x − mean(t), that part is level(t) + momentum(t)·y + ½yᵀhessian(t)y, and the cloud's
-    own coordinates are z = y·whiten(t).
+    own coordinates are z = y·whiten(t). Here x is a point as `circles` lift it. With an `onset`,
+    the network sees log(t + onset) in place of t; and if the frame is `stationary`, no time at all.
     """
 
     start: float
@@ -25,6 +28,14 @@ class Frame:
     level: Piecewise
     momentum: Piecewise
     hessian: Piecewise
+    circles: Circles = field(default_factory=Circles)
+    onset: float | None = None
+    stationary: bool = False
+
+    @property
+    def rest(self) -> Tensor:
+        """The mean at the end, as a point (d,) that is not lifted."""
+        return self.circles.lower(self.mean(self.mean.knots[-1:]))[0]
 
     def whitened(self, x: Tensor, t: Tensor) -> Tensor:
         return self.whiten.apply(x - self.mean(t), t)
@@ -34,8 +45,17 @@ class Frame:
         bent = self.hessian.apply(y, t)
         return self.level(t) + ((momentum + bent / 2) * y).sum(-1), momentum + bent
 
+    def bare(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """ψ and ∇ψ with no network, at points that are not lifted."""
+        value, gradient = self.quadratic(lifted := self.circles.lift(x), t)
+        return value, self.circles.pull_back(lifted, gradient)
+
     def phase(self, t: Tensor) -> Tensor:
         """Time within the window, from −1 to 1."""
+        if self.stationary:
+            return 0 * t.clamp(max=self.end)
+        if self.onset is not None:
+            return 2 * (1 + t / self.onset).log() / math.log1p(self.end / self.onset) - 1
         return (2 * t - self.start - self.end) / (self.end - self.start)
 
 
@@ -44,7 +64,7 @@ class Window:
     """ψ = the frame's quadratic + scale·network(z·stretch, phase).
 
     Without a `stretch` the network takes x and t as they are, as in the paper. Throughout, x is
-    (n, d) and t is (n,) or (1,).
+    (n, d) and t is (n,) or (1,). `inputs` and `on_lifted` take x as the frame does.
     """
 
     frame: Frame
@@ -67,6 +87,11 @@ class Window:
 
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """ψ and ∇ψ."""
+        lifted = self.frame.circles.lift(x)
+        value, gradient = self.on_lifted(lifted, t)
+        return value, self.frame.circles.pull_back(lifted, gradient)
+
+    def on_lifted(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self.frame.quadratic(x, t)
         if not torch.compiler.is_exporting() and self.network.is_silent():
             return value, gradient
@@ -81,4 +106,5 @@ class Window:
 
     def extrapolates(self, x: Tensor, t: Tensor) -> Tensor:
         assert self.support is not None
-        return self.support.excludes(self.frame.whitened(x, t), self.frame.phase(t))
+        z = self.frame.whitened(self.frame.circles.lift(x), t)
+        return self.support.excludes(z, self.frame.phase(t))

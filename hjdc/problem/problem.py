@@ -1,8 +1,9 @@
 """The problem u_t + H(x, ∇u, t) = 0, u(·, 0) = g, and where its answer is wanted."""
 
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Never
 
 import torch
 from torch import Tensor
@@ -12,9 +13,10 @@ from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, differentiate, takes_time
+from hjdc.problem.periods import read_periods, require_periodic
 from hjdc.problem.promotion import promoting
 from hjdc.reading.formula import Formula, number
-from hjdc.reading.names import SECOND_ORDER, replace_files
+from hjdc.reading.names import SECOND_ORDER, is_infinity, replace_files, second_order
 from hjdc.reading.tables import read_matrix
 
 
@@ -28,6 +30,7 @@ class Problem:
         T: the final time.
         region: in place of `rho0`, where the answer is wanted at every time.
         parameters: named numbers, vectors, matrices or their files, for the formulas.
+        periodic: coordinates of period 2π, or {index: period}.
     """
 
     @own_modes()
@@ -40,7 +43,10 @@ class Problem:
         *,
         region: Any = None,
         parameters: dict[str, Any] | None = None,
+        periodic: Any = None,
+        **unknown: Never,
     ) -> None:
+        _refuse(unknown)
         density = _the_density(rho0, region)
         self.rho0 = density if region is None else None
         self.region = None if region is None else density
@@ -51,6 +57,10 @@ class Problem:
         H = _function(hamiltonian, "xpt", self.dim, parameters, "hamiltonian")
         self.hamiltonian = H if isinstance(H, Hamiltonian) else FunctionHamiltonian(H)
         self.g = _function(g, "x", self.dim, parameters, "g")
+        self.periodic = read_periods(periodic, self.dim, parameters)
+        self.discount = H.discount if isinstance(H, ControlHamiltonian) else 0.0
+        if math.inf == self.T and not isinstance(H, ControlHamiltonian):
+            raise InputError("T: needs a finite number. Only a control problem may be endless.")
 
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """g and ∇g."""
@@ -66,14 +76,18 @@ class Problem:
             _check_function("g", self.g, x)
             p = self.initial(x)[1]
             _check_function("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
+        require_periodic(self.periodic, self.hamiltonian, self.g, x, min(self.T, 1e3))
 
 
 class ControlProblem(Problem):
     """Minimise ∫ q(x) + ½cᵀRc dτ + terminal_cost(x(horizon)) subject to ẋ = f(x) + B(x)c.
 
     f, B and q are torch callables, (..., d) -> (..., d), (..., d, m) and (...), or formulas; B may
-    be a matrix. R is a number, a diagonal or a matrix. `limits` = (low, high) bounds c, and needs a
-    diagonal R. The solution's t is the time to go; its `control` and `rollout` use physical time.
+    be a matrix. Each may also take `time` (...), the physical time τ. R is a number, a diagonal or
+    a matrix. `limits` = (low, high) bounds c, and needs a diagonal R, which may then hold zeros.
+    A `discount` ρ weighs every cost by exp(−ρτ). An infinite horizon needs no terminal cost.
+
+    The solution's t is the time to go; its `control` and `rollout` use physical time.
     """
 
     @own_modes()
@@ -84,21 +98,37 @@ class ControlProblem(Problem):
         B: Any,
         q: Any,
         R: Any,
-        terminal_cost: Any,
+        terminal_cost: Any = None,
         horizon: float,
         limits: Any = None,
         region: Any = None,
         rho0: Any = None,
         parameters: dict[str, Any] | None = None,
+        discount: float = 0.0,
+        periodic: Any = None,
+        **unknown: Never,
     ) -> None:
+        _refuse(unknown)
         dim = _the_density(rho0, region).dim
         T, parameters = final_time(horizon, _loaded(parameters))
-        H = ControlHamiltonian(f, B, q, R, limits, dim, parameters)
-        super().__init__(H, terminal_cost, rho0, T, region=region, parameters=parameters)
+        H = ControlHamiltonian(f, B, q, R, limits, dim, parameters, T, discount)
+        if terminal_cost is None and math.inf > T:
+            raise InputError("terminal_cost: is missing. A finite horizon needs one, if only 0.")
+        g = terminal_cost if math.inf > T else 0
+        super().__init__(H, g, rho0, T, region=region, parameters=parameters, periodic=periodic)
+
+
+def _refuse(keywords: dict[str, Any]) -> None:
+    for key in keywords:
+        if reason := second_order(key):
+            raise InputError(f"{key}: {reason}")
+        raise TypeError(f"A problem got an unexpected keyword argument '{key}'.")
 
 
 def final_time(source: Any, parameters: dict[str, Any]) -> tuple[float, dict[str, Any]]:
     """T, and the parameters with T among them, unless one has that name already."""
+    if is_infinity(source):
+        return math.inf, parameters
     if (T := number(source, "T", parameters)) <= 0:
         raise InputError(f"T: must be positive, but got {source}.")
     return T, {"T": T, "horizon": T} | parameters

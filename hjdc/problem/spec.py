@@ -1,6 +1,7 @@
 """Problems as plain data: the form that they take in configs and in saved solutions."""
 
 import inspect
+import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ from hjdc.problem import densities
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.hamiltonian import formula_spec
 from hjdc.problem.problem import Problem, final_time
-from hjdc.reading.formula import Formula, constant, count
-from hjdc.reading.names import replace_files
+from hjdc.reading.formula import Formula, constant, count, number
+from hjdc.reading.names import replace_files, second_order, unsupported
 from hjdc.reading.tables import read_matrix, read_points
 
 MAX_DIM = 2000
@@ -24,7 +25,17 @@ DENSITIES: dict[str, type[densities.Density]] = {
     "product": densities.Product,
     "samples": densities.Samples,
 }
-PROBLEM_KEYS = ("dim", "T", "hamiltonian", "g", "rho0", "region", "parameters")
+PROBLEM_KEYS = (
+    "dim",
+    "T",
+    "hamiltonian",
+    "g",
+    "rho0",
+    "region",
+    "parameters",
+    "discount",
+    "periodic",
+)
 
 
 def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Problem:
@@ -48,16 +59,21 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     H: Any = _mapping(spec["hamiltonian"], "hamiltonian")
     if "formula" in H:
         H = formula("hamiltonian", "xpt")
+        if spec.get("discount"):
+            raise InputError(f"discount: needs a control problem. {unsupported('u')}")
     else:
         _keys(H, "hamiltonian", ["f", "B", "q", "R"], ["limits", "parameters"])
         parameters = with_own(H, "hamiltonian")
-        H = ControlHamiltonian(H["f"], H["B"], H["q"], H["R"], H.get("limits"), dim, parameters)
+        discount = number(spec.get("discount") or 0, "discount", shared)
+        f, B, q, R, limits = map(H.get, ("f", "B", "q", "R", "limits"))
+        H = ControlHamiltonian(f, B, q, R, limits, dim, parameters, T, discount)
     where: dict[str, Any] = {
         key: _density(spec[key], key, dim, shared, folder)
         for key in ("rho0", "region")
         if spec.get(key)
     }
-    return Problem(H, formula("g", "x"), T=T, **where)
+    g = formula("g", "x") if math.inf > T else 0
+    return Problem(H, g, T=T, parameters=shared, periodic=spec.get("periodic"), **where)
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
@@ -68,7 +84,10 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     # A density that is code is kept as samples of it.
     density = problem.density.spec() or densities.Samples(problem.density.draw(4096, 0)).spec()
     key = "rho0" if problem.region is None else "region"
-    return {"dim": problem.dim, "T": problem.T, "hamiltonian": H, "g": g, key: density}
+    T = problem.T if math.inf > problem.T else "inf"  # which JSON has no number for
+    periodic = {str(index): period for index, period in problem.periodic.items()}
+    spec = {"dim": problem.dim, "T": T, "hamiltonian": H, "g": g, key: density}
+    return spec | {"discount": problem.discount, "periodic": periodic}
 
 
 def _mapping(value: Any, label: str) -> dict[str, Any]:
@@ -81,7 +100,8 @@ def _keys(value: Any, label: str, required: list[str], optional: Iterable[str]) 
     given, known = _mapping(value, label), [*required, *optional]
     for key in given:
         if key not in known:
-            raise InputError(f"{label}.{key}: unknown key. {suggest(key, known)}")
+            hint = label == "hamiltonian" and second_order(key)
+            raise InputError(f"{label}.{key}: unknown key. {hint or suggest(key, known)}")
     for key in required:
         if given.get(key) is None:
             raise InputError(f"{label}.{key}: is missing.")

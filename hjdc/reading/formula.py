@@ -6,20 +6,20 @@ terms shared.
 
 import ast
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from hjdc.errors import InputError, suggest
-from hjdc.reading.names import meant, unsupported
+from hjdc.reading.names import meant, misplaced, unsupported
 from hjdc.reading.operations import FUNCTIONS, OPERATORS, stack
 from hjdc.reading.syntax import Source, as_text
 
 MAX_DEPTH = 150
 MAX_ELEMENTS = 1_000_000
-_RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS}
+_RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS} - {"outer"}
 
 
 def numeric(source: Any) -> Tensor | None:
@@ -43,18 +43,20 @@ def _plain(value: Any) -> Any:
 class Formula:
     """A function of some of x (..., d), p (..., d) and t (...), given as text.
 
+    In a control problem, `time` (...) takes the place of t.
+
     `parameters` are named numbers, vectors, matrices or further formulas.
     """
 
     def __init__(
         self,
         source: Any,
-        variables: str = "",
+        variables: Sequence[str] = "",
         dim: int | None = None,
         parameters: Mapping[str, Any] | None = None,
         label: str = "formula",
     ) -> None:
-        self.label, self.variables, self._dim = label, variables, dim
+        self.label, self.variables, self._dim = label, tuple(variables), dim
         self.parameters = {name: _plain(value) for name, value in (parameters or {}).items()}
         for name in self.parameters:
             if name in _RESERVED or not str(name).isidentifier():
@@ -62,7 +64,7 @@ class Formula:
         self.text = as_text(source, label)
         # One slot per term: its value (for a term that varies, at a trial point).
         self._slots: list[Tensor] = [
-            torch.full((1,) if name == "t" else (dim or 1, 1), 0.5, dtype=torch.float64)
+            torch.full((dim or 1, 1) if name in ("x", "p") else (1,), 0.5, dtype=torch.float64)
             for name in variables
         ]
         self._varying = set(range(len(variables)))
@@ -75,7 +77,7 @@ class Formula:
         self.trial_value = self._slots[self._result][..., 0]
 
     def uses(self, variable: str) -> bool:
-        return self.variables.index(variable) in self._used
+        return variable in self.variables and self.variables.index(variable) in self._used
 
     def require_scalar(self) -> "Formula":
         if self.trial_value.ndim:
@@ -191,15 +193,18 @@ class Formula:
         known = [*self.variables, *constants, *self.parameters]
         if (name := meant(written, known)) is None:
             hint = unsupported(written) if "p" in self.variables else None
+            hint = misplaced(written) if "time" in self.variables else hint
             self._fail(node, f"unknown name '{written}'. {hint or suggest(written, known)}")
-        if name in tuple(self.variables):
+        if name in self.variables:
             return self.variables.index(name)
         if name in constants:
             return self._constant(constants[name])
         label = f"parameters.{name}"
         if any(label == opened.label for opened in self._open):
             self._fail(node, f"'{name}' is defined in terms of itself.")
-        return self._compile(self.parameters[name], label, depth)
+        if label not in self._seen:
+            self._seen[label] = self._compile(self.parameters[name], label, depth)
+        return self._seen[label]
 
     def _integer(self, node: ast.expr, depth: int) -> int:
         slot = self._term(node, depth)
@@ -233,7 +238,8 @@ class Formula:
         return self._shared(node, f"index {index}", lambda a: a[index], [slot])
 
     def _call(self, node: ast.Call, name: str, depth: int) -> int:
-        arities = {"roll": (2,), "unit": (1,)} | {key: n for key, (_, n) in FUNCTIONS.items()}
+        arities: dict[str, tuple[int, ...]] = {"roll": (2,), "unit": (1,), "arange": (1,)}
+        arities |= {key: n for key, (_, n) in FUNCTIONS.items()}
         if name not in arities:
             hint = unsupported(name) or suggest(name, arities)
             self._fail(node, f"unknown function '{name}'. {hint}")
@@ -244,6 +250,10 @@ class Formula:
             vector = torch.zeros(self._dim or 1, dtype=torch.float64)
             vector[self._index(node.args[0], len(vector), depth)] = 1.0
             return self._constant(vector)
+        if name == "arange":
+            if (size := self._integer(node.args[0], depth)) < 1:
+                self._fail(node, "arange() needs at least one entry.")
+            return self._constant(torch.arange(size, dtype=torch.float64))
         if name == "roll":
             slot, shift = self._term(node.args[0], depth), self._integer(node.args[1], depth)
             return self._shared(node, f"roll {shift}", lambda a: a.roll(shift, -2), [slot])

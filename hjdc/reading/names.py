@@ -12,7 +12,8 @@ SECOND_ORDER = (
 )
 _OF_THE_VALUE = (
     "An H that depends on u itself is not supported. For discounting, u_t + k*u + H(x, ∇u) = 0, "
-    "solve for exp(k*t)*u, whose Hamiltonian is exp(k*t)*H(x, exp(-k*t)*p). Call the time t."
+    "solve for exp(k*t)*u, whose Hamiltonian is exp(k*t)*H(x, exp(-k*t)*p). Call the time t. A "
+    "control problem takes discount=k."
 )
 _FIRST_ORDER = "Write p for the gradient of u, and p[0] for its first entry."
 _SYMBOL = "(u|v|phi|psi|φ|ψ)"
@@ -23,6 +24,8 @@ _MEANINGS = {
     rf"{_SYMBOL}_?x|(d|grad_?|nabla_?){_SYMBOL}(_?dx)?": _FIRST_ORDER,
     r"grad(ient)?|nabla|diff": f"{_FIRST_ORDER} {SECOND_ORDER}",
 }
+_NOISE = re.compile(r"noise\w*|sigma|σ|diffusion\w*|diffusivity|viscosity|volatility|d_?w|epsilon")
+_INFINITY = re.compile(r"\+?((math|np)?\.)?inf(inity|inite)?|∞", re.IGNORECASE)
 _ARRAY_FILE = re.compile(r".*\.(csv|tsv|txt|dat|npy)", re.IGNORECASE)
 
 
@@ -48,6 +51,24 @@ def unsupported(name: str) -> str | None:
     """Why H cannot have it, if the name reads as u or one of its derivatives."""
     plain = _folded(name).lower()
     return next((why for form, why in _MEANINGS.items() if re.fullmatch(form, plain)), None)
+
+
+def second_order(key: object) -> str | None:
+    """Why a problem cannot have this key, if it asks for noise."""
+    return SECOND_ORDER if _NOISE.fullmatch(str(key).lower()) else None
+
+
+def misplaced(name: str) -> str | None:
+    """What to write instead, if a control problem's f, B or q cannot have this name."""
+    if name in ("t", "tau", "τ"):
+        return "Write time for the physical time, which runs from 0 to the horizon."
+    if name in ("c", "u", "control"):
+        return "The control enters only through B and R: dx/dt = f + B@c, at a cost of q + c@R@c/2."
+    return SECOND_ORDER if name.lower() in ("dw", "noise", "randn") else None
+
+
+def is_infinity(value: object) -> bool:
+    return bool(_INFINITY.fullmatch(str(value).strip()))
 
 
 def replace_files(value: Any, replace: Callable[[str], Any]) -> Any:

@@ -44,6 +44,12 @@ def _diag(a: Tensor) -> Tensor:
     return a.permute(2, 0, 1).diagonal(0, 1, 2).T
 
 
+def _outer(a: Tensor, b: Tensor) -> Tensor:
+    if (a.ndim, b.ndim) != (2, 2):
+        raise ValueError("needs two vectors")
+    return a[:, None] * b
+
+
 def stack(*rows: Tensor) -> Tensor:
     batch = max(row.shape[-1] for row in rows)
     return torch.stack([row.expand(*row.shape[:-1], batch) for row in rows])
@@ -66,6 +72,7 @@ FUNCTIONS: dict[str, tuple[Operation, tuple[int, ...]]] = {
     "atan2": (torch.atan2, (2,)),
     "clip": (lambda a, low, high: a.maximum(low).minimum(high), (3,)),
     "dot": (_matmul, (2,)),
+    "outer": (_outer, (2,)),
     "cross": (lambda a, b: torch.linalg.cross(a, b, dim=-2), (2,)),
     "diag": (_diag, (1,)),
     "transpose": (lambda a: a.transpose(0, -2), (1,)),

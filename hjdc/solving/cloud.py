@@ -15,6 +15,7 @@ from hjdc.fitting.scaling import choose_units, following_frame
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.state import launch
 from hjdc.flow.trajectories import Trajectories, integrate, without_lost
+from hjdc.model.circles import Circles
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.support import Support
 from hjdc.model.window import Window
@@ -23,11 +24,6 @@ from hjdc.solving.plan import CloudPlan
 from hjdc.solving.source import Group, Part
 from hjdc.solving.survey import Survey
 from hjdc.streams import stream
-
-
-def _slices(paths: Trajectories, nodes: range) -> list[Slice]:
-    times = paths.times
-    return [(times[i : i + 1], paths.states.take(i)) for i in nodes]
 
 
 class Cloud:
@@ -40,6 +36,7 @@ class Cloud:
         # Windows that train together ask for the same draw, one after the other.
         self._fresh = functools.lru_cache(1)(lambda draw: self._moved(self._starts(draw))[0])
         self._parts: list[Part] = []
+        self._circles = Circles.of(problem.periodic)
 
     def _starts(self, draw: int) -> Tensor:
         plan = self.plan
@@ -52,6 +49,10 @@ class Cloud:
         states = integrate(H, start, T, plan.M, plan.integrator, plan.substeps)
         bounds = pairwise(torch.tensor([0, *map(len, starts)]).cumsum(0).tolist())
         return [without_lost(H, states.take((slice(None), slice(*rows))), T) for rows in bounds]
+
+    def _slices(self, paths: Trajectories, nodes: range) -> list[Slice]:
+        times = paths.times
+        return [(times[i : i + 1], self._circles.lift_state(paths.states.take(i))) for i in nodes]
 
     def groups(self) -> Iterator[Group]:
         n = int(self.plan.N * tuning.HELD_OUT_SHARE)
@@ -84,17 +85,19 @@ class Cloud:
             is_smooth and (start + end) / 2 < tuning.SAFE_SHARE * caustic
         )
         frame = following_frame(
-            paths, start, end, plan.quadratic, plan.scaling, self._frame_tolerance
+            paths, start, end, plan.quadratic, plan.scaling, self._frame_tolerance, self._circles
         )
         floor = tuning.SMOOTH_FLOOR if is_smooth else tuning.FOLDED_FLOOR / max(d - 1, 1) ** 0.5
         balance = is_smooth and plan.loss == "auto"
-        units = choose_units(frame, _slices(paths, nodes), plan.scaling, balance, floor)
+        units = choose_units(frame, self._slices(paths, nodes), plan.scaling, balance, floor)
         return Part(
             name=k,
-            window=Window(frame, plan.new_network(d, k), units.scale, units.stretch),
+            window=Window(
+                frame, plan.new_network(len(units.weights), k), units.scale, units.stretch
+            ),
             units=units,
-            points=lambda draw: _slices(self._fresh(draw) if draw else paths, nodes),
-            held_out=_slices(self.held_out, nodes[:: 1 + len(nodes) // tuning.HELD_OUT_NODES]),
+            points=lambda draw: self._slices(self._fresh(draw) if draw else paths, nodes),
+            held_out=self._slices(self.held_out, nodes[:: 1 + len(nodes) // tuning.HELD_OUT_NODES]),
             is_smooth=is_smooth,
             has_goal=has_goal,
         )
@@ -144,7 +147,10 @@ class Cloud:
             # A snapshot answers for all the times that are nearest to it.
             phases = ((j + torch.tensor([0.0, -0.5, 0.5])) / (snapshots - 1)).clamp(0, 1).double()
             times = (frame.start + phases * (frame.end - frame.start)).to(sample.states.x)
-            z = torch.stack([frame.whitened(sample.at(float(t)).x, t[None]) for t in times])
+            places = self._circles.lift(sample.during(times.tolist()).x)
+            z = torch.stack(
+                [frame.whitened(x, t[None]) for x, t in zip(places, times, strict=True)]
+            )
             rows = torch.arange(z.shape[1], device=z.device)
             clouds.append(z[rows % 3, rows])
         window.support = Support.of(clouds)

@@ -12,7 +12,7 @@ from hjdc.flow.prepared import Prepared
 from hjdc.flow.state import State
 from hjdc.progress import duration
 from hjdc.solving import tuning
-from hjdc.solving.plan import CloudPlan, MarchPlan, Plan
+from hjdc.solving.plan import CloudPlan, MarchPlan, Plan, PlayPlan
 from hjdc.solving.sizing import step_cost
 from hjdc.workers import thread_count
 
@@ -22,6 +22,7 @@ _WINDOW_CALLS = 10_000  # of torch, for a marching window's frame, checks and sc
 _USUAL_TRACE_STEPS = 8
 # Paths traced for each point of a march, and so evaluations of the earlier window.
 _TRACES = {"mean": 4, "viscosity": (tuning.GUESSES + 4) * tuning.DESCENT_STEPS // 3}
+_LOOKS = 600  # at ψ, in a usual play and its adjoint
 _FUSED_SHARE = 0.55  # of the time of a step in torch
 
 
@@ -70,6 +71,7 @@ def _training(plan: Plan) -> float:
     if plan.is_exact and training.tolerance:
         return 0.0
     batch, stack, runs = training.batch, 1, K + 1.0
+    runs = 1 if isinstance(plan, PlayPlan) else runs
     if isinstance(plan, CloudPlan):
         stack, runs = (K, 1) if plan.together else (1, K)
         if training.batch_of == "trajectories":
@@ -85,6 +87,11 @@ def _particles(problem: Prepared, plan: Plan) -> float:
         redraws = plan.training.iterations // (plan.training.resample or math.inf)
         steps = plan.M * plan.substeps
         return _step(problem, plan, problem.T / steps) * steps * (1 + redraws)
+    if isinstance(plan, PlayPlan):
+        plays = sum(max(plan.N * s / plan.shares[-1], tuning.LEAST_PLAYS) for s in plan.shares)
+        tries = 1 + plan.sweeps + 2 * (1 + tuning.KICK_SWEEPS) * plan.explores
+        looks = int(plays * tries * _LOOKS) * (not plan.is_exact)
+        return step_cost(plan.network.width, plan.network.depth, looks, 1) / 5 * _multiply_add(plan)
     assert isinstance(plan, MarchPlan)
     usual = 1 if plan.is_straight else _USUAL_TRACE_STEPS * (3 if plan.is_exact else 1)
     steps = sum(min(max(allowed[0], usual), allowed[-1]) for allowed in plan.steps)

@@ -20,6 +20,7 @@ from hjdc.flow.integrators import RK4
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.state import State, join
 from hjdc.flow.trajectories import Trajectories
+from hjdc.model.circles import Circles
 from hjdc.model.field import Field
 from hjdc.model.support import Support
 from hjdc.model.window import Window
@@ -28,7 +29,7 @@ from hjdc.solving.cover import Cover
 from hjdc.solving.labels import Labeller
 from hjdc.solving.plan import MarchPlan
 from hjdc.solving.ranks import Ranks
-from hjdc.solving.source import Group, Part
+from hjdc.solving.source import Crossing, Group, Part
 from hjdc.solving.survey import RegionSurvey
 from hjdc.streams import stream
 
@@ -66,6 +67,8 @@ class March:
     def groups(self) -> Iterator[Group]:
         if self.plan.scouts:
             yield from self._march(self.scout)
+            if self.plan.gives_way:
+                self._caustic_time(self.scout)
             self.cover.trace(
                 self.scout.windows, self.scout.tracers, stream(self.plan.seed, "scout")
             )
@@ -99,19 +102,22 @@ class March:
         t, data, lost = self.labeller.label(tracer, guess, x, t, seed, self.ranks)
         sweep.tracers.append(tracer)
         sweep.lost, sweep.integration_error = sweep.lost + lost, max(sweep.integration_error, error)
+        circles = Circles.of(self.problem.periodic)
+        data = circles.lift_state(data)
         own, other = ([(t[rows], data.take(rows))] for rows in (slice(-held), slice(-held, None)))
 
         def points(draw: int) -> list[Slice]:
             if not draw:
                 return own
             fresh = stream(seed, "draw", draw)  # only the rank that trains asks for these
-            return [self.labeller.label(tracer, guess, *self.cover.targets(k, N, fresh), fresh)[:2]]
+            t, data, _ = self.labeller.label(tracer, guess, *self.cover.targets(k, N, fresh), fresh)
+            return [(t, circles.lift_state(data))]
 
         start, end = plan.edges[k : k + 2]
-        network = plan.new_network(self.problem.dim, 0) if plan.is_exact or not last else None
+        network = plan.new_network(data.x.shape[1], 0) if plan.is_exact or not last else None
         if last and network:  # u is quadratic, so the frame takes up what the last network held
             last = replace(last, scale=0.0)
-        frame = standing_frame(own[0][1], own[0][0], start, end, last, plan.quadratic)
+        frame = standing_frame(own[0][1], own[0][0], start, end, last, plan.quadratic, circles)
         units = choose_units(frame, own, scaling=True, balance=True, floor=tuning.MARCH_FLOOR)
         if network is None:
             assert last is not None and units.stretch is not None
@@ -131,7 +137,7 @@ class March:
                     f"Up to {outside:.0%} of the paths into the region pass where no particle "
                     "went, so errors may enter from outside. Try a larger region, or more N."
                 )
-        caustic = 0.0 if self.survey.corners.crosses_at_once else self._caustic_time()
+        caustic = 0.0 if self.survey.corners.crosses_at_once else self._caustic_time(final)
         if caustic is not None and plan.solution == "mean":
             warnings.append(
                 f"Characteristics cross in the region from t={caustic:.4g}. After that, ψ "
@@ -150,12 +156,12 @@ class March:
             warnings=warnings,
         )
 
-    def _caustic_time(self) -> float | None:
+    def _caustic_time(self, sweep: _Sweep) -> float | None:
         """The first crossing among characteristics that stay where the solution is wanted."""
         H, K = self.problem.hamiltonian, self.plan.windows
         n = 8 if self.plan.is_exact else tuning.SURVEY_TANGENTS // self.problem.dim**2
         for k in progress.counted("caustics", range(K)):
-            window, tracer = self.final.windows[k], self.final.tracers[k]
+            window, tracer = sweep.windows[k], sweep.tracers[k]
             x, _ = self.cover.targets(k, max(24, min(256, n)), stream(0, "caustics"))
             start, length, steps = (
                 tracer.start,
@@ -173,6 +179,8 @@ class March:
                     break
                 place = paths.at(when).x[i : i + 1]
                 if not window.extrapolates(place, x.new_tensor([start + when])):
+                    if self.plan.gives_way:
+                        raise Crossing(f"Characteristics cross from t={start + when:.3g}")
                     return start + when
         return None
 

@@ -66,6 +66,7 @@ class Plan:
         """The values of the config's automatic keys."""
         network, training = self.network, self.training
         return {
+            "solution": self.solution,
             "N": self.N,
             "integrator": {"kind": self.scheme},
             "partition": {"windows": self.windows},
@@ -100,3 +101,16 @@ class MarchPlan(Plan):
     is_mirrored: bool  # H is concave, so the march is for −u
     holds_still: bool  # the points come from the density itself, not from where it flows
     scouts: bool  # a rough march comes first, to find where the paths into the region come from
+    gives_way: bool = field(repr=False)  # to the viscosity solution, if characteristics cross
+
+
+@dataclass(frozen=True)
+class PlayPlan(Plan):
+    """One window. Each round plays the last one's policy, and takes its share of the steps."""
+
+    shares: tuple[float, ...]
+    integration_tolerance: float
+    most_steps: int  # of a play
+    sweeps: int  # that improve each play before it gives labels
+    explores: bool  # each start is also played with pushes, and its best play counts
+    value_weight: float

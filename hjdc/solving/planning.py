@@ -27,7 +27,7 @@ def flight_time(problem: Prepared, settings: Settings) -> float | None:
     return time_to_fly_apart(problem, growth, counts_lost=is_control)
 
 
-def _as_asked(settings: Settings) -> dict[str, Any]:
+def as_asked(settings: Settings) -> dict[str, Any]:
     return {
         "solution": settings.solution,
         "seed": settings.seed,
@@ -87,7 +87,7 @@ def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPl
         "training": describe_training(shape, training, rounds, directions, is_exact),
     }
     return CloudPlan(
-        **_as_asked(settings),
+        **as_asked(settings),
         edges=tuple(node / M * problem.T for node in edges),
         N=N,
         scheme=scheme,
@@ -163,7 +163,11 @@ def _edges(
 
 
 def plan_march(
-    problem: Prepared, settings: Settings, survey: RegionSurvey, flight: float | None
+    problem: Prepared,
+    settings: Settings,
+    survey: RegionSurvey,
+    flight: float | None,
+    gives_way: bool = False,
 ) -> MarchPlan:
     """`flight` is when the cloud from ρ₀ flies apart, if it does."""
     is_viscous, form = settings.solution == "viscosity", problem.form
@@ -185,7 +189,7 @@ def plan_march(
     shape, training = size_training(settings, directions, 1, work, K + 1, has_kinks=is_viscous)
     spare = round(tuning.MARCH_SPARE_WORK * (K + 1) * training.iterations)
     # A window's few steps are not limited by the noise of its batches.
-    goal = tuning.MARCH_GOAL[settings.solution]
+    goal = tuning.MARCH_GOAL["viscosity" if is_viscous else "mean"]
     rounds = size_rounds(settings, goal, directions, tuning.ROUNDS, spare, doubles_batch=False)
     most_steps = tuning.SWITCHING_STEPS if problem.switches else tuning.MOST_TRACE_STEPS
     reason = "solution=viscosity" if is_viscous else "the answer is wanted on a region"
@@ -203,7 +207,7 @@ def plan_march(
         "training": describe_training(shape, training, rounds, directions, is_exact),
     }
     return MarchPlan(
-        **_as_asked(settings),
+        **as_asked(settings),
         edges=tuple(edges),
         N=N,
         scheme=scheme,
@@ -220,6 +224,7 @@ def plan_march(
         is_mirrored=is_viscous and not form.convex,
         holds_still=problem.region is not None or flight is not None,
         scouts=K > 1 and not is_exact,  # a quadratic holds outside its points too
+        gives_way=gives_way and not is_exact,
     )
 
 

@@ -43,6 +43,10 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
         )
     if must_march(problem, settings) and (obstacle := against_marching(settings)):
         raise InputError(f"A region or solution=viscosity cannot be used with {obstacle}.")
+    if (reason := must_play(problem)) and (obstacle := against_playing(settings, is_forced=True)):
+        raise InputError(f"{obstacle} cannot be used here, since {reason}.")
+    if settings.train.loss == "bregman" and problem.periodic:
+        raise InputError("train.loss: bregman cannot be used with periodic coordinates.")
     if settings.train.loss == "bregman" and not form.convex:
         raise InputError("train.loss: bregman needs an H that is convex in p. Try squares.")
     return prepared
@@ -50,6 +54,25 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
 
 def must_march(problem: Problem, settings: Settings) -> bool:
     return problem.region is not None or settings.solution == "viscosity"
+
+
+def must_play(problem: Problem) -> str | None:
+    """Why neither a cloud nor a march can solve it."""
+    if math.inf == problem.T:
+        return "the horizon is infinite"
+    return "the cost is discounted" if problem.discount else None
+
+
+def against_playing(settings: Settings, is_forced: bool = False) -> str | None:
+    """A setting that a play cannot follow; or, unless it `is_forced`, one that it would ignore."""
+    unsupported = {
+        "network.quadratic=false": not settings.network.quadratic,
+        "partition.windows above 1": (settings.partition.windows or 1) > 1,
+        "M": bool(settings.M) and not settings.partition.windows and not is_forced,
+        "an integrator": settings.integrator.kind != "auto" and not is_forced,
+    }
+    others = (what for what, is_set in unsupported.items() if is_set)
+    return against_marching(settings) or next(others, None)
 
 
 def against_marching(settings: Settings) -> str | None:

@@ -98,7 +98,7 @@ class Settings(Section):
     seed: Natural
     device: str
     dtype: Annotated[str, _one_of("float32", "float64")]
-    solution: Annotated[str, _one_of(*get_args(SolutionKind))]
+    solution: Annotated[str, _one_of(*get_args(SolutionKind))] | None
     tolerance: Annotated[Positive, Field(lt=1)] | None = None  # older configs have none
     sampling: Annotated[str, _one_of("sobol", "random")]
     integrator: IntegratorSettings
@@ -109,6 +109,9 @@ class Settings(Section):
     def placed(self, slot: int | None = None) -> "Settings":
         """With a device that works. `slot` picks among several GPUs."""
         return self.model_copy(update={"device": chosen_device(self.device, slot)})
+
+    def seeking(self, solution: SolutionKind) -> "Settings":
+        return self.model_copy(update={"solution": solution})
 
     def torch_device(self) -> torch.device:
         return torch.device(self.device)

@@ -15,18 +15,22 @@ from hjdc.flow.prepared import Prepared
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
+from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
 from hjdc.progress import showing, stage
 from hjdc.solving import planning, tuning
 from hjdc.solving.cloud import Cloud
 from hjdc.solving.forecast import announce
 from hjdc.solving.march import March
-from hjdc.solving.plan import MarchPlan, Plan
+from hjdc.solving.opening import open_play
+from hjdc.solving.plan import CloudPlan, Plan
+from hjdc.solving.play_planning import plan_play, too_long_a_march
+from hjdc.solving.policy import Policy
 from hjdc.solving.ranks import ALONE, Ranks
-from hjdc.solving.refusals import checked, must_march, require_memory
+from hjdc.solving.refusals import against_marching, checked, must_march, must_play, require_memory
 from hjdc.solving.rounds import fit_all
 from hjdc.solving.settings import Settings, settings_from_keywords
-from hjdc.solving.source import Source
+from hjdc.solving.source import Crossing, Source
 from hjdc.solving.survey import survey, survey_region
 from hjdc.solving.tolerance import Attempt, further_work, settings_for
 from hjdc.workers import sharing_cores
@@ -70,13 +74,40 @@ def run(
     `keep` is given the first solution before it is checked, and each better one afterwards.
     """
     tolerance, plans = asked.tolerance, list[str]()
+    # A control problem wants the least cost, unless the user asks for something else.
+    gives_way = asked.solution is None and not against_marching(asked)
+    gives_way &= isinstance(problem.original.hamiltonian, ControlHamiltonian)
+    is_alone, asked = (
+        not (tolerance or gives_way),
+        asked if asked.solution else asked.seeking("mean"),
+    )
 
     def attempt(work: float) -> tuple[Check, float]:
-        judge = _solved(problem, settings_for(asked, work), monitor, ranks, plans)
+        nonlocal asked
+        try:
+            return checked_attempt(work, gives_way and asked.solution == "mean")
+        except Crossing as reason:
+            log.info("%s, so the least cost is the viscosity solution. Solving for that.", reason)
+            asked = asked.seeking("viscosity")
+            return checked_attempt(work, False)
+
+    def checked_attempt(work: float, gives_way: bool) -> tuple[Check, float]:
+        settings = settings_for(asked, work)
+        with stage("survey"):
+            problem.hamiltonian.only.compile()
+            plan, source = _planned(problem, settings, ranks, gives_way)
+        is_portable = _is_portable(settings)
+        if plan.fingerprint in plans or (plans and is_portable):
+            raise SolveError("the settings fix every size, so no work can be added")
+        plans.append(plan.fingerprint)
+        monitor.begin(plan.fingerprint, is_portable, is_alone)
+        judge = _solved(problem, settings, plan, source, monitor, ranks)
         if work == 1:
             keep(judge.solution)
         with stage("checking"), monitor.checking():
             result = check(judge, scoring or _usual_scoring(asked))
+        if gives_way and plan.solution == "mean" and ranks.gather(result.metrics["beaten"])[0]:
+            raise Crossing("Paths from elsewhere beat some characteristics")
         judge.solution.info |= {key: result.metrics[key] for key in _CHECKED}
         judge.solution.info["verdict"] = result.verdict
         judge.solution.info["warnings"] += result.warnings
@@ -111,41 +142,55 @@ def _usual_scoring(asked: Settings) -> Scoring:
 
 
 def _solved(
-    problem: Prepared, settings: Settings, monitor: Monitor, ranks: Ranks, plans: list[str]
+    problem: Prepared,
+    settings: Settings,
+    plan: Plan,
+    source: Source,
+    monitor: Monitor,
+    ranks: Ranks,
 ) -> Judge:
-    """`plans` holds the fingerprints of earlier attempts, and gains this one's."""
-    with stage("survey"):
-        problem.hamiltonian.only.compile()
-        plan, source = _planned(problem, settings, ranks)
-    is_portable = _is_portable(settings)
-    if plan.fingerprint in plans or (plans and is_portable):
-        raise SolveError("the settings fix every size, so no work can be added")
-    plans.append(plan.fingerprint)
     used = presets.merge(settings.model_dump(), plan.chosen())
-    require_memory(Settings.parse(used), problem.dim, isinstance(plan, MarchPlan))
+    require_memory(Settings.parse(used), problem.dim, not isinstance(plan, CloudPlan))
     if not ranks.rank:
         announce(problem, plan)
-    monitor.begin(plan.fingerprint, is_portable, is_alone=settings.tolerance is None)
     fit = fit_all(source, plan, monitor, ranks)
     info = {
         "settings": used | {"M": settings.M or fit.M},
         "steps": [len(losses) for losses in fit.losses],
         "lost_particles": fit.lost,
         "integration_error": fit.integration_error,
-        "has_gaps": settings.solution == "mean" and (fit.corners.opens_fan or fit.corners.in_H),
+        "has_gaps": plan.solution == "mean" and (fit.corners.opens_fan or fit.corners.in_H),
         "warnings": list(fit.warnings),
     }
     field = Field(fit.windows)
-    return Judge(Solution(field, problem.original, settings.solution, fit.caustic_time, info), fit)
+    return Judge(Solution(field, problem.original, plan.solution, fit.caustic_time, info), fit)
 
 
-def _planned(problem: Prepared, settings: Settings, ranks: Ranks) -> tuple[Plan, Source]:
+def _planned(
+    problem: Prepared, settings: Settings, ranks: Ranks, gives_way: bool
+) -> tuple[Plan, Source]:
+    """If it `gives_way`, any sign of kinks raises `Crossing`."""
+
+    def playing(reason: str) -> tuple[Plan, Source]:
+        plan = plan_play(settings, opening := open_play(problem), reason)
+        return plan, Policy(plan, opening)
+
+    if reason := must_play(problem.original):
+        return playing(reason)
     quadratic, flight = settings.network.quadratic, planning.flight_time(problem, settings)
     if must_march(problem, settings) or flight is not None:
         region = survey_region(problem, quadratic, searches=settings.solution == "viscosity")
-        march = planning.plan_march(problem, settings, region, flight)
+        if reason := too_long_a_march(problem, settings, region):
+            return playing(reason)
+        if gives_way and (region.corners.cause or problem.switches):
+            raise Crossing(region.corners.cause or "The control jumps")
+        march = planning.plan_march(problem, settings, region, flight, gives_way)
         return march, March(problem, march, region, ranks)
     pilot = survey(problem, quadratic, settings.train.effort)
+    if gives_way and not pilot.linear and (pilot.corners.cause or pilot.caustic_time is not None):
+        raise Crossing(
+            pilot.corners.cause or f"Characteristics cross from t={pilot.caustic_time:.3g}"
+        )
     cloud = planning.plan_cloud(problem, settings, pilot)
     return cloud, Cloud(problem, cloud, pilot)
 

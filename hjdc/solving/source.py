@@ -15,6 +15,10 @@ from hjdc.fitting.training import Training
 from hjdc.model.window import Window
 
 
+class Crossing(Exception):
+    """Characteristics cross, in a solve that is then to start anew for the viscosity solution."""
+
+
 @dataclass
 class Part:
     """A window and its points (x, t, u, ∇u). The rounds train its network, and fill in the rest."""

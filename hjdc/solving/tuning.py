@@ -80,6 +80,32 @@ LEAD_POINTS = 1024  # to which better paths are sought: a sheet that serves 1% o
 LEAD_WORK = 2  # times the training, since the network must then also hold where those paths pass
 MOST_OUTSIDE = 0.05  # the share of paths that may pass outside the particles without a warning
 
+# Playing the policy.
+MOST_CONTROL_WINDOWS = 48  # a march of more is slower than playing, and no better
+EXACT_RICCATI, FITTED_RICCATI = 1e-7, 1e-4  # how closely the frame follows the Riccati solution
+DEAREST_START = 10  # times the cost from the region at T: dearer starts would take up the network
+LATER_STARTS = 0.5  # the share of plays that start after physical time 0
+# Each round's share of the steps. A smooth policy converges as Newton's method does, so early
+# rounds may be rough; a kink moves only a little in each.
+PLAY_SHARES, EXPLORING_SHARES = (0.02, 0.04, 0.08, 0.16, 0.7), (*[0.06] * 6, 0.14, 0.5)
+PLAY_WORK, MOST_PLAY_WORK = 0.5, 5.0  # as a share of a cloud's: for each dimension, and at most
+PLAYS, MOST_PLAYS = 1536, 16384  # in the last round, likewise
+EXPLORING_PLAYS = 0.5  # of those, where each is tried in several ways
+LEAST_PLAYS, EXACT_PLAYS, PLAY_HELD_OUT = 1024, 64, 64
+PLAY_LABELS, LABELS_BY_TIME = 12, 0.3  # from a path; this share is spread evenly in time
+PLAY_STEPS = 400  # at most, in a play: a usual one takes under a hundred
+PLAY_LOOSENING, EARLY_LOOSENING = 20, 3  # of the integrator's tolerance; and again, in early rounds
+KICK_SWEEPS = 2  # after which a pushed play shows whether its way is the better one
+RETREATS = 3  # how often a start whose play was lost is moved towards the state of rest
+STEEPEST_LABEL = 20  # times the usual |∇u|
+MOST_LOST = 0.5  # the share of the last round's plays: beyond it there is no answer to give
+PLAY_RATE, PLAY_FLOOR = 0.5, 0.1  # as WARM_RATE and MARCH_FLOOR
+PLAY_GOAL = 1e-2
+PLAY_SNAPSHOTS = 7
+ANCHOR_ERROR = (
+    0.1  # of the network's usual slope: with more at a state of rest, that is not optimal
+)
+
 # The network: up to so many directions, this width and depth. Wider ones lose at equal time.
 SHAPES = ((2, 48, 5), (6, 96, 5), (40, 128, 5), (float("inf"), 256, 4))
 KINK_DIRECTIONS = 3  # at least, for a viscosity solution: its kinks need the wider network

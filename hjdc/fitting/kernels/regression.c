@@ -7,11 +7,11 @@
 #define TILE 64
 
 typedef struct { /* as `fused._RegressionJob` */
-  int64_t dim, width, depth, kinks, points, particles, use_distance;
+  int64_t dim, circles, width, depth, kinks, points, particles, use_distance;
   float kappa, value_weight;
   const float *first, *hidden, *last, *kink_weights;
   float *d_first, *d_hidden, *d_last, *d_kinks, *loss;
-  const float *inputs, *targets, *values, *maps, *shares;
+  const float *inputs, *targets, *values, *maps, *normals, *shares;
   const int64_t *rows;
 } RegressionJob;
 
@@ -42,11 +42,16 @@ static void activate(int64_t n, float *restrict y, float *restrict slope, const 
 /* One point's weighted loss. Fills in its gradients in the network's value and slope. */
 static float point_loss(const RegressionJob *job, int64_t point, float value, const float *slope,
                         float *d_value, float *restrict d_slope) {
-  int64_t d = job->dim, row = job->rows[point];
+  int64_t d = job->dim, k = job->circles, row = job->rows[point];
   const float *map = job->maps + row / job->particles * d * d;
   float e[d], square = 0, share = job->shares[point], gap = value - job->values[row];
   EACH(j, d) e[j] = -job->targets[row * d + j];
   EACH(i, d) EACH(j, d) e[j] += slope[i] * map[i * d + j];
+  EACH(j, k) { /* as `circles.tangential` */
+    const float *normal = job->normals + row * 2 * k + j;
+    float *pair = e + d - 2 * k + j, along = pair[0] * normal[0] + pair[k] * normal[k];
+    pair[0] -= along * normal[0], pair[k] -= along * normal[k];
+  }
   EACH(j, d) square += e[j] * e[j];
   float factor = share * (job->use_distance ? 1 / (sqrtf(square) + 1e-12f) : 2);
   EACH(i, d) {

@@ -1,0 +1,3 @@
+kind: uniform
+low: [-pi, -2]
+high: [pi, 2]

@@ -1,0 +1,103 @@
+"""An exponential Runge–Kutta step for stiff dynamics (Krogstad, 2005), of order 4.
+
+One linear part is followed exactly, mode by mode, and the rest explicitly. Any linear part gives
+the right answer, a good one allows long steps, and with none the step is that of RK4.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_SLOW = 0.02  # rate times step: slower modes are left to RK4, as their φ would lose digits
+_WORST_BASIS = 1e6  # a condition number, beyond which a matrix is nudged to part its eigenvectors
+
+
+def phis(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """φ₁, φ₂ and φ₃, where φₖ(z) = Σ zʲ/(j + k)!. Each z is zero, or else not small."""
+    is_zero = z == 0
+    inverse = 1 / z.where(~is_zero, 1)
+    first = ((z.exp() - 1) * inverse).where(~is_zero, 1)
+    second = ((first - 1) * inverse).where(~is_zero, 1 / 2)
+    return first, second, ((second - 1 / 2) * inverse).where(~is_zero, 1 / 6)
+
+
+class Step(NamedTuple):
+    """Each is (n, d)."""
+
+    middle: Tensor
+    end: Tensor
+    error: Tensor  # of a step of order 2, and so far above this one's unless the path has a corner
+
+
+@dataclass
+class Modes:
+    """The linear part y ↦ y·dual·diag(rates)·basis. All may be complex."""
+
+    rates: Tensor
+    dual: Tensor
+    basis: Tensor
+
+    @classmethod
+    def of(cls, jacobian: Tensor, width: Tensor) -> "Modes":
+        """From ∂ẏ/∂y (d, d) and the sizes (d,) of y. Growing modes stay explicit."""
+        matrix = (jacobian.nan_to_num(0, 0, 0) * width / width[:, None]).cpu()
+        rates, vectors = torch.linalg.eig(matrix)
+        noise = torch.randn(matrix.shape, generator=torch.Generator().manual_seed(0)).to(matrix)
+        for size in (1e-7, 1e-5, 1e-3):
+            if torch.linalg.cond(vectors) < _WORST_BASIS:
+                break
+            rates, vectors = torch.linalg.eig(matrix + size * matrix.abs().max() * noise)
+        rates = rates - rates.real.clamp(min=0)
+        if not rates.imag.any():
+            rates, vectors = rates.real, vectors.real
+        rates, vectors = rates.to(width.device), vectors.to(width.device) * width[:, None]
+        return cls(rates, torch.linalg.inv(vectors).T, vectors.T)
+
+    def adjoint(self, discount: float) -> "Modes":
+        """Of the costate, on its way back."""
+        return Modes(self.rates - discount, self.basis.T, self.dual.T)
+
+    def step(
+        self, velocity: Callable[[Tensor, int], Tensor], y: Tensor, slope: Tensor, h: Tensor
+    ) -> Step:
+        """Over h (n,), from y with ẏ = `slope`. `velocity` takes y and the half steps passed."""
+        h = h[:, None]
+        rates = self.rates * (h * self.rates.abs() > _SLOW)
+        half_1, half_2, half_3 = phis(z := h * rates / 2)
+        phi_1, phi_2 = half_1 * (1 + z * half_1 / 2), half_1 * half_1 / 4 + half_2 / 2
+        phi_3 = (half_1 * half_2 + half_2 + 2 * half_3) / 8
+        start = slope.to(rates.dtype) @ self.dual
+
+        def plain(change: Tensor) -> Tensor:
+            return (change @ self.basis).real
+
+        def rest(change: Tensor, halves: int) -> Tensor:
+            """What the linear part does not explain of the velocity, so far from y."""
+            found = velocity(y + plain(change), halves).to(rates.dtype)
+            return found @ self.dual - start - rates * change
+
+        to_middle, to_end = h / 2 * half_1 * start, h * phi_1 * start
+        first = rest(to_middle, 1)
+        second = rest(to_middle + h * half_2 * first, 1)
+        last = rest(to_end + 2 * h * phi_2 * second, 2)
+        # The rest is rise·s + bend·s² over the step's share s.
+        rise, bend = h * (2 * (first + second) - last), 2 * h * (last - first - second)
+        return Step(
+            middle=y + plain(to_middle + (half_2 * rise + half_3 * bend) / 4),
+            end=y + plain(to_end + phi_2 * rise + 2 * phi_3 * bend),
+            error=plain((2 * phi_3 - phi_2) * bend),
+        )
+
+
+def discounted_sum(start: Tensor, middle: Tensor, end: Tensor, h: Tensor, rate: float) -> Tensor:
+    """The integral over h of exp(−rate·s) times the parabola through three values."""
+    z = -rate * h
+    simpson = h / 6 * (start + 4 * (z / 2).exp() * middle + z.exp() * end)
+    if not rate:
+        return simpson
+    phi_1, phi_2, phi_3 = phis(z.where(z < -_SLOW, 0))
+    rise, bend = 4 * middle - 3 * end - start, 2 * (start + end) - 4 * middle  # from the end back
+    return simpson.where(z >= -_SLOW, h * (phi_1 * end + phi_2 * rise + 2 * phi_3 * bend))

@@ -1,0 +1,185 @@
+"""Optimal paths from played ones. They owe a fit only their start, and the pace of the descent.
+
+A sweep plays again, with the law acting on the last play's costate in place of ∇ψ. Where the two
+agree, the path meets Pontryagin's conditions.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.flow.correction import Fitted
+from hjdc.flow.player import Player, Shift
+from hjdc.flow.plays import Plays
+from hjdc.flow.refinement import Found
+from hjdc.flow.state import chunks, length
+from hjdc.problem.derived import ENERGY
+from hjdc.workers import in_parallel
+
+_PIECE_NUMBERS, _MOST_PIECE = 2**14, 2048  # paths times d in a thread's piece, and paths
+_KICKS = (0.1, 10.0)  # times the usual p, between which their sizes are spread
+_KICK_TIMES = (0.03, 1.0)  # of T, likewise
+_BETTER = 1e-3  # of the usual cost: a path that gains less is taken for the same one
+
+
+def pieces(n: int, dim: int) -> list[slice]:
+    """At least two, if that leaves each enough paths to be worth a thread."""
+    return chunks(n, 1, min(_PIECE_NUMBERS // dim + 64, _MOST_PIECE, max(-(-n // 2), 256)))
+
+
+@dataclass
+class Descent:
+    """Plays of one accuracy: see `Player.play`."""
+
+    player: Player
+    tolerance: float
+    most_steps: int
+
+    def __call__(self, x: Tensor, t: Tensor, shift: Shift | None = None, finer: float = 1) -> Plays:
+        player = self.player
+        return player.priced(player.play(x, t, self.tolerance / finer, self.most_steps, shift))
+
+    def gain(self, plays: Plays) -> Tensor:
+        """What each path would save, to second order, if its law acted on its costate."""
+        problem, nodes = self.player.problem, plays.nodes
+        t = self.player.to_go(plays.t[plays.owner], nodes.elapsed)
+        energy, _, H_p = problem.hamiltonian.derivatives(nodes.x, nodes.p, t)
+        rise = problem.hamiltonian.only((ENERGY,), nodes.x, nodes.costate, t)[0] - energy
+        rise = rise - (H_p * (nodes.costate - nodes.p)).sum(-1)
+        weights = plays.durations.clamp(max=problem.T) * (-problem.discount * nodes.elapsed).exp()
+        return plays.total(rise * weights).nan_to_num(math.inf)
+
+    def improved(
+        self,
+        plays: Plays,
+        sweeps: int,
+        is_done: Callable[[Tensor, Plays, Tensor], Tensor] | None = None,
+    ) -> tuple[Plays, Tensor]:
+        """And which are done. `is_done` takes paths, their plays, and the change of each ∇u."""
+        rate, done = torch.ones_like(plays.t), plays.t == 0
+        scales, is_open = self.player.scales, plays.finished & ~done
+        for sweep in progress.counted("sweeps", range(sweeps)):
+            if not len(rows := is_open.nonzero()[:, 0]):
+                break
+            old = plays.take(rows)
+            pull = (old.nodes.costate - old.nodes.p).nan_to_num(0, 0, 0)
+            shifts = old.nodes.shift + rate[rows][old.owner, None] * pull
+
+            def shift(paths: Tensor, s: Tensor, of: tuple[Plays, Tensor] = (old, shifts)) -> Tensor:
+                return of[0].at(of[1], paths, s)
+
+            # On other steps each time, so that what stays the same is no artefact of the steps.
+            new = self(old.start.x, old.t, shift, 1 + (sweep + 1) % 2 * bool(is_done))
+            slack = self.tolerance**1.2 * (old.cost.abs() + 0.1 * scales.cost)
+            took = (new.cost < old.cost + slack) & new.start.costate.isfinite().all(-1)
+            if is_done:
+                change = (new.start.costate - old.start.costate) / rate[rows, None]
+                done[rows] = took & is_done(rows, new, change)
+            rate[rows] = torch.where(took, (2 * rate[rows]).clamp(max=1), rate[rows] / 3)
+            plays = plays.replaced(rows[took], new.take(took.nonzero()[:, 0]))
+            is_open &= ~done & (rate > 0.01)
+        return plays, done
+
+    def kicked(self, x: Tensor, t: Tensor, pairs: int, sweeps: int, seed: int) -> Plays:
+        """For each point, the best of some plays that a random push sends other ways at first."""
+        (n, d), generator = x.shape, torch.Generator().manual_seed(seed)
+        noise = torch.randn(pairs * n, d, generator=generator, dtype=x.dtype).to(x)
+        draws = torch.rand(2, pairs * n, generator=generator, dtype=x.dtype).to(x)
+        size, lasts = (
+            a * (b / a) ** u for (a, b), u in zip((_KICKS, _KICK_TIMES), draws, strict=True)
+        )
+        push = noise / length(noise)[:, None] * size[:, None] * self.player.scales.momentum
+        push, lasts = torch.cat([push, -push]), lasts.repeat(2) * self.player.problem.T
+
+        def shift(paths: Tensor, elapsed: Tensor) -> Tensor:
+            return push[paths] * (-((elapsed / lasts[paths]) ** 2)).exp()[:, None]
+
+        plays = self.improved(self(x.repeat(2 * pairs, 1), t.repeat(2 * pairs), shift), sweeps)[0]
+        return plays.take(plays.cost.view(-1, n).argmin(0) * n + torch.arange(n, device=x.device))
+
+
+class Optimiser:
+    """u and ∇u at any points, for a fit that was made by playing. It answers as `Refiner` does."""
+
+    can_search = True
+
+    def __init__(self, player: Player, precise_fit: Fitted, accuracy: float) -> None:
+        self.player, self._precise, self._accuracy = player, copy.copy(player), accuracy
+        self._precise.fit = precise_fit
+
+    def _descent(self, tolerance: float | None) -> Descent:
+        if tolerance is None or self.player.problem.switches:
+            return Descent(self.player, min(self._accuracy**0.75, 1e-3), 1500)
+        return Descent(self._precise, min(tolerance**0.75, 1e-3), 6000)
+
+    def _polished(self, plays: Plays, gradient: Tensor, tolerance: float | None) -> Found:
+        """`gradient` is the fit's. With no tolerance, its error need only be told to a tenth."""
+        descent, scales = self._descent(tolerance), self.player.scales
+        is_rough, fine = self.player.problem.switches, tolerance or self._accuracy
+
+        def is_done(rows: Tensor, new: Plays, change: Tensor) -> Tensor:
+            costate, size = new.start.costate / scales.momentum, new.cost.abs() + 0.1 * scales.cost
+            error = length(costate - gradient[rows] / scales.momentum)
+            allowed = 10 * fine * (0.1 + length(costate)) if tolerance else 0.3 * error + fine
+            is_least = descent.gain(new) < (3e-3 if is_rough else fine) * size
+            return is_least & ((length(change / scales.momentum) < allowed) | is_rough)
+
+        plays, done = descent.improved(plays, 16 if tolerance else 8, is_done)
+        # A path that cannot gain much more tells u well enough, if not to the tolerance.
+        size, start = plays.cost.abs() + 0.1 * scales.cost, plays.start
+        known = plays.finished & (done | (descent.gain(plays) < 10 * self._accuracy * size))
+        known &= start.costate.isfinite().all(-1)
+        return Found(start.value, start.costate, done & known & (not is_rough), known)
+
+    def _in_pieces(self, work: Callable[[slice], Found], n: int, copies: int = 1) -> Found:
+        problem = self.player.problem
+        parts = chunks(n, 1, max(1, pieces(n * copies, problem.dim)[0].stop // copies))
+        found = in_parallel(work, parts, problem.is_traced)
+        return Found(*map(torch.cat, zip(*found, strict=True)))
+
+    def nearest(
+        self, x: Tensor, t: Tensor, tolerance: float | None = None, fitted: Sequence[Tensor] = ()
+    ) -> Found:
+        """The optimal path that the fit's own play leads to."""
+        value, gradient = fitted or self.player.fit(x, t)
+
+        def work(part: slice) -> Found:
+            return self._polished(self._descent(None)(x[part], t[part]), gradient[part], tolerance)
+
+        with progress.stage("optimising"):
+            found = self._in_pieces(work, len(x))
+        return found._replace(
+            value=found.value.where(found.known, value),
+            gradient=found.gradient.where(found.known[:, None], gradient),
+        )
+
+    def least(
+        self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
+    ) -> tuple[Found, Tensor]:
+        """The least cost found, and where it clearly beats `own`."""
+        pairs, rough = 1 + at_kinks, Descent(self.player, 3e-3, 400)
+        margin = _BETTER * (own.value.abs() + 0.1 * self.player.scales.cost)
+        bar = (own.value - margin).where(own.known, math.inf)
+
+        def work(part: slice) -> Found:
+            leads = rough.kicked(x[part], t[part], pairs, sweeps=3, seed=part.start)
+            found = Found(*map(torch.clone, own.take(part)))
+            rows = (
+                leads.cost - rough.gain(leads).clamp(max=30 * margin[part]) < bar[part]
+            ).nonzero()[:, 0]
+            if len(rows):
+                other = self._polished(leads.take(rows), found.gradient[rows], tolerance)
+                # A path that is clearly better leaves u unknown, if it cannot be made optimal.
+                wins = (other.value < bar[part][rows]) & (other.known | found.known[rows])
+                for mine, theirs in zip(found, other, strict=True):
+                    mine[rows[wins]] = theirs[wins]
+            return found
+
+        with progress.stage("searching"):
+            found = self._in_pieces(work, len(x), 2 * pairs)
+        return found, own.known & (found.value < bar)

@@ -1,0 +1,200 @@
+"""Playing the policy of a fit ψ: its closed loop forward, and the gradient of its cost backward.
+
+The state moves by −∂H/∂p at p = ∇ψ, so a stable loop is stable here, whatever its characteristics
+do. The cost of a play exceeds u only to second order in the error of ∇ψ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.flow.correction import Fitted
+from hjdc.flow.exponential import Modes, discounted_sum
+from hjdc.flow.plays import Nodes, Plays
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.state import length, linearise, spread
+
+Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
+_NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
+_FARTHEST = 1e4  # widths: a path out there has blown up
+_ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
+_SWITCHING_STEPS = 160  # over T, at most, where the control jumps: it may do so without end
+# An endless play lasts for so many e-foldings of its discount, or else for so many times T. It has
+# settled if it then costs less in a time T than this share of the usual cost.
+_DISCOUNTED, _UNDISCOUNTED, _SETTLED = 16, 200, 1e-4
+
+
+@dataclass
+class Scales:
+    """Sizes of x (d,), of p (d,) and of the cost; and the shortest time in which ψ changes."""
+
+    width: Tensor
+    momentum: Tensor
+    cost: float
+    onset: float
+
+
+class Player:
+    """`rest` (d,) is where paths spend their time, and so where the loop's linear part is taken."""
+
+    def __init__(self, problem: Prepared, fit: Fitted, rest: Tensor, onset: float) -> None:
+        problem.hamiltonian.only.compile()
+        self.problem, self.fit, self.rest = problem, fit, rest
+        x = problem.density.draw(256, seed=0).to(rest)
+        width, (value, p) = spread(x), fit(x, x.new_tensor([problem.T]))
+        action = float(length(p * width).median()) or 1.0
+        self.scales = Scales(width, action / width, float(value.abs().median()) or action, onset)
+
+        def velocity(y: Tensor) -> Tensor:
+            t = torch.full_like(y[:, 0], problem.T)
+            return self._rates(y, fit(rest.expand_as(y) if problem.switches else y, t)[1], t)[0]
+
+        self.modes = Modes.of(linearise(velocity, rest[None], _NUDGE * width)[0], width)
+
+    def durations(self, t: Tensor) -> Tensor:
+        problem = self.problem
+        if not problem.is_endless:
+            return t
+        rate = problem.discount
+        return torch.full_like(t, _DISCOUNTED / rate if rate else _UNDISCOUNTED * problem.T)
+
+    def to_go(self, t: Tensor, elapsed: Tensor) -> Tensor:
+        return t if self.problem.is_endless else (t - elapsed).clamp(min=0)
+
+    def _rates(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """ẋ and the running cost."""
+        energy, _, H_p = self.problem.hamiltonian.derivatives(x, p, t)
+        return -H_p, (p * H_p).sum(-1) - energy
+
+    def play(
+        self, x: Tensor, t: Tensor, tolerance: float, most_steps: int, shift: Shift | None = None
+    ) -> Plays:
+        """From x (n, d) with t (n,) to go, each path in steps of its own.
+
+        The error is about `tolerance` to the power 4/3, and `tolerance` where the control jumps.
+        """
+        problem, scales, every = self.problem, self.scales, torch.arange(len(x), device=x.device)
+
+        def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> tuple[Tensor, ...]:
+            """ẋ, and the first five columns of `Nodes`."""
+            to_go, added = self.to_go(t[rows], elapsed), shift(rows, elapsed) if shift else 0 * y
+            p = self.fit(y.nan_to_num(0, 0, 0), to_go)[1] + added
+            velocity, running = self._rates(y, p, to_go)
+            return velocity, elapsed, y, p, added, running
+
+        duration, here = self.durations(t), [v.clone() for v in look(every, x, 0 * t)]
+        record, sizes = [(every, 0 * every, *(v.clone() for v in here[1:]))], torch.ones_like(every)
+        velocity, elapsed, y, _, _, running = here
+        size = self.fit(x, t)[0].abs().clamp(min=0.1 * scales.cost)
+        shortest = problem.T / _SWITCHING_STEPS if problem.switches else 0.0
+        shortest *= min(1.0, (1e3 * tolerance) ** 0.5)
+        h = (tolerance**0.5 / length(velocity / scales.width)).clamp(max=0.01 * problem.T)
+        is_lost = ~(velocity.sum(-1) + running).isfinite()
+        for _ in progress.counted("playing", range(most_steps + len(problem.hamiltonian.breaks))):
+            if not len(rows := ((elapsed < duration) & ~is_lost).nonzero()[:, 0]):
+                break
+            now = elapsed[rows]
+            stop = self._next_stop(t[rows], now, duration[rows])
+            later = (now + h[rows].clamp(min=shortest)).minimum(stop)
+            span = later - now
+
+            def moving(
+                z: Tensor, halves: int, at: tuple[Tensor, ...] = (rows, now, span)
+            ) -> Tensor:
+                return look(at[0], z, at[1] + halves / 2 * at[2])[0]
+
+            step = self.modes.step(moving, y[rows], velocity[rows], span)
+            both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
+            middle, end = zip(*(v.chunk(2) for v in both), strict=True)
+            bend = (running[rows] - 2 * middle[5] + end[5]).abs() * span / 3
+            error = length(step.error / scales.width).maximum(bend / size[rows]) / tolerance
+            error = error.nan_to_num(math.inf)
+            took = (error <= 1) | ((h[rows] <= shortest) & (error < math.inf))
+            moved = rows[took]
+            for i, node in enumerate((middle, end)):
+                record.append((moved, sizes[moved] + i, *(v[took] for v in node[1:])))
+            for mine, theirs in zip(here, end, strict=True):
+                mine[moved] = theirs[took]
+            sizes[moved] += 2
+            following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
+            h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
+            is_far = ((y[rows] - x[rows]) / scales.width).where(problem.matters, 0).abs().amax(-1)
+            is_lost[rows] |= (is_far > _FARTHEST) | (following < 1e-9 * now)
+        finished = (elapsed >= duration) & ~is_lost
+        if problem.is_endless:
+            faded = (-problem.discount * elapsed).exp() < _SETTLED
+            settled = running.abs() * problem.T < _SETTLED * size * (1 + 30 * problem.switches)
+            finished = ~is_lost & (faded if problem.discount else settled)
+        return self._valued(record, sizes, t, finished)
+
+    def _next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
+        if self.problem.is_endless:
+            return duration
+        stop = (now + _ENDGAME * (t - now + self.scales.onset)).minimum(duration)
+        if breaks := self.problem.hamiltonian.breaks:
+            ahead = t[:, None] - t.new_tensor(breaks)
+            stop = stop.minimum(ahead.where(ahead > now[:, None], math.inf).amin(1))
+        return stop
+
+    def _ending(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        """The cost after a play, and its gradient. An endless one has next to nothing left."""
+        return self.fit(x, t) if self.problem.is_endless else self.problem.initial(x)
+
+    def _valued(
+        self, record: list[tuple[Tensor, ...]], sizes: Tensor, t: Tensor, finished: Tensor
+    ) -> Plays:
+        paths, places, *columns = map(torch.cat, zip(*record, strict=True))
+        last, rate = sizes.cumsum(0) - 1, self.problem.discount
+        order = ((last - sizes + 1)[paths] + places).argsort()
+        elapsed, x, p, shift, running = (column[order] for column in columns)
+        value = torch.zeros_like(running)
+        value[last] = self._ending(x[last], t)[0]
+        for back in range(0, int(sizes.max()) - 1, 2):
+            end = last[sizes - 1 > back] - back
+            (a, b, c), h = (running[end - i] for i in (2, 1, 0)), elapsed[end] - elapsed[end - 2]
+            for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
+                later = (-rate * h * i / 2).exp() * value[end]
+                value[end - i] = discounted_sum(*costs, h * i / 2, rate) + later
+        return Plays(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, finished)
+
+    def priced(self, plays: Plays) -> Plays:
+        """With the gradient of the cost at every node, by the adjoint of the closed loop."""
+        problem, nodes, modes = self.problem, plays.nodes, self.modes.adjoint(self.problem.discount)
+        H, width = problem.hamiltonian, self.scales.width
+        t, costate = self.to_go(plays.t[plays.owner], nodes.elapsed), torch.zeros_like(nodes.p)
+        costate[plays.last] = self._ending(nodes.x[plays.last], plays.t)[1]
+
+        def rate(rows: Tensor, own: Tensor) -> Tensor:
+            x, p, s = nodes.x[rows], nodes.p[rows], t[rows]
+            gap = own - p
+            share = (1e-6 / length(gap / self.scales.momentum)[:, None]).clamp(max=1)
+            _, H_x, H_p = H.derivatives(
+                x.repeat(2, 1), torch.cat([p, p + share * gap]), s.repeat(2)
+            )
+            (pull, beside), (here, there) = H_x.chunk(2), H_p.chunk(2)
+            if problem.switches:  # a control that jumps has no derivative, so it is held
+                is_held = length((there - here) / width) * problem.T < 1e-3
+                beside, there = (
+                    beside.where(is_held[:, None], pull),
+                    there.where(is_held[:, None], here),
+                )
+            # How the path would move if the law acted on the costate, and what ψ makes of that.
+            turn = (there - here) / share
+            reach = _NUDGE / length(turn / width)[:, None].clamp(min=1e-200)
+            bent = self.fit((x + reach * turn).nan_to_num(0, 0, 0), s)[1] - p + nodes.shift[rows]
+            return -pull - (beside - pull) / share - bent / reach - problem.discount * own
+
+        for back in progress.counted("pricing", range(0, int(plays.sizes.max()) - 1, 2)):
+            end = plays.last[plays.sizes - 1 > back] - back
+
+            def moving(own: Tensor, halves: int, end: Tensor = end) -> Tensor:
+                return rate(end - halves, own)
+
+            h = nodes.elapsed[end] - nodes.elapsed[end - 2]
+            step = modes.step(moving, costate[end], rate(end, costate[end]), h)
+            costate[end - 1], costate[end - 2] = step.middle, step.end
+        return plays.with_costate(costate)

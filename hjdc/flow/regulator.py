@@ -1,0 +1,284 @@
+"""The Riccati solution of a control problem, linearised where its paths go: the first policy.
+
+That is at a state of rest if there is one, and else along one nominal path. Both are found by
+solving the linearised problem, and linearising again.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.errors import InputError
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.riccati import Leg
+from hjdc.flow.state import length, linearise, spread
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.hamiltonian import differentiate
+
+_NUDGE, _SECANT = 1e-5, 0.02  # widths; over the latter, a kink of a cost has a moderate curvature
+_STIFFENING = 1e-3  # of q's size, in every direction: then the first policy is a stable one
+_LEGS, _EXACT_LEGS = 48, 512  # over T; the latter if changing coefficients are the only error
+_NOMINAL_ROUNDS, _REST_ROUNDS, _DAMPING = 40, 200, 0.4
+_NO_COST = 1e-7  # of the usual running cost
+_SETTLING = 5.0  # e-foldings of the slowest mode, after which an endless path has been seen
+
+
+@dataclass
+class Regulator:
+    """½zᵀS(t)z ≈ u(x, t), where z = (1, x − centre). `knots` are times to go, from 0 to T.
+
+    The nominal `path` is at the knots. If it `rests` at the centre, ∇u there is known exactly.
+    """
+
+    centre: Tensor
+    knots: Tensor
+    path: Tensor
+    matrices: Tensor
+    system: tuple[Tensor, ...]  # A, C and Q between the knots
+    rests: bool
+    onset: float  # the shortest time in which S changes
+    rate: float  # of the fastest mode of the closed loop
+
+    def __call__(self, t: Tensor) -> Tensor:
+        """S (n, d + 1, d + 1), exactly also between the knots."""
+        k = (torch.bucketize(t, self.knots) - 1).clamp(0, len(self.knots) - 2)
+        return Leg.of(tuple(v[k] for v in self.system), t - self.knots[k]).before(self.matrices[k])[
+            0
+        ]
+
+
+class Linearisation:
+    def __init__(self, problem: Prepared) -> None:
+        H = problem.original.hamiltonian
+        assert isinstance(H, ControlHamiltonian)
+        self.problem, self.H = problem, H
+        self.sample = x = problem.density.draw(512, seed=0, sobol=True).to(problem.device)
+        self.width, self.is_exact = spread(x), problem.is_quadratic
+        running, final = self.q(x, 0 * x[:, 0]), problem.g(x).to(x) / problem.T
+        self.size = float((running - running.min()).mean())
+        self.R = H.R.to(x)
+        if H.limits is not None:  # a free control gets the price at which it would reach its limits
+            price = ((self.size + final.std()) or 1.0) / H.limits.to(x).square().amax(0)
+            self.R = self.R + (price * (self.R.diag() == 0)).diag()
+        self.centre = self._cheapest(lambda y: self.q(y, 0 * y[:, 0]) + problem.g(y) / problem.T)
+
+    def q(self, x: Tensor, t: Tensor) -> Tensor:
+        return self.H.q(x, self.problem.T - t).to(x)
+
+    def _expanded(self, cost: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, ...]:
+        """A cost's values, gradients and Hessians at x (K, d), made convex unless it is exact."""
+        value, gradient = differentiate(cost, x)
+        steps, scale = _SECANT * self.width, self.width * self.width[:, None]
+        hessian = linearise(lambda y: differentiate(cost, y)[1], x, steps).nan_to_num(0, 0, 0)
+        if not self.is_exact:
+            sizes, axes = torch.linalg.eigh((hessian + hessian.mT) / 2 * scale)
+            hessian = axes * sizes.clamp(min=0)[:, None] @ axes.mT / scale
+        return value.to(x), gradient.nan_to_num(0, 0, 0), hessian
+
+    def _cheapest(self, cost: Callable[[Tensor], Tensor]) -> Tensor:
+        """A minimum near the region, by Newton's method. The origin and the centre win ties."""
+        middle = self.sample.mean(0).where(self.sample.mean(0).abs() > 0.05 * self.width, 0)
+        x = torch.cat(
+            [(0 * middle).where(middle.abs() < 4 * self.width, middle)[None], middle[None]]
+        )
+        x, lengths = torch.cat([x, self.sample]), 2.0 ** -torch.arange(12).to(x)[:, None]
+        costs = cost(x).nan_to_num(math.inf)
+        best, size = x[costs.argmin()], float((costs - costs.min()).nanmedian()) + 1e-300
+        for _ in range(40):
+            value, gradient, hessian = self._expanded(cost, best[None])
+            step = (
+                torch.linalg.pinv(hessian[0] + (1e-6 * size / self.width**2).diag()) @ gradient[0]
+            )
+            step = step / (length(step / self.width) / 2).clamp(min=1)
+            costs = cost(trials := best - lengths * step).nan_to_num(math.inf)
+            if not costs.min() < value[0]:
+                break
+            best = trials[costs.argmin()]
+        return best
+
+    def _bordered(self, x: Tensor, value: Tensor, gradient: Tensor, hessian: Tensor) -> Tensor:
+        """An expansion around x (K, d), as a form in z."""
+        y = x - self.centre
+        slope = gradient - (hessian @ y[..., None])[..., 0]
+        top = torch.cat([2 * value[:, None] - ((gradient + slope) * y).sum(-1, True), slope], 1)
+        return torch.cat([top[:, None], torch.cat([slope[..., None], hessian], 2)], 1)
+
+    def final(self, x: Tensor) -> Tensor:
+        return self._bordered(x[None], *self._expanded(self.problem.g, x[None]))[0]
+
+    def system(self, x: Tensor, c: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        """A, C and Q of `Leg`, around states x (K, d) and controls c. The discount is within A."""
+        H, problem, pad = self.H, self.problem, torch.nn.functional.pad
+
+        def each(values: Tensor, y: Tensor) -> Tensor:
+            return values.repeat_interleave(len(y) // len(x), 0)
+
+        def velocity(y: Tensor) -> Tensor:
+            return H.dynamics(y, each(c, y), problem.T - each(t, y))
+
+        A = linearise(velocity, x, (1.0 if self.is_exact else _NUDGE) * self.width)
+        drift = H.f(x, problem.T - t).to(x)[..., None] - A @ (x - self.centre)[..., None]
+        A = pad(torch.cat([drift, A], 2), (0, 0, 1, 0))
+        B = H.B(x, problem.T - t)
+        value, gradient, hessian = self._expanded(lambda y: self.q(y, each(t, y)), x)
+        if not self.is_exact:
+            hessian = hessian + (_STIFFENING * self.size * problem.matters / self.width**2).diag()
+        return (
+            A - problem.discount / 2 * torch.eye(A.shape[-1]).to(A),
+            pad(B @ torch.linalg.solve(self.R, B.mT), (1, 0, 1, 0)),
+            self._bordered(x, value, gradient, hessian),
+        )
+
+    def control(self, x: Tensor, S: Tensor, t: Tensor) -> Tensor:
+        p = (S[:, 1:, 1:] @ (x - self.centre)[..., None])[..., 0] + S[:, 1:, 0]
+        B = self.H.B(x, self.problem.T - t)
+        c = -torch.linalg.solve(self.R, (p[..., None] * B).sum(1).T).T
+        return c if self.H.limits is None else c.clamp(*self.H.limits.to(c))
+
+    def is_at_rest(self, x: Tensor, p: Tensor, t: Tensor) -> bool:
+        """Whether the characteristic through x and p, each (d,), stands still at the times t."""
+        H, (xs, ps, ts) = self.problem.hamiltonian, self.problem.probe
+        usual = (length(v).nanmedian() for v in H.derivatives(xs, ps, ts)[1:])
+        _, H_x, H_p = H.derivatives(x.expand(len(t), -1), p.expand(len(t), -1), t)
+        rates = (H_x + self.problem.discount * p, H_p * self.problem.matters)
+        return all(length(v).max() <= 1e-6 * size for v, size in zip(rates, usual, strict=True))
+
+
+def _rates(matrix: Tensor) -> Tensor:
+    return torch.linalg.eigvals(matrix[1:, 1:].nan_to_num(0, 0, 0).cpu())
+
+
+def regulator(problem: Prepared) -> Regulator:
+    with progress.stage("Riccati"):
+        return (_endless if problem.is_endless else _finite)(Linearisation(problem))
+
+
+def _finite(linear: Linearisation) -> Regulator:
+    problem, centre = linear.problem, linear.centre
+    T, final, zero = problem.T, linear.final(centre), centre.new_zeros(1)
+    idle = centre.new_zeros(1, linear.H.controls)
+    A, C, Q = (v[0] for v in linear.system(centre[None], idle, zero))
+    fastest = max(float(_rates(A - C @ final).abs().max()), float(_rates(C @ Q).abs().max()) ** 0.5)
+    onset = 1 / max(fastest, 1 / T)
+    count = _EXACT_LEGS if linear.is_exact and not problem.form.autonomous else _LEGS
+    early = [onset * 1.5**k for k in range(-2, math.ceil(math.log(T / onset / 16, 1.5)))]
+    times = {*early, *problem.hamiltonian.breaks, *(T * (k / count) for k in range(count + 1))}
+    knots = centre.new_tensor(sorted(times))
+    middles, h = (knots[1:] + knots[:-1]) / 2, knots.diff()
+    slope = problem.initial(centre[None])[1][0]
+    rests = linear.is_at_rest(centre, slope, middles) and not (problem.discount and slope.any())
+    start = linear.sample.mean(0)
+    start[list(problem.periodic)] = centre[list(problem.periodic)]
+    path, c, best = centre.repeat(len(knots), 1), idle.repeat(len(h), 1), None
+    for round_ in progress.counted("nominal path", range(_NOMINAL_ROUNDS)):
+        system = linear.system((path[1:] + path[:-1]) / 2, c, middles)
+        legs, matrices, moves = Leg.of(system, h), [linear.final(path[0])], list[Tensor]()
+        for k in range(len(h)):
+            S, move = legs.take(k).before(matrices[-1])
+            matrices, moves = [*matrices, S], [*moves, move]
+        found = Regulator(centre, knots, path, torch.stack(matrices), system, rests, onset, 0.0)
+        found.rate = float(_rates(system[0][-1] - system[1][-1] @ matrices[-1]).abs().max())
+        if rests or linear.is_exact:
+            return found
+        z = [torch.cat([1 + zero, start - centre])]
+        for move in reversed(moves):
+            z.insert(0, (move @ z[0]) / move[0, 0])  # the discount shrinks all of z alike
+        moved = centre + torch.stack(z)[:, 1:]
+        change = float(((moved - path) / linear.width).abs().max().nan_to_num(math.inf))
+        # The rounds need not converge, so the path that was nearest to its own answer stands.
+        best = (change, found) if best is None or change < best[0] else best
+        if change < 1e-2 or change == math.inf:
+            break
+        controls = linear.control(moved, found.matrices, knots)
+        share = _DAMPING / (1 + round_ / 20)
+        path, c = path.lerp(moved, share), c.lerp((controls[1:] + controls[:-1]) / 2, share)
+    assert best is not None
+    return best[1]
+
+
+def _endless(linear: Linearisation) -> Regulator:
+    problem, cheapest = linear.problem, linear.centre
+    zero, c = cheapest.new_zeros(1), cheapest.new_zeros(1, linear.H.controls)
+    discount, last = problem.discount, math.inf
+    for _ in progress.counted("rest", range(_REST_ROUNDS)):
+        system = linear.system(linear.centre[None], c, zero)
+        S, is_bounded = _stationary(system, discount)
+        loop = (system[0] - system[1] @ S)[0] + discount / 2 * torch.eye(S.shape[-1]).to(S)
+        scaled = (loop[1:, 1:] * linear.width)[problem.matters].nan_to_num(0, 0, 0)
+        move = -torch.linalg.pinv(scaled, rtol=1e-10) @ loop[1:, 0][problem.matters].nan_to_num(
+            0, 0, 0
+        )
+        wanted = linear.control((linear.centre + move * linear.width)[None], S, zero)
+        change = float(length(move) + (wanted - c).norm() / (wanted.norm() + c.norm() + 1))
+        if (
+            change < 1e-11
+            or not math.isfinite(change)
+            or (discount and _rates(loop).real.max() > 0)
+        ):
+            break
+        share = (1.0 if change < 0.7 * last else _DAMPING) / max(1.0, float(length(move)))
+        linear.centre, c = linear.centre + share * move * linear.width, c.lerp(wanted, share)
+        last = change
+    centre, rates = linear.centre, _rates(loop)
+    rests = linear.is_at_rest(centre, S[0, 1:, 0], zero)
+    if not discount:
+        _require_finite_cost(linear, cheapest, c, is_bounded)
+        S[0, 0, 0] = 0
+    slowest = float((-rates.real).where(-rates.real > 1e-6 * rates.abs().max(), math.inf).min())
+    slowest = (slowest if slowest < math.inf else 0.0) + discount / 2 or float(rates.abs().max())
+    knots = centre.new_tensor([0.0, _SETTLING / (slowest or 1.0)])
+    still, fastest = tuple(0 * v for v in system), float(rates.abs().max())
+    return Regulator(
+        centre, knots, centre.repeat(2, 1), S.repeat(2, 1, 1), still, rests, 0.0, fastest
+    )
+
+
+def _stationary(system: tuple[Tensor, ...], discount: float) -> tuple[Tensor, bool]:
+    """S (1, ·, ·) over ever longer times, and whether its Hessian settled. If not, an early one."""
+    A, C, Q = (v[0] for v in system)
+    rate = float(_rates(A).abs().max() + _rates(C @ Q).abs().max().sqrt()) + discount or 1.0
+    found = []
+    for power in range(1, 14):
+        found.append(Leg.of(system, A.new_tensor([6.0**power / rate])).P)
+        old, new = (S[:, 1:] if not discount else S for S in (found[max(power - 2, 0)], found[-1]))
+        if power > 1 and (new - old).abs().max() <= 1e-9 * new.abs().max() < math.inf:
+            return (found[-1] + found[-1].mT) / 2, True
+    return found[0].nan_to_num(0, 0, 0), False
+
+
+def _require_finite_cost(
+    linear: Linearisation, cheapest: Tensor, c: Tensor, is_bounded: bool
+) -> None:
+    """For an endless problem with no discount, whose best state of rest is the centre, under c."""
+    H, x, usual = linear.H, cheapest[None], linear.size + 1e-300
+    advice = "Give a discount, or a finite horizon."
+    if abs(least := float(H.q(x))) > _NO_COST * usual:
+        raise InputError(
+            f"horizon: the cost over an infinite one cannot be finite, since the least of q is "
+            f"{least:.3g}, not 0, and is paid for ever. {advice} Or subtract that from q."
+        )
+    xs, width = linear.sample, linear.width
+    is_linear = torch.allclose(H.B(xs), H.B(xs.roll(1, 0))) and torch.allclose(
+        H.f((xs + xs.roll(1, 0)) / 2), (H.f(xs) + H.f(xs.roll(1, 0))) / 2, atol=1e-9
+    )
+    if is_linear and not is_bounded and linear.is_exact:
+        raise InputError(
+            "horizon: the cost over an infinite one cannot be finite, since q weighs a part of the "
+            f"state that neither decays nor can be steered. {advice}"
+        )
+    velocity, running = H.rates(linear.centre[None], c)
+    speed = float(length(H.f(xs) / width).median()) + 1e-300
+    is_held = length(velocity * linear.problem.matters / width) < 1e-6 * speed
+    if is_held and running.abs() < _NO_COST * usual:
+        return
+    for _ in range(50):  # a motion may be free too, as along a cycle
+        x = x + 0.01 / speed * H.f(x + 0.005 / speed * H.f(x))
+    if not abs(float(H.q(x))) < 1e2 * _NO_COST * usual:
+        raise InputError(
+            "horizon: the cost over an infinite one cannot be finite, since the state does not "
+            f"stay where q is 0 unless a control, which costs too, holds it there. {advice}"
+        )

@@ -1,0 +1,181 @@
+"""ψ at one point, in NumPy, whose calls cost a tenth of torch's: for a controller in a loop.
+
+It does what `Field` does, and a test holds the two together.
+"""
+
+import bisect
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjdc.model.field import Field
+from hjdc.model.piecewise import Piecewise
+from hjdc.model.window import Window
+from hjdc.modes import own_modes
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.derived import Replay
+
+Array = np.ndarray
+
+
+def _sigmoid(a: Array) -> Array:
+    return 0.5 + 0.5 * np.tanh(a / 2)
+
+
+_ACTIVATIONS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
+    "sin": lambda a: (np.sin(a), np.cos(a)),
+    "tanh": lambda a: ((y := np.tanh(a)), 1 - y * y),
+    "silu": lambda a: ((y := a * (gate := _sigmoid(a))), gate + y - y * gate),
+    "softplus": lambda a: (np.logaddexp(0, a), _sigmoid(a)),
+    "relu": lambda a: (np.maximum(a, 0), (a > 0).astype(a.dtype)),
+}
+
+
+def _plain(tensor: Tensor) -> Array:
+    return np.ascontiguousarray(tensor.detach().cpu().numpy())
+
+
+def _polynomial(part: Piecewise) -> Callable[[float], Array]:
+    knots, shape = part.knots.tolist(), part.coefficients.shape[2:]
+    blocks = _plain(part.coefficients).reshape(*part.coefficients.shape[:2], -1)
+    if blocks.shape[:2] == (1, 1):
+        constant = blocks.reshape(shape)
+        return lambda t: constant
+    degrees = np.arange(blocks.shape[1], dtype=float)
+
+    def at(t: float) -> Array:
+        k = min(max(bisect.bisect_right(knots, t) - 1, 0), len(knots) - 2)
+        s = (2 * t - knots[k] - knots[k + 1]) / (knots[k + 1] - knots[k])
+        return np.asarray((s**degrees).dot(blocks[k]).reshape(shape))
+
+    return at
+
+
+class _Network:
+    def __init__(self, window: Window) -> None:
+        network = window.network
+        first, hidden = _plain(network.weights["first"][0]), _plain(network.weights["hidden"][0])
+        identity, hidden = np.eye(first.shape[1], dtype=first.dtype), network.kappa * hidden
+        self.layers = [(first[:-1], first[-1]), *((A[:-1] + identity, A[-1]) for A in hidden)]
+        self.dtype, self.activation = first.dtype, _ACTIVATIONS[network.activation]
+        last = _plain(network.weights["last"][0])
+        self.smooth, self.folded = last[:, 0].copy(), last[:, 1:].copy()
+        if "kinks" in network.weights:
+            self.weights, roundings = _plain(network.weights["kinks"][0])
+            self.roundings = np.exp(2 * roundings)
+
+    def __call__(self, y: Array) -> tuple[float, Array]:
+        slopes = []
+        for matrix, bias in self.layers:
+            y, slope = self.activation(y.dot(matrix) + bias)
+            slopes.append(slope)
+        value, adjoint = y.dot(self.smooth), self.smooth
+        if self.folded.size:
+            outputs = y.dot(self.folded)
+            sizes = np.sqrt(outputs * outputs + self.roundings)
+            value += self.weights.dot(sizes)
+            adjoint = adjoint + self.folded.dot(self.weights * outputs / sizes)
+        for (matrix, _), slope in zip(self.layers[::-1], slopes[::-1], strict=True):
+            adjoint = matrix.dot(adjoint * slope)
+        return float(value), adjoint[:-1]
+
+
+class _Window:
+    def __init__(self, window: Window) -> None:
+        self.frame, self.scale = (frame := window.frame), window.scale
+        parts = (frame.mean, frame.whiten, frame.level, frame.momentum, frame.hessian)
+        self.mean, self.whiten, self.level, self.momentum, self.hessian = map(_polynomial, parts)
+        self.stretch = None if window.stretch is None else _plain(window.stretch)
+        self.network = None if window.network.is_silent() else _Network(window)
+
+    def _phase(self, t: float) -> float:
+        frame = self.frame
+        if frame.onset is None:
+            return (2 * t - frame.start - frame.end) / (frame.end - frame.start)
+        if frame.stationary:
+            return 0.0
+        return 2 * math.log1p(t / frame.onset) / math.log1p(frame.end / frame.onset) - 1
+
+    def __call__(self, x: Array, t: float) -> tuple[float, Array]:
+        y, momentum = x - self.mean(t), self.momentum(t)
+        gradient = momentum + y.dot(self.hessian(t))
+        value = float(self.level(t)) + float(y.dot(momentum + gradient)) / 2
+        if self.network is None:
+            return value, gradient
+        inputs = np.empty(len(x) + 1, self.network.dtype)
+        if self.stretch is None:
+            inputs[:-1], inputs[-1] = x, t
+            rest, slope = self.network(inputs)
+        else:
+            whiten = self.whiten(t)
+            inputs[:-1], inputs[-1] = y.dot(whiten).dot(self.stretch), self._phase(t)
+            rest, slope = self.network(inputs)
+            slope = whiten.dot(self.stretch.dot(slope))
+        return value + self.scale * rest, gradient + self.scale * slope.astype(float)
+
+
+class Single:
+    """x (d,) and t -> ψ and ∇ψ."""
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._windows = field, dict[int, _Window]()
+        self._starts = [window.frame.start * (1 - 1e-14) for window in field.windows]
+        circles = field.frame.circles
+        self._order = np.array(circles.order(len(field.frame.rest)))
+        self._radii = np.array(circles.periods) / (2 * math.pi)
+
+    def __call__(self, x: Array, t: float) -> tuple[float, Array]:
+        index = max(bisect.bisect_right(self._starts, t) - 1, 0)
+        if index not in self._windows:
+            self._windows[index] = _Window(self._field.windows[index])
+        if not (k := len(radii := self._radii)):
+            return self._windows[index](x, t)
+        x = x[self._order]
+        cos, sin = np.cos(angles := x[-k:] / radii), np.sin(angles)
+        value, lifted = self._windows[index](np.concatenate([x[:-k], radii * cos, radii * sin]), t)
+        lifted[-2 * k : -k] = cos * lifted[-k:] - sin * lifted[-2 * k : -k]
+        x[self._order] = lifted[:-k]
+        return value, x
+
+
+@functools.lru_cache(16)
+def law_at_a_point(H: ControlHamiltonian) -> Callable[[Array, Array, float], Array]:
+    """x, ∇u and the physical time -> the control, as `H.control` gives it."""
+    low, high = (-math.inf, math.inf) if H.limits is None else _plain(H.limits)
+    is_free = _plain(H.R.diag() == 0)
+    gain, push = -np.linalg.inv(_plain(H.R) + np.diag(is_free)), _push(H)
+
+    def law(x: Array, p: Array, time: float) -> Array:
+        c = push(x, p, time).dot(gain)
+        if H.has_free_controls:
+            c = np.where(is_free, np.sign(c) * np.maximum(high, -low), c)
+        return c if H.limits is None else np.minimum(np.maximum(c, low), high)
+
+    return law
+
+
+def _push(H: ControlHamiltonian) -> Callable[[Array, Array, float], Array]:
+    """x, p and the time -> pᵀB. A formula is compiled; code may change, and so is called."""
+    if H.constant_B is not None:
+        matrix = _plain(H.constant_B)
+        return lambda x, p, time: p.dot(matrix)
+
+    def called(x: Tensor, p: Tensor, time: Tensor) -> tuple[Tensor]:
+        return (H.along_B(x, p, time),)
+
+    examples = torch.rand(
+        2, 64, H.dim, generator=torch.Generator().manual_seed(0), device="cpu"
+    ).double()
+    with own_modes():
+        replay = Replay("B", called, *([*examples, examples[0, :, 0]] if H.spec() else []))
+        replay.compile()
+
+    def push(x: Array, p: Array, time: float) -> Array:
+        given = map(torch.from_numpy, (x[None], p[None], np.array([time])))
+        return replay((0,), *given)[0].numpy(force=True)[0]
+
+    return push

@@ -1,0 +1,105 @@
+"""The survey of a control problem whose policy is to be played: where that starts, and how."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.flow.player import Player
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.regulator import Regulator, regulator
+from hjdc.flow.state import State, spread
+from hjdc.model.circles import Circles
+from hjdc.model.piecewise import Piecewise
+from hjdc.model.window import Frame
+from hjdc.problem.hamiltonian import differentiate
+from hjdc.solving import tuning
+
+
+@dataclass(frozen=True)
+class Opening:
+    problem: Prepared  # with a region, and a time to look at if it is endless
+    frame: Frame  # its quadratic is the first policy
+    rests: bool  # at the frame's mean, where that quadratic is right
+    rate: float  # of the closed loop's fastest mode
+    earliest: float  # the least time to go with which paths start in the region
+    may_have_kinks: bool
+
+
+def open_play(problem: Prepared) -> Opening:
+    start = regulator(problem)
+    problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
+    frame, x = _frame(problem, start), problem.density.draw(256, seed=0).to(problem.device)
+    times = torch.linspace(problem.T, 0, 65).to(x)
+    costs = torch.stack([frame.bare(x, t[None])[0].abs().mean() for t in times])
+    is_dear = (costs > tuning.DEAREST_START * costs[0]) & (not problem.is_quadratic)
+    earliest = float(times[int(is_dear.long().argmax()) - 1]) if is_dear.any() else 0.0
+    if not problem.is_quadratic:
+        player = Player(problem, frame.bare, start.centre, start.onset)
+        plays = player.play(x, torch.full_like(x[:, 0], problem.T), 1e-2, tuning.PLAY_STEPS)
+        seen = plays.take(plays.finished.nonzero()[:, 0])
+        t = player.to_go(seen.t[seen.owner], seen.nodes.elapsed)
+        offsets = (frame.circles.lift(seen.nodes.x) - frame.mean(t))[:: 1 + len(t) // 2**16]
+        if len(offsets):
+            _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
+    has_kinks = problem.switches or bool(problem.periodic) or not _has_convex_costs(problem)
+    return Opening(problem, frame, start.rests, start.rate, earliest, has_kinks)
+
+
+def _has_convex_costs(problem: Prepared) -> bool:
+    x, p, t = problem.probe
+    costs = (lambda y: -problem.hamiltonian(y, 0 * p, t), problem.g)
+    ends = ([differentiate(cost, y)[1] for y in (x, x.lerp(x.roll(1, 0), 0.2))] for cost in costs)
+    bends = (((b - a) * (x.roll(1, 0) - x)).sum(-1).nan_to_num() for a, b in ends)
+    return all(bend.min() >= -1e-9 * bend.abs().max() for bend in bends)
+
+
+def _whiten(frame: Frame, problem: Prepared, reach: Tensor | float = 0.0) -> None:
+    """By the region's width, or the paths' if that is more. ψ ignores what u ignores."""
+    circles, x = frame.circles, problem.density.draw(1024, seed=0).to(problem.device)
+    width = circles.evened(spread(circles.lift(x)).clamp(min=reach))
+    matters = problem.matters[circles.order(problem.dim) + circles.indices]
+    frame.whiten = Piecewise.constant((matters / width).diag(), 0.0, problem.T)
+
+
+def _frame(problem: Prepared, start: Regulator) -> Frame:
+    """The Riccati solution around the nominal path. An angle's square becomes 2(1 − cos)."""
+    circles, T, centre = Circles.of(problem.periodic), problem.T, start.centre
+    d, k = len(centre), len(circles.indices)
+    path = start.path.clone()
+    path[:, circles.indices] = centre[circles.indices]
+    mean = Piecewise.constant(circles.lift(centre), 0.0, T)
+    if not path.equal(centre.expand_as(path)):
+        powers = torch.linalg.vander(2 * start.knots / T - 1, N=6)
+        mean = Piecewise(mean.knots, (torch.linalg.pinv(powers) @ circles.lift(path))[None])
+    lifted, along, _ = circles.lift_state(
+        State(centre.expand(d, d), torch.eye(d).to(centre), centre)
+    )
+    across = torch.eye(k).to(centre).repeat(1, 2) * circles.normals(lifted[0])
+    across = torch.nn.functional.pad(across, (d - k, 0))
+
+    def parts(times: tuple[float, ...]) -> tuple[Tensor, ...]:
+        S = start(t := centre.new_tensor(times))
+        y = (mean(t) - lifted[:1]) @ along.T
+        z, hessian = torch.cat([torch.ones_like(t[:, None]), y], 1), S[:, 1:, 1:]
+        bent, own = (S @ z[..., None])[..., 0], hessian.diagonal(0, 1, 2)[:, circles.indices]
+        hessian = along.T @ hessian @ along + across.T * own[:, None] @ across
+        return (z * bent).sum(-1) / 2, bent[:, 1:] @ along, hessian
+
+    whole, width = parts((0.0, T / 2, T)), spread(problem.probe[0]).max()
+    tolerance = tuning.EXACT_RICCATI if problem.is_quadratic else tuning.FITTED_RICCATI
+
+    def fit(i: int) -> Piecewise:
+        if problem.is_endless:
+            return Piecewise.constant(whole[i][-1], 0.0, T)
+        floor = float(whole[2].flatten(1).abs().amax(1).median() * width ** (2 - i))
+        shortest = min(start.onset, T / 256)
+        return Piecewise.fit(
+            lambda times: parts(times)[i], 0.0, T, shortest, tolerance, tolerance * floor
+        )
+
+    frame = Frame(
+        0.0, T, mean, mean, fit(0), fit(1), fit(2), circles, start.onset, problem.is_endless
+    )
+    _whiten(frame, problem)
+    return frame

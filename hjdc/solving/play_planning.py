@@ -1,0 +1,73 @@
+"""When a control problem's policy is played, and the plan for that."""
+
+import math
+
+from hjdc.flow.prepared import Prepared
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.solving import tuning
+from hjdc.solving.opening import Opening
+from hjdc.solving.plan import PlayPlan
+from hjdc.solving.planning import as_asked
+from hjdc.solving.refusals import against_playing
+from hjdc.solving.settings import Settings
+from hjdc.solving.sizing import describe_training, size_rounds, size_training
+from hjdc.solving.survey import RegionSurvey
+
+
+def too_long_a_march(problem: Prepared, settings: Settings, survey: RegionSurvey) -> str | None:
+    """Why playing is better, if it is and the settings allow it."""
+    windows = math.ceil(problem.T * survey.rate / tuning.WINDOW_GROWTH)
+    is_control = isinstance(problem.original.hamiltonian, ControlHamiltonian)
+    if not is_control or against_playing(settings) or windows <= tuning.MOST_CONTROL_WINDOWS:
+        return None
+    return f"a march would need {windows} windows for characteristics of rate {survey.rate:.2g}"
+
+
+def plan_play(settings: Settings, opening: Opening, reason: str) -> PlayPlan:
+    problem, kinks, effort = opening.problem, settings.network.kinks, settings.train.effort
+    has_kinks = opening.may_have_kinks if kinks is None else kinks > 0
+    is_exact, d = problem.is_quadratic and not has_kinks, max(int(problem.matters.sum()), 1)
+    directions = max(d, tuning.KINK_DIRECTIONS * has_kinks)
+    work = min(tuning.PLAY_WORK * d, tuning.MOST_PLAY_WORK)
+    shares = tuning.EXPLORING_SHARES if has_kinks else tuning.PLAY_SHARES
+    shape, training = size_training(settings, directions, work=work, has_kinks=has_kinks)
+    goal = tuning.MARCH_GOAL["viscosity"] if has_kinks else tuning.PLAY_GOAL
+    spare = round(shares[-1] * training.iterations)
+    rounds = size_rounds(settings, goal, directions, tuning.FEWER_ROUNDS, spare, False)
+    paths = min(tuning.PLAYS * d, tuning.MOST_PLAYS) * min(effort, tuning.MOST_EFFORT_ON_POINTS)
+    paths *= tuning.EXPLORING_PLAYS if has_kinks else 1
+    N = settings.N or (tuning.EXACT_PLAYS if is_exact else max(int(paths), tuning.EXACT_PLAYS))
+    accuracy = settings.integrator.tolerance * (
+        tuning.EXACT_TIGHTENING if is_exact else tuning.PLAY_LOOSENING
+    )
+    shares, when = (1.0,) if is_exact else shares, "any time"
+    if opening.earliest:
+        when = f"times to go from {opening.earliest:.3g}, as less would cost far more"
+    lines = {
+        "method": f"playing the policy, since {reason}",
+        "windows": "1, "
+        + ("in which ψ does not change" if problem.is_endless else "for the whole horizon"),
+        "particles": (
+            f"up to N={N} plays in each of {len(shares)} round(s), from the region at {when}; "
+            f"exponential steps, for rates up to {opening.rate:.2g}"
+        ),
+        "training": describe_training(shape, training, rounds, directions, is_exact),
+    }
+    return PlayPlan(
+        **as_asked(settings.seeking("viscosity")),
+        edges=(0.0, problem.T),
+        N=N,
+        scheme=settings.integrator.kind,
+        is_exact=is_exact,
+        network=shape,
+        training=training,
+        rounds=rounds,
+        lines=lines,
+        warnings=(),
+        shares=shares,
+        integration_tolerance=accuracy**0.75,
+        most_steps=tuning.PLAY_STEPS * (4 if is_exact else 1),
+        sweeps=int(has_kinks),
+        explores=has_kinks,
+        value_weight=tuning.VALUE_WEIGHT["viscosity" if has_kinks else "mean"],
+    )
