@@ -20,7 +20,7 @@ from hjdc.problem.problem import Problem
 
 _STARTS, _STEPS = 64, 200
 _STEPS_PER_WINDOW = 12  # at least, or over a long horizon the cost would show the error of RK4
-_ROUGH = (1e-4, 1000)  # the tolerance and the most steps of a play: five digits of its cost
+_ROUGH = (3e-4, 600)  # the tolerance and the most steps of a play: five digits of its cost
 Law = Callable[[Tensor, Tensor], Tensor]
 
 

@@ -107,7 +107,7 @@ class Judge:
     def _plays(self) -> Plays:
         x = self.problem.density.draw(_PLAYS, _TEST_SEED, held_out=True).to(self.device)
         t = torch.full_like(x[:, 0], self.problem.T)
-        plays = player(self.problem, self.field).play(x, t, 3e-3, 400)
+        plays = player(self.problem, self.field).play(x, t, 3e-2, 300)
         return plays.take(plays.nodes.value[plays.first].isfinite().nonzero()[:, 0])
 
     def truth(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,7 @@ _SINE_FREQUENCY, _MOST_SHARPENING = (
     2,
     4,
 )  # a fresh first layer resolves this; wavier data stretch it
+_LEAST_REMAINDER = 0.03  # of the largest coordinate's, in units of action: less is mostly noise
 _BALANCED_SHARE = 0.25  # of a coordinate's weight, which is the same whatever its units
 
 
@@ -101,11 +102,13 @@ class Units:
 
 
 def choose_units(
-    frame: Frame, slices: list[Slice], scaling: bool, balance: bool, floor: float
+    frame: Frame, slices: list[Slice], scaling: bool, balance: bool, floor: float, steers: bool = False
 ) -> Units:
     """Stretch the directions in which the remainder varies, and shrink others down to `floor`.
 
     With `balance`, a coordinate whose momenta are small only through its units keeps some weight.
+    If ψ `steers` a loop, an error in any coordinate can upset it, and so can ripples: then all are
+    fitted to the same relative error, by a network that starts smooth.
     """
     remainders, slopes, values, widths = [], [], [], []
     for t, state in slices[:: max(1, len(slices) // _UNIT_SLICES)]:
@@ -123,12 +126,16 @@ def choose_units(
         return Units(None, 1.0, weights, 1.0)
     factors = (relative**0.25).clamp(min=floor)
     frequency = (strengths.sum() / (torch.stack(values).mean() + 1e-300)).abs().sqrt()
-    sharpening = (frequency / _SINE_FREQUENCY).clamp(1, _MOST_SHARPENING)
+    sharpening = (frequency / _SINE_FREQUENCY).clamp(1, 1 if steers else _MOST_SHARPENING)
     factors = factors * sharpening / factors.square().mean().sqrt()
     scale = float((strengths.clamp(min=0) / factors**2).sum().sqrt()) + 1e-100
     if balance:
         width, power = torch.stack(widths).mean(0), remainder.square().mean(0) + 1e-300
         balanced = width**2 * power.sum() / (width**2 * power).sum()
         weights = frame.circles.evened(weights.lerp(balanced, _BALANCED_SHARE)).sqrt()
+    if steers:
+        sizes, width = frame.circles.evened(remainder.abs().mean(0)), frame.circles.evened(torch.stack(widths).mean(0))
+        sizes = sizes.maximum(_LEAST_REMAINDER * (sizes * width).max() / width) + 1e-300
+        weights = sizes.mean() / sizes
     unit = float((remainder * weights).square().sum(-1).mean().sqrt()) + 1e-100
     return Units(axes * factors @ axes.T, scale, weights, unit)

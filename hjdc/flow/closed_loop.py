@@ -10,7 +10,7 @@ from hjdc.flow.player import Player
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.reading.formula import count
 
-_TIGHT = (1e-5, 5000)  # the tolerance and the most steps of a play: its cost then has six digits
+_TIGHT = (3e-5, 5000)  # the tolerance and the most steps of a play: its cost then has six digits
 _ENDLESS = 3  # times the T of an endless problem: its slowest mode has then lost six digits
 
 

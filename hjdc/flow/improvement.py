@@ -14,8 +14,9 @@ from torch import Tensor
 
 from hjdc import progress
 from hjdc.flow.correction import Fitted
-from hjdc.flow.player import Player, Shift
+from hjdc.flow.player import Player, Shift, tolerance_for
 from hjdc.flow.plays import Plays
+from hjdc.flow.prepared import Prepared
 from hjdc.flow.refinement import Found
 from hjdc.flow.state import chunks, length
 from hjdc.problem.derived import ENERGY
@@ -24,12 +25,18 @@ from hjdc.workers import in_parallel
 _PIECE_NUMBERS, _MOST_PIECE = 2**14, 2048  # paths times d in a thread's piece, and paths
 _KICKS = (0.1, 10.0)  # times the usual p, between which their sizes are spread
 _KICK_TIMES = (0.03, 1.0)  # of T, likewise
-_BETTER = 1e-3  # of the usual cost: a path that gains less is taken for the same one
+_NO_GAIN = 5e-3  # of the usual cost, times the fit's relative error
+_BETTER = 2e-3  # of the usual cost: a path that gains less is taken for the same one
 
 
 def pieces(n: int, dim: int) -> list[slice]:
     """At least two, if that leaves each enough paths to be worth a thread."""
     return chunks(n, 1, min(_PIECE_NUMBERS // dim + 64, _MOST_PIECE, max(-(-n // 2), 256)))
+
+
+def is_shared(problem: Prepared) -> bool:
+    """With no network to evaluate, operations are so short that threads only wait for Python."""
+    return problem.is_traced and not problem.is_quadratic
 
 
 @dataclass
@@ -59,9 +66,11 @@ class Descent:
         plays: Plays,
         sweeps: int,
         is_done: Callable[[Tensor, Plays, Tensor], Tensor] | None = None,
+        done: Tensor | bool = False,
     ) -> tuple[Plays, Tensor]:
         """And which are done. `is_done` takes paths, their plays, and the change of each ∇u."""
-        rate, done = torch.ones_like(plays.t), plays.t == 0
+        rate, done = torch.ones_like(plays.t), (plays.t == 0) | done
+        gain = self.gain(plays) if sweeps else rate
         scales, is_open = self.player.scales, plays.finished & ~done
         for sweep in progress.counted("sweeps", range(sweeps)):
             if not len(rows := is_open.nonzero()[:, 0]):
@@ -75,12 +84,19 @@ class Descent:
 
             # On other steps each time, so that what stays the same is no artefact of the steps.
             new = self(old.start.x, old.t, shift, 1 + (sweep + 1) % 2 * bool(is_done))
-            slack = self.tolerance**1.2 * (old.cost.abs() + 0.1 * scales.cost)
-            took = (new.cost < old.cost + slack) & new.start.costate.isfinite().all(-1)
+            # Within the error of the steps, the play that has less left to gain is the better.
+            slack, left = (
+                0.03 * self.tolerance * (old.cost.abs() + 0.1 * scales.cost),
+                self.gain(new),
+            )
+            saved = old.cost - new.cost
+            took = (saved > slack) | ((saved > -slack) & (left < gain[rows] + 0.01 * slack))
+            took &= new.start.costate.isfinite().all(-1)
+            gain[rows] = left.where(took, gain[rows])
             if is_done:
                 change = (new.start.costate - old.start.costate) / rate[rows, None]
                 done[rows] = took & is_done(rows, new, change)
-            rate[rows] = torch.where(took, (2 * rate[rows]).clamp(max=1), rate[rows] / 3)
+            rate[rows] = torch.where(took, (1.5 * rate[rows]).clamp(max=1), rate[rows] / 3)
             plays = plays.replaced(rows[took], new.take(took.nonzero()[:, 0]))
             is_open &= ~done & (rate > 0.01)
         return plays, done
@@ -106,20 +122,27 @@ class Descent:
 class Optimiser:
     """u and ∇u at any points, for a fit that was made by playing. It answers as `Refiner` does."""
 
-    can_search = True
-
     def __init__(self, player: Player, precise_fit: Fitted, accuracy: float) -> None:
         self.player, self._precise, self._accuracy = player, copy.copy(player), accuracy
         self._precise.fit = precise_fit
+        self.can_search = not player.problem.is_quadratic  # then there is one optimum
 
     def _descent(self, tolerance: float | None) -> Descent:
         if tolerance is None or self.player.problem.switches:
-            return Descent(self.player, min(self._accuracy**0.75, 1e-3), 1500)
-        return Descent(self._precise, min(tolerance**0.75, 1e-3), 6000)
+            return Descent(self.player, min(tolerance_for(self._accuracy), 3e-3), 1000)
+        return Descent(self._precise, min(tolerance_for(tolerance), 1e-3), 6000)
 
-    def _polished(self, plays: Plays, gradient: Tensor, tolerance: float | None) -> Found:
+    def _polished(
+        self, plays: Plays, gradient: Tensor, tolerance: float | None, is_first: bool = False
+    ) -> Found:
         """`gradient` is the fit's. With no tolerance, its error need only be told to a tenth."""
         descent, scales = self._descent(tolerance), self.player.scales
+        if tolerance:  # rough sweeps come as near as they can
+
+            def is_near(rows: Tensor, new: Plays, change: Tensor) -> Tensor:
+                return length(change / scales.momentum) < 1e-4
+
+            plays = self._descent(None).improved(plays, 10, is_near)[0]
         is_rough, fine = self.player.problem.switches, tolerance or self._accuracy
 
         def is_done(rows: Tensor, new: Plays, change: Tensor) -> Tensor:
@@ -129,7 +152,11 @@ class Optimiser:
             is_least = descent.gain(new) < (3e-3 if is_rough else fine) * size
             return is_least & ((length(change / scales.momentum) < allowed) | is_rough)
 
-        plays, done = descent.improved(plays, 16 if tolerance else 8, is_done)
+        # The costate is off by the slope of what could be gained, which is mostly far too little
+        # to hide the fit's error.
+        error = length((plays.start.costate - gradient) / scales.momentum)
+        done = descent.gain(plays) < _NO_GAIN * (error + fine) * scales.cost
+        plays, done = descent.improved(plays, 10 if tolerance else 5, is_done, done & is_first)
         # A path that cannot gain much more tells u well enough, if not to the tolerance.
         size, start = plays.cost.abs() + 0.1 * scales.cost, plays.start
         known = plays.finished & (done | (descent.gain(plays) < 10 * self._accuracy * size))
@@ -139,7 +166,7 @@ class Optimiser:
     def _in_pieces(self, work: Callable[[slice], Found], n: int, copies: int = 1) -> Found:
         problem = self.player.problem
         parts = chunks(n, 1, max(1, pieces(n * copies, problem.dim)[0].stop // copies))
-        found = in_parallel(work, parts, problem.is_traced)
+        found = in_parallel(work, parts, is_shared(problem))
         return Found(*map(torch.cat, zip(*found, strict=True)))
 
     def nearest(
@@ -149,7 +176,9 @@ class Optimiser:
         value, gradient = fitted or self.player.fit(x, t)
 
         def work(part: slice) -> Found:
-            return self._polished(self._descent(None)(x[part], t[part]), gradient[part], tolerance)
+            return self._polished(
+                self._descent(None)(x[part], t[part]), gradient[part], tolerance, not tolerance
+            )
 
         with progress.stage("optimising"):
             found = self._in_pieces(work, len(x))
@@ -162,16 +191,14 @@ class Optimiser:
         self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
     ) -> tuple[Found, Tensor]:
         """The least cost found, and where it clearly beats `own`."""
-        pairs, rough = 1 + at_kinks, Descent(self.player, 3e-3, 400)
+        pairs, rough = 1 + at_kinks, Descent(self.player, 1e-2, 200)
         margin = _BETTER * (own.value.abs() + 0.1 * self.player.scales.cost)
         bar = (own.value - margin).where(own.known, math.inf)
 
         def work(part: slice) -> Found:
-            leads = rough.kicked(x[part], t[part], pairs, sweeps=3, seed=part.start)
+            leads = rough.kicked(x[part], t[part], pairs, sweeps=2 + at_kinks, seed=part.start)
             found = Found(*map(torch.clone, own.take(part)))
-            rows = (
-                leads.cost - rough.gain(leads).clamp(max=30 * margin[part]) < bar[part]
-            ).nonzero()[:, 0]
+            rows = (leads.cost < bar[part]).nonzero()[:, 0]
             if len(rows):
                 other = self._polished(leads.take(rows), found.gradient[rows], tolerance)
                 # A path that is clearly better leaves u unknown, if it cannot be made optimal.

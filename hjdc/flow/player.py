@@ -28,6 +28,11 @@ _SWITCHING_STEPS = 160  # over T, at most, where the control jumps: it may do so
 _DISCOUNTED, _UNDISCOUNTED, _SETTLED = 16, 200, 1e-4
 
 
+def tolerance_for(accuracy: float) -> float:
+    """Of a play whose cost and costate have this relative error: it bounds a step of order 2."""
+    return min(30 * accuracy, 3e-2)
+
+
 @dataclass
 class Scales:
     """Sizes of x (d,), of p (d,) and of the cost; and the shortest time in which ψ changes."""
@@ -73,10 +78,7 @@ class Player:
     def play(
         self, x: Tensor, t: Tensor, tolerance: float, most_steps: int, shift: Shift | None = None
     ) -> Plays:
-        """From x (n, d) with t (n,) to go, each path in steps of its own.
-
-        The error is about `tolerance` to the power 4/3, and `tolerance` where the control jumps.
-        """
+        """From x (n, d) with t (n,) to go, each path in steps of its own."""
         problem, scales, every = self.problem, self.scales, torch.arange(len(x), device=x.device)
 
         def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> tuple[Tensor, ...]:
@@ -93,6 +95,7 @@ class Player:
         shortest = problem.T / _SWITCHING_STEPS if problem.switches else 0.0
         shortest *= min(1.0, (1e3 * tolerance) ** 0.5)
         h = (tolerance**0.5 / length(velocity / scales.width)).clamp(max=0.01 * problem.T)
+        widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
         is_lost = ~(velocity.sum(-1) + running).isfinite()
         for _ in progress.counted("playing", range(most_steps + len(problem.hamiltonian.breaks))):
             if not len(rows := ((elapsed < duration) & ~is_lost).nonzero()[:, 0]):
@@ -111,7 +114,7 @@ class Player:
             both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
             middle, end = zip(*(v.chunk(2) for v in both), strict=True)
             bend = (running[rows] - 2 * middle[5] + end[5]).abs() * span / 3
-            error = length(step.error / scales.width).maximum(bend / size[rows]) / tolerance
+            error = length(step.error / widths[rows]).maximum(bend / size[rows]) / tolerance
             error = error.nan_to_num(math.inf)
             took = (error <= 1) | ((h[rows] <= shortest) & (error < math.inf))
             moved = rows[took]
@@ -120,6 +123,7 @@ class Player:
             for mine, theirs in zip(here, end, strict=True):
                 mine[moved] = theirs[took]
             sizes[moved] += 2
+            widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
             following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
             is_far = ((y[rows] - x[rows]) / scales.width).where(problem.matters, 0).abs().amax(-1)

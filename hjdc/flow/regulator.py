@@ -21,8 +21,9 @@ from hjdc.problem.hamiltonian import differentiate
 
 _NUDGE, _SECANT = 1e-5, 0.02  # widths; over the latter, a kink of a cost has a moderate curvature
 _STIFFENING = 1e-3  # of q's size, in every direction: then the first policy is a stable one
-_LEGS, _EXACT_LEGS = 48, 512  # over T; the latter if changing coefficients are the only error
+_LEGS, _EXACT_LEGS = 96, 512  # over T; the latter if changing coefficients are the only error
 _NOMINAL_ROUNDS, _REST_ROUNDS, _DAMPING = 40, 200, 0.4
+_PLAIN_ROUNDS = 5
 _NO_COST = 1e-7  # of the usual running cost
 _SETTLING = 5.0  # e-foldings of the slowest mode, after which an endless path has been seen
 
@@ -69,11 +70,14 @@ class Linearisation:
     def q(self, x: Tensor, t: Tensor) -> Tensor:
         return self.H.q(x, self.problem.T - t).to(x)
 
-    def _expanded(self, cost: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, ...]:
-        """A cost's values, gradients and Hessians at x (K, d), made convex unless it is exact."""
+    def _expanded(
+        self, cost: Callable[[Tensor], Tensor], x: Tensor, less: Tensor | float = 0.0
+    ) -> tuple[Tensor, ...]:
+        """A cost's values, gradients and Hessians at x (K, d). The last are convex, or exact."""
         value, gradient = differentiate(cost, x)
         steps, scale = _SECANT * self.width, self.width * self.width[:, None]
-        hessian = linearise(lambda y: differentiate(cost, y)[1], x, steps).nan_to_num(0, 0, 0)
+        hessian = linearise(lambda y: differentiate(cost, y)[1], x, steps) - less
+        hessian = hessian.nan_to_num(0, 0, 0)
         if not self.is_exact:
             sizes, axes = torch.linalg.eigh((hessian + hessian.mT) / 2 * scale)
             hessian = axes * sizes.clamp(min=0)[:, None] @ axes.mT / scale
@@ -110,34 +114,48 @@ class Linearisation:
     def final(self, x: Tensor) -> Tensor:
         return self._bordered(x[None], *self._expanded(self.problem.g, x[None]))[0]
 
-    def system(self, x: Tensor, c: Tensor, t: Tensor) -> tuple[Tensor, ...]:
-        """A, C and Q of `Leg`, around states x (K, d) and controls c. The discount is within A."""
+    def system(self, x: Tensor, c: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        """A, C and Q of `Leg`, around states x (K, d), controls c and costates p.
+
+        With p = 0 the curvature of the dynamics is left out. The discount is within A.
+        """
         H, problem, pad = self.H, self.problem, torch.nn.functional.pad
+        time, steps = problem.T - t, (1.0 if self.is_exact else _NUDGE) * self.width
 
         def each(values: Tensor, y: Tensor) -> Tensor:
             return values.repeat_interleave(len(y) // len(x), 0)
 
         def velocity(y: Tensor) -> Tensor:
-            return H.dynamics(y, each(c, y), problem.T - each(t, y))
+            return H.dynamics(y, each(c, y), each(time, y))
 
-        A = linearise(velocity, x, (1.0 if self.is_exact else _NUDGE) * self.width)
-        drift = H.f(x, problem.T - t).to(x)[..., None] - A @ (x - self.centre)[..., None]
+        def energy(y: Tensor) -> Tensor:
+            return self.q(y, each(t, y)) + (each(p, y) * velocity(y)).sum(-1)
+
+        # Where B depends on x, the best control does so too, and by this gain.
+        B, mixed = (
+            H.B(x, time),
+            linearise(lambda y: H.along_B(y, each(p, y), each(time, y)), x, steps),
+        )
+        gain = torch.linalg.solve(self.R, mixed)
+        A = linearise(velocity, x, steps) - B @ gain
+        drift = H.f(x, time).to(x)[..., None] - A @ (x - self.centre)[..., None]
         A = pad(torch.cat([drift, A], 2), (0, 0, 1, 0))
-        B = H.B(x, problem.T - t)
-        value, gradient, hessian = self._expanded(lambda y: self.q(y, each(t, y)), x)
+        value, gradient = differentiate(lambda y: self.q(y, t), x)
+        gradient = gradient.nan_to_num(0, 0, 0) - (c[:, None] @ mixed)[:, 0]
+        hessian = self._expanded(energy, x, mixed.mT @ gain)[2]
         if not self.is_exact:
             hessian = hessian + (_STIFFENING * self.size * problem.matters / self.width**2).diag()
         return (
             A - problem.discount / 2 * torch.eye(A.shape[-1]).to(A),
             pad(B @ torch.linalg.solve(self.R, B.mT), (1, 0, 1, 0)),
-            self._bordered(x, value, gradient, hessian),
+            self._bordered(x, value.to(x), gradient, hessian),
         )
 
-    def control(self, x: Tensor, S: Tensor, t: Tensor) -> Tensor:
+    def control(self, x: Tensor, S: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """And the costate."""
         p = (S[:, 1:, 1:] @ (x - self.centre)[..., None])[..., 0] + S[:, 1:, 0]
-        B = self.H.B(x, self.problem.T - t)
-        c = -torch.linalg.solve(self.R, (p[..., None] * B).sum(1).T).T
-        return c if self.H.limits is None else c.clamp(*self.H.limits.to(c))
+        c = -torch.linalg.solve(self.R, self.H.along_B(x, p, self.problem.T - t).T).T
+        return c if self.H.limits is None else c.clamp(*self.H.limits.to(c)), p
 
     def is_at_rest(self, x: Tensor, p: Tensor, t: Tensor) -> bool:
         """Whether the characteristic through x and p, each (d,), stands still at the times t."""
@@ -161,7 +179,7 @@ def _finite(linear: Linearisation) -> Regulator:
     problem, centre = linear.problem, linear.centre
     T, final, zero = problem.T, linear.final(centre), centre.new_zeros(1)
     idle = centre.new_zeros(1, linear.H.controls)
-    A, C, Q = (v[0] for v in linear.system(centre[None], idle, zero))
+    A, C, Q = (v[0] for v in linear.system(centre[None], idle, 0 * centre[None], zero))
     fastest = max(float(_rates(A - C @ final).abs().max()), float(_rates(C @ Q).abs().max()) ** 0.5)
     onset = 1 / max(fastest, 1 / T)
     count = _EXACT_LEGS if linear.is_exact and not problem.form.autonomous else _LEGS
@@ -174,8 +192,11 @@ def _finite(linear: Linearisation) -> Regulator:
     start = linear.sample.mean(0)
     start[list(problem.periodic)] = centre[list(problem.periodic)]
     path, c, best = centre.repeat(len(knots), 1), idle.repeat(len(h), 1), None
+    p = 0 * path[1:]
     for round_ in progress.counted("nominal path", range(_NOMINAL_ROUNDS)):
-        system = linear.system((path[1:] + path[:-1]) / 2, c, middles)
+        own = slice(1 if rests and problem.form.autonomous else None)  # then all are alike
+        system = linear.system(((path[1:] + path[:-1]) / 2)[own], c[own], p[own], middles[own])
+        system = tuple(v.expand(len(h), -1, -1) for v in system)
         legs, matrices, moves = Leg.of(system, h), [linear.final(path[0])], list[Tensor]()
         for k in range(len(h)):
             S, move = legs.take(k).before(matrices[-1])
@@ -191,11 +212,13 @@ def _finite(linear: Linearisation) -> Regulator:
         change = float(((moved - path) / linear.width).abs().max().nan_to_num(math.inf))
         # The rounds need not converge, so the path that was nearest to its own answer stands.
         best = (change, found) if best is None or change < best[0] else best
-        if change < 1e-2 or change == math.inf:
+        if (change < 1e-2 and round_ > 2 * _PLAIN_ROUNDS) or change == math.inf:
             break
-        controls = linear.control(moved, found.matrices, knots)
+        controls, costates = linear.control(moved, found.matrices, knots)
         share = _DAMPING / (1 + round_ / 20)
         path, c = path.lerp(moved, share), c.lerp((controls[1:] + controls[:-1]) / 2, share)
+        # Early costates are wild, and late ones make the steps Newton's.
+        p = p.lerp((costates[1:] + costates[:-1]) / 2, share * (round_ >= _PLAIN_ROUNDS))
     assert best is not None
     return best[1]
 
@@ -205,14 +228,14 @@ def _endless(linear: Linearisation) -> Regulator:
     zero, c = cheapest.new_zeros(1), cheapest.new_zeros(1, linear.H.controls)
     discount, last = problem.discount, math.inf
     for _ in progress.counted("rest", range(_REST_ROUNDS)):
-        system = linear.system(linear.centre[None], c, zero)
+        system = linear.system(linear.centre[None], c, 0 * cheapest[None], zero)
         S, is_bounded = _stationary(system, discount)
         loop = (system[0] - system[1] @ S)[0] + discount / 2 * torch.eye(S.shape[-1]).to(S)
         scaled = (loop[1:, 1:] * linear.width)[problem.matters].nan_to_num(0, 0, 0)
         move = -torch.linalg.pinv(scaled, rtol=1e-10) @ loop[1:, 0][problem.matters].nan_to_num(
             0, 0, 0
         )
-        wanted = linear.control((linear.centre + move * linear.width)[None], S, zero)
+        wanted = linear.control((linear.centre + move * linear.width)[None], S, zero)[0]
         change = float(length(move) + (wanted - c).norm() / (wanted.norm() + c.norm() + 1))
         if (
             change < 1e-11

@@ -55,8 +55,8 @@ class Piecewise:
         return cls(blocks[0].new_tensor([start, *ends]), torch.stack(blocks))
 
     def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        index = (t[:, None] >= self.knots[1:]).sum(1).clamp(max=len(self.knots) - 2)
-        low, high = self.knots[index], self.knots[index + 1]
+        index = torch.bucketize(t.detach().contiguous(), self.knots[1:-1], right=True)
+        low, high = self.knots.index_select(0, index), self.knots[1:].index_select(0, index)
         return index, self._powers((2 * t - low - high) / (high - low))
 
     def _in_first(self, t: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Piecewise:
     def __call__(self, t: Tensor) -> Tensor:
         """(n,) -> (n, ...)."""
         flat = self.coefficients.reshape(*self.coefficients.shape[:2], -1)
-        if torch.compiler.is_exporting():
+        if torch.compiler.is_exporting() or len(flat) == 1 < min(len(t), flat.shape[1]):
             return (self._in_first(t) @ flat[0]).reshape(-1, *self.coefficients.shape[2:])
         if flat.shape[:2] == (1, 1):
             return self.coefficients[0].expand(len(t), *self.coefficients.shape[2:])
@@ -90,7 +90,8 @@ class Piecewise:
                 powers = t.new_tensor([[s**i for i in range(flat.shape[1])]])
             return (powers @ flat[k]).view(1, *self.coefficients.shape[2:])
         index, powers = self._locate(t)
-        return (powers[:, None] @ flat[index]).reshape(-1, *self.coefficients.shape[2:])
+        terms = powers[..., None] * flat.index_select(0, index)
+        return terms.sum(1).reshape(-1, *self.coefficients.shape[2:])
 
     def apply(self, x: Tensor, t: Tensor, transposed: bool = False) -> Tensor:
         """Rows x (n, d) times the matrices at t, which is (n,) or (1,)."""
@@ -101,9 +102,10 @@ class Piecewise:
         if len(t) == 1:
             return x @ (self(t).mT if transposed else self(t))[0]
         # A piece at a time, so that no matrix is formed for each point.
-        (index, powers), result = self._locate(t), torch.zeros_like(x)
-        for piece in index.unique().tolist():
-            rows, matrices = index == piece, self.coefficients[piece]
-            terms = x[rows] @ (matrices.mT if transposed else matrices)
-            result[rows] = (powers[rows].T[..., None] * terms).sum(0)
-        return result
+        index, powers = self._locate(t)
+        matrices = (self.coefficients.mT if transposed else self.coefficients).flatten(1, 2)
+        terms, order = (powers[..., None] * x[:, None]).flatten(1), index.argsort()
+        sizes = index.bincount(minlength=len(matrices)).tolist()
+        pieces = zip(terms.index_select(0, order).split(sizes), matrices, sizes, strict=True)
+        products = [own.mm(matrix) for own, matrix, size in pieces if size or not len(x)]
+        return torch.empty_like(x).index_copy(0, order, torch.cat(products))

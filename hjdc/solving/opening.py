@@ -15,6 +15,8 @@ from hjdc.model.window import Frame
 from hjdc.problem.hamiltonian import differentiate
 from hjdc.solving import tuning
 
+_PILOTS, _PILOT_TIMES = 32, 17
+
 
 @dataclass(frozen=True)
 class Opening:
@@ -29,21 +31,32 @@ class Opening:
 def open_play(problem: Prepared) -> Opening:
     start = regulator(problem)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
-    frame, x = _frame(problem, start), problem.density.draw(256, seed=0).to(problem.device)
-    times = torch.linspace(problem.T, 0, 65).to(x)
-    costs = torch.stack([frame.bare(x, t[None])[0].abs().mean() for t in times])
-    is_dear = (costs > tuning.DEAREST_START * costs[0]) & (not problem.is_quadratic)
-    earliest = float(times[int(is_dear.long().argmax()) - 1]) if is_dear.any() else 0.0
+    frame, earliest = _frame(problem, start), 0.0
     if not problem.is_quadratic:
-        player = Player(problem, frame.bare, start.centre, start.onset)
-        plays = player.play(x, torch.full_like(x[:, 0], problem.T), 1e-2, tuning.PLAY_STEPS)
-        seen = plays.take(plays.finished.nonzero()[:, 0])
-        t = player.to_go(seen.t[seen.owner], seen.nodes.elapsed)
-        offsets = (frame.circles.lift(seen.nodes.x) - frame.mean(t))[:: 1 + len(t) // 2**16]
-        if len(offsets):
-            _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
+        earliest = _pilot(Player(problem, frame.bare, frame.rest, start.onset), frame)
     has_kinks = problem.switches or bool(problem.periodic) or not _has_convex_costs(problem)
     return Opening(problem, frame, start.rests, start.rate, earliest, has_kinks)
+
+
+def _pilot(player: Player, frame: Frame) -> float:
+    """Widen the frame to the first policy's paths. Returns the least time to go of use."""
+    problem = player.problem
+    x = problem.density.draw(_PILOTS, seed=0).to(problem.device)
+    times = torch.linspace(problem.T, 0, 1 if problem.is_endless else _PILOT_TIMES).to(x)
+    t = times.repeat_interleave(len(x))
+    plays = player.play(x.repeat(len(times), 1), t, 3e-2, tuning.PLAY_STEPS // 2)
+    costs, promised = (
+        v.abs().view(-1, len(x)).median(1).values
+        for v in (plays.cost, frame.bare(plays.start.x, t)[0])
+    )
+    is_dear = costs > tuning.DEAREST_START * costs[0]
+    is_dear |= (costs > tuning.DEAR_START * costs[0]) & (costs > 2 * promised)
+    earliest = float(times[int(is_dear.long().argmax()) - 1]) if is_dear.any() else 0.0
+    seen = plays.take((plays.finished & (t >= earliest)).nonzero()[:, 0])
+    if len(t := player.to_go(seen.t[seen.owner], seen.nodes.elapsed)):
+        offsets = frame.circles.lift(seen.nodes.x) - frame.mean(t)
+        _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
+    return earliest
 
 
 def _has_convex_costs(problem: Prepared) -> bool:

@@ -109,7 +109,7 @@ class PlayPlan(Plan):
     """One window. Each round plays the last one's policy, and takes its share of the steps."""
 
     shares: tuple[float, ...]
-    integration_tolerance: float
+    accuracy: float  # of the last round's plays
     most_steps: int  # of a play
     sweeps: int  # that improve each play before it gives labels
     explores: bool  # each start is also played with pushes, and its best play counts

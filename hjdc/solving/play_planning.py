@@ -18,9 +18,13 @@ def too_long_a_march(problem: Prepared, settings: Settings, survey: RegionSurvey
     """Why playing is better, if it is and the settings allow it."""
     windows = math.ceil(problem.T * survey.rate / tuning.WINDOW_GROWTH)
     is_control = isinstance(problem.original.hamiltonian, ControlHamiltonian)
-    if not is_control or against_playing(settings) or windows <= tuning.MOST_CONTROL_WINDOWS:
+    if not is_control or against_playing(settings):
         return None
-    return f"a march would need {windows} windows for characteristics of rate {survey.rate:.2g}"
+    if windows > tuning.MOST_CONTROL_WINDOWS:
+        return f"a march would need {windows} windows for characteristics of rate {survey.rate:.2g}"
+    if problem.T * survey.focusing > tuning.MOST_CONTROL_FOCUSING and not survey.linear:
+        return f"the terminal cost is steep: it draws paths in at a rate of {survey.focusing:.2g}"
+    return None
 
 
 def plan_play(settings: Settings, opening: Opening, reason: str) -> PlayPlan:
@@ -38,7 +42,7 @@ def plan_play(settings: Settings, opening: Opening, reason: str) -> PlayPlan:
     paths *= tuning.EXPLORING_PLAYS if has_kinks else 1
     N = settings.N or (tuning.EXACT_PLAYS if is_exact else max(int(paths), tuning.EXACT_PLAYS))
     accuracy = settings.integrator.tolerance * (
-        tuning.EXACT_TIGHTENING if is_exact else tuning.PLAY_LOOSENING
+        tuning.EXACT_TIGHTENING if is_exact else tuning.PLAY_LOOSENING * min(d, tuning.USUAL_DIRECTIONS)
     )
     shares, when = (1.0,) if is_exact else shares, "any time"
     if opening.earliest:
@@ -65,7 +69,7 @@ def plan_play(settings: Settings, opening: Opening, reason: str) -> PlayPlan:
         lines=lines,
         warnings=(),
         shares=shares,
-        integration_tolerance=accuracy**0.75,
+        accuracy=accuracy,
         most_steps=tuning.PLAY_STEPS * (4 if is_exact else 1),
         sweeps=int(has_kinks),
         explores=has_kinks,

@@ -16,8 +16,8 @@ from hjdc.fitting.handover import anchored, rescaled
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.scaling import choose_units
 from hjdc.flow.corners import Corners
-from hjdc.flow.improvement import Descent, pieces
-from hjdc.flow.player import Player
+from hjdc.flow.improvement import Descent, is_shared, pieces
+from hjdc.flow.player import Player, tolerance_for
 from hjdc.flow.plays import Plays
 from hjdc.flow.state import State, join, length
 from hjdc.model.field import Field
@@ -60,7 +60,7 @@ class Policy:
     def _part(self, k: int, share: float) -> Part:
         plan, frame, is_last = self.plan, self.frame, k + 1 == len(self.plan.shares)
         fit = Field([self._present()]) if k else frame.bare
-        tolerance = plan.integration_tolerance * (1 if is_last else tuning.EARLY_LOOSENING)
+        tolerance = tolerance_for(plan.accuracy * (1 if is_last else tuning.EARLY_LOOSENING))
         player = Player(self.problem, fit, self.frame.rest, frame.onset or 0.0)
         descent = Descent(player, tolerance, plan.most_steps)
         N = max(math.ceil(plan.N * share / plan.shares[-1]), min(plan.N, tuning.LEAST_PLAYS))
@@ -69,7 +69,7 @@ class Policy:
         held = min(held * tuning.PLAY_LABELS, len(t) // 4)
         order = torch.randperm(len(t) - held, generator=torch.Generator().manual_seed(k))
         own, other = ([(t[rows], data.take(rows))] for rows in (order, slice(-held, None)))
-        units = choose_units(frame, own, scaling=True, balance=True, floor=tuning.PLAY_FLOOR)
+        units = choose_units(frame, own, True, False, tuning.PLAY_FLOOR, steers=True)
         window = Window(frame, plan.new_network(data.x.shape[1], 0), units.scale, units.stretch)
         if k:
             window = rescaled(self._parts[-1].window, units.stretch, units.scale)
@@ -115,7 +115,7 @@ class Policy:
 
         with progress.stage("paths", len(parts := pieces(n, x.shape[1]))) as count:
             times, states, losses = zip(
-                *in_parallel(label, parts, self.problem.is_traced), strict=True
+                *in_parallel(label, parts, is_shared(self.problem)), strict=True
             )
         t, data, lost = torch.cat(times), join(states), sum(losses)
         log.debug("%d of %d plays were lost; the longest has %d steps.", lost, n, self._longest)
@@ -159,7 +159,7 @@ class Policy:
             losses=[torch.cat([part.losses for part in self._parts])],
             M=self._longest,
             caustic_time=None,
-            integration_error=plan.integration_tolerance ** (4 / 3),
+            integration_error=plan.accuracy,
             lost=self._lost,
             corners=Corners(False, False, False, False),
             directions=int(self.problem.matters.sum()),

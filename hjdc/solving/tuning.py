@@ -82,8 +82,11 @@ MOST_OUTSIDE = 0.05  # the share of paths that may pass outside the particles wi
 
 # Playing the policy.
 MOST_CONTROL_WINDOWS = 48  # a march of more is slower than playing, and no better
-EXACT_RICCATI, FITTED_RICCATI = 1e-7, 1e-4  # how closely the frame follows the Riccati solution
-DEAREST_START = 10  # times the cost from the region at T: dearer starts would take up the network
+MOST_CONTROL_FOCUSING = 200  # e-foldings over T: beyond them a first window cannot aim its paths
+EXACT_RICCATI, FITTED_RICCATI = 2e-6, 3e-4  # how closely the frame follows the Riccati solution
+# Later starts that cost so many times those at T would take up the network: the first figure holds
+# where the first policy also costs twice what it predicts.
+DEAR_START, DEAREST_START = 2, 30
 LATER_STARTS = 0.5  # the share of plays that start after physical time 0
 # Each round's share of the steps. A smooth policy converges as Newton's method does, so early
 # rounds may be rough; a kink moves only a little in each.
@@ -94,12 +97,13 @@ EXPLORING_PLAYS = 0.5  # of those, where each is tried in several ways
 LEAST_PLAYS, EXACT_PLAYS, PLAY_HELD_OUT = 1024, 64, 64
 PLAY_LABELS, LABELS_BY_TIME = 12, 0.3  # from a path; this share is spread evenly in time
 PLAY_STEPS = 400  # at most, in a play: a usual one takes under a hundred
-PLAY_LOOSENING, EARLY_LOOSENING = 20, 3  # of the integrator's tolerance; and again, in early rounds
+PLAY_LOOSENING = 5  # of integrator.tolerance, for each dimension: the fit is ten times worse still
+EARLY_LOOSENING = 3  # of that, before the last round
 KICK_SWEEPS = 2  # after which a pushed play shows whether its way is the better one
 RETREATS = 3  # how often a start whose play was lost is moved towards the state of rest
 STEEPEST_LABEL = 20  # times the usual |∇u|
 MOST_LOST = 0.5  # the share of the last round's plays: beyond it there is no answer to give
-PLAY_RATE, PLAY_FLOOR = 0.5, 0.1  # as WARM_RATE and MARCH_FLOOR
+PLAY_RATE, PLAY_FLOOR = 0.5, 0.3  # as WARM_RATE and MARCH_FLOOR
 PLAY_GOAL = 1e-2
 PLAY_SNAPSHOTS = 7
 ANCHOR_ERROR = (
