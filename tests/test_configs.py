@@ -32,7 +32,14 @@ def test_every_example_composes_as_hydra_composes_it(example):
 
 @pytest.mark.parametrize("group", [*presets.GROUPS, "recipe"])
 def test_every_option_is_valid(group):
-    dims = {"pendulum": 4, "van_der_pol": 2, "satellite": 6}
+    dims = {
+        "pendulum": 4,
+        "van_der_pol": 2,
+        "satellite": 6,
+        "quadcopter": 12,
+        "weak_pendulum": 2,
+        "swing": 2,
+    }
     for name in set(presets.options(group)) - {"none"}:
         config = presets.compose(
             example="cosines" if group == "region" else "chain10d",

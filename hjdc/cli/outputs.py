@@ -100,9 +100,9 @@ def findings(metrics: dict[str, Any]) -> list[str]:
             "density-weighted solution, not the viscosity solution."
         )
     if "closed_loop_excess" in metrics:
-        lines.append(
-            f"The closed-loop cost is {metrics['closed_loop_excess']:.4%} above the optimum."
-        )
+        excess = metrics["closed_loop_excess"]  # below zero only by the error of integration
+        gap = f"{excess:.4%} above" if excess >= 0 else f"within {-excess:.4%} of"
+        lines.append(f"The closed-loop cost is {gap} the optimum.")
     return lines + [f"Warning: {warning}" for warning in metrics["warnings"]]
 
 

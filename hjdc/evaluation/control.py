@@ -47,7 +47,7 @@ def _played(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[T
         fits["LQR"] = lambda y, t: frame.bare(y, t.new_tensor([frame.end]))
     players = {name: player(judge.problem, judge.field, fit) for name, fit in fits.items()}
     shown = judge.problem.T * (1 + judge.problem.is_endless)
-    return {name: played(own, H, x, 2 * _STEPS, shown, _ROUGH) for name, own in players.items()}
+    return {name: played(own, H, x, _STEPS, shown, _ROUGH) for name, own in players.items()}
 
 
 def _simulated(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:

@@ -83,9 +83,10 @@ def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) ->
 
 def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
     pools, points, weights = {}, {}, {}
+    share = 32 if judge.field.is_played else 20  # the truth at a point then takes several plays
     final = times[0] if judge.problem.is_endless else times[-1]
     for t in times:
-        size = max(8, n // (1 if judge.closed_form else 4 if t == final else 20))
+        size = max(8, n // (1 if judge.closed_form else 4 if t == final else share))
         if judge.closed_form or not judge.field.may_have_kinks(judge.solution.kind):
             pools[t] = points[t] = judge.points(size, t)
             weights[t] = torch.ones_like(points[t][:, 0])

@@ -102,7 +102,12 @@ class Units:
 
 
 def choose_units(
-    frame: Frame, slices: list[Slice], scaling: bool, balance: bool, floor: float, steers: bool = False
+    frame: Frame,
+    slices: list[Slice],
+    scaling: bool,
+    balance: bool,
+    floor: float,
+    steers: bool = False,
 ) -> Units:
     """Stretch the directions in which the remainder varies, and shrink others down to `floor`.
 
@@ -134,7 +139,10 @@ def choose_units(
         balanced = width**2 * power.sum() / (width**2 * power).sum()
         weights = frame.circles.evened(weights.lerp(balanced, _BALANCED_SHARE)).sqrt()
     if steers:
-        sizes, width = frame.circles.evened(remainder.abs().mean(0)), frame.circles.evened(torch.stack(widths).mean(0))
+        sizes, width = (
+            frame.circles.evened(remainder.abs().mean(0)),
+            frame.circles.evened(torch.stack(widths).mean(0)),
+        )
         sizes = sizes.maximum(_LEAST_REMAINDER * (sizes * width).max() / width) + 1e-300
         weights = sizes.mean() / sizes
     unit = float((remainder * weights).square().sum(-1).mean().sqrt()) + 1e-100

@@ -57,14 +57,18 @@ def played(
     duration: float | None = None,
     accuracy: tuple[float, int] = _TIGHT,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The same for a stiff or endless loop, whose own steps are interpolated at `steps` + 1 times.
+    """The same for a stiff or endless loop, which takes further steps where it needs them.
 
     A path that blows up is NaN from then on. If it does so, or does not settle, its cost is inf.
     """
     problem, n, steps = player.problem, len(x), count(steps, "steps")
-    plays = player.play(x, torch.full_like(x[:, 0], problem.T), *accuracy)
     end = duration or problem.T * (_ENDLESS if problem.is_endless else 1)
     times = torch.linspace(0, end, steps + 1, dtype=x.dtype, device=x.device)
+    t, stops = (
+        torch.full_like(x[:, 0], problem.T),
+        torch.cat([times, times.new_tensor([torch.inf])]),
+    )
+    plays = player.play(x, t, accuracy[0], accuracy[1] + steps, stops=stops)
     paths, when = torch.arange(n, device=x.device).repeat(steps + 1), times.repeat_interleave(n)
     states = plays.at(plays.nodes.x, paths, when)
     controls = H.control(states, player.fit(states, player.to_go(plays.t[paths], when))[1], when)

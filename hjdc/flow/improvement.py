@@ -61,6 +61,12 @@ class Descent:
         weights = plays.durations.clamp(max=problem.T) * (-problem.discount * nodes.elapsed).exp()
         return plays.total(rise * weights).nan_to_num(math.inf)
 
+    def again(self, old: Plays, rate: Tensor, finer: float = 1) -> Plays:
+        """With p moved by this share (n,) of the way to the costate."""
+        pull = (old.nodes.costate - old.nodes.p).nan_to_num(0, 0, 0)
+        shifts = old.nodes.shift + rate[old.owner, None] * pull
+        return self(old.start.x, old.t, lambda paths, s: old.at(shifts, paths, s), finer)
+
     def improved(
         self,
         plays: Plays,
@@ -75,22 +81,16 @@ class Descent:
         for sweep in progress.counted("sweeps", range(sweeps)):
             if not len(rows := is_open.nonzero()[:, 0]):
                 break
-            old = plays.take(rows)
-            pull = (old.nodes.costate - old.nodes.p).nan_to_num(0, 0, 0)
-            shifts = old.nodes.shift + rate[rows][old.owner, None] * pull
-
-            def shift(paths: Tensor, s: Tensor, of: tuple[Plays, Tensor] = (old, shifts)) -> Tensor:
-                return of[0].at(of[1], paths, s)
-
             # On other steps each time, so that what stays the same is no artefact of the steps.
-            new = self(old.start.x, old.t, shift, 1 + (sweep + 1) % 2 * bool(is_done))
+            old, finer = plays.take(rows), 1 + (sweep + 1) % 2 * bool(is_done)
+            new = self.again(old, rate[rows], finer)
             # Within the error of the steps, the play that has less left to gain is the better.
             slack, left = (
                 0.03 * self.tolerance * (old.cost.abs() + 0.1 * scales.cost),
                 self.gain(new),
             )
             saved = old.cost - new.cost
-            took = (saved > slack) | ((saved > -slack) & (left < gain[rows] + 0.01 * slack))
+            took = (saved > slack) | ((saved > -30 * slack) & (left < gain[rows] + 0.01 * slack))
             took &= new.start.costate.isfinite().all(-1)
             gain[rows] = left.where(took, gain[rows])
             if is_done:
@@ -129,7 +129,7 @@ class Optimiser:
 
     def _descent(self, tolerance: float | None) -> Descent:
         if tolerance is None or self.player.problem.switches:
-            return Descent(self.player, min(tolerance_for(self._accuracy), 3e-3), 1000)
+            return Descent(self.player, min(tolerance_for(self._accuracy), 6e-3), 1000)
         return Descent(self._precise, min(tolerance_for(tolerance), 1e-3), 6000)
 
     def _polished(
@@ -143,6 +143,7 @@ class Optimiser:
                 return length(change / scales.momentum) < 1e-4
 
             plays = self._descent(None).improved(plays, 10, is_near)[0]
+            plays = descent.again(plays, 0 * plays.t)
         is_rough, fine = self.player.problem.switches, tolerance or self._accuracy
 
         def is_done(rows: Tensor, new: Plays, change: Tensor) -> Tensor:

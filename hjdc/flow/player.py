@@ -20,7 +20,7 @@ from hjdc.flow.state import length, linearise, spread
 
 Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
 _NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
-_FARTHEST = 1e4  # widths: a path out there has blown up
+_DEAREST = 1e5  # times the cost foreseen: a path that runs up so much has blown up
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
 _SWITCHING_STEPS = 160  # over T, at most, where the control jumps: it may do so without end
 # An endless play lasts for so many e-foldings of its discount, or else for so many times T. It has
@@ -76,9 +76,15 @@ class Player:
         return -H_p, (p * H_p).sum(-1) - energy
 
     def play(
-        self, x: Tensor, t: Tensor, tolerance: float, most_steps: int, shift: Shift | None = None
+        self,
+        x: Tensor,
+        t: Tensor,
+        tolerance: float,
+        most_steps: int,
+        shift: Shift | None = None,
+        stops: Tensor | None = None,
     ) -> Plays:
-        """From x (n, d) with t (n,) to go, each path in steps of its own."""
+        """From x (n, d) with t (n,) to go, each path in steps of its own that meet `stops`."""
         problem, scales, every = self.problem, self.scales, torch.arange(len(x), device=x.device)
 
         def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> tuple[Tensor, ...]:
@@ -96,12 +102,15 @@ class Player:
         shortest *= min(1.0, (1e3 * tolerance) ** 0.5)
         h = (tolerance**0.5 / length(velocity / scales.width)).clamp(max=0.01 * problem.T)
         widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
+        soon = scales.onset or problem.T
         is_lost = ~(velocity.sum(-1) + running).isfinite()
         for _ in progress.counted("playing", range(most_steps + len(problem.hamiltonian.breaks))):
             if not len(rows := ((elapsed < duration) & ~is_lost).nonzero()[:, 0]):
                 break
             now = elapsed[rows]
             stop = self._next_stop(t[rows], now, duration[rows])
+            if stops is not None:
+                stop = stop.minimum(stops[torch.bucketize(now, stops, right=True)])
             later = (now + h[rows].clamp(min=shortest)).minimum(stop)
             span = later - now
 
@@ -126,8 +135,8 @@ class Player:
             widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
             following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
-            is_far = ((y[rows] - x[rows]) / scales.width).where(problem.matters, 0).abs().amax(-1)
-            is_lost[rows] |= (is_far > _FARTHEST) | (following < 1e-9 * now)
+            is_lost[rows] |= running[rows].abs() * soon > _DEAREST * size[rows]
+            is_lost[rows] |= following < 1e-9 * now
         finished = (elapsed >= duration) & ~is_lost
         if problem.is_endless:
             faded = (-problem.discount * elapsed).exp() < _SETTLED

@@ -23,7 +23,9 @@ _NUDGE, _SECANT = 1e-5, 0.02  # widths; over the latter, a kink of a cost has a 
 _STIFFENING = 1e-3  # of q's size, in every direction: then the first policy is a stable one
 _LEGS, _EXACT_LEGS = 96, 512  # over T; the latter if changing coefficients are the only error
 _NOMINAL_ROUNDS, _REST_ROUNDS, _DAMPING = 40, 200, 0.4
-_PLAIN_ROUNDS = 5
+_PLAIN_ROUNDS = 5  # of those for the nominal path leave out the curvature of the dynamics
+_ENDLESS = "horizon: the cost over an infinite one cannot be finite, since"
+_UNSTEERED = f"{_ENDLESS} q weighs a part of the state that neither decays nor can be steered."
 _NO_COST = 1e-7  # of the usual running cost
 _SETTLING = 5.0  # e-foldings of the slowest mode, after which an endless path has been seen
 
@@ -248,6 +250,8 @@ def _endless(linear: Linearisation) -> Regulator:
         last = change
     centre, rates = linear.centre, _rates(loop)
     rests = linear.is_at_rest(centre, S[0, 1:, 0], zero)
+    if linear.is_exact and not is_bounded and discount:
+        raise InputError(f"{_UNSTEERED} Give a larger discount, or a finite horizon.")
     if not discount:
         _require_finite_cost(linear, cheapest, c, is_bounded)
         S[0, 0, 0] = 0
@@ -281,27 +285,19 @@ def _require_finite_cost(
     advice = "Give a discount, or a finite horizon."
     if abs(least := float(H.q(x))) > _NO_COST * usual:
         raise InputError(
-            f"horizon: the cost over an infinite one cannot be finite, since the least of q is "
-            f"{least:.3g}, not 0, and is paid for ever. {advice} Or subtract that from q."
-        )
-    xs, width = linear.sample, linear.width
-    is_linear = torch.allclose(H.B(xs), H.B(xs.roll(1, 0))) and torch.allclose(
-        H.f((xs + xs.roll(1, 0)) / 2), (H.f(xs) + H.f(xs.roll(1, 0))) / 2, atol=1e-9
-    )
-    if is_linear and not is_bounded and linear.is_exact:
-        raise InputError(
-            "horizon: the cost over an infinite one cannot be finite, since q weighs a part of the "
-            f"state that neither decays nor can be steered. {advice}"
+            f"{_ENDLESS} the least of q is {least:.3g}, not 0, and is paid for ever. {advice} Or "
+            "subtract that from q."
         )
     velocity, running = H.rates(linear.centre[None], c)
-    speed = float(length(H.f(xs) / width).median()) + 1e-300
-    is_held = length(velocity * linear.problem.matters / width) < 1e-6 * speed
-    if is_held and running.abs() < _NO_COST * usual:
-        return
-    for _ in range(50):  # a motion may be free too, as along a cycle
-        x = x + 0.01 / speed * H.f(x + 0.005 / speed * H.f(x))
-    if not abs(float(H.q(x))) < 1e2 * _NO_COST * usual:
-        raise InputError(
-            "horizon: the cost over an infinite one cannot be finite, since the state does not "
-            f"stay where q is 0 unless a control, which costs too, holds it there. {advice}"
-        )
+    speed = float(length(H.f(linear.sample) / linear.width).median()) or 1.0
+    is_held = length(velocity * linear.problem.matters / linear.width) < 1e-6 * speed
+    if not (is_held and running.abs() < _NO_COST * usual):
+        for _ in range(50):  # a motion may be free too, as along a cycle
+            x = x + 0.01 / speed * H.f(x + 0.005 / speed * H.f(x))
+        if not abs(float(H.q(x))) < 1e2 * _NO_COST * usual:
+            raise InputError(
+                f"{_ENDLESS} the state does not stay where q is 0 unless a control, which costs "
+                f"too, holds it there. {advice}"
+            )
+    if linear.is_exact and not is_bounded:
+        raise InputError(f"{_UNSTEERED} {advice}")

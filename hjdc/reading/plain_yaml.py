@@ -78,7 +78,7 @@ class _Builder:
                 _refuse(start, "a second document starts here. Keep one problem to a file.")
         return content
 
-    def _value(self, event: Any, depth: int) -> Any:
+    def _value(self, event: Any, depth: int, label: str = "") -> Any:
         if isinstance(event, yaml.AliasEvent):
             _refuse(event, "aliases are not allowed. Name the value under parameters.")
         if event.tag not in (None, "!", *_TAGS):
@@ -94,13 +94,14 @@ class _Builder:
             name = key.value if isinstance(key, yaml.ScalarEvent) else "[...]"
             if name in mapping:
                 _refuse(key, f"'{name}' is given twice.")
-            if not all(map(str.isidentifier, name.split("."))) and name[:9] != "override ":
+            is_key = all(map(str.isidentifier, name.split("."))) or name[:9] == "override "
+            if not (is_key or (label == "periodic" and name.removeprefix("-").isdecimal())):
                 _refuse(
                     key,
                     f"'{name[:40]}' is not a key. Write decimals with a point, put a space after "
                     "each colon, and quote a formula that has a comma.",
                 )
-            mapping[name] = self._value(next(self._events), depth + 1)
+            mapping[name] = self._value(next(self._events), depth + 1, name)
         return mapping
 
     def _members(self) -> Iterator[Any]:

@@ -25,21 +25,22 @@ class Opening:
     rests: bool  # at the frame's mean, where that quadratic is right
     rate: float  # of the closed loop's fastest mode
     earliest: float  # the least time to go with which paths start in the region
+    steps: int  # of a usual play
     may_have_kinks: bool
 
 
 def open_play(problem: Prepared) -> Opening:
     start = regulator(problem)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
-    frame, earliest = _frame(problem, start), 0.0
+    frame, earliest, steps = _frame(problem, start), 0.0, 0
     if not problem.is_quadratic:
-        earliest = _pilot(Player(problem, frame.bare, frame.rest, start.onset), frame)
+        earliest, steps = _pilot(Player(problem, frame.bare, frame.rest, start.onset), frame)
     has_kinks = problem.switches or bool(problem.periodic) or not _has_convex_costs(problem)
-    return Opening(problem, frame, start.rests, start.rate, earliest, has_kinks)
+    return Opening(problem, frame, start.rests, start.rate, earliest, steps, has_kinks)
 
 
-def _pilot(player: Player, frame: Frame) -> float:
-    """Widen the frame to the first policy's paths. Returns the least time to go of use."""
+def _pilot(player: Player, frame: Frame) -> tuple[float, int]:
+    """Widen the frame to the first policy's paths. Returns the least time to go, and steps."""
     problem = player.problem
     x = problem.density.draw(_PILOTS, seed=0).to(problem.device)
     times = torch.linspace(problem.T, 0, 1 if problem.is_endless else _PILOT_TIMES).to(x)
@@ -56,7 +57,7 @@ def _pilot(player: Player, frame: Frame) -> float:
     if len(t := player.to_go(seen.t[seen.owner], seen.nodes.elapsed)):
         offsets = frame.circles.lift(seen.nodes.x) - frame.mean(t)
         _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
-    return earliest
+    return earliest, int(plays.sizes[: len(x)].median()) // 2
 
 
 def _has_convex_costs(problem: Prepared) -> bool:

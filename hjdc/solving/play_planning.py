@@ -39,10 +39,13 @@ def plan_play(settings: Settings, opening: Opening, reason: str) -> PlayPlan:
     spare = round(shares[-1] * training.iterations)
     rounds = size_rounds(settings, goal, directions, tuning.FEWER_ROUNDS, spare, False)
     paths = min(tuning.PLAYS * d, tuning.MOST_PLAYS) * min(effort, tuning.MOST_EFFORT_ON_POINTS)
+    paths /= max(1, opening.steps / tuning.USUAL_PLAY_STEPS)
     paths *= tuning.EXPLORING_PLAYS if has_kinks else 1
     N = settings.N or (tuning.EXACT_PLAYS if is_exact else max(int(paths), tuning.EXACT_PLAYS))
     accuracy = settings.integrator.tolerance * (
-        tuning.EXACT_TIGHTENING if is_exact else tuning.PLAY_LOOSENING * min(d, tuning.USUAL_DIRECTIONS)
+        tuning.EXACT_TIGHTENING
+        if is_exact
+        else tuning.PLAY_LOOSENING * min(d, tuning.USUAL_DIRECTIONS)
     )
     shares, when = (1.0,) if is_exact else shares, "any time"
     if opening.earliest:

@@ -40,6 +40,7 @@ class Policy:
         self.steps = sum(map(self._iterations, plan.shares))
         self._parts: list[Part] = []
         self._lost = self._longest = 0
+        self._shares_lost = [math.inf] * 2
 
     def _iterations(self, share: float) -> int:
         return math.ceil(self.plan.training.iterations * share)
@@ -51,7 +52,7 @@ class Policy:
             self._parts.append(self._part(k, share))
             lr = plan.training.lr * (tuning.PLAY_RATE if k else 1)
             training = replace(plan.training, iterations=self._iterations(share), lr=lr)
-            yield Group(self._parts[-1:], training, lambda _: objective)
+            yield Group(self._parts[-1:], training, lambda _: objective, strays=tuning.PLAY_LABELS)
 
     def _present(self) -> Window:
         window = self._parts[-1].window
@@ -122,7 +123,10 @@ class Policy:
         # Where a poor policy nearly fails, its cost has a cliff.
         size = length(data.p * descent.player.scales.width).nan_to_num(math.inf)
         good = data.finite() & (size <= tuning.STEEPEST_LABEL * _usual(size))
-        if int(good.sum()) < 4 * tuning.PLAY_LABELS or (counts and lost > tuning.MOST_LOST * n):
+        # Where a policy fails, the next one mostly fails less.
+        is_stuck = lost / n > max(tuning.MOST_LOST, 0 if counts else 0.9 * self._shares_lost[-2])
+        self._shares_lost.append(lost / n)
+        if is_stuck or int(good.sum()) < 4 * tuning.PLAY_LABELS:
             raise SolveError(
                 _failure(self.problem.is_endless and not self.problem.discount, lost, n)
             )

@@ -38,8 +38,10 @@ def fit_all(source: Source, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
             "it, try a larger train.effort or N."
         )
     if fit.lost:
+        total = plan.N * (1 if fit.cloud else plan.windows)
         fit.warnings.append(
-            f"{fit.lost} particles blew up or went astray, and were not trained on."
+            f"{fit.lost} of about {total} particles blew up or went astray, and were not trained on. "
+            "That matters only if the check leaves points unchecked."
         )
     return fit
 

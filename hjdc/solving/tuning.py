@@ -91,12 +91,12 @@ LATER_STARTS = 0.5  # the share of plays that start after physical time 0
 # Each round's share of the steps. A smooth policy converges as Newton's method does, so early
 # rounds may be rough; a kink moves only a little in each.
 PLAY_SHARES, EXPLORING_SHARES = (0.02, 0.04, 0.08, 0.16, 0.7), (*[0.06] * 6, 0.14, 0.5)
-PLAY_WORK, MOST_PLAY_WORK = 0.5, 5.0  # as a share of a cloud's: for each dimension, and at most
+PLAY_WORK, MOST_PLAY_WORK = 0.5, 4.5  # as a share of a cloud's: for each dimension, and at most
 PLAYS, MOST_PLAYS = 1536, 16384  # in the last round, likewise
 EXPLORING_PLAYS = 0.5  # of those, where each is tried in several ways
-LEAST_PLAYS, EXACT_PLAYS, PLAY_HELD_OUT = 1024, 64, 64
+LEAST_PLAYS, EXACT_PLAYS, PLAY_HELD_OUT = 1024, 64, 128
 PLAY_LABELS, LABELS_BY_TIME = 12, 0.3  # from a path; this share is spread evenly in time
-PLAY_STEPS = 400  # at most, in a play: a usual one takes under a hundred
+USUAL_PLAY_STEPS, PLAY_STEPS = 28, 400  # longer plays are fewer; and the longest of all
 PLAY_LOOSENING = 5  # of integrator.tolerance, for each dimension: the fit is ten times worse still
 EARLY_LOOSENING = 3  # of that, before the last round
 KICK_SWEEPS = 2  # after which a pushed play shows whether its way is the better one
