@@ -4,6 +4,7 @@ defaults:
   - override /network: resnet
   - override /partition: uniform
 recipe: paper
+solution: mean
 N: ${paper.N}
 M: ${paper.M}
 sampling: random

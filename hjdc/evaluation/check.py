@@ -13,6 +13,7 @@ LARGE_ERROR, MUCH_UNCHECKED = 1e-2, 0.05
 # A dense network resolves about this many directions to three digits; with more, it says so here.
 _MANY_DIRECTIONS, _DISAPPOINTING = 12, 3e-3
 _NEAR_CAUSTIC = 0.8  # of its time
+_OTHER_WAYS = "the policy takes a way that other paths beat. Try network.kinks=24, which explores."
 _VISCOSITY = "solution=viscosity"
 
 
@@ -123,9 +124,7 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
             f"u varies in {fit.directions} directions, more than a network resolves well. {more}"
         )
     elif metrics["beaten"] > LARGE_ERROR and judge.field.is_played:
-        cause = (
-            "the policy takes a way that other paths beat. Set network.kinks=24 to explore them."
-        )
+        cause = _OTHER_WAYS
     elif fit.cloud is None and fit.lost and not judge.field.is_played:
         cause = "paths were lost within a window. Try more partition.windows."
     else:
@@ -147,6 +146,8 @@ def _unchecked(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | No
         )
     elif judge.solution.kind == "mean" and (judge.fit.corners.cause or metrics["beaten"]):
         cause = f"{judge.fit.corners.cause or 'Other paths have less action'}. Use {_VISCOSITY}."
+    elif judge.field.is_played and metrics["beaten"] > LARGE_ERROR:
+        cause = f"There {_OTHER_WAYS}"
     elif judge.field.is_played:
         cause = (
             "From there the closed loop blows up, does not settle or could not be optimised. Try a "

@@ -21,7 +21,7 @@ _SINE_FREQUENCY, _MOST_SHARPENING = (
     2,
     4,
 )  # a fresh first layer resolves this; wavier data stretch it
-_LEAST_REMAINDER = 0.03  # of the largest coordinate's, in units of action: less is mostly noise
+_LEAST_REMAINDER = 1e-3  # of the largest coordinate's, in units of action: less is mostly noise
 _BALANCED_SHARE = 0.25  # of a coordinate's weight, which is the same whatever its units
 
 

@@ -24,6 +24,11 @@ def phis(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return first, second, ((second - 1 / 2) * inverse).where(~is_zero, 1 / 6)
 
 
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    rows = rows.to(matrix.dtype)
+    return rows @ matrix if matrix.ndim == 2 else (rows[..., None] * matrix).sum(1)
+
+
 class Step(NamedTuple):
     """Each is (n, d)."""
 
@@ -42,23 +47,25 @@ class Modes:
 
     @classmethod
     def of(cls, jacobian: Tensor, width: Tensor) -> "Modes":
-        """From ∂ẏ/∂y (d, d) and the sizes (d,) of y. Growing modes stay explicit."""
+        """From ∂ẏ/∂y, (d, d) or one for each path, and the sizes (d,) of y. Growth is left out."""
         matrix = (jacobian.nan_to_num(0, 0, 0) * width / width[:, None]).cpu()
-        rates, vectors = torch.linalg.eig(matrix)
-        noise = torch.randn(matrix.shape, generator=torch.Generator().manual_seed(0)).to(matrix)
-        for size in (1e-7, 1e-5, 1e-3):
-            if torch.linalg.cond(vectors) < _WORST_BASIS:
+        noise = torch.randn(matrix.shape[-2:], generator=torch.Generator().manual_seed(0))
+        noise = noise.to(matrix) * matrix.abs().amax((-2, -1), True)
+        for size in (0, 1e-7, 1e-5, 1e-3):
+            rates, vectors = torch.linalg.eig(matrix + size * noise)
+            inverse = torch.linalg.inv_ex(vectors).inverse
+            if inverse.abs().max() < _WORST_BASIS:
                 break
-            rates, vectors = torch.linalg.eig(matrix + size * matrix.abs().max() * noise)
         rates = rates - rates.real.clamp(min=0)
-        if not rates.imag.any():
-            rates, vectors = rates.real, vectors.real
-        rates, vectors = rates.to(width.device), vectors.to(width.device) * width[:, None]
-        return cls(rates, torch.linalg.inv(vectors).T, vectors.T)
+        parts = (rates, inverse.mT, vectors.mT)
+        rates, dual, basis = (
+            v.to(width.device) if rates.imag.any() else v.real.to(width) for v in parts
+        )
+        return cls(rates, dual / width[:, None], basis * width)
 
     def adjoint(self, discount: float) -> "Modes":
         """Of the costate, on its way back."""
-        return Modes(self.rates - discount, self.basis.T, self.dual.T)
+        return Modes(self.rates - discount, self.basis.mT, self.dual.mT)
 
     def step(
         self, velocity: Callable[[Tensor, int], Tensor], y: Tensor, slope: Tensor, h: Tensor
@@ -69,15 +76,14 @@ class Modes:
         half_1, half_2, half_3 = phis(z := h * rates / 2)
         phi_1, phi_2 = half_1 * (1 + z * half_1 / 2), half_1 * half_1 / 4 + half_2 / 2
         phi_3 = (half_1 * half_2 + half_2 + 2 * half_3) / 8
-        start = slope.to(rates.dtype) @ self.dual
+        start = _times(slope, self.dual)
 
         def plain(change: Tensor) -> Tensor:
-            return (change @ self.basis).real
+            return _times(change, self.basis).real
 
         def rest(change: Tensor, halves: int) -> Tensor:
             """What the linear part does not explain of the velocity, so far from y."""
-            found = velocity(y + plain(change), halves).to(rates.dtype)
-            return found @ self.dual - start - rates * change
+            return _times(velocity(y + plain(change), halves), self.dual) - start - rates * change
 
         to_middle, to_end = h / 2 * half_1 * start, h * phi_1 * start
         first = rest(to_middle, 1)

@@ -19,19 +19,24 @@ from hjdc.flow.plays import Plays
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.refinement import Found
 from hjdc.flow.state import chunks, length
-from hjdc.problem.derived import ENERGY
+from hjdc.problem.derived import ENERGY, H_P
 from hjdc.workers import in_parallel
 
-_PIECE_NUMBERS, _MOST_PIECE = 2**14, 2048  # paths times d in a thread's piece, and paths
+# Paths times d in a thread's piece: fewer cost mostly calls, and more outgrow the cache. And paths.
+_PIECE_NUMBERS, _MOST_PIECE = (2**12, 2**14), 4096
 _KICKS = (0.1, 10.0)  # times the usual p, between which their sizes are spread
-_KICK_TIMES = (0.03, 1.0)  # of T, likewise
+_KICK_TIMES = (0.1, 2.0)  # of the time to go, likewise
+_WEAKEST_MOVE = 0.1  # widths: where the control is at its limit, no push moves a path
+_SHARINGS, _FOLLOWERS = 2, 4  # rounds in which neighbours try a better way, and how many for each
+_ROUGH = 2e-2  # the tolerance of a search: its costs are then right to well within _BETTER
 _NO_GAIN = 5e-3  # of the usual cost, times the fit's relative error
 _BETTER = 2e-3  # of the usual cost: a path that gains less is taken for the same one
 
 
 def pieces(n: int, dim: int) -> list[slice]:
     """At least two, if that leaves each enough paths to be worth a thread."""
-    return chunks(n, 1, min(_PIECE_NUMBERS // dim + 64, _MOST_PIECE, max(-(-n // 2), 256)))
+    least, most = (min(numbers // dim + 64, _MOST_PIECE) for numbers in _PIECE_NUMBERS)
+    return chunks(n, 1, min(max(-(-n // 2), least), most))
 
 
 def is_shared(problem: Prepared) -> bool:
@@ -50,6 +55,16 @@ class Descent:
     def __call__(self, x: Tensor, t: Tensor, shift: Shift | None = None, finer: float = 1) -> Plays:
         player = self.player
         return player.priced(player.play(x, t, self.tolerance / finer, self.most_steps, shift))
+
+    def rough(self, usual_rows: int) -> "Descent":
+        """For a search. A play of over twice the usual steps is far off, and is given up."""
+        return Descent(self.player, _ROUGH, min(usual_rows + 20, self.most_steps))
+
+    def bar(self, cost: Tensor) -> Tensor:
+        """Below it, a path is clearly another and a better one."""
+        return (cost - _BETTER * (cost.abs() + 0.1 * self.player.scales.cost)).nan_to_num(
+            math.inf, math.inf
+        )
 
     def gain(self, plays: Plays) -> Tensor:
         """What each path would save, to second order, if its law acted on its costate."""
@@ -92,16 +107,44 @@ class Descent:
             saved = old.cost - new.cost
             took = (saved > slack) | ((saved > -30 * slack) & (left < gain[rows] + 0.01 * slack))
             took &= new.start.costate.isfinite().all(-1)
+            # The parabola through the saving that was foreseen, and the one made, has its top here.
+            own = rate[rows]
+            top = own / (2 - saved / (own * gain[rows])).nan_to_num(30, 30).clamp(0.3, 30)
+            top = top.where(gain[rows] * own > 3 * slack, 1.5 * own)
             gain[rows] = left.where(took, gain[rows])
             if is_done:
                 change = (new.start.costate - old.start.costate) / rate[rows, None]
                 done[rows] = took & is_done(rows, new, change)
-            rate[rows] = torch.where(took, (1.5 * rate[rows]).clamp(max=1), rate[rows] / 3)
+            rate[rows] = top.minimum(torch.where(took, 1.0, own / 2))
             plays = plays.replaced(rows[took], new.take(took.nonzero()[:, 0]))
-            is_open &= ~done & (rate > 0.01)
+            is_open &= ~done & (rate > 1e-3)
         return plays, done
 
-    def kicked(self, x: Tensor, t: Tensor, pairs: int, sweeps: int, seed: int) -> Plays:
+    def rivals(
+        self, x: Tensor, t: Tensor, cost: Tensor, pairs: int, sweeps: int, seed: int
+    ) -> Plays:
+        """For each point, the best of some other ways. Those that beat `cost` spread."""
+        best, scales = self._kicked(x, t, pairs, sweeps, seed), self.player.scales
+        where = torch.cat([x / scales.width, 3 * t[:, None] / self.player.problem.T], 1)
+        for _ in range(_SHARINGS):
+            wins = (best.cost < self.bar(cost)) & (t > 0)
+            finders, rows = wins.nonzero()[:, 0], (~wins).nonzero()[:, 0]
+            if not (len(finders) and len(rows)):
+                break
+            distance, nearest = torch.cdist(where[rows], where[finders]).min(1)
+            near = distance.argsort()[: max(_FOLLOWERS * len(finders), len(x) // 2)]
+            rows, leads = rows[near], best.take(finders[nearest[near]])
+            pace = (leads.t / t[rows]).nan_to_num(1, 1)
+
+            def shift(paths: Tensor, s: Tensor, of: tuple[Plays, Tensor] = (leads, pace)) -> Tensor:
+                return of[0].at(of[0].nodes.shift, paths, s * of[1][paths])
+
+            tried = self.improved(self(x[rows], t[rows], shift), sweeps)[0]
+            better = (tried.cost < best.cost[rows]).nonzero()[:, 0]
+            best = best.replaced(rows[better], tried.take(better))
+        return best
+
+    def _kicked(self, x: Tensor, t: Tensor, pairs: int, sweeps: int, seed: int) -> Plays:
         """For each point, the best of some plays that a random push sends other ways at first."""
         (n, d), generator = x.shape, torch.Generator().manual_seed(seed)
         noise = torch.randn(pairs * n, d, generator=generator, dtype=x.dtype).to(x)
@@ -109,13 +152,20 @@ class Descent:
         size, lasts = (
             a * (b / a) ** u for (a, b), u in zip((_KICKS, _KICK_TIMES), draws, strict=True)
         )
-        push = noise / length(noise)[:, None] * size[:, None] * self.player.scales.momentum
-        push, lasts = torch.cat([push, -push]), lasts.repeat(2) * self.player.problem.T
+        player = self.player
+        push = noise / length(noise)[:, None] * player.scales.momentum
+        x, t = x.repeat(pairs, 1), t.repeat(pairs)
+        p, lasts = player.fit(x, t)[1], lasts * t
+        here, there = (player.problem.hamiltonian.only((H_P,), x, q, t)[0] for q in (p, p + push))
+        # Where the usual p moves a path less than a width, the push is that much stronger.
+        moved = lasts * length((there - here) / player.scales.width)
+        push = push * (size / moved.clamp(_WEAKEST_MOVE, 1))[:, None]
+        push, lasts = torch.cat([push, -push]), lasts.repeat(2) + 1e-300
 
         def shift(paths: Tensor, elapsed: Tensor) -> Tensor:
             return push[paths] * (-((elapsed / lasts[paths]) ** 2)).exp()[:, None]
 
-        plays = self.improved(self(x.repeat(2 * pairs, 1), t.repeat(2 * pairs), shift), sweeps)[0]
+        plays = self.improved(self(x.repeat(2, 1), t.repeat(2), shift), sweeps)[0]
         return plays.take(plays.cost.view(-1, n).argmin(0) * n + torch.arange(n, device=x.device))
 
 
@@ -157,7 +207,7 @@ class Optimiser:
         # to hide the fit's error.
         error = length((plays.start.costate - gradient) / scales.momentum)
         done = descent.gain(plays) < _NO_GAIN * (error + fine) * scales.cost
-        plays, done = descent.improved(plays, 10 if tolerance else 5, is_done, done & is_first)
+        plays, done = descent.improved(plays, 5 if is_first else 10, is_done, done & is_first)
         # A path that cannot gain much more tells u well enough, if not to the tolerance.
         size, start = plays.cost.abs() + 0.1 * scales.cost, plays.start
         known = plays.finished & (done | (descent.gain(plays) < 10 * self._accuracy * size))
@@ -166,7 +216,7 @@ class Optimiser:
 
     def _in_pieces(self, work: Callable[[slice], Found], n: int, copies: int = 1) -> Found:
         problem = self.player.problem
-        parts = chunks(n, 1, max(1, pieces(n * copies, problem.dim)[0].stop // copies))
+        parts = chunks(n, 1, -(-pieces(n * copies, problem.dim)[0].stop // copies))
         found = in_parallel(work, parts, is_shared(problem))
         return Found(*map(torch.cat, zip(*found, strict=True)))
 
@@ -192,12 +242,15 @@ class Optimiser:
         self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
     ) -> tuple[Found, Tensor]:
         """The least cost found, and where it clearly beats `own`."""
-        pairs, rough = 1 + at_kinks, Descent(self.player, 1e-2, 200)
-        margin = _BETTER * (own.value.abs() + 0.1 * self.player.scales.cost)
-        bar = (own.value - margin).where(own.known, math.inf)
+        few = slice(None, None, 1 + len(x) // 16)
+        usual = self.player.play(x[few], t[few], _ROUGH, 400).sizes.double().quantile(0.8)
+        pairs, rough = 1 + at_kinks, self._descent(None).rough(int(usual))
+        bar = rough.bar(own.value).where(own.known, math.inf)
 
         def work(part: slice) -> Found:
-            leads = rough.kicked(x[part], t[part], pairs, sweeps=2 + at_kinks, seed=part.start)
+            leads = rough.rivals(
+                x[part], t[part], own.value[part], pairs, sweeps=2 + at_kinks, seed=part.start
+            )
             found = Found(*map(torch.clone, own.take(part)))
             rows = (leads.cost < bar[part]).nonzero()[:, 0]
             if len(rows):

@@ -21,6 +21,9 @@ from hjdc.flow.state import length, linearise, spread
 Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
 _NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
 _DEAREST = 1e5  # times the cost foreseen: a path that runs up so much has blown up
+# Paths get linear parts of their own if the rate changes by more than this over T in the region,
+# but only in so few dimensions that the eigenvectors cost less than the steps that they save.
+_UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
 _SWITCHING_STEPS = 160  # over T, at most, where the control jumps: it may do so without end
 # An endless play lasts for so many e-foldings of its discount, or else for so many times T. It has
@@ -58,7 +61,26 @@ class Player:
             t = torch.full_like(y[:, 0], problem.T)
             return self._rates(y, fit(rest.expand_as(y) if problem.switches else y, t)[1], t)[0]
 
-        self.modes = Modes.of(linearise(velocity, rest[None], _NUDGE * width)[0], width)
+        loop = linearise(velocity, rest[None], _NUDGE * width)[0]
+        self._modes, t = Modes.of(loop, width), torch.full_like(x[:, 0], problem.T)
+        self._feedback: Tensor | None = None
+        if problem.dim <= _MOST_LOCAL_DIM:
+            usual = self._held(rest[None], fit(rest[None], t[:1])[1], t[:1])
+            change = (self._held(x, p, t) - usual).nan_to_num(0, 0, 0)
+            rates = torch.linalg.eigvals(change.cpu()).abs().amax(1)
+            if rates.quantile(0.9) * problem.T > _UNEVEN_STIFFNESS:
+                self._feedback = loop - usual
+
+    def _held(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
+        """∂ẋ/∂x (n, d, d) at fixed p."""
+        p, t = (v.repeat_interleave(x.shape[1], 0) for v in (p, t))
+        return linearise(lambda y: self._rates(y, p, t)[0], x, 1e-6 * self.scales.width)
+
+    def _modes_at(self, x: Tensor, p: Tensor, t: Tensor) -> Modes:
+        """Those at rest, unless the stiffness changes so much that each point needs its own."""
+        if self._feedback is None:
+            return self._modes
+        return Modes.of(self._held(x, p, t) + self._feedback, self.scales.width)
 
     def durations(self, t: Tensor) -> Tensor:
         problem = self.problem
@@ -96,7 +118,7 @@ class Player:
 
         duration, here = self.durations(t), [v.clone() for v in look(every, x, 0 * t)]
         record, sizes = [(every, 0 * every, *(v.clone() for v in here[1:]))], torch.ones_like(every)
-        velocity, elapsed, y, _, _, running = here
+        velocity, elapsed, y, p, _, running = here
         size = self.fit(x, t)[0].abs().clamp(min=0.1 * scales.cost)
         shortest = problem.T / _SWITCHING_STEPS if problem.switches else 0.0
         shortest *= min(1.0, (1e3 * tolerance) ** 0.5)
@@ -119,7 +141,8 @@ class Player:
             ) -> Tensor:
                 return look(at[0], z, at[1] + halves / 2 * at[2])[0]
 
-            step = self.modes.step(moving, y[rows], velocity[rows], span)
+            modes = self._modes_at(y[rows], p[rows], self.to_go(t[rows], now))
+            step = modes.step(moving, y[rows], velocity[rows], span)
             both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
             middle, end = zip(*(v.chunk(2) for v in both), strict=True)
             bend = (running[rows] - 2 * middle[5] + end[5]).abs() * span / 3
@@ -176,7 +199,7 @@ class Player:
 
     def priced(self, plays: Plays) -> Plays:
         """With the gradient of the cost at every node, by the adjoint of the closed loop."""
-        problem, nodes, modes = self.problem, plays.nodes, self.modes.adjoint(self.problem.discount)
+        problem, nodes = self.problem, plays.nodes
         H, width = problem.hamiltonian, self.scales.width
         t, costate = self.to_go(plays.t[plays.owner], nodes.elapsed), torch.zeros_like(nodes.p)
         costate[plays.last] = self._ending(nodes.x[plays.last], plays.t)[1]
@@ -208,6 +231,9 @@ class Player:
                 return rate(end - halves, own)
 
             h = nodes.elapsed[end] - nodes.elapsed[end - 2]
-            step = modes.step(moving, costate[end], rate(end, costate[end]), h)
+            modes = self._modes_at(nodes.x[end - 1], nodes.p[end - 1], t[end - 1])
+            step = modes.adjoint(problem.discount).step(
+                moving, costate[end], rate(end, costate[end]), h
+            )
             costate[end - 1], costate[end - 2] = step.middle, step.end
         return plays.with_costate(costate)

@@ -191,7 +191,12 @@ def plan_march(
     # A window's few steps are not limited by the noise of its batches.
     goal = tuning.MARCH_GOAL["viscosity" if is_viscous else "mean"]
     rounds = size_rounds(settings, goal, directions, tuning.ROUNDS, spare, doubles_batch=False)
-    most_steps = tuning.SWITCHING_STEPS if problem.switches else tuning.MOST_TRACE_STEPS
+    # Most paths meet no switch within a window, so their error says nothing of those that do.
+    steps = (
+        (tuning.SWITCHING_STEPS,) * 2
+        if problem.switches and not has_lines
+        else (1, tuning.MOST_TRACE_STEPS)
+    )
     reason = "solution=viscosity" if is_viscous else "the answer is wanted on a region"
     if flight is not None:
         reason = f"the particles from rho0 fly apart by t={flight:.3g}"
@@ -217,7 +222,7 @@ def plan_march(
         rounds=rounds,
         lines=lines,
         warnings=tuple(warnings),
-        steps=tuple(_trace_steps(settings, k, K, most_steps) for k in range(K)),
+        steps=tuple(_trace_steps(settings, k, K, *steps) for k in range(K)),
         integration_tolerance=settings.integrator.tolerance
         * (tuning.EXACT_TIGHTENING if is_exact else tuning.MARCH_LOOSENING),
         is_straight=has_lines and scheme == "euler",
@@ -261,9 +266,9 @@ def _march_edges(
     return edges, why, warnings
 
 
-def _trace_steps(settings: Settings, k: int, K: int, most: int) -> range:
+def _trace_steps(settings: Settings, k: int, K: int, fewest: int, most: int) -> range:
     """Multiples of window k's share of M, or just the steps that were asked for."""
     M, substeps = settings.M, settings.integrator.substeps
     share = (k + 1) * M // K - k * M // K if M else 1
-    least = share * (substeps or 1)
+    least = share * (substeps or (1 if M else fewest))
     return range(least, (least if M and substeps else max(least, most)) + 1, share)

@@ -64,7 +64,10 @@ class Policy:
         tolerance = tolerance_for(plan.accuracy * (1 if is_last else tuning.EARLY_LOOSENING))
         player = Player(self.problem, fit, self.frame.rest, frame.onset or 0.0)
         descent = Descent(player, tolerance, plan.most_steps)
-        N = max(math.ceil(plan.N * share / plan.shares[-1]), min(plan.N, tuning.LEAST_PLAYS))
+        N = max(
+            math.ceil(plan.N * share / plan.shares[-1]),
+            min(plan.N, tuning.LEAST_PLAYS // (1 + plan.explores)),
+        )
         held = tuning.PLAY_HELD_OUT
         t, data = self._label(descent, N + held, stream(plan.seed, "plays", k), is_last)
         held = min(held * tuning.PLAY_LABELS, len(t) // 4)
@@ -137,9 +140,12 @@ class Policy:
         """The plays that were finished, and how many of those from x were not."""
         plays = descent.improved(descent(x, t), self.plan.sweeps)[0]
         if self.plan.explores:
-            others = descent.kicked(x, t, 1, tuning.KICK_SWEEPS, seed)
-            rows = (others.cost < plays.cost).nonzero()[:, 0]
-            plays = plays.replaced(rows, descent.improved(others.take(rows), 1)[0])
+            rough = descent.rough(int(plays.sizes.median()))
+            others = rough.rivals(x, t, plays.cost, 1, tuning.KICK_SWEEPS, seed)
+            if len(rows := (others.cost < descent.bar(plays.cost)).nonzero()[:, 0]):
+                others = descent.improved(descent.again(others.take(rows), 0 * t[rows]), 1)[0]
+                better = (others.cost < plays.cost[rows]).nonzero()[:, 0]
+                plays = plays.replaced(rows[better], others.take(better))
         lost, x = int((~plays.finished).sum()), x.clone()
         for _ in range(tuning.RETREATS):  # the policy learns outwards from where it holds
             if not len(rows := (~plays.finished).nonzero()[:, 0]):

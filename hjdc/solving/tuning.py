@@ -58,7 +58,7 @@ MARCH_HELD_OUT = 256  # in each window
 MARCH_STRAYS = 2  # of them may have found another sheet, which no training can mend
 LABEL_NUMBERS = 2**16  # points times d in one thread's piece: near the cache, yet not all overhead
 MOST_TRACE_STEPS = 32  # in a window, where RK4 needs under ten unless H is rough
-SWITCHING_STEPS = 4  # at most where ∂H/∂p jumps: more only place each switch a little better
+SWITCHING_STEPS = 6  # where ∂H/∂p jumps: more only place each switch a little better
 SWITCHING_POINTS = 0.25  # of the usual ones: such labels have two digits, which fewer will show
 MARCH_LOOSENING = 5  # of integrator.tolerance: a window's fit is no better, and steps are dear
 SCOUT_SHARE = 0.12  # of the steps, for a first march that need only show where paths come from
@@ -90,7 +90,7 @@ DEAR_START, DEAREST_START = 2, 30
 LATER_STARTS = 0.5  # the share of plays that start after physical time 0
 # Each round's share of the steps. A smooth policy converges as Newton's method does, so early
 # rounds may be rough; a kink moves only a little in each.
-PLAY_SHARES, EXPLORING_SHARES = (0.02, 0.04, 0.08, 0.16, 0.7), (*[0.06] * 6, 0.14, 0.5)
+PLAY_SHARES, EXPLORING_SHARES = (0.02, 0.04, 0.08, 0.16, 0.7), (*[0.07] * 4, 0.17, 0.55)
 PLAY_WORK, MOST_PLAY_WORK = 0.5, 4.5  # as a share of a cloud's: for each dimension, and at most
 PLAYS, MOST_PLAYS = 1536, 16384  # in the last round, likewise
 EXPLORING_PLAYS = 0.5  # of those, where each is tried in several ways
@@ -103,7 +103,7 @@ KICK_SWEEPS = 2  # after which a pushed play shows whether its way is the better
 RETREATS = 3  # how often a start whose play was lost is moved towards the state of rest
 STEEPEST_LABEL = 20  # times the usual |∇u|
 MOST_LOST = 0.5  # the share of the last round's plays: beyond it there is no answer to give
-PLAY_RATE, PLAY_FLOOR = 0.5, 0.3  # as WARM_RATE and MARCH_FLOOR
+PLAY_RATE, PLAY_FLOOR = 0.5, 0.03  # as WARM_RATE and MARCH_FLOOR
 PLAY_GOAL = 1e-2
 PLAY_SNAPSHOTS = 7
 ANCHOR_ERROR = (
