@@ -9,6 +9,7 @@ import torch
 from cases import case, measured
 
 import hjdc
+from hjdc import presets
 from hjdc.fitting.data import TrainingSet
 from hjdc.fitting.loop import Stage, train
 from hjdc.fitting.losses import Regression, SquaresOrDistance
@@ -16,6 +17,7 @@ from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
 from hjdc.model.network import Network
+from hjdc.problem.spec import problem_from_spec
 from hjdc.workers import sharing_cores
 
 
@@ -37,6 +39,7 @@ def speeds():
     solution = hjdc.solve(problem, progress=False)
     network, batch = solution._field.windows[0].network, solution.info["settings"]["train"]["batch"]
     figures = queries(solution, problem.density.draw(10**6, 0)) | training_step(network, batch)
+    figures |= control_at_a_point("van_der_pol") | control_at_a_point("quadcopter12d")
     return figures | optimizers(network, windows=1) | optimizers(network, windows=3)
 
 
@@ -56,6 +59,14 @@ def queries(solution, x):
         "share of errors right to 20%": float(((ratio - 1).abs() < 0.2).double().mean()),
         "seconds to refine them to 1e-6": seconds(lambda: solution.refine(y, t, 1e-6), 1),
     }
+
+
+def control_at_a_point(example):
+    """The network has its default size, and its time does not depend on the training."""
+    problem = problem_from_spec(presets.compose(example=example))
+    solution = hjdc.solve(problem, progress=False, N=256, train={"iterations": 300})
+    x = problem.density.draw(1, seed=0)[0].numpy()
+    return {f"ms for one control, {example}": 1e3 * seconds(lambda: solution.control(x, 0.3), 500)}
 
 
 def training_step(network, batch):

@@ -160,6 +160,6 @@ def test_a_played_file_runs_resumes_answers_and_exports(cli, tmp_path, monkeypat
     assert solution.value(x[3], t[3]) == pytest.approx(solution.value(x, t)[3], abs=1e-5)
     assert cli("export", "run")[0] == 0
     session = onnxruntime.InferenceSession(tmp_path / "run/solution.onnx")
-    value, found = session.run(["value", "control"], {"x": x + [4 * math.pi, 0], "t": t})
+    value, found = session.run(["value", "control"], {"x": np.add(x, [4 * math.pi, 0]), "t": t})
     assert relative(value, solution.value(x, t)) < 1e-5
     assert relative(found, solution.control(x, 2 - t)) < 1e-4

@@ -1,9 +1,8 @@
 """The played policy: its integrator, its adjoint, the Riccati start, and whole solves."""
 
 import math
-import sys
-from pathlib import Path
 
+import control_references as references
 import numpy as np
 import pytest
 import torch
@@ -18,9 +17,6 @@ from hjdc.flow.player import Player
 from hjdc.flow.prepared import Prepared
 from hjdc.problem.spec import problem_from_spec
 from hjdc.solving.opening import open_play
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
-import control_references as references
 
 A, B = np.array([[0, 1, 0], [2, -0.3, 1], [0, 0, -1.0]]), np.array([[0], [0.3], [1.0]])
 STIFF = A + np.array([[0, 0, 0], [0, 0, 1e3], [0, 0, -2e3]])
@@ -104,7 +100,7 @@ def test_an_infinite_horizon_is_the_algebraic_riccati_solution(matrix, discount,
     solution.save(tmp_path)
     solution = hjdc.load(tmp_path)
     P = solve_continuous_are(matrix - discount / 2 * np.eye(3), B, np.eye(3), 1)
-    assert solution.T == math.inf and solution.info["gradient_error"] < 1e-4
+    assert math.inf == solution.T and solution.info["gradient_error"] < 1e-4
     assert relative(solution.gradient(POINTS), POINTS @ P) < 1e-6
     assert relative(solution.control(POINTS, 1e6), -POINTS @ P @ B) < 1e-6
     assert solution.residual(POINTS).max() < 1e-4
@@ -220,5 +216,22 @@ def test_a_loop_that_mostly_cannot_be_held_says_so():
         horizon=math.inf,
         region=hjdc.Uniform(-5, 5, dim=1),
     )
-    with pytest.raises(hjdc.SolveError, match="does not settle.*not finite"):
+    with pytest.raises(hjdc.SolveError, match=r"does not settle.*not finite"):
         hjdc.solve(problem, N=16, **BRIEF)
+
+
+def test_a_free_control_is_played_at_a_price_that_the_run_names():
+    """ẋ = c within ±1 at a cost of x²: full speed to the origin costs |x|³/3."""
+    problem = hjdc.ControlProblem(
+        f="0*x",
+        B=[1],
+        q="x@x",
+        R=0,
+        limits=(-1, 1),
+        horizon=math.inf,
+        region=hjdc.Uniform(-1, 1, dim=1),
+    )
+    solution, x = hjdc.solve(problem, N=64, **BRIEF), np.linspace(-1, 1, 20)[:, None]
+    assert relative(solution.value(x), abs(x) ** 3 / 3) < 2e-2
+    assert np.array_equal(solution.control(x), -np.sign(x))
+    assert "small price" in solution.info["warnings"][0]

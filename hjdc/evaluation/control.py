@@ -43,11 +43,11 @@ def _has_lqr(H: ControlHamiltonian, x: Tensor) -> bool:
 
 def _played(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
     frame, fits = judge.field.frame, dict[str, Any](learned=judge.field)
-    if _has_lqr(H, x) and not frame.rest.any() and not H.has_free_controls:
+    if _has_lqr(H, x) and not frame.rest.any():
         fits["LQR"] = lambda y, t: frame.bare(y, t.new_tensor([frame.end]))
     players = {name: player(judge.problem, judge.field, fit) for name, fit in fits.items()}
     shown = judge.problem.T * (1 + judge.problem.is_endless)
-    return {name: played(own, H, x, _STEPS, shown, _ROUGH) for name, own in players.items()}
+    return {name: played(own, x, _STEPS, shown, _ROUGH) for name, own in players.items()}
 
 
 def _simulated(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:

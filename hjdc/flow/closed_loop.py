@@ -51,7 +51,6 @@ def simulate(
 @torch.no_grad()
 def played(
     player: Player,
-    H: ControlHamiltonian,
     x: Tensor,
     steps: int,
     duration: float | None = None,
@@ -61,6 +60,8 @@ def played(
 
     A path that blows up is NaN from then on. If it does so, or does not settle, its cost is inf.
     """
+    H = player.problem.original.hamiltonian
+    assert isinstance(H, ControlHamiltonian)
     problem, n, steps = player.problem, len(x), count(steps, "steps")
     end = duration or problem.T * (_ENDLESS if problem.is_endless else 1)
     times = torch.linspace(0, end, steps + 1, dtype=x.dtype, device=x.device)

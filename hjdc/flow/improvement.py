@@ -24,7 +24,7 @@ from hjdc.workers import in_parallel
 
 # Paths times d in a thread's piece: fewer cost mostly calls, and more outgrow the cache. And paths.
 _PIECE_NUMBERS, _MOST_PIECE = (2**12, 2**14), 4096
-_KICKS = (0.1, 10.0)  # times the usual p, between which their sizes are spread
+_KICKS = (0.2, 20.0)  # times the usual p, between which their sizes are spread
 _KICK_TIMES = (0.1, 2.0)  # of the time to go, likewise
 _WEAKEST_MOVE = 0.1  # widths: where the control is at its limit, no push moves a path
 _SHARINGS, _FOLLOWERS = 2, 4  # rounds in which neighbours try a better way, and how many for each
@@ -58,7 +58,7 @@ class Descent:
 
     def rough(self, usual_rows: int) -> "Descent":
         """For a search. A play of over twice the usual steps is far off, and is given up."""
-        return Descent(self.player, _ROUGH, min(usual_rows + 20, self.most_steps))
+        return Descent(self.player, _ROUGH, min(usual_rows + 30, self.most_steps))
 
     def bar(self, cost: Tensor) -> Tensor:
         """Below it, a path is clearly another and a better one."""
@@ -178,7 +178,7 @@ class Optimiser:
         self.can_search = not player.problem.is_quadratic  # then there is one optimum
 
     def _descent(self, tolerance: float | None) -> Descent:
-        if tolerance is None or self.player.problem.switches:
+        if tolerance is None:
             return Descent(self.player, min(tolerance_for(self._accuracy), 6e-3), 1000)
         return Descent(self._precise, min(tolerance_for(tolerance), 1e-3), 6000)
 
@@ -194,14 +194,14 @@ class Optimiser:
 
             plays = self._descent(None).improved(plays, 10, is_near)[0]
             plays = descent.again(plays, 0 * plays.t)
-        is_rough, fine = self.player.problem.switches, tolerance or self._accuracy
+        fine = tolerance or self._accuracy
 
         def is_done(rows: Tensor, new: Plays, change: Tensor) -> Tensor:
             costate, size = new.start.costate / scales.momentum, new.cost.abs() + 0.1 * scales.cost
             error = length(costate - gradient[rows] / scales.momentum)
             allowed = 10 * fine * (0.1 + length(costate)) if tolerance else 0.3 * error + fine
-            is_least = descent.gain(new) < (3e-3 if is_rough else fine) * size
-            return is_least & ((length(change / scales.momentum) < allowed) | is_rough)
+            is_least = descent.gain(new) < fine * size
+            return is_least & (length(change / scales.momentum) < allowed)
 
         # The costate is off by the slope of what could be gained, which is mostly far too little
         # to hide the fit's error.
@@ -212,7 +212,7 @@ class Optimiser:
         size, start = plays.cost.abs() + 0.1 * scales.cost, plays.start
         known = plays.finished & (done | (descent.gain(plays) < 10 * self._accuracy * size))
         known &= start.costate.isfinite().all(-1)
-        return Found(start.value, start.costate, done & known & (not is_rough), known)
+        return Found(start.value, start.costate, done & known, known)
 
     def _in_pieces(self, work: Callable[[slice], Found], n: int, copies: int = 1) -> Found:
         problem = self.player.problem

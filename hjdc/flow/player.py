@@ -25,7 +25,6 @@ _DEAREST = 1e5  # times the cost foreseen: a path that runs up so much has blown
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
 _UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
-_SWITCHING_STEPS = 160  # over T, at most, where the control jumps: it may do so without end
 # An endless play lasts for so many e-foldings of its discount, or else for so many times T. It has
 # settled if it then costs less in a time T than this share of the usual cost.
 _DISCOUNTED, _UNDISCOUNTED, _SETTLED = 16, 200, 1e-4
@@ -59,7 +58,7 @@ class Player:
 
         def velocity(y: Tensor) -> Tensor:
             t = torch.full_like(y[:, 0], problem.T)
-            return self._rates(y, fit(rest.expand_as(y) if problem.switches else y, t)[1], t)[0]
+            return self._rates(y, fit(y, t)[1], t)[0]
 
         loop = linearise(velocity, rest[None], _NUDGE * width)[0]
         self._modes, t = Modes.of(loop, width), torch.full_like(x[:, 0], problem.T)
@@ -120,11 +119,9 @@ class Player:
         record, sizes = [(every, 0 * every, *(v.clone() for v in here[1:]))], torch.ones_like(every)
         velocity, elapsed, y, p, _, running = here
         size = self.fit(x, t)[0].abs().clamp(min=0.1 * scales.cost)
-        shortest = problem.T / _SWITCHING_STEPS if problem.switches else 0.0
-        shortest *= min(1.0, (1e3 * tolerance) ** 0.5)
         h = (tolerance**0.5 / length(velocity / scales.width)).clamp(max=0.01 * problem.T)
         widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
-        soon = scales.onset or problem.T
+        soon, spent = scales.onset or problem.T, torch.zeros_like(t)
         is_lost = ~(velocity.sum(-1) + running).isfinite()
         for _ in progress.counted("playing", range(most_steps + len(problem.hamiltonian.breaks))):
             if not len(rows := ((elapsed < duration) & ~is_lost).nonzero()[:, 0]):
@@ -133,7 +130,7 @@ class Player:
             stop = self._next_stop(t[rows], now, duration[rows])
             if stops is not None:
                 stop = stop.minimum(stops[torch.bucketize(now, stops, right=True)])
-            later = (now + h[rows].clamp(min=shortest)).minimum(stop)
+            later = (now + h[rows]).minimum(stop)
             span = later - now
 
             def moving(
@@ -146,15 +143,22 @@ class Player:
             both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
             middle, end = zip(*(v.chunk(2) for v in both), strict=True)
             bend = (running[rows] - 2 * middle[5] + end[5]).abs() * span / 3
-            error = length(step.error / widths[rows]).maximum(bend / size[rows]) / tolerance
+            error = (
+                length(step.error / widths[rows]).maximum(
+                    bend
+                    / size[rows].maximum(spent[rows] + span.clamp(max=problem.T) * middle[5].abs())
+                )
+                / tolerance
+            )
             error = error.nan_to_num(math.inf)
-            took = (error <= 1) | ((h[rows] <= shortest) & (error < math.inf))
+            took = error <= 1
             moved = rows[took]
             for i, node in enumerate((middle, end)):
                 record.append((moved, sizes[moved] + i, *(v[took] for v in node[1:])))
             for mine, theirs in zip(here, end, strict=True):
                 mine[moved] = theirs[took]
             sizes[moved] += 2
+            spent[moved] += (span * middle[5].abs() * (-problem.discount * now).exp())[took]
             widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
             following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
@@ -163,7 +167,7 @@ class Player:
         finished = (elapsed >= duration) & ~is_lost
         if problem.is_endless:
             faded = (-problem.discount * elapsed).exp() < _SETTLED
-            settled = running.abs() * problem.T < _SETTLED * size * (1 + 30 * problem.switches)
+            settled = running.abs() * problem.T < _SETTLED * size
             finished = ~is_lost & (faded if problem.discount else settled)
         return self._valued(record, sizes, t, finished)
 
@@ -212,12 +216,6 @@ class Player:
                 x.repeat(2, 1), torch.cat([p, p + share * gap]), s.repeat(2)
             )
             (pull, beside), (here, there) = H_x.chunk(2), H_p.chunk(2)
-            if problem.switches:  # a control that jumps has no derivative, so it is held
-                is_held = length((there - here) / width) * problem.T < 1e-3
-                beside, there = (
-                    beside.where(is_held[:, None], pull),
-                    there.where(is_held[:, None], here),
-                )
             # How the path would move if the law acted on the costate, and what ψ makes of that.
             turn = (there - here) / share
             reach = _NUDGE / length(turn / width)[:, None].clamp(min=1e-200)

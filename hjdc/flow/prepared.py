@@ -15,11 +15,13 @@ import torch
 from torch import Tensor
 
 from hjdc.flow.structure import agree, probe_points, structure, switches, time_breaks
+from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.derived import Derived, Replay
 from hjdc.problem.hamiltonian import Mirrored
 from hjdc.problem.problem import Problem
 
 log = logging.getLogger(__name__)
+SOFTENING = 2e-3  # of the usual running cost, at a limit: less makes the loop stiffer for little
 
 
 @contextmanager
@@ -102,6 +104,18 @@ class Prepared(Problem):
         twin = copy.copy(self)
         twin.rho0, twin.region = None, self.density
         return twin
+
+    @functools.cached_property
+    def softened(self) -> "Prepared":
+        """With a small price on each free control, whose law then has a slope, not a jump."""
+        H, x = self.original.hamiltonian, self.density.draw(512, seed=0).to(self.device)
+        if not (isinstance(H, ControlHamiltonian) and H.has_free_controls):
+            return self
+        running = H.q(x, self.probe[2])
+        usual = float((running - running.min()).mean() + self.g(x).std() / self.T) or 1.0
+        twin = copy.copy(self.original)
+        twin.hamiltonian = H.priced(SOFTENING * usual)
+        return Prepared(twin, self.device)
 
     def looked_at_for(self, span: float) -> "Prepared":
         twin = copy.copy(self)

@@ -61,12 +61,9 @@ class Linearisation:
         self.problem, self.H = problem, H
         self.sample = x = problem.density.draw(512, seed=0, sobol=True).to(problem.device)
         self.width, self.is_exact = spread(x), problem.is_quadratic
-        running, final = self.q(x, 0 * x[:, 0]), problem.g(x).to(x) / problem.T
+        running = self.q(x, 0 * x[:, 0])
         self.size = float((running - running.min()).mean())
         self.R = H.R.to(x)
-        if H.limits is not None:  # a free control gets the price at which it would reach its limits
-            price = ((self.size + final.std()) or 1.0) / H.limits.to(x).square().amax(0)
-            self.R = self.R + (price * (self.R.diag() == 0)).diag()
         self.centre = self._cheapest(lambda y: self.q(y, 0 * y[:, 0]) + problem.g(y) / problem.T)
 
     def q(self, x: Tensor, t: Tensor) -> Tensor:

@@ -168,7 +168,7 @@ class Solution:
         if self._field.is_played:
             with torch.no_grad(), sharing_cores():
                 own = player(self._truth("rollout").problem, self._field)
-                paths = closed_loop.played(own, H, points.detach(), steps, duration)
+                paths = closed_loop.played(own, points.detach(), steps, duration)
         else:
             paths = closed_loop.simulate(H.rates, g, law, points, self.T, steps)
         times, states, controls, cost = paths

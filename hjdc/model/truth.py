@@ -21,7 +21,9 @@ _POINTS = 2**14  # at once, to bound the memory
 def player(problem: Prepared, field: Field, fit: Fitted | None = None) -> Player:
     """For a field that was made by playing. `fit` is played in its place."""
     frame = field.frame
-    return Player(problem.looked_at_for(frame.end), fit or field, frame.rest, frame.onset or 0.0)
+    return Player(
+        problem.softened.looked_at_for(frame.end), fit or field, frame.rest, frame.onset or 0.0
+    )
 
 
 @dataclass

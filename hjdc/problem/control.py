@@ -1,5 +1,6 @@
 """The Hamiltonian of an optimal control problem."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable
@@ -92,7 +93,17 @@ class ControlHamiltonian(Hamiltonian):
             self.constant_B = formula.trial_value.reshape(dim, self.controls)
         self.R = self._weight(constant(R, "R", dim, parameters), limits is not None)
         self.limits = None if limits is None else self._box(limits, parameters)
-        self._is_free = self.R.diag() == 0
+        self._weigh(self.R)
+
+    def priced(self, cost: float) -> "ControlHamiltonian":
+        """With this running cost for each free control at its further limit."""
+        assert self.limits is not None
+        twin = copy.copy(self)
+        twin._weigh(self.R + (2 * cost * self._is_free / self.limits.square().amax(0)).diag())
+        return twin
+
+    def _weigh(self, R: Tensor) -> None:
+        self.R, self._is_free = R, R.diag() == 0
         self.has_free_controls = bool(self._is_free.any())
         self._inverse_R = torch.linalg.inv(self.R + self._is_free.diag())
 

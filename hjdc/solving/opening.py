@@ -30,12 +30,12 @@ class Opening:
 
 
 def open_play(problem: Prepared) -> Opening:
-    start = regulator(problem)
+    start = regulator(problem := problem.softened)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
     frame, earliest, steps = _frame(problem, start), 0.0, 0
     if not problem.is_quadratic:
         earliest, steps = _pilot(Player(problem, frame.bare, frame.rest, start.onset), frame)
-    has_kinks = problem.switches or bool(problem.periodic) or not _has_convex_costs(problem)
+    has_kinks = bool(problem.periodic) or not _has_convex_costs(problem)
     return Opening(problem, frame, start.rests, start.rate, earliest, steps, has_kinks)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from hjdc.flow.prepared import Prepared
+from hjdc.flow.prepared import SOFTENING, Prepared
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.solving import tuning
 from hjdc.solving.opening import Opening
@@ -12,6 +12,12 @@ from hjdc.solving.refusals import against_playing
 from hjdc.solving.settings import Settings
 from hjdc.solving.sizing import describe_training, size_rounds, size_training
 from hjdc.solving.survey import RegionSurvey
+
+_SOFTENED = (
+    f"A free control is played at a small price, {SOFTENING:.1%} of the usual running cost at its "
+    "limit, so that it cannot chatter. u is too large by about that share, which the reported "
+    "errors, refine and rollout leave out."
+)
 
 
 def too_long_a_march(problem: Prepared, settings: Settings, survey: RegionSurvey) -> str | None:
@@ -27,7 +33,7 @@ def too_long_a_march(problem: Prepared, settings: Settings, survey: RegionSurvey
     return None
 
 
-def plan_play(settings: Settings, opening: Opening, reason: str) -> PlayPlan:
+def plan_play(settings: Settings, opening: Opening, reason: str, is_softened: bool) -> PlayPlan:
     problem, kinks, effort = opening.problem, settings.network.kinks, settings.train.effort
     has_kinks = opening.may_have_kinks if kinks is None else kinks > 0
     is_exact, d = problem.is_quadratic and not has_kinks, max(int(problem.matters.sum()), 1)
@@ -70,7 +76,7 @@ def plan_play(settings: Settings, opening: Opening, reason: str) -> PlayPlan:
         training=training,
         rounds=rounds,
         lines=lines,
-        warnings=(),
+        warnings=(_SOFTENED,) * is_softened,
         shares=shares,
         accuracy=accuracy,
         most_steps=tuning.PLAY_STEPS * (4 if is_exact else 1),

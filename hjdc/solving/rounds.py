@@ -40,8 +40,8 @@ def fit_all(source: Source, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
     if fit.lost:
         total = plan.N * (1 if fit.cloud else plan.windows)
         fit.warnings.append(
-            f"{fit.lost} of about {total} particles blew up or went astray, and were not trained on. "
-            "That matters only if the check leaves points unchecked."
+            f"{fit.lost} of about {total} particles blew up or went astray, and were not trained "
+            "on. If the check leaves points unchecked, try a shorter T or a smaller region."
         )
     return fit
 

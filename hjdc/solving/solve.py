@@ -172,7 +172,9 @@ def _planned(
     """If it `gives_way`, any sign of kinks raises `Crossing`."""
 
     def playing(reason: str) -> tuple[Plan, Source]:
-        plan = plan_play(settings, opening := open_play(problem), reason)
+        plan = plan_play(
+            settings, opening := open_play(problem), reason, problem.softened is not problem
+        )
         return plan, Policy(plan, opening)
 
     if reason := must_play(problem.original):
