@@ -25,7 +25,7 @@ X = np.random.default_rng(0).uniform(-1, 1, (30, 2))
 def planned(problem, **keywords):
     settings = settings_from_keywords("fast", keywords)
     prepared = checked(problem, settings)
-    return prepared, solve._planned(prepared, settings, ALONE)[0]
+    return prepared, solve._planned(prepared, settings, ALONE, False)[0]
 
 
 @pytest.mark.parametrize("where", [{}, {"region": hjdc.Uniform(dim=3)}], ids=["cloud", "march"])
