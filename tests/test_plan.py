@@ -13,7 +13,7 @@ from scipy.special import erf
 
 import hjdc
 from hjdc import progress
-from hjdc.solving import rounds, solve, tuning
+from hjdc.solving import choice, rounds, tuning
 from hjdc.solving.forecast import announce
 from hjdc.solving.ranks import ALONE
 from hjdc.solving.refusals import checked
@@ -25,7 +25,7 @@ X = np.random.default_rng(0).uniform(-1, 1, (30, 2))
 def planned(problem, **keywords):
     settings = settings_from_keywords("fast", keywords)
     prepared = checked(problem, settings)
-    return prepared, solve._planned(prepared, settings, ALONE, False)[0]
+    return prepared, choice.planned(prepared, settings, ALONE)[0]
 
 
 @pytest.mark.parametrize("where", [{}, {"region": hjdc.Uniform(dim=3)}], ids=["cloud", "march"])

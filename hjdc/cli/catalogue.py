@@ -56,18 +56,13 @@ def _measured(folder: Path) -> dict[str, dict[str, Any]]:
         config = read_config(path.parent)
         if (name := config.get("name")) in presets.options("example"):
             original = presets.compose(example=name)
-            keys = ("dim", "T", "hamiltonian", "g", "rho0", "region")
-            is_alike = original["solution"] in (None, config["solution"])
-            is_alike &= (
-                config["solution"] == "mean"
-                or "f" in config["hamiltonian"]
-                or bool(original["solution"])
+            usual = ("mean", "viscosity") if "f" in original["hamiltonian"] else ("mean",)
+            is_alike = config["solution"] in (
+                (original["solution"],) if original["solution"] else usual
             )
-            is_alike &= all(
-                (config.get(k) or None) == (original[k] or None)
-                for k in (*keys, "discount", "periodic")
-            )
-            if is_alike:
+            # Older configs lack the last two keys.
+            keys = ("dim", "T", "hamiltonian", "g", "rho0", "region", "discount", "periodic")
+            if is_alike and all((config.get(k) or 0) == (original[k] or 0) for k in keys):
                 is_swept = (path.parent.parent / "sweep.json").exists()
                 runs.setdefault((name, config["recipe"]), {}).setdefault(is_swept, []).append(
                     metrics

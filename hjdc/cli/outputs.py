@@ -76,12 +76,13 @@ class Figures:
 
 def findings(metrics: dict[str, Any]) -> list[str]:
     """The result in sentences."""
+    is_endless = metrics.get("stationary")
     if metrics["scored_times"]:
         first, last = metrics["scored_times"]
+        when = "" if is_endless else f" at times from {first:.3g} to {last:.3g}"
         lines = [
             f"Gradient error {cell(metrics['gradient_error'])}, value error "
-            f"{cell(metrics['value_error'])}, against {metrics['scored_against']} at times from "
-            f"{first:.3g} to {last:.3g}."
+            f"{cell(metrics['value_error'])}, against {metrics['scored_against']}{when}."
         ]
     else:
         lines = [
@@ -89,7 +90,8 @@ def findings(metrics: dict[str, Any]) -> list[str]:
         ]
     if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
         gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
-        lines.append(f"At the final time: gradient error {gradient}, value error {value}.")
+        where = "In the region alone" if is_endless else "At the final time"
+        lines.append(f"{where}: gradient error {gradient}, value error {value}.")
     drift = (
         "" if metrics["energy_drift"] is None else f", energy drift {cell(metrics['energy_drift'])}"
     )
@@ -135,9 +137,11 @@ def write_report(
     problem = {key: config.get(key) or None for key in PROBLEM_KEYS}
     unused = ("name", "description", "paper", *PROBLEM_KEYS)
     numbers = {key: value for key, value in metrics.items() if key not in ("warnings", "verdict")}
+    terms = "discount·u + " * bool(config.get("discount")) + "H(x, ∇u) = 0"
+    equation = terms if metrics.get("stationary") else f"u_t + {terms}, with u = g at t = 0"
     sections = [
         Section("Result", [metrics["verdict"], *findings(metrics)]),
-        Section("Problem", ["u_t + H(x, ∇u) = 0, with u = g at t = 0."], rows(problem, 6)),
+        Section("Problem", [f"{equation}."], rows(problem, 6)),
         Section("Figures", figures=figures),
         Section("Numbers", rows=rows(numbers, 4)),
         Section("Settings", rows=rows({k: v for k, v in config.items() if k not in unused}, 6)),

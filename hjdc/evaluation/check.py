@@ -105,7 +105,7 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         gradient, value = (
             metrics.get(f"final_{name}_error") or 0 for name in ("gradient", "value")
         )
-        when = " at the final time"
+        when = " in the region" if judge.problem.is_endless else " at the final time"
         if max(gradient, value) <= 2 * LARGE_ERROR:
             return None
     is_mean, more = judge.solution.kind == "mean", "Set a tolerance, or a larger train.effort."

@@ -167,6 +167,8 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
         "scored_times": [float(t[scored].min()), float(t[scored].max())] if scored.any() else None,
         "scored_against": "a closed form" if judge.closed_form else source,
     }
+    if judge.problem.is_endless:
+        metrics["stationary"] = True
     if "residual" in table:
         metrics["residual"] = float(np.nanmean(table["residual"][scored if scored.any() else rows]))
     if is_cloud and (rows & ~scored).any():

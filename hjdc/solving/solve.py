@@ -15,23 +15,17 @@ from hjdc.flow.prepared import Prepared
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
-from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
 from hjdc.progress import showing, stage
-from hjdc.solving import planning, tuning
-from hjdc.solving.cloud import Cloud
+from hjdc.solving import tuning
+from hjdc.solving.choice import planned, wants_least_cost
 from hjdc.solving.forecast import announce
-from hjdc.solving.march import March
-from hjdc.solving.opening import open_play
 from hjdc.solving.plan import CloudPlan, Plan
-from hjdc.solving.play_planning import plan_play, too_long_a_march
-from hjdc.solving.policy import Policy
 from hjdc.solving.ranks import ALONE, Ranks
-from hjdc.solving.refusals import against_marching, checked, must_march, must_play, require_memory
+from hjdc.solving.refusals import checked, require_memory
 from hjdc.solving.rounds import fit_all
 from hjdc.solving.settings import Settings, settings_from_keywords
 from hjdc.solving.source import Crossing, Source
-from hjdc.solving.survey import survey, survey_region
 from hjdc.solving.tolerance import Attempt, further_work, settings_for
 from hjdc.workers import sharing_cores
 
@@ -73,14 +67,9 @@ def run(
 
     `keep` is given the first solution before it is checked, and each better one afterwards.
     """
-    tolerance, plans = asked.tolerance, list[str]()
-    # A control problem wants the least cost, unless the user asks for something else.
-    gives_way = asked.solution is None and not against_marching(asked)
-    gives_way &= isinstance(problem.original.hamiltonian, ControlHamiltonian)
-    is_alone, asked = (
-        not (tolerance or gives_way),
-        asked if asked.solution else asked.seeking("mean"),
-    )
+    tolerance, plans, gives_way = asked.tolerance, list[str](), wants_least_cost(problem, asked)
+    is_alone = not (tolerance or gives_way)
+    asked = asked if asked.solution else asked.seeking("mean")
 
     def attempt(work: float) -> tuple[Check, float]:
         nonlocal asked
@@ -95,7 +84,7 @@ def run(
         settings = settings_for(asked, work)
         with stage("survey"):
             problem.hamiltonian.only.compile()
-            plan, source = _planned(problem, settings, ranks, gives_way)
+            plan, source = planned(problem, settings, ranks, gives_way)
         is_portable = _is_portable(settings)
         if plan.fingerprint in plans or (plans and is_portable):
             raise SolveError("the settings fix every size, so no work can be added")
@@ -164,37 +153,6 @@ def _solved(
     }
     field = Field(fit.windows)
     return Judge(Solution(field, problem.original, plan.solution, fit.caustic_time, info), fit)
-
-
-def _planned(
-    problem: Prepared, settings: Settings, ranks: Ranks, gives_way: bool
-) -> tuple[Plan, Source]:
-    """If it `gives_way`, any sign of kinks raises `Crossing`."""
-
-    def playing(reason: str) -> tuple[Plan, Source]:
-        plan = plan_play(
-            settings, opening := open_play(problem), reason, problem.softened is not problem
-        )
-        return plan, Policy(plan, opening)
-
-    if reason := must_play(problem.original):
-        return playing(reason)
-    quadratic, flight = settings.network.quadratic, planning.flight_time(problem, settings)
-    if must_march(problem, settings) or flight is not None:
-        region = survey_region(problem, quadratic, searches=settings.solution == "viscosity")
-        if reason := too_long_a_march(problem, settings, region):
-            return playing(reason)
-        if gives_way and (region.corners.cause or problem.switches):
-            raise Crossing(region.corners.cause or "The control jumps")
-        march = planning.plan_march(problem, settings, region, flight, gives_way)
-        return march, March(problem, march, region, ranks)
-    pilot = survey(problem, quadratic, settings.train.effort)
-    if gives_way and not pilot.linear and (pilot.corners.cause or pilot.caustic_time is not None):
-        raise Crossing(
-            pilot.corners.cause or f"Characteristics cross from t={pilot.caustic_time:.3g}"
-        )
-    cloud = planning.plan_cloud(problem, settings, pilot)
-    return cloud, Cloud(problem, cloud, pilot)
 
 
 def _is_portable(settings: Settings) -> bool:

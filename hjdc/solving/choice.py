@@ -1,0 +1,53 @@
+"""Which way a problem is solved: by a cloud, by a march, or by playing its policy."""
+
+from hjdc.flow.prepared import Prepared
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.solving import planning
+from hjdc.solving.cloud import Cloud
+from hjdc.solving.march import March
+from hjdc.solving.opening import open_play
+from hjdc.solving.plan import Plan
+from hjdc.solving.play_planning import plan_play, too_long_a_march
+from hjdc.solving.policy import Policy
+from hjdc.solving.ranks import Ranks
+from hjdc.solving.refusals import against_marching, must_march, must_play
+from hjdc.solving.settings import Settings
+from hjdc.solving.source import Crossing, Source
+from hjdc.solving.survey import survey, survey_region
+
+
+def wants_least_cost(problem: Prepared, asked: Settings) -> bool:
+    """A control problem does, unless the user asks for something else."""
+    is_control = isinstance(problem.original.hamiltonian, ControlHamiltonian)
+    return is_control and asked.solution is None and not against_marching(asked)
+
+
+def planned(
+    problem: Prepared, settings: Settings, ranks: Ranks, gives_way: bool = False
+) -> tuple[Plan, Source]:
+    """If it `gives_way`, any sign of kinks raises `Crossing`."""
+
+    def playing(reason: str) -> tuple[Plan, Source]:
+        plan = plan_play(
+            settings, opening := open_play(problem), reason, problem.softened is not problem
+        )
+        return plan, Policy(plan, opening)
+
+    if reason := must_play(problem.original):
+        return playing(reason)
+    quadratic, flight = settings.network.quadratic, planning.flight_time(problem, settings)
+    if must_march(problem, settings) or flight is not None:
+        region = survey_region(problem, quadratic, searches=settings.solution == "viscosity")
+        if reason := too_long_a_march(problem, settings, region):
+            return playing(reason)
+        if gives_way and (region.corners.cause or problem.switches):
+            raise Crossing(region.corners.cause or "The control jumps")
+        march = planning.plan_march(problem, settings, region, flight, gives_way)
+        return march, March(problem, march, region, ranks)
+    pilot = survey(problem, quadratic, settings.train.effort)
+    if gives_way and not pilot.linear and (pilot.corners.cause or pilot.caustic_time is not None):
+        raise Crossing(
+            pilot.corners.cause or f"Characteristics cross from t={pilot.caustic_time:.3g}"
+        )
+    cloud = planning.plan_cloud(problem, settings, pilot)
+    return cloud, Cloud(problem, cloud, pilot)
