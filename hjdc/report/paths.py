@@ -42,7 +42,8 @@ def closed_loop(data: Data) -> Figure:
     """States and controls in physical time, under the learned law and a reference."""
     learned = data["laws"]["learned"]
     d, m = learned["states"].shape[-1], learned["controls"].shape[-1]
-    series = [("states", i, coordinate(i)) for i in range(min(d, 8))]
+    shown = range(d) if d <= 12 else np.linspace(0, d - 1, 10).round().astype(int)[1:-1].tolist()
+    series = [("states", i, coordinate(i)) for i in shown]
     series += [("controls", j, coordinate(j, "c")) for j in range(min(m, 4))]
     portraits = [(i, i + 1) for i in range(0, d - 1, 2)] if d <= 4 else []
     total = len(series) + len(portraits)

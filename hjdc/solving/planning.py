@@ -179,7 +179,8 @@ def plan_march(
     K = len(edges) - 1
     points = tuning.MARCH_POINTS * min(settings.train.effort, tuning.MOST_EFFORT_ON_POINTS) / K
     points = min(points, tuning.MOST_PARTICLES, tuning.WINDOW_NUMBERS / problem.dim)
-    points *= tuning.SWITCHING_POINTS if problem.switches else 1
+    if problem.switches or (is_viscous and not has_lines):
+        points *= tuning.SWITCHING_POINTS if problem.switches else tuning.CURVED_POINTS
     least = max(tuning.LEAST_WINDOW_POINTS, 4 * tuning.EXACT_PARTICLES * problem.dim * is_exact)
     N = settings.N or (least if is_exact else max(least, int(points)))
     directions = max(survey.directions, tuning.KINK_DIRECTIONS * is_viscous)

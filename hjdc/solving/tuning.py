@@ -60,6 +60,7 @@ LABEL_NUMBERS = 2**16  # points times d in one thread's piece: near the cache, y
 MOST_TRACE_STEPS = 32  # in a window, where RK4 needs under ten unless H is rough
 SWITCHING_STEPS = 6  # where ∂H/∂p jumps: more only place each switch a little better
 SWITCHING_POINTS = 0.25  # of the usual ones: such labels have two digits, which fewer will show
+CURVED_POINTS = 0.5  # likewise for the least action on curved paths, whose labels outcost the fit
 MARCH_LOOSENING = 5  # of integrator.tolerance: a window's fit is no better, and steps are dear
 SCOUT_SHARE = 0.12  # of the steps, for a first march that need only show where paths come from
 WARM_RATE = 0.3  # of train.lr, for a window that continues another and must not forget it
