@@ -40,6 +40,7 @@ class Policy:
         self.steps = sum(map(self._iterations, plan.shares))
         self._parts: list[Part] = []
         self._lost = self._longest = 0
+        self._hard = (torch.zeros(0),) * 2  # the last round's starts at which ψ was worst
         self._shares_lost = [math.inf] * 2
 
     def _iterations(self, share: float) -> int:
@@ -103,7 +104,13 @@ class Policy:
             later = (low + share * (high - low)).where(kind < 0.7, low * (high / low) ** share)
             is_later = torch.rand(n, generator=generator).to(x) < tuning.LATER_STARTS
             t = (later - onset).clamp(0, problem.T).where(is_later, t)
-        return x.mean(0) + tuning.MARGIN * (x - x.mean(0)), t
+        x = x.mean(0) + tuning.MARGIN * (x - x.mean(0))
+        if len(self._hard[0]):  # not the last ones, which are held out
+            rows = torch.arange(int(tuning.HARD_STARTS * n), device=x.device)
+            near, when = (v[rows % len(v)] for v in self._hard)
+            x[rows], t[rows] = near.lerp(x[rows], tuning.HARD_BLUR), when
+            x[rows] = (x[rows] + tuning.HARD_BLUR * (near - x.mean(0))).clamp(x.amin(0), x.amax(0))
+        return x, t
 
     def _label(self, descent: Descent, n: int, seed: int, counts: bool) -> Slice:
         """Points of n plays, path by path, with lifted x and p."""
@@ -123,6 +130,13 @@ class Policy:
             )
         t, data, lost = torch.cat(times), join(states), sum(losses)
         log.debug("%d of %d plays were lost; the longest has %d steps.", lost, n, self._longest)
+        firsts, when = data.take(slice(0, None, tuning.PLAY_LABELS)), t[:: tuning.PLAY_LABELS]
+        if len(when):
+            errors = length(
+                (firsts.p - descent.player.fit(firsts.x, when)[1]) * descent.player.scales.width
+            )
+            worst = errors.nan_to_num().topk(math.ceil(tuning.HARDEST * len(when))).indices
+            self._hard = firsts.x[worst], when[worst]
         # Where a poor policy nearly fails, its cost has a cliff.
         size = length(data.p * descent.player.scales.width).nan_to_num(math.inf)
         good = data.finite() & (size <= tuning.STEEPEST_LABEL * _usual(size))

@@ -100,6 +100,9 @@ PLAY_LABELS, LABELS_BY_TIME = 12, 0.3  # from a path; this share is spread evenl
 USUAL_PLAY_STEPS, PLAY_STEPS = 28, 400  # longer plays are fewer; and the longest of all
 PLAY_LOOSENING = 5  # of integrator.tolerance, for each dimension: the fit is ten times worse still
 EARLY_LOOSENING = 3  # of that, before the last round
+# This share of the starts lies around the last round's worst, this share of them, blurred by this
+# share of the region: most of the error is in a few narrow places, as beside a blow-up.
+HARD_STARTS, HARDEST, HARD_BLUR = 0.3, 0.05, 0.4
 KICK_SWEEPS = 2  # after which a pushed play shows whether its way is the better one
 RETREATS = 3  # how often a start whose play was lost is moved towards the state of rest
 STEEPEST_LABEL = 20  # times the usual |∇u|
