@@ -159,6 +159,7 @@ def test_fronts_merge_and_flatten_inside():
     exact = np.maximum(np.hypot(np.abs(x[:, 0]) - 1, x[:, 1]) - 1, 0) - 0.5
     assert np.abs(solution.value(x, 1) - exact).mean() < 0.02
     assert np.abs(solution.refine(x, 1).value - exact).max() < 0.01
+    assert solution.caustic_time == 0  # on the ridge between the two cones
 
 
 def test_a_nonconvex_hamiltonian_is_refused_for_viscosity():

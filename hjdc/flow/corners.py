@@ -12,7 +12,7 @@ from hjdc.flow.structure import steepest_change
 from hjdc.problem.problem import Problem
 
 Gradient = Callable[[Tensor], Tensor]
-_STARTS, _STEPS, _ROOT_STEPS = 96, 70, 10
+_STARTS, _STEPS, _ROOT_STEPS, _PIECES = 96, 70, 10, 8
 _TINY, _JUMP = 1e-5, 1e-2  # over so many widths, only a kink changes a gradient by this share
 _RIM = 0.1  # of the points' extent: a kink further outside is none of their concern
 
@@ -34,7 +34,7 @@ class Corners(NamedTuple):
 
 def find_corners(problem: Problem, x: Tensor, p: Tensor) -> Corners:
     """Among initial positions x and momenta p, each (n, d)."""
-    H, a = problem.hamiltonian, x[:-1]
+    H = problem.hamiltonian
 
     def slope(y: Tensor) -> Tensor:
         return problem.initial(y)[1]
@@ -47,8 +47,12 @@ def find_corners(problem: Problem, x: Tensor, p: Tensor) -> Corners:
         rate = ((v_b - v_a) * jump).sum(-1) * (jump * direction).sum(-1).sign()
         return rate.sign() * (rate.abs() > 1e-6 * length(v_a) * length(jump))
 
-    direction = x[1:] - a
-    place, p_a, p_b = steepest_change(slope, a, x[1:])
+    # Over a long segment a smooth change can cancel a jump, so some are also cut into pieces.
+    shares = torch.linspace(0, 1, _PIECES + 1).to(x)[:, None, None]
+    marks = x[:-1][:_STARTS].lerp(x[1:][:_STARTS], shares)
+    a, b = torch.cat([x[:-1], *marks[:-1]]), torch.cat([x[1:], *marks[1:]])
+    direction = b - a
+    place, p_a, p_b = steepest_change(slope, a, b)
     size = (slope(a) * direction).sum(-1).abs().mean()
     is_real = ((p_b - p_a) * direction).sum(-1).abs() > 1e-3 * size
     on_surfaces = parting(place, p_a, p_b, direction)[is_real]
