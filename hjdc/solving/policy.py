@@ -131,7 +131,8 @@ class Policy:
         t, data, lost = torch.cat(times), join(states), sum(losses)
         log.debug("%d of %d plays were lost; the longest has %d steps.", lost, n, self._longest)
         firsts, when = data.take(slice(0, None, tuning.PLAY_LABELS)), t[:: tuning.PLAY_LABELS]
-        if len(when):
+        # Where late starts are dear, the worst are the latest, whose labels are no better than ψ.
+        if len(when) and not self.opening.earliest:
             errors = length(
                 (firsts.p - descent.player.fit(firsts.x, when)[1]) * descent.player.scales.width
             )
