@@ -23,7 +23,7 @@ X = np.random.default_rng(0).uniform(-1, 1, (30, 2))
 
 
 def planned(problem, **keywords):
-    settings = settings_from_keywords("fast", keywords)
+    settings = settings_from_keywords("fast", {"solution": "mean"} | keywords)
     prepared = checked(problem, settings)
     return prepared, choice.planned(prepared, settings, ALONE)[0]
 

@@ -70,7 +70,14 @@ class Policy:
             min(plan.N, tuning.LEAST_PLAYS // (1 + plan.explores)),
         )
         held = tuning.PLAY_HELD_OUT
-        t, data = self._label(descent, N + held, stream(plan.seed, "plays", k), is_last)
+        seed = stream(plan.seed, "plays", k)
+        try:
+            t, data = self._label(descent, N + held, seed, is_last)
+        except SolveError:  # a poor fit can upset a loop that the Riccati solution held
+            if not k or self._shares_lost[2] > tuning.MOST_LOST:
+                raise
+            first = Player(self.problem, frame.bare, frame.rest, player.scales.onset)
+            t, data = self._label(replace(descent, player=first), N + held, seed, is_last)
         held = min(held * tuning.PLAY_LABELS, len(t) // 4)
         order = torch.randperm(len(t) - held, generator=torch.Generator().manual_seed(k))
         own, other = ([(t[rows], data.take(rows))] for rows in (order, slice(-held, None)))
@@ -87,8 +94,7 @@ class Policy:
             newer = Player(
                 self.problem, Field([self._present()]), self.frame.rest, player.scales.onset
             )
-            seed = stream(plan.seed, "plays", k, draw)
-            return [self._label(replace(descent, player=newer), N, seed, False)]
+            return [self._label(replace(descent, player=newer), N, stream(seed, draw), False)]
 
         return Part(f"policy-{k}", window, units, points, other, True, is_last)
 
