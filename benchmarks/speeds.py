@@ -39,7 +39,7 @@ def speeds():
     solution = hjdc.solve(problem, progress=False)
     network, batch = solution._field.windows[0].network, solution.info["settings"]["train"]["batch"]
     figures = queries(solution, problem.density.draw(10**6, 0)) | training_step(network, batch)
-    figures |= control_at_a_point("van_der_pol") | control_at_a_point("quadcopter12d")
+    figures |= control_at_a_point("van_der_pol")
     return figures | optimizers(network, windows=1) | optimizers(network, windows=3)
 
 
@@ -72,7 +72,7 @@ def control_at_a_point(example):
 def training_step(network, batch):
     d, steps = network.weights["first"].shape[1] - 2, 500
     sizes = [(16, 4096, d + 1), (16, 4096, d), (16, 4096), (16, d, d), (1,), (1,)]
-    data = TrainingSet(*map(torch.randn, sizes), [range(16)], torch.zeros(16, 1, 0))
+    data = TrainingSet(*map(torch.rand, sizes), [range(16)], torch.zeros(16, 1, 0))
     objective = Regression(SquaresOrDistance(torch.tensor([True])))
 
     def step(compiles):
