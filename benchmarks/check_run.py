@@ -1,7 +1,7 @@
 """Check a run against an independent answer.
 
 That is a run of satellite6d, burgers, quadcopter12d or swing_up, of van_der_pol with horizon=inf,
-or of caustic2d with dim=1.
+of caustic2d with dim=1, or of a reach example.
 
 python benchmarks/check_run.py RUN
 """
@@ -13,6 +13,7 @@ from pathlib import Path
 import baselines
 import control_references as references
 import numpy as np
+import reach_references
 
 import hjdc
 from hjdc.cli.folder import read_config
@@ -78,7 +79,57 @@ def swing_up_errors(solution):
     }
 
 
+def against(reference, solution, n=200_000):
+    """At the horizon, on fresh points of the region."""
+    x = solution.problem.density.draw(n, seed=2024).numpy()
+    found, wanted = solution.value(x, solution.T), reference(x)
+    level, sign = solution.info["certificate"]["level"], solution.problem.hamiltonian.sets.sign
+    is_won, is_certified = sign * wanted > 0, sign * (found - level) > 0
+    return {
+        "mean square error": float(np.mean((found - wanted) ** 2)),
+        "value error": relative(found, wanted),
+        "wrong signs, %": 100 * float(np.mean((found <= 0) != (wanted <= 0))),
+        "won set not certified, %": 100 * float(np.mean(~is_certified[is_won])),
+    }
+
+
+def air3d_errors(solution):
+    """And the share of a million fresh certified starts that are caught; and under the filter."""
+    level, caught, plays = solution.info["certificate"]["level"], 0, 0
+    while plays < 1e6:
+        x = solution.problem.density.draw(20_000, seed=2025 + plays).numpy()
+        x = x[solution.value(x, 1.0) > level]
+        caught, plays = caught + (chased(solution, x, solution.control) <= 0).sum(), plays + len(x)
+
+    def reckless(y, time):
+        return solution.filter(y, 3 * np.sign(y[:, 1:2]), time)
+
+    return against(reach_references.air3d, solution) | {
+        "share of certified starts caught": caught / plays,
+        "caught of 1000 under the filter": (chased(solution, x[:1000], reckless) <= 0).sum(),
+    }
+
+
+def chased(solution, x, control, steps=100):
+    """The least of air3d's target function along each path, by the midpoint rule."""
+
+    def velocity(y, c, w):
+        ahead, side = 0.75 * (np.cos(y[:, 2]) - 1), 0.75 * np.sin(y[:, 2])
+        return np.column_stack([ahead + c * y[:, 1], side - c * y[:, 0], w - c])
+
+    least = np.hypot(x[:, 0], x[:, 1])
+    for time in np.arange(steps) / steps:
+        inputs = control(x, time)[:, 0], solution.disturbance(x, time)[:, 0]
+        x = x + velocity(x + velocity(x, *inputs) / (2 * steps), *inputs) / steps
+        least = np.minimum(least, np.hypot(x[:, 0], x[:, 1]))
+    return least - 0.25
+
+
 CHECKS = {
+    "air3d": air3d_errors,
+    "pursuit6d": lambda run: against(reach_references.pursuit6d, run),
+    "dubins_reach": lambda run: against(reach_references.dubins_reach, run),
+    "subscribers": lambda run: against(reach_references.subscribers, run, 20_000),
     "satellite6d": satellite_errors,
     "caustic2d": weighted_momentum_gaps,
     "burgers": lambda run: along_optimal_paths(references.burgers(run.dim), run),

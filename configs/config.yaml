@@ -60,6 +60,8 @@ train:
 evaluate:
   particles: 1024
   times: []
+  risk: 1.0e-3
+  confidence: 0.999
 figures:
   plane: [0, 1]
   times: []

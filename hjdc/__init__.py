@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 from hjdc.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from hjdc.model.solution import Solution, load
+    from hjdc.model.loading import load
+    from hjdc.model.solution import Solution
     from hjdc.problem.densities import Gaussian, Mixture, Product, Step, Uniform
     from hjdc.problem.hamiltonian import Hamiltonian
-    from hjdc.problem.problem import ControlProblem, Problem
+    from hjdc.problem.problem import ControlProblem, Problem, ReachProblem
     from hjdc.solving.solve import solve
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "Mixture",
     "Problem",
     "Product",
+    "ReachProblem",
     "Solution",
     "SolveError",
     "Step",
@@ -36,7 +38,7 @@ _MODULES = (
     "problem.densities",
     "problem.hamiltonian",
     "problem.problem",
-    "model.solution",
+    "model.loading",
     "solving.solve",
 )
 

@@ -139,6 +139,9 @@ def write_report(
     numbers = {key: value for key, value in metrics.items() if key not in ("warnings", "verdict")}
     terms = "discount·u + " * bool(config.get("discount")) + "H(x, ∇u) = 0"
     equation = terms if metrics.get("stationary") else f"u_t + {terms}, with u = g at t = 0"
+    if "certificate" in metrics:
+        del problem["g"]
+        equation = "u ≤ 0 where the target can be reached, or cannot be avoided, within the time t"
     sections = [
         Section("Result", [metrics["verdict"], *findings(metrics)]),
         Section("Problem", [f"{equation}."], rows(problem, 6)),

@@ -10,7 +10,7 @@ from hjdc.reading.names import is_infinity, replace_files, second_order
 from hjdc.reading.plain_yaml import parse_yaml
 from hjdc.reading.text import read_text
 
-ALIASES = {"control": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
+ALIASES = {"control": "hamiltonian", "reach": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
 _MAX_CHARACTERS = 20_000_000
 
 
@@ -75,11 +75,16 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         raise InputError(
             f"defaults: '{unknown.pop()}' is not a group that a problem file may choose."
         )
-    for key in ("discount", "periodic", "horizon", "terminal_cost"):  # as `ControlProblem` has them
-        if isinstance(block := content.get("control"), dict) and key in block:
+    if "control" in content and "reach" in content:
+        raise InputError("reach: give either it or control, not both.")
+    kind = "reach" if "reach" in content else "control"
+    for key in ("discount", "periodic", "horizon", "terminal_cost"):  # as the classes have them
+        if isinstance(block := content.get(kind), dict) and key in block:
             if key in content:
-                raise InputError(f"control.{key}: is given twice.")
+                raise InputError(f"{kind}.{key}: is given twice.")
             content[key] = block.pop(key)
+    if kind == "reach":
+        _require_a_game(content)
     for key, value in content.items():
         name = ALIASES.get(key, key)
         if name not in base:
@@ -107,7 +112,7 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         else:
             _require_shape(value, base[name], key)
             values[name] = replace_files(value, beside) if name == "parameters" else value
-    if is_infinity(values.get("T")):
+    if is_infinity(values.get("T")) or kind == "reach":
         choices.setdefault("g", "zero")
     missing = [key for key in ("dim", "T", "hamiltonian", "g") if key not in values | choices]
     if missing:
@@ -118,6 +123,17 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
     if len(places) != 1:
         raise InputError("rho0: give exactly one of rho0 and region.")
     return choices, {"name": path.name.replace("${", "$ {")} | values
+
+
+def _require_a_game(content: dict[str, Any]) -> None:
+    if isinstance(block := content["reach"], dict) and block.get("target") is None:
+        raise InputError("reach.target: is missing. Give a formula that is negative in the target.")
+    if not isinstance(block, dict) and block not in presets.options("hamiltonian"):
+        raise InputError("reach: needs keys with values: f, B, limits, target and perhaps more.")
+    for key in {"g", "terminal_cost"}.intersection(content):
+        raise InputError(f"{key}: a reach problem has none, since its target takes that place.")
+    if "rho0" in content:
+        raise InputError("rho0: a reach problem needs a region, where its answer is wanted.")
 
 
 def _density(name: str, value: Any, beside: Callable[[str], str], selected: str | None) -> Any:

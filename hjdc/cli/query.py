@@ -13,7 +13,10 @@ from pydantic_core import to_json
 from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
-from hjdc.model.solution import Solution, load
+from hjdc.model.loading import load
+from hjdc.model.reach import ReachSolution
+from hjdc.model.solution import Solution
+from hjdc.problem.game import Game
 from hjdc.reading.formula import number
 from hjdc.reading.tables import read_points
 from hjdc.workers import in_parallel, sharing_cores
@@ -49,6 +52,10 @@ def query(
     axes, flags = range(solution.dim), ["extrapolated", *["converged"] * refine]
     names = [*(f"x{i}" for i in axes), "t", "u", *(f"du_dx{i}" for i in axes), *flags]
     errors = False if errors is None and not is_text else errors  # an array's shape is its header
+    if isinstance(game := solution.problem and solution.problem.hamiltonian, Game):
+        names += [
+            f"{c}{i}" for c, B in zip("cw", game.channels, strict=False) for i in range(B.size)
+        ]
     answered = len(names)
     names += [] if errors is False else ["value_error", "gradient_error"]
     # Points of like times share a window and a piece of each polynomial.
@@ -60,7 +67,8 @@ def query(
 
     with progress.stage("points", len(x)) as count:
         pieces = np.split(order, range(_ROWS, len(x), _ROWS))
-        if refine or solution.info.get("has_gaps"):  # then each piece shares out its own work
+        # Then each piece shares out its own work.
+        if refine or solution.info.get("has_gaps"):
             for rows in pieces:
                 answer(rows)
         else:
@@ -104,12 +112,15 @@ def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
 
 
 def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
-    flags = [solution.extrapolates(x, t)]
+    flags, inputs = [solution.extrapolates(x, t)], []
+    if isinstance(solution, ReachSolution) and solution.problem:
+        inputs = [solution._inputs(x, np.maximum(solution.T - t, 0), slice(None))]
     if refine:
         refined = solution.refine(x, t)
-        return np.column_stack([x, t, refined.value, refined.gradient, *flags, refined.converged])
+        found = [refined.value, refined.gradient, *flags, refined.converged]
+        return np.column_stack([x, t, *found, *inputs])
     points, times, export = solution._arguments(x, t)  # one pass gives both
-    return np.column_stack([x, t, *map(export, solution._field(points, times)), *flags])
+    return np.column_stack([x, t, *map(export, solution._field(points, times)), *flags, *inputs])
 
 
 def _as_csv(table: np.ndarray) -> bytes:

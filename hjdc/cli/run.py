@@ -52,7 +52,7 @@ def execute(
     if ranks.rank:
         with _using_threads(parsed := job()):
             monitor = Monitor(folder / "checkpoints")
-            run(parsed.problem, parsed.settings, monitor, ranks, Scoring(particles=8))
+            run(parsed.problem, parsed.settings, monitor, ranks, Scoring(particles=8, risk=0.5))
         return
     metrics: dict[str, Any] = {"status": "interrupted", "reason": "Still running, or killed."}
     metrics |= dict.fromkeys(_REQUIRED) | {
@@ -123,8 +123,7 @@ def _stages(
         for note in job.notes:
             log.warning(note)
         monitor = Monitor(folder / "checkpoints")
-        options = job.outputs.evaluate
-        scoring = Scoring(options.particles, options.times, with_residual=True)
+        scoring = Scoring(**job.outputs.evaluate.model_dump(), with_residual=True)
         check = run(job.problem, job.settings, monitor, ranks, scoring, lambda s: _save(s, folder))
         solved, solution = time.perf_counter() - monitor.check_seconds, check.judge.solution
         seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}

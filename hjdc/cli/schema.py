@@ -8,8 +8,11 @@ from pydantic import Field
 
 from hjdc.cli.parameters import unused_parameters
 from hjdc.errors import InputError, suggest
+from hjdc.evaluation.check import Scoring
+from hjdc.flow.certificate import LEAST_RISK
 from hjdc.flow.prepared import Prepared
 from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.game import Game
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import PROBLEM_KEYS, problem_from_spec
 from hjdc.report.names import NAMES, NEED_A_PLANE
@@ -23,6 +26,9 @@ _MAX_TEST_NUMBERS = 2**25
 class EvaluateSettings(Section):
     particles: Count
     times: list[Real]
+    # Older configs lack these.
+    risk: Annotated[Real, Field(ge=LEAST_RISK, lt=1)] = Scoring.risk
+    confidence: Annotated[Real, Field(gt=0, lt=1)] = Scoring.confidence
 
 
 class FigureSettings(Section):
@@ -74,6 +80,8 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
         is_control = isinstance(problem.hamiltonian, ControlHamiltonian)
         show = ["loss", "errors", "error_map", "field", "mismatch"]
         show += ["closed_loop", "cost"] * is_control
+        if isinstance(problem.hamiltonian, Game):
+            show = ["level_sets", "plays", "errors", "loss"]
     for name in show:
         if name not in NAMES:
             raise InputError(f"figures.show: '{name}' is not a figure. {suggest(name, NAMES)}")
@@ -96,6 +104,6 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
     scored = within(outputs.evaluate.times, "evaluate.times")
     changes = {
         "figures": FigureSettings(plane=plane, times=times, show=show),
-        "evaluate": EvaluateSettings(particles=outputs.evaluate.particles, times=scored),
+        "evaluate": outputs.evaluate.model_copy(update={"times": scored}),
     }
     return outputs.model_copy(update=changes)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hjdc.evaluation import safety
 from hjdc.evaluation.judge import Judge
 from hjdc.evaluation.scores import Table, errors_in_time, headline
 
@@ -24,6 +25,8 @@ class Scoring:
     particles: int = 1024
     times: list[float] = field(default_factory=list)
     with_residual: bool = False
+    risk: float = 1e-3  # of a reach problem's certificate
+    confidence: float = 0.999
 
 
 @dataclass
@@ -44,6 +47,10 @@ class Check:
 def check(judge: Judge, scoring: Scoring) -> Check:
     errors = errors_in_time(judge, scoring.particles, scoring.times, scoring.with_residual)
     metrics = headline(judge, errors, scoring.times)
+    if referee := judge.referee:
+        asked = (scoring.particles, scoring.risk, scoring.confidence)
+        metrics |= safety.measure(judge, referee, *asked)
+        return Check(judge, errors, metrics, safety.verdict(metrics), safety.doubts(metrics))
     found = (doubt(judge, errors, metrics) for doubt in (_inaccurate, _unchecked, _beaten, _rough))
     return Check(judge, errors, metrics, _verdict(judge, errors, metrics), [w for w in found if w])
 

@@ -52,7 +52,7 @@ def _played(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[T
 
 def _simulated(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
     problem, T = judge.problem, judge.problem.T
-    steps = max(_STEPS, _STEPS_PER_WINDOW * len(judge.fit.windows))
+    steps = max(_STEPS, _STEPS_PER_WINDOW * len(judge.field.windows))
 
     def following(u: Callable[[Tensor, float], tuple[Tensor, ...]]) -> Law:
         return lambda y, time: H.control(y, u(y, max(T - float(time), 0.0))[1], time)
@@ -90,7 +90,7 @@ def excess_costs(view: dict[str, Any]) -> dict[str, float]:
 def linearised_hessian(problem: Problem, H: ControlHamiltonian, x: Tensor) -> Tensor:
     """∇²u(T) of the problem linearised at the origin. The points x set the scale."""
     origin, steps = 0 * x[:1], 1e-4 * spread(x)
-    A, B = linearise(H.f, origin, steps)[0], H.B(origin)[0]
+    A, B = linearise(H.f, origin, steps)[0], H.B.matrix(origin)[0]
     Q = linearise(lambda y: differentiate(H.q, y)[1], origin, steps)[0]
     terminal = linearise(lambda y: problem.initial(y)[1], origin, steps)[0]
     gain = B @ torch.linalg.solve(H.R.to(B), B.T)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hjdc.evaluation import control, views
+from hjdc.evaluation import control, reach_views, views
 from hjdc.evaluation.check import Check
 from hjdc.evaluation.judge import Judge
 from hjdc.evaluation.nodes import node_table
@@ -28,8 +28,8 @@ class Evaluation:
 def evaluate(check: Check) -> Iterator[Evaluation]:
     """One evaluation, each time with more in it, so that its figures can be drawn meanwhile."""
     judge, fit = check.judge, check.judge.fit
-    metrics: dict[str, Any] = check.metrics | {"verdict": check.verdict}
-    metrics |= {"integration_error": fit.integration_error, "lost_particles": fit.lost}
+    metrics: dict[str, Any] = {"integration_error": fit.integration_error} | check.metrics
+    metrics |= {"verdict": check.verdict, "lost_particles": fit.lost}
     tables = {"loss": loss_table(judge), "errors": check.errors}
     yield (result := Evaluation(metrics, tables, list(judge.solution.info["warnings"])))
     metrics["energy_drift"], error = None, metrics["gradient_error"] or 0.0
@@ -72,6 +72,9 @@ def figure_data(
     common, cloud = {"plane": plane, "caustic_time": judge.solution.caustic_time}, judge.fit.cloud
     if name in views.AT_TIMES:
         return common | {"panels": views.AT_TIMES[name](judge, plane, times)}
+    if name in reach_views.VIEWS:
+        referee = judge.referee
+        return common | reach_views.VIEWS[name](judge, referee, plane, times) if referee else None
     if name in ("phase", "orbits"):
         return common | views.paths(cloud, plane) if cloud else None
     if name in ("closed_loop", "cost"):

@@ -1,13 +1,14 @@
 """What a solve leaves behind for evaluation, besides its solution."""
 
-from dataclasses import dataclass, field
+import dataclasses
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from hjdc.flow.corners import Corners
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.trajectories import Trajectories
-from hjdc.model.window import Window
+from hjdc.model.field import Field
 
 
 @dataclass
@@ -23,7 +24,7 @@ class Particles:
 @dataclass
 class Fit:
     problem: Prepared  # with a region, if the solve took ρ₀ for one
-    windows: list[Window]
+    field: Field
     losses: list[Tensor]  # each window's, one per step taken
     M: int
     caustic_time: float | None
@@ -31,6 +32,6 @@ class Fit:
     lost: int  # particles that blew up, or could not be aimed
     corners: Corners
     directions: int  # in which the network's part of u varies
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
     cloud: Particles | None = None  # if the solve used one
     earliest: float | None = None  # if it played: the least time to go of a start in the region

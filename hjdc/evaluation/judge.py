@@ -13,12 +13,13 @@ from torch import Tensor
 from hjdc.evaluation.fit import Fit
 from hjdc.evaluation.known import closed_form
 from hjdc.flow.plays import Plays
+from hjdc.flow.referee import Referee
 from hjdc.flow.reference import flow, flow_through
 from hjdc.flow.refinement import Found
 from hjdc.flow.shooting import HASTY, PATIENT
 from hjdc.flow.state import State, launch
 from hjdc.flow.wanted import wanted_points
-from hjdc.model.field import Field
+from hjdc.model.bounded import BoundedField
 from hjdc.model.solution import Solution
 from hjdc.model.truth import Truth, player
 from hjdc.streams import stream
@@ -39,10 +40,9 @@ def plain(tensor: Tensor) -> np.ndarray:
 class Judge:
     def __init__(self, solution: Solution, fit: Fit) -> None:
         self.solution, self.fit, self.problem = solution, fit, fit.problem
-        self.field, self.device = Field(fit.windows), fit.problem.device
-        self.closed_form = (
-            None if self.field.is_played else closed_form(self.problem, solution.kind)
-        )
+        self.field, self.device = fit.field, fit.problem.device
+        self.by_plays = self.field.is_played or isinstance(self.field, BoundedField)
+        self.closed_form = None if self.by_plays else closed_form(self.problem, solution.kind)
         self.patience = HASTY if self.problem.switches else PATIENT
         self._shown: dict[int, dict[float, State]] = {}
 
@@ -121,6 +121,12 @@ class Judge:
         return Truth(
             self.problem, self.field, kind, caustic, self.field.may_have_kinks(kind), error
         )
+
+    @property
+    def referee(self) -> Referee | None:
+        """Of a reach problem."""
+        refiner = self._truth.refiner if isinstance(self.field, BoundedField) else None
+        return refiner if isinstance(refiner, Referee) else None
 
     def challenge(self, x: Tensor, t: Tensor, own: Found) -> tuple[Found, Tensor]:
         """Seek better paths than `own`, and any where it has none. Also says where it is beaten."""

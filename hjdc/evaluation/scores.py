@@ -83,7 +83,7 @@ def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) ->
 
 def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
     pools, points, weights = {}, {}, {}
-    share = 32 if judge.field.is_played else 20  # the truth at a point then takes several plays
+    share = 32 if judge.by_plays else 20  # the truth at a point then takes several plays
     final = times[0] if judge.problem.is_endless else times[-1]
     for t in times:
         size = max(8, n // (1 if judge.closed_form else 4 if t == final else share))
@@ -156,6 +156,7 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
     is_cloud, caustic = judge.fit.cloud is not None, judge.fit.caustic_time
     source = "fresh characteristics" if is_cloud else "shooting from g"
     source = "optimised paths" if judge.field.is_played else source
+    source = "plays in which either side may take a detour" if judge.referee else source
     # A beaten particle is still scored against its own characteristic, which proves nothing.
     checked = table["share_scored"] * (1 - is_cloud * table["share_beaten"])
     metrics = {

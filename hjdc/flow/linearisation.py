@@ -95,8 +95,8 @@ class Linearisation:
 
         # Where B depends on x, the best control does so too, and by this gain.
         B, mixed = (
-            H.B(x, time),
-            linearise(lambda y: H.along_B(y, each(p, y), each(time, y)), x, steps),
+            H.B.matrix(x, time),
+            linearise(lambda y: H.B.along(y, each(p, y), each(time, y)), x, steps),
         )
         gain = torch.linalg.solve(self.R, mixed)
         A = linearise(velocity, x, steps) - B @ gain
@@ -116,7 +116,7 @@ class Linearisation:
     def control(self, x: Tensor, S: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """And the costate."""
         p = (S[:, 1:, 1:] @ (x - self.centre)[..., None])[..., 0] + S[:, 1:, 0]
-        c = -torch.linalg.solve(self.R, self.H.along_B(x, p, self.problem.T - t).T).T
+        c = -torch.linalg.solve(self.R, self.H.B.along(x, p, self.problem.T - t).T).T
         return c if self.H.limits is None else c.clamp(*self.H.limits.to(c)), p
 
     def is_at_rest(self, x: Tensor, p: Tensor, t: Tensor) -> bool:

@@ -20,8 +20,8 @@ from hjdc import progress
 from hjdc.errors import InputError, SolveError
 from hjdc.files import write_atomically
 from hjdc.model.field import Field
+from hjdc.model.loading import load
 from hjdc.model.piecewise import Piecewise
-from hjdc.model.solution import load
 from hjdc.model.window import Frame, Window
 from hjdc.problem.control import ControlHamiltonian
 

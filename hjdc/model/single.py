@@ -160,12 +160,12 @@ def law_at_a_point(H: ControlHamiltonian) -> Callable[[Array, Array, float], Arr
 
 def _push(H: ControlHamiltonian) -> Callable[[Array, Array, float], Array]:
     """x, p and the time -> pᵀB. A formula is compiled; code may change, and so is called."""
-    if H.constant_B is not None:
-        matrix = _plain(H.constant_B)
+    if H.B.constant is not None:
+        matrix = _plain(H.B.constant)
         return lambda x, p, time: p.dot(matrix)
 
     def called(x: Tensor, p: Tensor, time: Tensor) -> tuple[Tensor]:
-        return (H.along_B(x, p, time),)
+        return (H.B.along(x, p, time),)
 
     examples = torch.rand(
         2, 64, H.dim, generator=torch.Generator().manual_seed(0), device="cpu"

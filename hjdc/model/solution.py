@@ -22,7 +22,7 @@ from hjdc.model.truth import Truth, player
 from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
-from hjdc.problem.spec import problem_from_spec, problem_to_spec
+from hjdc.problem.spec import problem_to_spec
 from hjdc.reading.formula import number
 from hjdc.workers import sharing_cores
 
@@ -57,6 +57,12 @@ class Rollout:
     states: Any  # (steps + 1, n, d)
     controls: Any  # (steps + 1, n, m)
     cost: Any  # (n,)
+
+
+def by_time(path: Tensor, x: Any, export: Callable[[Tensor], Any]) -> Any:
+    """A path (steps + 1, n, ·) in the form of the starts x, of which a single one has no axis."""
+    own = export(path.movedim(1, 0))
+    return own.swapaxes(0, 1) if np.ndim(x) == 2 else own
 
 
 class Solution:
@@ -172,22 +178,22 @@ class Solution:
         else:
             paths = closed_loop.simulate(H.rates, g, law, points, self.T, steps)
         times, states, controls, cost = paths
-        # Time is the first axis of these, and `export` drops the axis of a single point.
-        states, controls = (export(path.movedim(1, 0)) for path in (states, controls))
-        if np.ndim(x) == 2:
-            states, controls = states.swapaxes(0, 1), controls.swapaxes(0, 1)
+        states, controls = (by_time(path, x, export) for path in (states, controls))
         return Rollout(export(times[None]).reshape(-1), states, controls, export(cost))
 
+    @own_modes()
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write solution.json and solution.safetensors. A problem is kept only as formulas."""
-        content = {
+        storage.write(folder, self._content())
+
+    def _content(self) -> dict[str, Any]:
+        return {
             "kind": self.kind,
             "caustic_time": self.caustic_time,
             "info": self.info,
             "problem": self.problem and problem_to_spec(self.problem),
             "windows": self._field.windows,
         }
-        storage.write(folder, content)
 
     def _problem(self, purpose: str) -> Problem:
         if self.problem is None:
@@ -223,32 +229,14 @@ class Solution:
         """ψ or ∇ψ."""
         if one := arguments.one_point(x, t, self.dim, self.T):
             return one[2](self._single(one[0], min(one[1], self._field.frame.end))[part])
-        with own_modes():
-            points, times, export = self._arguments(x, t)
-            return export(self._field(points, times)[part])
+        return self._in_torch(x, t, part)
+
+    @own_modes()
+    def _in_torch(self, x: Any, t: Any, part: int) -> Any:
+        points, times, export = self._arguments(x, t)
+        return export(self._field(points, times)[part])
 
     def _single(self, x: np.ndarray, t: float) -> tuple[float, np.ndarray]:
         if (single := _singles.get(self)) is None:
             single = _singles[self] = Single(self._field)
         return single(x, t)
-
-
-@own_modes()
-def load(
-    folder: str | os.PathLike[str], problem: Problem | None = None, device: str = "cpu"
-) -> Solution:
-    """Open a saved solution or a run folder. Give `problem` if its H or g was Python code."""
-    content = storage.read(folder, device)
-    try:
-        if problem is None and content["problem"]:
-            problem = problem_from_spec(content["problem"])
-        parts = (content[key] for key in ("kind", "caustic_time", "info"))
-        solution = Solution(Field(content["windows"]), problem, *parts)
-        is_whole = solution.kind in ("mean", "viscosity") and storage.fit_together(content)
-    except (LookupError, TypeError, AttributeError, RuntimeError, InputError) as error:
-        raise InputError(f"{folder}: the solution's files are damaged ({error!r}).") from None
-    if not is_whole:
-        raise InputError(f"{folder}: solution.json is damaged: it does not match the weights.")
-    if problem and problem.dim != solution.dim:
-        raise InputError(f"problem: has dim {problem.dim}, but the solution has {solution.dim}.")
-    return solution

@@ -24,7 +24,7 @@ from hjdc.model.support import Support
 from hjdc.model.window import Frame, Window
 
 FORMAT = "hjdc-solution"
-VERSION = 2
+VERSION = 3
 # The names of these classes and of their fields are part of the format.
 _PARTS = {part.__name__: part for part in (Window, Frame, Circles, Network, Piecewise, Support)}
 _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
@@ -58,7 +58,8 @@ def unpack(data: Any, tensors: dict[str, Tensor], device: torch.device | str) ->
 
 def _digest(layout: dict[str, Any]) -> str:
     """Of all that bears on an answer. Another program's way of writing JSON does not change it."""
-    parts = json.dumps([layout.get(key) for key in ("kind", "caustic_time", "problem", "windows")])
+    keys = ("kind", "caustic_time", "problem", "windows", *{"reach"}.intersection(layout))
+    parts = json.dumps([layout.get(key) for key in keys])
     text = json.dumps(json.loads(parts, parse_int=float), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -90,7 +91,7 @@ def read(folder: str | os.PathLike[str], device: torch.device | str) -> dict[str
         raise InputError(f"{path}: is truncated or is not JSON ({error}).") from None
     if not isinstance(layout, dict) or layout.get("format") != FORMAT:
         raise InputError(f"{path}: is not an hjdc solution.")
-    if layout.get("version") not in (1, VERSION):
+    if layout.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path}: has format version {layout.get('version')}, and this hjdc reads versions "
             f"1 to {VERSION}. Upgrade hjdc to open a newer one."

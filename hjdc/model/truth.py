@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hjdc.flow.arena import Arena
 from hjdc.flow.correction import Fitted
 from hjdc.flow.improvement import Optimiser
 from hjdc.flow.player import Player
 from hjdc.flow.prepared import Prepared, venturing
+from hjdc.flow.referee import Referee
 from hjdc.flow.refinement import Found, Refiner
 from hjdc.flow.state import chunks
+from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
 
 _USUAL_ERROR = 1e-4  # of a fit that has not been checked
@@ -42,11 +45,13 @@ class Truth:
         accuracy = 0.2 * (self.fit_error or _USUAL_ERROR)
         accuracy = min(max(accuracy, 1e-9), 2e-5 if has_kinks else 5e-4)
         precise = self.field.in_float64()
-        self.refiner: Refiner | Optimiser = (
-            Optimiser(player(self.problem, self.field), precise, accuracy)
-            if self.field.is_played
-            else Refiner(self.problem, self.field, precise, accuracy, has_kinks)
-        )
+        self.refiner: Refiner | Optimiser | Referee
+        if isinstance(self.field, BoundedField):
+            self.refiner = Referee(Arena(self.problem), self.field, self.field.step)
+        elif self.field.is_played:
+            self.refiner = Optimiser(player(self.problem, self.field), precise, accuracy)
+        else:
+            self.refiner = Refiner(self.problem, self.field, precise, accuracy, has_kinks)
 
     def is_single_valued(self, t: Tensor) -> Tensor:
         """A linear flow is so again after its focus."""

@@ -1,5 +1,6 @@
 """Periodic coordinates: reading them, and holding H and g to them."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from hjdc.errors import InputError
 from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.game import Game
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.reading.formula import number
 
@@ -48,6 +50,8 @@ def require_periodic(
     if isinstance(H, ControlHamiltonian):
         parts = {"f": lambda y: H.f(y, t), "B": lambda y: H.B(y, t), "q": lambda y: H.q(y, t)}
         parts["the terminal cost"] = g
+    if isinstance(H, Game):
+        parts = {part.label: functools.partial(part, time=t) for part in H.parts}
     for index, period in periods.items():
         turn = torch.zeros_like(x[0]).index_fill(0, torch.tensor(index, device=x.device), period)
         for name, function in parts.items():

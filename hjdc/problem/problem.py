@@ -12,6 +12,7 @@ from hjdc.errors import InputError
 from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
+from hjdc.problem.game import Game
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, differentiate, takes_time
 from hjdc.problem.periods import read_periods, require_periodic
 from hjdc.problem.promotion import promoting
@@ -73,6 +74,8 @@ class Problem:
         for n in (self.dim + 1, self.dim + 64):
             x = self.density.draw(n, seed=0).to(device)
             t = x.new_zeros(n)
+            for part in self.hamiltonian.sets.parts if isinstance(self.hamiltonian, Game) else ():
+                _check_function(part.label, part, x)
             _check_function("g", self.g, x)
             p = self.initial(x)[1]
             _check_function("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
@@ -116,6 +119,44 @@ class ControlProblem(Problem):
             raise InputError("terminal_cost: is missing. A finite horizon needs one, if only 0.")
         g = terminal_cost if math.inf > T else 0
         super().__init__(H, g, rho0, T, region=region, parameters=parameters, periodic=periodic)
+
+
+class ReachProblem(Problem):
+    """From where can ẋ = f(x) + B(x)c + D(x)w reach a target, or not avoid it, within a time t?
+
+    u(x, t) ≤ 0 exactly there. f, B and D are as in `ControlProblem`. `limits` = (low, high) bounds
+    the control c, and `disturbance` bounds w, which wants the opposite of c. `target` and
+    `obstacle` are functions that are negative inside, and may take the physical `time` too.
+    `goal` is "avoid" or "reach": what c wants of the target. It always wants to keep out of the
+    obstacle. With `tube`, the target counts at any time; without, only at the horizon.
+    """
+
+    @own_modes()
+    def __init__(
+        self,
+        *,
+        f: Any,
+        B: Any,
+        limits: Any,
+        target: Any,
+        horizon: float,
+        region: Any,
+        D: Any = None,
+        disturbance: Any = None,
+        obstacle: Any = None,
+        goal: str = "avoid",
+        tube: bool = True,
+        parameters: dict[str, Any] | None = None,
+        periodic: Any = None,
+        **unknown: Never,
+    ) -> None:
+        _refuse(unknown)
+        dim = _the_density(None, region).dim
+        T, parameters = final_time(horizon, _loaded(parameters))
+        dynamics = {"f": f, "B": B, "limits": limits, "D": D, "disturbance": disturbance}
+        sets = {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
+        H = Game(dynamics | sets, dim, parameters, T)
+        super().__init__(H, H.ending, T=T, region=region, parameters=parameters, periodic=periodic)
 
 
 def _refuse(keywords: dict[str, Any]) -> None:

@@ -21,6 +21,7 @@ _MOVES = {
     *("select", "slice", "select_backward", "slice_backward", "cat", "stack", "roll", "flip"),
     *("clone", "unbind", "split", "split_with_sizes", "diagonal", "getitem", "_as_list"),
 }
+_EXTREMES = {"amax": "maximum", "max": "maximum", "amin": "minimum", "min": "minimum"}
 _CALLS = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p erf"
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _LARGER, _SMALLER = "{0} > {1} || {0} != {0} ? {0} : {1}", "{0} < {1} || {0} != {0} ? {0} : {1}"
@@ -49,20 +50,21 @@ _POINTWISE = {
 }
 
 
-class _Unsupported(Exception):
+class Unsupported(Exception):
     pass
 
 
 class _Terms:
-    """Term k is the C variable vk. Term 0 is zero, which is also what torch pads with."""
+    """Term k is the variable vk. Term 0 is zero, which is also what torch pads with."""
 
-    def __init__(self) -> None:
+    def __init__(self, words: dict[str, str]) -> None:
+        self._words = words
         self.numbers: dict[str, int] = {}
         self._zero, self._one = self.constant(0), self.constant(1)
 
     def term(self, code: str) -> int:
         if len(self.numbers) > _MOST_TERMS:
-            raise _Unsupported
+            raise Unsupported
         return self.numbers.setdefault(code, len(self.numbers))
 
     def constant(self, value: float) -> int:
@@ -81,19 +83,19 @@ class _Terms:
         neutral = {"mul": self._one, "add": self._zero}.get(name)
         if neutral in terms:
             return terms[terms[0] == neutral]
-        return self.term(_POINTWISE[name].format(*(f"v{k}" for k in terms)))
+        return self.term(self._words[name].format(*(f"v{k}" for k in terms)))
 
     def pointwise(self, name: str, *operands: Tensor) -> Tensor:
         operands = torch.broadcast_tensors(*operands)
         entries = zip(*(v.flatten().tolist() for v in operands), strict=True)
         return _like(operands[0], [self._applied(name, *terms) for terms in entries])
 
-    def sum(self, terms: Tensor, axes: list[int], keep: bool = False) -> Tensor:
+    def sum(self, terms: Tensor, axes: list[int], keep: bool = False, by: str = "add") -> Tensor:
         for axis in sorted((axis % terms.ndim for axis in axes), reverse=True):
-            total, *rest = terms.split(1, axis)
-            for part in rest:
-                total = self.pointwise("add", total, part)
-            terms = total if keep else total.squeeze(axis)
+            parts = list(terms.split(1, axis))
+            while len(parts) > 1:  # in pairs, which keeps the terms shallow
+                parts = [*parts[2:], self.pointwise(by, *parts[:2])]
+            terms = parts[0] if keep else parts[0].squeeze(axis)
         return terms
 
     def step(self, step: Step, arguments: list[Any]) -> Any:
@@ -102,6 +104,11 @@ class _Terms:
             return step.function(*arguments)
         if name == "sum" and len(arguments) > 1 and arguments[1] and not keywords:
             return self.sum(*arguments)
+        if name in _EXTREMES and len(arguments) > 1 and isinstance(arguments[1], int | list):
+            terms, axes, *keep = arguments
+            axes = axes if isinstance(axes, list) else [axes]
+            extreme = self.sum(terms, axes, any(keep), _EXTREMES[name])
+            return extreme if name.startswith("a") else (extreme, None)  # None for the indices
         if name == "linalg_vector_norm" and arguments[1:2] == [2] and arguments[2:3] != [None]:
             terms, _, *axes = arguments
             return self.pointwise("sqrt", self.sum(self.pointwise("mul", terms, terms), *axes))
@@ -118,13 +125,13 @@ class _Terms:
             return operands[0]
         if name in ("add", "sub") and "alpha" in keywords:
             operands[1] = self.pointwise("mul", operands[1], self.of(keywords.pop("alpha")))
-        takes = sum(f"{{{i}}}" in _POINTWISE.get(name, "") for i in range(3))
+        takes = sum(f"{{{i}}}" in self._words.get(name, "") for i in range(3))
         if (
             takes != len(operands)
             or any(a is None for a in arguments)
             or (keywords and name != "_to_copy")
         ):
-            raise _Unsupported
+            raise Unsupported
         return self.pointwise(name, *operands)
 
 
@@ -132,11 +139,13 @@ def _like(shaped: Tensor, terms: list[int]) -> Tensor:
     return torch.tensor(terms, dtype=torch.long, device="cpu").view(shaped.shape)
 
 
-def _source(tape: Tape, inputs: list[Tensor]) -> tuple[str, list[torch.Size]]:
-    """The code, and each output's shape for one point. Arrays are stored by columns."""
-    terms, values = _Terms(), tape.slots(*(v[:1] for v in inputs))
+def terms_of(
+    tape: Tape, inputs: list[Tensor], words: dict[str, str], names: list[str]
+) -> tuple[list[str], list[Tensor]]:
+    """Each term's text, and the outputs' terms. `words` spell operations, and `names` inputs."""
+    terms, values = _Terms(words), tape.slots(*(v[:1] for v in inputs))
     for k, v in enumerate(values[: len(inputs)]):
-        values[k] = _like(v, [terms.term(f"in{k}[{j} * n + i]") for j in range(v.numel())])
+        values[k] = _like(v, [terms.term(names[k].format(j)) for j in range(v.numel())])
 
     def as_terms(slot: int) -> Any:
         value = values[slot]
@@ -151,13 +160,20 @@ def _source(tape: Tape, inputs: list[Tensor]) -> tuple[str, list[torch.Size]]:
         elif tape.dtype(step.output) in (None, torch.float64, torch.bool):
             values[step.output] = terms.step(step, list(map(as_terms, step.inputs)))
         else:
-            raise _Unsupported
+            raise Unsupported
     outputs = list(map(as_terms, tape.outputs))
-    if sum(code.split("(")[0] in (*_CALLS.split(), "pow") for code in terms.numbers) > _MOST_CALLS:
-        raise _Unsupported
+    return list(terms.numbers), outputs
+
+
+def _source(tape: Tape, inputs: list[Tensor]) -> tuple[str, list[torch.Size]]:
+    """The code, and each output's shape for one point. Arrays are stored by columns."""
+    names = [f"in{k}[{{}} * n + i]" for k in range(len(inputs))]
+    terms, outputs = terms_of(tape, inputs, _POINTWISE, names)
+    if sum(code.split("(")[0] in (*_CALLS.split(), "pow") for code in terms) > _MOST_CALLS:
+        raise Unsupported
     arrays = [f"const double *in{k}" for k in range(len(inputs))]
     arrays += [f"double *restrict out{k}" for k in range(len(outputs))]
-    lines = [f"const double v{k} = {code};" for code, k in terms.numbers.items()]
+    lines = [f"const double v{k} = {code};" for k, code in enumerate(terms)]
     for k, output in enumerate(outputs):
         lines += [f"out{k}[{j} * n + i] = v{v};" for j, v in enumerate(output.flatten().tolist())]
     head = f"#include <math.h>\n#include <stdint.h>\nvoid run(int64_t n, {', '.join(arrays)}) {{"
@@ -169,7 +185,7 @@ def compiled(tape: Tape, inputs: list[Tensor]) -> Program | None:
     """For inputs (n,) or (n, d) on the CPU. None where it cannot be done, or would not pay."""
     try:
         source, shapes = _source(tape, inputs)
-    except (_Unsupported, RuntimeError, TypeError, IndexError):
+    except (Unsupported, RuntimeError, TypeError, IndexError):
         return None
     if any(len(shape) > 1 for shape in shapes) or not (library := native.build(source, "-O1")):
         return None

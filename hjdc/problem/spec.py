@@ -6,11 +6,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from hjdc.errors import InputError, suggest
-from hjdc.problem import densities
+from hjdc.problem import densities, game
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.hamiltonian import formula_spec
 from hjdc.problem.problem import Problem, final_time
+from hjdc.problem.transcript import transcribed
 from hjdc.reading.formula import Formula, constant, count, number
 from hjdc.reading.names import replace_files, second_order, unsupported
 from hjdc.reading.tables import read_matrix, read_points
@@ -57,10 +60,15 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
         return Formula(part["formula"], variables, dim, parameters, label).require_scalar()
 
     H: Any = _mapping(spec["hamiltonian"], "hamiltonian")
+    if spec.get("discount") and ("formula" in H or game.describes(H)):
+        raise InputError(f"discount: needs a control problem. {unsupported('u')}")
     if "formula" in H:
         H = formula("hamiltonian", "xpt")
-        if spec.get("discount"):
-            raise InputError(f"discount: needs a control problem. {unsupported('u')}")
+    elif game.describes(H):
+        _keys(H, "reach", [*game.REQUIRED], [*game.OPTIONAL, "parameters"])
+        if not spec.get("region"):
+            raise InputError("region: a reach problem needs one, where its answer is wanted.")
+        H = game.Game(H, dim, with_own(H, "hamiltonian"), T)
     else:
         _keys(H, "hamiltonian", ["f", "B", "q", "R"], ["limits", "parameters"])
         parameters = with_own(H, "hamiltonian")
@@ -72,13 +80,14 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
         for key in ("rho0", "region")
         if spec.get(key)
     }
-    g = formula("g", "x") if math.inf > T else 0
+    g = H.ending if isinstance(H, game.Game) else formula("g", "x") if math.inf > T else 0
     return Problem(H, g, T=T, parameters=shared, periodic=spec.get("periodic"), **where)
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     """The inverse, with tensors for arrays. None if H or g is code."""
     H, g = problem.hamiltonian.spec(), formula_spec(problem.g)
+    g = {"formula": 0} if isinstance(problem.hamiltonian, game.Game) else g  # its sets say it all
     if H is None or g is None:
         return None
     # A density that is code is kept as samples of it.
@@ -88,6 +97,28 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     periodic = {str(index): period for index, period in problem.periodic.items()}
     spec = {"dim": problem.dim, "T": T, "hamiltonian": H, "g": g, key: density}
     return spec | {"discount": problem.discount, "periodic": periodic}
+
+
+def sets_to_spec(sets: game.Sets, problem: Problem) -> dict[str, Any] | None:
+    """With formulas for Python functions too. None if one has no formula."""
+    x = problem.density.draw(256, seed=0)
+    time = torch.linspace(0, problem.T, len(x), dtype=x.dtype)
+    parts = {part.label: transcribed(part, x, time) for part in sets.parts}
+    rest = {"goal": sets.goal, "tube": sets.tube, "dim": problem.dim, "T": problem.T}
+    return parts | rest if all(parts.values()) else None
+
+
+def sets_from_spec(spec: Mapping[str, Any]) -> game.Sets:
+    def formula(label: str) -> Formula | None:
+        if not (part := spec.get(label)):
+            return None
+        variables = ("x",) if "time" in part["parameters"] else ("x", "time")
+        return Formula(part["formula"], variables, spec["dim"], part["parameters"], label)
+
+    wanted = (spec["goal"], spec["tube"], spec["dim"])
+    sets = game.Sets(formula("target"), formula("obstacle"), *wanted, {}, spec["T"])
+    sets.spec = dict(spec)
+    return sets
 
 
 def _mapping(value: Any, label: str) -> dict[str, Any]:

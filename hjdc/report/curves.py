@@ -54,7 +54,7 @@ def errors(data: Data) -> Figure:
     left.plot(data["t"], data["value_error"], ".-", color=RED, label="value error")
     right.plot(data["t"], data["residual"], ".-", color=GREEN, label="residual")
     left.set(xlabel="$t$", ylabel="relative error")
-    right.set(xlabel="$t$", ylabel=r"mean $|\nabla(\psi_t + H)|$")
+    right.set(xlabel="$t$", ylabel="mean residual")
     for axes in (left, right):
         log_scale(axes)
         mark_caustic(axes, data["caustic_time"])

@@ -4,5 +4,6 @@ NAMES = (
     *("loss", "errors", "mismatch", "bound", "energy"),
     *("field", "error_map", "heat_maps", "surface", "fronts", "diagonal"),
     *("phase", "orbits", "closed_loop", "cost"),
+    *("level_sets", "plays"),
 )
-NEED_A_PLANE = ("field", "heat_maps", "surface", "fronts", "orbits")
+NEED_A_PLANE = ("field", "heat_maps", "surface", "fronts", "orbits", "level_sets", "plays")

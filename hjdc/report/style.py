@@ -30,14 +30,14 @@ def panels(
     return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
 
 
-def legend_above(figure: Figure) -> None:
+def legend_above(figure: Figure, columns: int = 5) -> None:
     """One legend for all panels."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     place: Any = "outside upper center"
-    figure.legend(entries.values(), entries, loc=place, ncols=5, frameon=False)
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
 def mark_caustic(axes: Axes, time: float | None) -> None:

@@ -1,9 +1,13 @@
-"""Which way a problem is solved: by a cloud, by a march, or by playing its policy."""
+"""Which way a problem is solved: by a cloud, by a march, or by playing a policy."""
 
+from hjdc.flow.arena import Arena
 from hjdc.flow.prepared import Prepared
 from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.game import Game
 from hjdc.solving import planning
 from hjdc.solving.cloud import Cloud
+from hjdc.solving.duel import Duel
+from hjdc.solving.game_planning import plan_game
 from hjdc.solving.march import March
 from hjdc.solving.opening import open_play
 from hjdc.solving.plan import Plan
@@ -33,6 +37,9 @@ def planned(
         )
         return plan, Policy(plan, opening)
 
+    if isinstance(problem.original.hamiltonian, Game):
+        game = plan_game(settings, arena := Arena(problem))
+        return game, Duel(game, arena)
     if reason := must_play(problem.original):
         return playing(reason)
     quadratic, flight = settings.network.quadratic, planning.flight_time(problem, settings)

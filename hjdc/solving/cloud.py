@@ -16,6 +16,7 @@ from hjdc.flow.prepared import Prepared
 from hjdc.flow.state import launch
 from hjdc.flow.trajectories import Trajectories, integrate, without_lost
 from hjdc.model.circles import Circles
+from hjdc.model.field import Field
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.support import Support
 from hjdc.model.window import Window
@@ -109,7 +110,7 @@ class Cloud:
             self._record_support(windows[k])
         return Fit(
             problem=self.problem,
-            windows=windows,
+            field=Field(windows),
             losses=[part.losses for part in self._parts],
             M=self.plan.M,
             caustic_time=survey.caustic_time,

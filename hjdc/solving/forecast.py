@@ -12,7 +12,7 @@ from hjdc.flow.prepared import Prepared
 from hjdc.flow.state import State
 from hjdc.progress import duration
 from hjdc.solving import tuning
-from hjdc.solving.plan import CloudPlan, MarchPlan, Plan, PlayPlan
+from hjdc.solving.plan import CloudPlan, GamePlan, MarchPlan, Plan, PlayPlan
 from hjdc.solving.sizing import step_cost
 from hjdc.workers import thread_count
 
@@ -23,6 +23,7 @@ _USUAL_TRACE_STEPS = 8
 # Paths traced for each point of a march, and so evaluations of the earlier window.
 _TRACES = {"mean": 4, "viscosity": (tuning.GUESSES + 4) * tuning.DESCENT_STEPS // 3}
 _LOOKS = 600  # at ψ, in a usual play and its adjoint
+_GAME_CHECK = 50_000  # plays, with those of the certificate
 _FUSED_SHARE = 0.55  # of the time of a step in torch
 
 
@@ -92,6 +93,10 @@ def _particles(problem: Prepared, plan: Plan) -> float:
         tries = 1 + plan.sweeps + 2 * (1 + tuning.KICK_SWEEPS) * plan.explores
         looks = int(plays * tries * _LOOKS) * (not plan.is_exact)
         return step_cost(plan.network.width, plan.network.depth, looks, 1) / 5 * _multiply_add(plan)
+    if isinstance(plan, GamePlan):
+        looks = (int(plan.N * sum(plan.shares) / plan.shares[-1]) + _GAME_CHECK) * plan.steps
+        cost = step_cost(plan.network.width, plan.network.depth, looks * plan.windows, 1)
+        return cost / 5 * _multiply_add(plan)
     assert isinstance(plan, MarchPlan)
     usual = 1 if plan.is_straight else _USUAL_TRACE_STEPS * (3 if plan.is_exact else 1)
     steps = sum(min(max(allowed[0], usual), allowed[-1]) for allowed in plan.steps)

@@ -145,7 +145,7 @@ class March:
             )
         return Fit(
             problem=self.wanted,
-            windows=[w.negated() for w in final.windows] if plan.is_mirrored else final.windows,
+            field=Field([w.negated() if plan.is_mirrored else w for w in final.windows]),
             losses=final.losses,
             M=sum(tracer.steps for tracer in final.tracers),
             caustic_time=caustic,

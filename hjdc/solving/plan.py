@@ -114,3 +114,15 @@ class PlayPlan(Plan):
     sweeps: int  # that improve each play before it gives labels
     explores: bool  # each start is also played with pushes, and its best play counts
     value_weight: float
+
+
+@dataclass(frozen=True)
+class GamePlan(Plan):
+    """Window after window, each in rounds that play the last one's policy back to its start."""
+
+    shares: tuple[float, ...]  # each round's, of a window's training
+    steps: int  # of a play through a window
+
+    @property
+    def step(self) -> float:
+        return self.edges[1] / self.steps

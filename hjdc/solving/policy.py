@@ -186,7 +186,7 @@ class Policy:
         plan = self.plan
         return Fit(
             problem=self.problem,
-            windows=[self._present()],
+            field=Field([self._present()]),
             losses=[torch.cat([part.losses for part in self._parts])],
             M=self._longest,
             caustic_time=None,

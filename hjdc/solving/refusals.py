@@ -8,6 +8,7 @@ from hjdc import machine
 from hjdc.errors import InputError
 from hjdc.flow.integrators import INTEGRATORS
 from hjdc.flow.prepared import Prepared
+from hjdc.problem.game import Game
 from hjdc.problem.problem import Problem
 from hjdc.solving import tuning
 from hjdc.solving.settings import Settings
@@ -30,16 +31,23 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
         )
     problem.check(settings.torch_device())
     prepared = Prepared(problem, settings.torch_device())
-    form = prepared.form
+    form, is_game = prepared.form, isinstance(problem.hamiltonian, Game)
+    if is_game and (settings.solution == "mean" or kind not in ("auto", "rk4")):
+        key = "solution=mean" if settings.solution == "mean" else f"integrator={kind}"
+        raise InputError(
+            f"{key} cannot be used with a reach problem, which is played in steps of rk4 for the "
+            "viscosity solution."
+        )
     if kind != "auto" and INTEGRATORS[kind].needs_separable and not form.separable:
         raise InputError(
             f"integrator: {kind} needs H = K(p) + V(x), and this H is not of that form. "
             "Use integrator=gauss4, midpoint, tao or rk4."
         )
-    if settings.solution == "viscosity" and not (form.convex or form.concave):
+    if settings.solution == "viscosity" and not (form.convex or form.concave or is_game):
         raise InputError(
             "solution: viscosity needs an H that is convex or concave in p, since only then is u "
-            "the least or greatest action. Samples show that this H is neither. Try solution=mean."
+            "the least or greatest action. Samples show that this H is neither. Try solution=mean, "
+            "or pose a game as a reach problem."
         )
     if must_march(problem, settings) and (obstacle := against_marching(settings)):
         raise InputError(f"A region or solution=viscosity cannot be used with {obstacle}.")

@@ -12,7 +12,7 @@ from hjdc.evaluation.check import Check, Scoring, check
 from hjdc.evaluation.judge import Judge
 from hjdc.fitting.monitor import Monitor
 from hjdc.flow.prepared import Prepared
-from hjdc.model.field import Field
+from hjdc.model.loading import solution_of
 from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
 from hjdc.problem.problem import Problem
@@ -31,6 +31,7 @@ from hjdc.workers import sharing_cores
 
 log = logging.getLogger(__name__)
 _CHECKED = ("gradient_error", "value_error", "unchecked", "beaten", "scored_times")
+_OF_GAMES = ("volume", "wrong_signs", "certificate", "filter_level", "step")
 
 
 @own_modes()
@@ -97,7 +98,9 @@ def run(
             result = check(judge, scoring or _usual_scoring(asked))
         if gives_way and plan.solution == "mean" and ranks.gather(result.metrics["beaten"])[0]:
             raise Crossing("Paths from elsewhere beat some characteristics")
-        judge.solution.info |= {key: result.metrics[key] for key in _CHECKED}
+        judge.solution.info |= {
+            k: v for k, v in result.metrics.items() if k in _CHECKED + _OF_GAMES
+        }
         judge.solution.info["verdict"] = result.verdict
         judge.solution.info["warnings"] += result.warnings
         # All ranks must decide alike, however they round.
@@ -127,7 +130,7 @@ def run(
 def _usual_scoring(asked: Settings) -> Scoring:
     """A brief solve gets fewer test points, so that they take no longer than it."""
     is_brief = asked.train.effort < tuning.FULL_SURVEY_EFFORT and not asked.tolerance
-    return Scoring(tuning.BRIEF_TEST_PARTICLES) if is_brief else Scoring()
+    return Scoring(tuning.BRIEF_TEST_PARTICLES, risk=tuning.BRIEF_RISK) if is_brief else Scoring()
 
 
 def _solved(
@@ -151,8 +154,8 @@ def _solved(
         "has_gaps": plan.solution == "mean" and (fit.corners.opens_fan or fit.corners.in_H),
         "warnings": list(fit.warnings),
     }
-    field = Field(fit.windows)
-    return Judge(Solution(field, problem.original, plan.solution, fit.caustic_time, info), fit)
+    solution = solution_of(fit.field, problem.original, plan.solution, fit.caustic_time, info)
+    return Judge(solution, fit)
 
 
 def _is_portable(settings: Settings) -> bool:

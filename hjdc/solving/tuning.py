@@ -5,6 +5,7 @@ SURVEY_TOLERANCE = 1e-9  # exact, beside any tolerance that a run may ask for
 SURVEY_PARTICLES = 1024  # at most: the earliest caustic among more hardly moves
 FULL_SURVEY_EFFORT = 0.05  # below it, they would take longer than the training, and are fewer
 BRIEF_TEST_PARTICLES = 192  # for the check, below that effort: its error is then good to a fifth
+BRIEF_RISK = 1e-2  # of a certificate, likewise
 TANGENT_STEPS = 32  # at least: a caustic's time is then right to about a thousandth of T
 SURVEY_TANGENTS = 2**16  # particles times d², since following a particle's tangents costs that
 SURVEY_NUMBERS = 2**20  # nodes times particles times d
@@ -113,6 +114,22 @@ PLAY_SNAPSHOTS = 7
 ANCHOR_ERROR = (
     0.1  # of the network's usual slope: with more at a state of rest, that is not optimal
 )
+
+# A reach problem. Few long windows are best, since each fit's error passes into the next labels.
+GAME_GROWTH, LEAST_GAME_WINDOWS, MOST_GAME_WINDOWS = 1.7, 3, 16  # the first: rate times length
+# Rate times step, at most: where a switch is still well placed, RK4 is accurate, and a path cannot
+# slip past a set between two nodes.
+STEERING_STEP, STIFF_STEP, PASSING_STEP = 0.11, 0.7, 0.12
+LEAST_GAME_STEPS, MOST_GAME_STEPS = 48, 4096  # over the horizon; the latter takes an hour
+ROAMING_STEP = 3  # times a play's: the way to a start need only be stable
+GAME_SHARES = (0.3, 0.7)  # of a window's steps: a third round gained nothing at equal time
+GAME_WORK, OBSTACLE_WORK = 0.13, 3  # of a cloud's, for a window; an obstacle adds kinks throughout
+GAME_POINTS, USUAL_GAME_STEPS = 20_000, 16  # plays in a window; longer ones are fewer
+GAME_POOL, NEAR_ZERO = 4, 0.15  # candidates for each start; this share of them is favoured
+GAME_VALUE_WEIGHT = 8.0  # the sign of u is what is wanted; at 60 the gradient no longer helps
+GAME_RATE, GAME_FLOOR = 0.8, 0.3  # as WARM_RATE and MARCH_FLOOR: a window is a long way to adjust
+GAME_SHARPENING = 2.0  # of the inputs, for the fine folds that the sets grow
+GAME_GOAL = 0.1  # the gradient jumps at kinks, and its labels chatter where paths slide
 
 # The network: up to so many directions, this width and depth. Wider ones lose at equal time.
 SHAPES = ((2, 48, 5), (6, 96, 5), (40, 128, 5), (float("inf"), 256, 4))

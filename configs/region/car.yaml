@@ -1,0 +1,3 @@
+kind: uniform
+low: [-2, -2, -pi]
+high: [2, 2, pi]

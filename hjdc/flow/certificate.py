@@ -1,0 +1,113 @@
+"""A level set of ψ from which plays bear out that the control wins, but for a stated risk.
+
+Levels are fixed before any play. Each gets an exact binomial test on the fresh points within its
+set, and the tests share the chance of being wrong (Bonferroni), so the best of them may be taken.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.errors import InputError
+from hjdc.flow.referee import TRIES, Referee
+from hjdc.streams import stream
+
+# The shares of the set that the levels leave out. If none passes, the last is divided up in turn.
+_LEFT_OUT, _STAGES = (0.0, *(0.64 / 1.6**k for k in reversed(range(15)))), 3
+_SURPLUS = 2  # times the plays that would do if none failed: the level then need not fear a few
+_CLOSE = 0.1  # of u's spread: where the control wins by less, the disturbance tries detours too
+_DRAW, _MOST_DRAWN = 2**16, 2**22  # points at once; and in all, unless the plays are many
+LEAST_RISK = 1e-6  # thirty million plays
+
+
+@dataclass
+class Certificate:
+    """The set is ψ(x, T) > `level` to avoid, and ψ(x, T) ≤ `level` to reach.
+
+    `volume` is its share of the region. Of `plays` from within it, `failures` were lost. If no set
+    could be certified, the level is infinite and the volume is 0.
+    """
+
+    level: float
+    volume: float
+    risk: float
+    confidence: float
+    plays: int
+    failures: int
+
+
+def chance_of_at_most(failures: int, plays: int, risk: float) -> float:
+    """The binomial distribution function."""
+    k, n = torch.arange(failures + 1, dtype=torch.float64), float(plays)
+    ways = math.lgamma(n + 1) - (k + 1).lgamma() - (n - k + 1).lgamma()
+    return float((ways + k * math.log(risk) + (n - k) * math.log1p(-risk)).exp().sum())
+
+
+def certify(referee: Referee, risk: float, confidence: float, seed: int) -> Certificate:
+    if not LEAST_RISK <= risk < 1:
+        raise InputError(f"risk: must be at least {LEAST_RISK:g} and below 1, but got {risk}.")
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence: must be between 0 and 1, but got {confidence}.")
+    sign, doubt = referee.arena.game.sets.sign, (1 - confidence) / (_STAGES * len(_LEFT_OUT))
+    n, floor = math.ceil(_SURPLUS * math.log(doubt) / math.log1p(-risk)), 0.0
+    for stage in range(_STAGES):
+        _, pilot, _ = _within(referee, floor, 8192, stream(seed, "levels", stage))
+        if not len(pilot):
+            break
+        levels = [floor, *pilot.quantile(pilot.new_tensor(_LEFT_OUT[1:])).tolist()]
+        x, margins, share = _within(referee, floor, n, stream(seed, "plays", stage))
+        is_lost = _lost(referee, x) if len(x) else margins > 0
+        for floor in levels:
+            inside = _is_inside(margins, floor, sign)
+            plays, failures = int(inside.sum()), int(is_lost[inside].sum())
+            if chance_of_at_most(failures, plays, risk) <= doubt:
+                volume = share * plays / len(x)
+                return Certificate(sign * floor + 0.0, volume, risk, confidence, plays, failures)
+    return Certificate(sign * math.inf, 0.0, risk, confidence, 0, 0)
+
+
+def _is_inside(margins: Tensor, floor: float, sign: int) -> Tensor:
+    return margins > floor if sign > 0 else margins >= floor
+
+
+def _within(referee: Referee, floor: float, n: int, seed: int) -> tuple[Tensor, Tensor, float]:
+    """Up to n fresh points whose margin ±ψ is above `floor`; their margins; the share of such."""
+    problem, sign = referee.arena.problem, referee.arena.game.sets.sign
+    points, margins, drawn, found = [], [], 0, 0
+    size = min(_DRAW, _MOST_DRAWN // problem.dim, 8 * n)
+    while found < n and (drawn < max(_MOST_DRAWN, 8 * n) if found else drawn < 2 * _DRAW):
+        x = problem.density.draw(size, stream(seed, drawn), held_out=True).to(problem.device)
+
+        def margin(rows: slice, x: Tensor = x) -> tuple[Tensor]:
+            return (sign * referee.fit(x[rows], x.new_tensor([problem.T]))[0],)
+
+        (own,) = referee.arena.in_pieces(margin, size, 0)
+        inside = _is_inside(own, floor, sign)
+        points.append(x[inside])
+        margins.append(own[inside])
+        drawn, found = drawn + size, found + int(inside.sum())
+    return torch.cat(points)[:n], torch.cat(margins)[:n], found / drawn
+
+
+def _lost(referee: Referee, x: Tensor) -> Tensor:
+    """Where the control loses. To avoid a target, a path must also stay finite."""
+    arena, t = referee.arena, torch.full_like(x[:, 0], referee.arena.problem.T)
+    sign, steps = arena.game.sets.sign, referee.steps(t)
+
+    def margin(y: Tensor, detours: bool) -> tuple[Tensor]:
+        start = (y, t[: len(y)], steps)
+        course = referee.detour(*start, referee.disturbance) if detours else referee.play(*start)
+        is_sound = course.states[-1].isfinite().all(-1) | (sign < 0)
+        return ((sign * arena.outcomes(course)[0]).where(is_sound, math.nan),)
+
+    (margins,) = arena.in_pieces(lambda rows: margin(x[rows], False), len(x), steps)
+    is_won = _is_inside(margins, 0.0, sign)
+    close = (is_won & (margins < _CLOSE * referee.scale)).nonzero()[:, 0]
+    if len(close) and referee.disturbance.any():
+        (margins,) = arena.in_pieces(
+            lambda rows: margin(x[close[rows]], True), len(close), steps, TRIES
+        )
+        is_won[close] = _is_inside(margins, 0.0, sign)
+    return ~is_won

@@ -1,0 +1,134 @@
+"""u of a game, by plays to the end in which either side may also leave the policy.
+
+The outcome of a play is off only to second order in the error of ∇ψ, unless the policy takes the
+wrong way. So each side also tries ways that owe nothing to ψ, while the other keeps to the policy.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from hjdc.flow.arena import Arena, Course
+from hjdc.flow.correction import Fitted
+from hjdc.flow.refinement import Found
+
+# A detour holds a corner of the limits over these shares of the time to go, and then the opposite
+# corner until the third. Each is tried both ways round.
+_DETOURS = ((0.0, 0.12, 0.12), (0.0, 0.35, 0.35), (0.3, 0.6, 0.6), (0.0, 0.4, 1.0))
+TRIES = 2 * len(_DETOURS)
+_FINEST = 4  # times the steps, to refine
+# In units of u's spread: a gain that counts, and one for both sides that leaves u undecided.
+_BETTER, _UNDECIDED = 5e-3, 5e-2
+
+
+class Referee:
+    """`step` is the longest for which an input is held. x is (n, d) and t is (n,)."""
+
+    can_search = True
+
+    def __init__(self, arena: Arena, fit: Fitted, step: float) -> None:
+        self.arena, self.fit, self.step, game = arena, fit, step, arena.game
+        x = arena.problem.density.draw(512, seed=0).to(arena.problem.device)
+        self.scale = float(arena.problem.initial(x)[0].std()) or 1.0
+        is_control = torch.arange(len(game.wishes), device=x.device) < game.controls
+        self.control, self.disturbance = is_control, ~is_control
+        # Corners with all inputs at the same end, with every other, and with every other pair.
+        j = torch.arange(len(is_control))
+        ends = torch.stack([j >= 0, j % 2 == 0, j % 4 < 2, j >= 0])
+        self._corners = torch.cat([ends, ~ends]).to(x.device)
+        self._shares = x.new_tensor(_DETOURS).repeat(2, 1)
+
+    def steps(self, t: Tensor) -> int:
+        return max(math.ceil(float(t.max()) / self.step - 1e-9), 1) if len(t) else 1
+
+    def play(self, x: Tensor, t: Tensor, steps: int) -> Course:
+        return self.arena.play(self.fit, x, t, 0.0, steps)
+
+    def detour(self, x: Tensor, t: Tensor, steps: int, side: Tensor) -> Course:
+        """For each point, the detour that serves the side (m,) of inputs best."""
+        arena, n = self.arena, len(x)
+        low, high = arena.game.limits.to(x)
+        corners, shares = (v.repeat_interleave(n, 0) for v in (self._corners, self._shares))
+        start, turn, end = (shares * steps).ceil().T[..., None]
+
+        def meddler(i: int, _: Tensor, inputs: Tensor) -> Tensor:
+            return high.where(corners ^ (i >= turn), low).where(
+                side & (start <= i) & (i < end), inputs
+            )
+
+        course = arena.play(self.fit, x.repeat(TRIES, 1), t.repeat(TRIES), 0.0, steps, meddler)
+        gains = self.wish(side) * arena.outcomes(course)[0].view(TRIES, n)
+        best = gains.nan_to_num(-math.inf).argmax(0) * n + torch.arange(n, device=x.device)
+        return Course(*(part[:, best] for part in course))
+
+    def wish(self, side: Tensor) -> float:
+        return float(self.arena.game.wishes.to(side.device)[side][0])
+
+    def worst(self, x: Tensor, t: Tensor, steps: int) -> Course:
+        """The policy's control against the worst disturbance found."""
+        course = self.play(x, t, steps)
+        if not self.disturbance.any():
+            return course
+        other = self.detour(x, t, steps, self.disturbance)
+        gain = self.arena.outcomes(other)[0] - self.arena.outcomes(course)[0]
+        wins = (self.wish(self.disturbance) * gain > 0)[:, None]
+        return Course(
+            course.times,
+            other.states.where(wins, course.states),
+            other.inputs.where(wins, course.inputs),
+        )
+
+    def nearest(
+        self, x: Tensor, t: Tensor, tolerance: float | None = None, fitted: Sequence[Tensor] = ()
+    ) -> Found:
+        """By the policy alone. It has `converged` if halving the steps changes u by so little."""
+
+        def follow(rows: Tensor, steps: int) -> tuple[Tensor, ...]:
+            steps *= _FINEST if tolerance else 1
+            value, gradient = self.arena.valued(self.play(x[rows], t[rows], 2 * steps))
+            if not tolerance:
+                return value, gradient, value.isfinite()
+            change = value - self.arena.outcomes(self.play(x[rows], t[rows], steps))[0]
+            return value, gradient, change.abs() <= tolerance * self.scale
+
+        value, gradient, converged = self._by_time(follow, t, _FINEST if tolerance else 2)
+        known, (own, slope) = (value + gradient.sum(-1)).isfinite(), fitted or self.fit(x, t)
+        gradient = gradient.where(known[:, None], slope)
+        return Found(value.where(known, own), gradient, converged & known, known)
+
+    def least(
+        self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
+    ) -> tuple[Found, Tensor]:
+        """`own`, or the detour that gains most over it; and where one does."""
+
+        def challenge(rows: Tensor, steps: int) -> tuple[Tensor, ...]:
+            arena, start, mine = self.arena, (x[rows], t[rows], steps), own.take(rows)
+            value, gradient, gains = mine.value, mine.gradient, [0 * mine.value]
+            rough = arena.outcomes(self.play(*start))[0]
+            for side in (self.control, self.disturbance)[: len(arena.game.channels)]:
+                other, slope = arena.valued(self.detour(*start, side))
+                # The steps alone must not explain it.
+                gain = (self.wish(side) * (other - torch.stack([rough, mine.value]))).amin(0)
+                gain = gain.where((gain > _BETTER * self.scale) & slope.isfinite().all(-1), 0)
+                wins = gain > gains[-1]
+                value, gradient = other.where(wins, value), slope.where(wins[:, None], gradient)
+                gains.append(gain)
+            return value, gradient, gains[-1].minimum(gains[-2]), gains[-1].maximum(gains[-2])
+
+        value, gradient, lesser, greater = self._by_time(challenge, t, TRIES)
+        known, beaten = own.known & (lesser < _UNDECIDED * self.scale), greater > 0
+        return Found(value, gradient, own.converged & ~beaten, known), beaten
+
+    def _by_time(
+        self, function: Callable[[Tensor, int], tuple[Tensor, ...]], t: Tensor, tries: int
+    ) -> list[Tensor]:
+        """A function of some rows and their steps. Points of like times go together."""
+        order = t.argsort()
+
+        def piece(rows: slice) -> tuple[Tensor, ...]:
+            return function(order[rows], self.steps(t[order[rows]]))
+
+        found = self.arena.in_pieces(piece, len(t), self.steps(t), tries)
+        return [part[order.argsort()] for part in found]

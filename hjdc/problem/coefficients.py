@@ -1,0 +1,126 @@
+"""The parts of controlled dynamics ẋ = f(x) + B(x)c, as users give them."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjdc.errors import InputError
+from hjdc.problem.promotion import promoting
+from hjdc.reading.formula import Formula, constant
+from hjdc.reading.names import misplaced
+
+
+class Coefficient:
+    """A part of a problem, such as f: a formula or a callable, of x and perhaps of time."""
+
+    def __init__(self, source: Any, label: str, dim: int, parameters: dict[str, Any]) -> None:
+        self.label, self._dim, self.formula, self._by_name = label, dim, None, False
+        if not callable(source):  # a parameter that is called time keeps its meaning
+            variables = ("x",) if "time" in parameters else ("x", "time")
+            source = Formula(source, variables, dim, parameters, label)
+        if isinstance(source, Formula):
+            self.formula, self.takes_time = source, source.uses("time")
+        else:
+            self.takes_time = self._asks_for_time(source, label)
+        self._function: Callable[..., Tensor] = self.formula or promoting(source)
+
+    def __call__(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        if not self.takes_time:
+            return self._function(x)
+        time = torch.zeros_like(x[..., 0]) if time is None else time.expand(x.shape[:-1])
+        return self._function(x, time=time) if self._by_name else self._function(x, time)
+
+    def shape(self) -> tuple[int, ...]:
+        """Of its result for dim + 2 points."""
+        x = torch.full((self._dim + 2, self._dim), 0.5, dtype=torch.float64)
+        try:
+            return tuple(self(x).shape)
+        except Exception as error:
+            raise InputError(
+                f"{self.label}: failed on a torch tensor (n, {self._dim}): {error}"
+            ) from error
+
+    def require_shape(self, *tails: tuple[int, ...], found: tuple[int, ...] = ()) -> None:
+        """One of `tails` for each point."""
+        n, found = self._dim + 2, found or self.shape()
+        if found not in [(n, *tail) for tail in tails]:
+            raise InputError(
+                f"{self.label}: for {n} points in {self._dim} dimensions it must have shape "
+                f"{(n, *tails[0])}, but has shape {found}."
+            )
+
+    def _asks_for_time(self, function: Callable[..., Tensor], label: str) -> bool:
+        """A further argument with a default is a coefficient, unless it is called time."""
+        try:
+            first, *rest = inspect.signature(
+                getattr(function, "forward", function)
+            ).parameters.values()
+        except (TypeError, ValueError):
+            return False
+        rest = [a for a in rest if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+        names = [a.name for a in rest if a.default is a.empty or a.name == "time"]
+        if names and (first.name in ("t", "time") or names not in (["time"], ["t"], ["tau"])):
+            hint = misplaced(names[0]) if first.name not in ("t", "time") else None
+            raise InputError(
+                f"{label}: write it as {label}(x) or {label}(x, time), not "
+                f"{label}({', '.join([first.name, *names])}). {hint or ''}".strip()
+            )
+        self._by_name = any(a.name == "time" and a.kind != a.POSITIONAL_ONLY for a in rest)
+        return bool(names)
+
+
+class Channel(Coefficient):
+    """The matrix (..., d, m) through which m inputs act. A vector stands for one column."""
+
+    def __init__(self, source: Any, label: str, dim: int, parameters: dict[str, Any]) -> None:
+        super().__init__(source, label, dim, parameters)
+        shape = self.shape()
+        self._is_one_matrix = shape[:1] == (dim,)  # whatever the points
+        if self._is_one_matrix and self.takes_time:
+            raise InputError(
+                f"{label}: with a time for each point, it must give a matrix for each point."
+            )
+        shape = (dim + 2, *shape) if self._is_one_matrix else shape
+        self.size, self._parameters = shape[2] if len(shape) == 3 else 1, parameters
+        self.require_shape((dim, self.size), (dim,), found=shape)
+        self.constant = None
+        if (formula := self.formula) and not (formula.uses("x") or formula.uses("time")):
+            self.constant = formula.trial_value.reshape(dim, self.size)
+
+    def matrix(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        B = self(x, time).to(x)
+        if self._is_one_matrix:
+            return B.reshape(self._dim, self.size).expand(*x.shape, self.size)
+        return B.reshape(*x.shape, self.size)
+
+    def along(self, x: Tensor, p: Tensor, time: Tensor | None) -> Tensor:
+        """pᵀB."""
+        if self.constant is not None:  # one product serves all points
+            return p @ self.constant.to(p)
+        return (p[..., None] * self.matrix(x, time)).sum(-2)
+
+    def velocity(self, x: Tensor, c: Tensor, time: Tensor | None) -> Tensor:
+        """Bc."""
+        if self.constant is not None:
+            return c @ self.constant.to(c).T
+        return (self.matrix(x, time) * c[..., None, :]).sum(-1)
+
+    def box(self, limits: Any, label: str) -> Tensor:
+        """The lower and upper limits (2, m) of its inputs."""
+        advice = (
+            f"{label}: needs [low, high] with low < high, each one number or {self.size}, since "
+            f"{self.label} has {self.size} column(s). It got {limits!r:.80}."
+        )
+        try:
+            low, high = (
+                constant(end, label, self._dim, self._parameters).expand(self.size)
+                for end in limits
+            )
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(advice) from error
+        if (low >= high).any():
+            raise InputError(advice)
+        return torch.stack([low, high])

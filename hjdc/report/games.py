@@ -1,0 +1,69 @@
+"""Figures of a reach problem."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hjdc.report.style import AMBER, BLUE, GREY, RED, coordinate, legend_above, panels
+
+Data = dict[str, Any]
+_SHADES = {"target": AMBER, "obstacle": GREY}
+
+
+def _shade(axes: Axes, data: Data, name: str, values: np.ndarray, alpha: float = 0.4) -> None:
+    if values.min() < 0:
+        levels, colour = [values.min() - 1, 0], _SHADES[name]
+        axes.contourf(data["a"], data["b"], values, levels, colors=[colour], alpha=alpha)
+        axes.fill([], [], color=colour, alpha=0.4, lw=0, label=name)
+
+
+def _label(axes: Axes, data: Data) -> None:
+    axes.set(xlabel=coordinate(data["plane"][0]), ylabel=coordinate(data["plane"][1]))
+    if 0.5 < np.ptp(data["a"]) / np.ptp(data["b"]) < 2:
+        axes.set_aspect("equal")
+
+
+def level_sets(data: Data) -> Figure:
+    """The zero level of ψ as the time to go t grows. Coordinates not named are at mid-region."""
+    figure, (row,) = panels(1, len(data["slices"]), (3.3, 3.3))
+    for axes, view in zip(row, data["slices"], strict=True):
+        for name, values in view["sets"].items():
+            _shade(axes, data, name, values)
+        colours = colormaps["viridis"](np.linspace(0.85, 0, len(view["values"])))
+        for (t, values), colour in zip(view["values"].items(), colours, strict=True):
+            axes.plot([], [], color=colour, label=f"$t$ = {t:.3g}")
+            if values.min() < 0 < values.max():
+                axes.contour(data["a"], data["b"], values, [0], colors=[colour], linewidths=1.4)
+        if values.min() < 0:
+            below = [values.min() - 1, 0]
+            axes.contourf(data["a"], data["b"], values, below, colors=[colour], alpha=0.1)
+            axes.fill(
+                [], [], color=colour, alpha=0.1, lw=0, label=rf"$\psi \leq 0$ at $t$ = {t:.3g}"
+            )
+        if view["at"]:
+            axes.set_title(f"{coordinate(view['at'][0])} = {round(view['at'][1], 2) + 0.0:g}")
+        _label(axes, data)
+    legend_above(figure, columns=7)
+    return figure
+
+
+def plays(data: Data) -> Figure:
+    """Plays against the worst disturbance found, from starts (dots) near the zero level of ψ."""
+    figure, ((plane, *others),) = panels(1, 1 + len(data["levels"]), (4.2, 4.0))
+    for name, outlines in data["shapes"].items():
+        for values in outlines:
+            _shade(plane, data, name, values, 0.4 / len(outlines) ** 0.5)
+    for k, won in enumerate(data["won"]):
+        colour, label = (BLUE, "the control wins") if won else (RED, "the control loses")
+        plane.plot(*data["paths"][:, k].T, "o-", c=colour, lw=1, ms=4, markevery=[0], label=label)
+        for axes, values in zip(others, data["levels"].values(), strict=True):
+            axes.plot(data["times"], values[:, k], color=colour, lw=1)
+    for axes, name in zip(others, data["levels"], strict=True):
+        axes.axhline(0, color=GREY, lw=0.8)
+        axes.set(xlabel="time", ylabel=f"the {name}'s function")
+    _label(plane, data)
+    legend_above(figure)
+    return figure

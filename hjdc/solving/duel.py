@@ -1,0 +1,157 @@
+"""A source of points for a reach problem: window after window, both sides play ψ's policy.
+
+A play runs back to the window's start, and takes its value from the window before. A window's
+first round plays that window's policy too, and the next one its own.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.errors import SolveError
+from hjdc.evaluation.fit import Fit
+from hjdc.fitting.data import Slice
+from hjdc.fitting.handover import continued_network, rescaled, standing_frame
+from hjdc.fitting.losses import Regression, SquaresOrDistance
+from hjdc.fitting.scaling import choose_units
+from hjdc.flow.arena import Arena
+from hjdc.flow.corners import Corners
+from hjdc.flow.correction import Fitted
+from hjdc.flow.state import State, spread
+from hjdc.model.bounded import BoundedField
+from hjdc.model.circles import Circles
+from hjdc.model.support import Support
+from hjdc.model.window import Window
+from hjdc.solving import tuning
+from hjdc.solving.plan import GamePlan
+from hjdc.solving.source import Group, Part
+from hjdc.streams import stream
+
+
+class Duel:
+    def __init__(self, plan: GamePlan, arena: Arena) -> None:
+        self.plan, self.arena, self.problem, self.sets = plan, arena, arena.problem, arena.game.sets
+        self.circles = Circles.of(self.problem.periodic)
+        self.steps = sum(self._iterations(k, s) for k in range(plan.windows) for s in plan.shares)
+        self._windows: list[Window] = []
+        self._losses: list[Tensor] = []
+        self._lost = [0] * plan.windows
+
+    def _iterations(self, k: int, share: float) -> int:
+        """The first window starts from nothing; the others only adjust."""
+        return math.ceil(self.plan.training.iterations * share * (1 if k else 2))
+
+    def groups(self) -> Iterator[Group]:
+        plan, ones = self.plan, torch.ones(1, dtype=torch.bool, device=self.plan.device)
+        objective = Regression(SquaresOrDistance(ones), tuning.GAME_VALUE_WEIGHT)
+        for k in progress.counted("window", range(plan.windows)):
+            parts: list[Part] = []
+            for share in plan.shares:
+                lr = plan.training.lr * (tuning.GAME_RATE if k or parts else 1)
+                parts.append(self._part(k, len(parts), parts[-1].window if parts else None))
+                training = replace(plan.training, iterations=self._iterations(k, share), lr=lr)
+                yield Group(parts[-1:], training, lambda _: objective, strays=tuning.MARCH_STRAYS)
+            self._windows.append(parts[-1].window)
+            self._losses.append(torch.cat([part.losses for part in parts]))
+
+    def _part(self, k: int, round_: int, draft: Window | None) -> Part:
+        plan, held = self.plan, tuning.MARCH_HELD_OUT
+        (start, end), last = plan.edges[k : k + 2], self._windows[-1] if k else None
+        N = math.ceil(plan.N * plan.shares[round_] / plan.shares[-1])
+        seed = stream(plan.seed, "plays", k, round_)
+        t, data, self._lost[k] = self._label(k, draft or last, N + held, seed)
+        held = min(held, len(t) // 2)
+        own, other = ([(t[rows], data.take(rows))] for rows in (slice(-held), slice(-held, None)))
+        if draft:
+            frame = draft.frame
+        else:
+            frame = standing_frame(data, t, start, end, last, plan.quadratic, self.circles)
+        units = choose_units(frame, own, True, True, tuning.GAME_FLOOR)
+        assert units.stretch is not None
+        stretch = tuning.GAME_SHARPENING * units.stretch
+        if draft:
+            network = rescaled(draft, stretch, units.scale).network
+        elif last:
+            network = continued_network(last, frame, stretch, units.scale)
+        else:
+            network = plan.new_network(data.x.shape[1], 0)
+        support = Support.of([frame.whitened(data.x, t[:1])])
+        window = Window(frame, network, units.scale, stretch, support)
+
+        def points(draw: int) -> list[Slice]:
+            return [self._label(k, window, N, stream(seed, draw))[:2]] if draw else own
+
+        is_last = round_ + 1 == len(plan.shares)
+        return Part(f"window-{k}-{round_}", window, units, points, other, True, is_last)
+
+    def _fit(self, window: Window | None) -> Fitted:
+        """ψ on a window, and after it as at its end. Before the first there is g."""
+        if window is None:
+            return lambda x, t: self.problem.initial(x)
+        field = BoundedField([window], self.sets, self.plan.step)
+        return lambda x, t: field(x, t.clamp(max=window.frame.end))
+
+    def _starts(self, k: int, n: int, seed: int) -> tuple[Tensor, Tensor]:
+        """In the region, and where plays that start there earlier can have gone by now."""
+        plan, problem, (start, end) = self.plan, self.problem, self.plan.edges[k : k + 2]
+        x = problem.density.draw(n, seed, sobol=True).to(plan.device)
+        generator = torch.Generator().manual_seed(stream(seed, "times"))
+        share, kind = torch.rand(2, n, generator=generator, dtype=x.dtype).to(x)
+        t = start + (end - start) * (share / (1 - tuning.END_SHARE)).clamp(max=1)
+        centre, width = x.mean(0), spread(x)
+        x = centre + tuning.MARGIN * (x - centre)
+        rows = (kind < tuning.UPSTREAM_SHARE).nonzero()[:, 0]
+        early = t[rows] + (problem.T - t[rows]) * (kind[rows] / tuning.UPSTREAM_SHARE).sqrt()
+        steps = math.ceil(plan.steps * (plan.windows - k) / tuning.ROAMING_STEP)
+        moved = self.arena.roamed(x[rows], early, t[rows], steps, seed)
+        for index, period in problem.periodic.items():
+            moved[:, index] = (moved[:, index] - centre[index] + period / 2) % period
+            moved[:, index] += centre[index] - period / 2
+        is_near = ((moved - centre).abs() < tuning.FARTHEST_UPSTREAM * width).all(-1)
+        x[rows[is_near]] = moved[is_near]
+        return x, t
+
+    def _label(
+        self, k: int, steering: Window | None, n: int, seed: int
+    ) -> tuple[Tensor, State, int]:
+        """Times; what u adds to the target's function, at lifted x; how many plays blew up."""
+        plan, arena, policy = self.plan, self.arena, self._fit(steering)
+        ending = self._fit(self._windows[k - 1]) if k else None
+        x, t = self._starts(k, n * tuning.GAME_POOL, seed)
+        # u keeps its value along a play, so its zero level owes most to the points near that level.
+        (sizes,) = arena.in_pieces(lambda rows: policy(x[rows], t[rows])[:1], len(x), 0)
+        ranks = sizes.abs().argsort().argsort().cpu() / len(x)
+        chances = tuning.NEAR_ZERO + (-ranks / tuning.NEAR_ZERO).exp()
+        generator = torch.Generator().manual_seed(stream(seed, "near zero"))
+        picks = chances.multinomial(n, generator=generator)[torch.randperm(n, generator=generator)]
+        y, s = x[picks], t[picks]
+
+        def label(rows: slice) -> tuple[Tensor, Tensor]:
+            course = arena.play(policy, y[rows], s[rows], plan.edges[k], plan.steps)
+            return arena.valued(course, ending)
+
+        (value, p), (base, slope) = arena.in_pieces(label, n, plan.steps), self.sets.base(y, s)
+        good = (data := State(y, p - slope, value - base)).finite()
+        if (lost := n - int(good.sum())) > tuning.MOST_LOST * n:
+            raise SolveError(
+                f"{lost} of {n} plays blew up, or left the domain of f or of the target. Try a "
+                "smaller region, a shorter horizon or a larger M."
+            )
+        return s[good], self.circles.lift_state(data.take(good)), lost
+
+    def finish(self) -> Fit:
+        return Fit(
+            problem=self.problem,
+            field=BoundedField(self._windows, self.sets, self.plan.step),
+            losses=self._losses,
+            M=self.plan.steps * self.plan.windows,
+            caustic_time=None,
+            integration_error=0.0,  # the check measures it
+            lost=sum(self._lost),
+            corners=Corners(False, False, False, False),
+            directions=int(self.problem.matters.sum()),
+        )

@@ -1,0 +1,137 @@
+"""The survey of a reach problem, and its plan."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from hjdc.errors import InputError
+from hjdc.flow.arena import Arena
+from hjdc.flow.state import length, spread
+from hjdc.problem.hamiltonian import differentiate
+from hjdc.solving import tuning
+from hjdc.solving.plan import GamePlan
+from hjdc.solving.planning import as_asked
+from hjdc.solving.settings import Settings
+from hjdc.solving.sizing import describe_training, size_rounds, size_training
+
+_POWERS, _DESCENTS = 12, 200  # iterations: for a spectral radius, and towards the target
+
+
+class Rates(NamedTuple):
+    """Per unit of time."""
+
+    steering: float  # widths of the region by which one input moves the state
+    passing: float  # spreads by which the target's and the obstacle's functions usually change
+    fastest: float  # the same, at the fastest points
+    stiffness: float
+
+
+def _rates(arena: Arena) -> Rates:
+    problem, game, (_, p, time) = arena.problem, arena.game, arena.problem.probe
+    x = problem.density.draw(len(p), seed=0).to(p)
+    width, inputs = spread(x), game.inputs(x, p, time)
+    for index, period in problem.periodic.items():
+        width[index] = period / (2 * math.pi)
+    matrix = torch.cat([channel.matrix(x[:64], time[:64]) for channel in game.channels], -1)
+    steering = length(matrix.mT / width) * game.limits.to(x).diff(dim=0) / 2
+    velocity, changes = arena.velocity(x, inputs, time), []
+    for part in game.sets.parts:
+        value, slope, rate = differentiate(part, x, time)
+        changes.append(((slope * velocity).sum(-1) + rate).abs() / (value.std() + 1e-300))
+    passing, growth = torch.stack(changes).nan_to_num(0, 0, 0).amax(0), []
+    for _ in range(_POWERS):
+        p = arena.pull(x, inputs, p / (length(p * width)[:, None] + 1e-300), time)
+        growth.append(length(p * width).nan_to_num(0, 0, 0).log())
+    return Rates(
+        float(steering.nan_to_num(0, 0, 0).amax(1).quantile(0.9)),
+        float(passing.median()),
+        float(passing.quantile(0.95)),
+        float(torch.stack(growth[_POWERS // 2 :]).mean(0).exp().quantile(0.98)),
+    )
+
+
+def _require_a_target(arena: Arena, steps: int) -> None:
+    """Samples miss a small target, so the best of them descend, well beyond where paths go."""
+    problem, sets = arena.problem, arena.game.sets
+    x = problem.density.draw(1024, seed=0).to(problem.device)
+    time = problem.T * torch.linspace(0, 1, len(x)).to(x).clamp(min=not sets.tube)
+    t = torch.full_like(time, problem.T)
+    greedy = arena.play(lambda y, _: problem.initial(y), x, t, t - time, steps).states[-1]
+    ends = torch.cat([greedy, arena.roamed(x, t, t - time, steps, 0)])
+    ends = ends.where(ends.isfinite(), x.repeat(2, 1))
+    moved, every = (ends - x.repeat(2, 1)).abs().amax(0), torch.cat([x, ends])
+    low, high = every.amin(0) - moved - 0.1 * spread(x), every.amax(0) + moved + 0.1 * spread(x)
+    values = sets.target(every, time := time.repeat(3)).nan_to_num(math.inf)
+    least, rows = values.topk(64, largest=False)
+    y, time, size = every[rows], time[rows], torch.full_like(least, 0.1)[:, None]
+    for _ in range(_DESCENTS):
+        if least.min() <= 0:
+            return
+        slope = differentiate(lambda z: sets.target(z, time), y)[1].nan_to_num() * (high - low)
+        trial = (y - size * (high - low) * slope / (length(slope)[:, None] + 1e-300)).clamp(
+            low, high
+        )
+        is_better = (value := sets.target(trial, time)) < least
+        y, least = trial.where(is_better[:, None], y), value.where(is_better, least)
+        size = (size * torch.where(is_better, 1.2, 0.9)[:, None]).clamp(max=1)
+    raise InputError(
+        "target: is nowhere negative within reach of the region; the least value found is "
+        f"{float(least.min()):.3g}. It must be negative inside the set, as norm(x - centre) - "
+        "radius is. If it is so further away, give a longer horizon or another region."
+    )
+
+
+def plan_game(settings: Settings, arena: Arena) -> GamePlan:
+    problem, sets, rates, T = arena.problem, arena.game.sets, _rates(arena), arena.problem.T
+    pace = max(rates.steering, rates.passing)
+    wanted = min(math.ceil(T * pace / tuning.GAME_GROWTH), tuning.MOST_GAME_WINDOWS)
+    K = settings.partition.windows or min(max(wanted, tuning.LEAST_GAME_WINDOWS), settings.M or 99)
+    needs = {
+        "the inputs steer quickly": rates.steering / tuning.STEERING_STEP,
+        "the dynamics are stiff": rates.stiffness / tuning.STIFF_STEP,
+        "paths pass the sets quickly": rates.fastest / tuning.PASSING_STEP * sets.counts_always,
+    }
+    cause = max(needs, key=needs.__getitem__)
+    total = settings.M or max(T * needs[cause], tuning.LEAST_GAME_STEPS)
+    if total > tuning.MOST_GAME_STEPS and not settings.M:
+        raise InputError(
+            f"horizon: a play would need {total:.3g} steps, since {cause}, and the run would take "
+            "hours. Try a shorter horizon, a smaller region or a model without its fastest "
+            "parts; or set M, the number of steps, to go on."
+        )
+    steps = math.ceil(total / K) * (settings.integrator.substeps or 1)
+    _require_a_target(arena, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32))
+    directions, effort = (
+        max(int(problem.matters.sum()), tuning.KINK_DIRECTIONS),
+        settings.train.effort,
+    )
+    work = tuning.GAME_WORK * (K + 1) * max(1, directions / tuning.KINK_DIRECTIONS) ** 0.5
+    work *= tuning.OBSTACLE_WORK if sets.obstacle else 1
+    shape, training = size_training(settings, directions, 1, work, K + 1, has_kinks=True)
+    spare = round(tuning.MARCH_SPARE_WORK * (K + 1) * training.iterations)
+    rounds = size_rounds(settings, tuning.GAME_GOAL, directions, tuning.ROUNDS, spare, False)
+    points = tuning.GAME_POINTS * min(effort, tuning.MOST_EFFORT_ON_POINTS) * work / (K + 1)
+    points *= min(1, tuning.USUAL_GAME_STEPS / steps) ** 0.5 / tuning.GAME_WORK
+    N = settings.N or max(int(min(points, tuning.MOST_PARTICLES)), tuning.LEAST_WINDOW_POINTS)
+    why = f"since the inputs move the state, or paths pass the sets, at a rate of {pace:.2g}"
+    lines = {
+        "method": "both sides play the policy, window after window, since this is a reach problem",
+        "windows": f"{K}, {'as asked' if settings.partition.windows else why}",
+        "particles": f"N={N} plays of {steps} steps in each window, after a rough round of fewer",
+        "training": describe_training(shape, training, rounds, directions, False),
+    }
+    return GamePlan(
+        **as_asked(settings.seeking("viscosity")),
+        edges=tuple(T * (k / K) for k in range(K + 1)),
+        N=N,
+        scheme="rk4",
+        is_exact=False,
+        network=shape,
+        training=training,
+        rounds=rounds,
+        lines=lines,
+        warnings=(),
+        shares=tuning.GAME_SHARES,
+        steps=steps,
+    )
