@@ -7,6 +7,7 @@ that holds some of the points, so a point costs the same however many windows th
 
 import logging
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from itertools import pairwise
 from pathlib import Path
@@ -19,14 +20,19 @@ from torch import Tensor
 from hjdc import progress
 from hjdc.errors import InputError, SolveError
 from hjdc.files import write_atomically
+from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
 from hjdc.model.loading import load
 from hjdc.model.piecewise import Piecewise
+from hjdc.model.solution import Solution
 from hjdc.model.window import Frame, Window
 from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.game import Game
+from hjdc.problem.tracing import trace
 
 log = logging.getLogger(__name__)
 _POLYNOMIALS = [field.name for field in fields(Frame) if field.type is Piecewise]
+_OUTPUTS = ["value", "gradient"]
 # The stretch of a time outside [0, T] is -1, and its points keep their NaN.
 _LOOP = """
 hjdc (double[n] t, double[n, {dim}] x) => (double[n] value, double[n, {dim}] gradient) {{
@@ -107,13 +113,30 @@ class _Stretch(torch.nn.Module):
         return Window(frame, network, scale, arrays.get("stretch"))(x, t)
 
 
-class _Law(torch.nn.Module):
-    def __init__(self, H: ControlHamiltonian, T: float) -> None:
-        super().__init__()
-        self.H, self.T = H, T
+class _Stage(torch.nn.Module):
+    """A function of x, t, and the value and the gradient that the model has so far."""
 
-    def forward(self, x: Tensor, t: Tensor, gradient: Tensor) -> Tensor:
-        return self.H.control(x, gradient, t.new_tensor(self.T) - t if self.H.takes_time else None)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor, t: Tensor, value: Tensor, gradient: Tensor) -> Any:
+        return tuple(self.function(x, t, value, gradient))
+
+
+def _laws(solution: Solution) -> tuple[list[str], Callable[..., Sequence[Tensor]]] | None:
+    """The names of the problem's inputs, and the function of a `_Stage` that gives them."""
+    H, T = solution.problem and solution.problem.hamiltonian, solution.T
+    if isinstance(H, ControlHamiltonian):
+        return ["control"], lambda x, t, _, p: [
+            H.control(x, p, t.new_tensor(T) - t if H.takes_time else None)
+        ]
+    if isinstance(H, Game):
+        sizes, names = [channel.size for channel in H.channels], ["control", "disturbance"]
+        return names[: len(sizes)], lambda x, t, _, p: H.inputs(x, p, t.new_tensor(T) - t).split(
+            sizes, -1
+        )
+    return None
 
 
 def _exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
@@ -130,16 +153,39 @@ def _exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any)
     return program.model_proto
 
 
-def _with_control(model: Any, law: _Law, x: Tensor, t: Tensor) -> Any:
+def _followed_by(
+    model: Any, function: Callable[..., Any], names: list[str], examples: Sequence[Tensor]
+) -> Any:
+    """With the outputs of a `_Stage`, which take the place of those of the same names."""
     import onnx
 
-    names = {"input_names": ["x", "t", "gradient"], "output_names": ["control"]}
-    graph = _exported(law, (x[:3], t[:3], x[:3].clone()), **names).graph
-    graph = onnx.compose.add_prefix_graph(graph, "law_", rename_inputs=False, rename_outputs=False)
-    graph.output[0].type.tensor_type.shape.dim[0].dim_param = "n"
+    inputs = ["x", "t", *(f"bare_{name}" if name in names else name for name in _OUTPUTS)]
+    if "value" in names:
+        model.graph.node[-1].output[:] = inputs[2:]
+        del model.graph.output[:]
+    arguments = tuple(v[:3].clone() for v in examples)
+    graph = _exported(_Stage(function), arguments, input_names=inputs, output_names=names).graph
+    graph = onnx.compose.add_prefix_graph(
+        graph, names[0], rename_inputs=False, rename_outputs=False
+    )
+    for output in graph.output:
+        output.type.tensor_type.shape.dim[0].dim_param = "n"
     for part in ("node", "initializer", "output"):
         getattr(model.graph, part).extend(getattr(graph, part))
     return model
+
+
+def _bounded(model: Any, field: BoundedField, x: Tensor, t: Tensor) -> Any:
+    """Autograd cannot be exported, but a record of what it does can."""
+    x, t = (v[torch.arange(64) % len(v)] for v in (x, t))
+    examples = (x, t, *Field(field.windows)(x, t))
+    try:
+        program = trace(field.sets.around, *examples).program()
+        return _followed_by(model, program, _OUTPUTS, examples)
+    except Exception as error:
+        raise SolveError(
+            f"The target or the obstacle could not be exported: {error!s:.200}"
+        ) from error
 
 
 def _model(field: Field, x: Tensor, t: Tensor) -> Any:
@@ -176,11 +222,12 @@ def _model(field: Field, x: Tensor, t: Tensor) -> Any:
 def export_onnx(folder: Path, path: Path) -> None:
     """Inputs x (n, d) and t (n,), outputs value (n,) and gradient (n, d), all float64.
 
-    A control problem that is made of formulas has a third output, control (n, m).
+    A control problem that is made of formulas has a third output, control (n, m). So has a reach
+    problem, and with D a fourth, disturbance (n, k).
     The model is checked in onnxruntime before it is written. A time outside [0, T] gives NaN.
     """
     solution = load(folder)
-    field, H = solution._field, solution.problem and solution.problem.hamiltonian
+    field = solution._field
     try:
         import onnxruntime
         import onnxscript  # noqa: F401
@@ -191,6 +238,7 @@ def export_onnx(folder: Path, path: Path) -> None:
     x, t = _sample(field)
     with progress.showing(), progress.stage("exporting"):
         model = _model(field, x, t)
+        model = _bounded(model, field, x, t) if isinstance(field, BoundedField) else model
 
     def verified(model: Any, wanted: tuple[Tensor, ...]) -> bytes:
         content = bytes(model.SerializeToString())
@@ -204,12 +252,12 @@ def export_onnx(folder: Path, path: Path) -> None:
         return content
 
     content = verified(model, wanted := field(x, t))
-    if isinstance(H, ControlHamiltonian):
-        law = _Law(H, solution.T)
+    if laws := _laws(solution):
         try:
-            control = law(x, t, wanted[1])
+            inputs = laws[1](x, t, *wanted)
             with progress.showing(), progress.stage("exporting the control"):
-                content = verified(_with_control(model, law, x, t), (*wanted, control))
+                model = _followed_by(model, laws[1], laws[0], (x, t, *wanted))
+                content = verified(model, (*wanted, *inputs))
         except Exception as error:  # ONNX lacks some functions in float64
             log.warning("The model has no control, since B could not be exported: %.200s", error)
     write_atomically({path: content})

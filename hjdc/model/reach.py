@@ -91,9 +91,7 @@ class ReachSolution(Solution):
         return export(_nearest(own, best, gains, allowed))
 
     @own_modes()
-    def rollout(
-        self, x: Any, steps: int | None = None, disturbance: Any = None
-    ) -> Play:
+    def rollout(self, x: Any, steps: int | None = None, disturbance: Any = None) -> Play:
         """Play the best control from x at physical time 0 to the horizon. Not differentiable.
 
         It meets the worst disturbance found, or else `disturbance`: constant values, or a function

@@ -1,0 +1,234 @@
+"""Reach problems, against closed forms."""
+
+import copy
+import math
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from conftest import TINY, relative
+from scipy import optimize, stats
+
+import hjdc
+from hjdc.flow.arena import Arena
+from hjdc.flow.certificate import certify, chance_of_at_most
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.referee import Referee
+from hjdc.model.export import export_onnx
+from hjdc.model.reach import _nearest
+
+BOX = hjdc.Uniform(-2, 2, dim=2)
+SMALL = {"N": 2048, "M": 16, "partition": {"windows": 2}, "network": {"width": 32, "kinks": 4}}
+FILE = """\
+dim: 2
+T: 1
+reach:
+  f: [0, 0]
+  B: [[1, 0], [0, 1]]
+  limits: [-1, 1]
+  D: [1, 0]
+  disturbance: [-0.5, 0.5]
+  target: norm(x) - 0.3
+  goal: reach
+region: {kind: uniform, low: -2, high: 2}
+"""
+
+
+def braking(**changes):
+    """A cart that must not pass a wall at x[0] = 1. Its brakes are 1, and the wind takes 0.25."""
+    parts = {"f": "[x[1], 0]", "B": [0, 1], "limits": (-1, 1), "target": "1 - x[0]"}
+    parts |= {"D": [0, 1], "disturbance": (-0.25, 0.25), "horizon": 1.5, "region": BOX}
+    return hjdc.ReachProblem(**(parts | changes))
+
+
+def braking_value(x, t):
+    stop = np.clip(x[:, 1] / 0.75, 0, t)
+    return 1 - x[:, 0] - x[:, 1] * stop + 0.375 * stop**2
+
+
+def rough(problem, iterations=250):
+    train = {"iterations": iterations, "batch": 128, "effort": 0.01}
+    return hjdc.solve(problem, train=train, progress=False, **SMALL)
+
+
+@pytest.fixture(scope="module")
+def cart():
+    return rough(braking(f=lambda x: x @ x.new_tensor([[0, 0], [1, 0]]), target=wall))
+
+
+def wall(x):
+    return 1 - torch.stack([x[..., 0], x[..., 0] - 1], -1).max(-1).values
+
+
+def test_a_tube_matches_its_closed_form_and_knows_its_error(cart):
+    x, t = BOX.draw(2000, 1).numpy(), np.linspace(0, 1.5, 2000)
+    gap = abs(cart.value(x, t) - braking_value(x, t))
+    assert gap.mean() < 4e-3 and (cart.value(x, t) <= 1 - x[:, 0]).all()
+    measured = relative(cart.value(x, t), braking_value(x, t))
+    assert 0.5 < cart.info["value_error"] / measured < 2 and cart.info["unchecked"] == 0
+    assert abs(cart.error(x[::10], t[::10]).value - gap[::10]).mean() < 0.3 * gap.mean()
+    assert abs(cart.refine(x[::50], t[::50]).value - braking_value(x, t)[::50]).max() < 2e-3
+    assert cart.residual(x, t).mean() < 0.05
+    moving = x[x[:, 1] > 0.3]
+    assert (cart.control(moving, 0.0) == -1).all() and (cart.disturbance(moving, 0.0) == 0.25).all()
+
+
+def test_torch_gives_a_differentiable_value(cart):
+    x = BOX.draw(50, 2).requires_grad_()
+    (slope,) = torch.autograd.grad(cart.value(x, 1.0).sum(), x)
+    torch.testing.assert_close(slope, cart.gradient(x, 1.0), atol=1e-4, rtol=0)
+    with torch.inference_mode():
+        torch.testing.assert_close(cart.gradient(x.detach(), 1.0), slope, atol=1e-4, rtol=0)
+
+
+def test_rollouts_meet_the_worst_disturbance_or_a_given_one(cart):
+    play = cart.rollout([0.0, 0.9], steps=30)
+    assert play.states.shape == (31, 2) and play.disturbances.shape == (31, 1)
+    assert play.cost == pytest.approx(1 - 0.81 / 1.5, abs=5e-3)
+    calm = cart.rollout([[0.0, 0.9]], disturbance=0).cost
+    helped = cart.rollout([[0.0, 0.9]], disturbance=lambda x, time: -0.25 + 0 * x[:, 0]).cost
+    assert [*calm, *helped] == pytest.approx([1 - 0.81 / 2, 1 - 0.81 / 2.5], abs=5e-3)
+    with pytest.raises(hjdc.InputError, match="disturbance: needs 1 number"):
+        cart.rollout([0.0, 0.9], disturbance=[[1, 2]])
+
+
+def test_the_filter_stops_a_reckless_driver_and_leaves_a_safe_one_alone(cart):
+    x = BOX.draw(300, 3).numpy()
+    x = x[cart.value(x, 1.5) > cart.info["certificate"]["level"] + 0.01]
+    far = x[cart.value(x, 1.5) > 1.5]
+    assert len(far) > 20 and (cart.filter(far, 0.7, 0.0) == 0.7).all()
+    for time in np.arange(50) * 0.03:
+        push = cart.filter(x, 1.0, time)[:, 0] + 0.25
+        x = x + 0.03 * np.column_stack([x[:, 1] + 0.015 * push, push])
+        assert x[:, 0].max() < 1
+    assert np.median(x[:, 0]) > 0  # it did let them drive
+
+
+def test_the_filters_projection_is_the_nearest_point():
+    generator = torch.Generator().manual_seed(0)
+    own, gains = 2 * torch.rand(2, 20, 4, generator=generator, dtype=torch.float64) - 1
+    found = _nearest(own, gains.sign(), gains, torch.full((20,), 0.5))
+    for c, a, mine in zip(own.numpy(), gains.numpy(), found.numpy(), strict=True):
+        safe = optimize.LinearConstraint(a, lb=abs(a).sum() - 0.5)
+        best = optimize.minimize(
+            lambda y, c=c: ((y - c) ** 2).sum(),
+            c,
+            bounds=[(-1, 1)] * 4,
+            constraints=safe,
+            tol=1e-12,
+        )
+        np.testing.assert_allclose(mine, best.x, atol=1e-5)
+
+
+def referee_of(problem, fit):
+    return Referee(Arena(Prepared(problem)), fit, problem.T / 16)
+
+
+def test_a_certificate_moves_the_level_of_a_hopeful_fit():
+    def hopeful(x, t):
+        stop = (x[:, 1] / 0.75).clamp(0, 1.5)
+        value = torch.from_numpy(braking_value(x.numpy(), 1.5)) + 0.3
+        return value, -torch.stack([stop**0, stop + 1e-9], 1)
+
+    found = certify(referee_of(braking(), hopeful), 1e-2, 0.99, seed=0)
+    truth = braking_value(BOX.draw(100_000, 4).numpy(), 1.5)
+    inside = truth + 0.3 > found.level
+    assert 0.25 < found.level < 0.6 and (truth[inside] <= 0).mean() < 1e-2
+    assert found.volume == pytest.approx(inside.mean(), abs=0.02)
+    assert chance_of_at_most(7, 20_000, 1e-3) == pytest.approx(stats.binom.cdf(7, 20_000, 1e-3))
+
+
+def test_detours_expose_a_fit_whose_policy_does_nothing():
+    def idle(x, t):
+        return 1 - x[:, 0], x.new_tensor([-1, 0]).expand_as(x)
+
+    referee, x = referee_of(braking(), idle), torch.tensor([[0.0, 0.9]], dtype=torch.float64)
+    t = torch.full_like(x[:, 0], 1.5)
+    own = referee.nearest(x, t)
+    found, beaten = referee.least(x, t, own, None, False)
+    assert beaten.all() and not found.known.any()
+    lost = certify(referee_of(braking(target="-2.5 - x[0]"), idle), 1e-2, 0.99, seed=0)
+    assert (lost.level, lost.volume) == (math.inf, 0)
+
+
+def test_a_moving_target_behind_an_obstacle():
+    """On a line. From the left the obstacle blocks the way, unless it is crossed."""
+    problem = hjdc.ReachProblem(
+        **{"f": [0], "B": [1], "limits": (-1, 1), "goal": "reach", "horizon": 1},
+        target=lambda x, time: (x[..., 0] - 1 + 0.5 * time).abs() - 0.1,
+        obstacle="abs(x[0] + 0.2) - 0.1",
+        region=hjdc.Uniform(-1, 3, dim=1),
+    )
+    solution, x = rough(problem), np.linspace(-1, 3, 401)
+    for t, (low, high) in {1.0: (-0.1, 1.6), 0.4: (0.0, 1.0)}.items():
+        is_inside = solution.value(x[:, None], t) <= 0
+        assert np.mean(is_inside != ((x >= low) & (x <= high))) < 0.02
+    assert solution.disturbance(x[:, None], 0.0).shape == (401, 0)
+
+
+def test_a_set_on_a_circle():
+    problem = hjdc.ReachProblem(
+        **{"f": [1], "B": [1], "limits": (-0.5, 0.5), "target": "cos(x[0]) + 0.5"},
+        **{"tube": False, "horizon": 1, "periodic": [0]},
+        region=hjdc.Uniform(-math.pi, math.pi, dim=1),
+    )
+    x = np.linspace(-9, 9, 300)
+    angle = abs((x + 1 + math.pi) % (2 * math.pi) - math.pi)
+    wanted = np.cos(np.maximum(angle - 0.5, 0)) + 0.5
+    assert abs(rough(problem).value(x[:, None], 1) - wanted).mean() < 1e-2
+
+
+def test_a_python_target_is_saved_as_a_formula(cart, tmp_path):
+    x = BOX.draw(100, 5).numpy()
+    cart.save(tmp_path / "a")
+    hjdc.load(tmp_path / "a").save(tmp_path / "b")
+    for twin in (hjdc.load(tmp_path / "b"), copy.deepcopy(cart)):
+        np.testing.assert_allclose(twin.gradient(x, 1.2), cart.gradient(x, 1.2), atol=1e-12)
+    with pytest.raises(hjdc.InputError, match="problem=problem"):
+        hjdc.load(tmp_path / "b").control(x, 0.0)
+    again = hjdc.load(tmp_path / "b", problem=cart.problem)
+    np.testing.assert_array_equal(again.control(x, 0.0), cart.control(x, 0.0))
+
+
+def test_a_file_runs_queries_and_exports(cli, tmp_path):
+    (tmp_path / "game.yaml").write_text(FILE)
+    options = ["evaluate.risk=0.05", "figures.show=[level_sets,plays]", "hydra.run.dir=run"]
+    code, text = cli("example=./game.yaml", *TINY[:-1], *options)
+    assert code == 0 and "the target can be reached" in text and "could not be made" not in text
+    assert len(list((tmp_path / "run/figures").iterdir())) == 2
+    solution, x = hjdc.load(tmp_path / "run"), BOX.draw(20, 6).numpy()
+    np.savetxt(tmp_path / "x.csv", x, delimiter=",")
+    assert cli("query", "run", "x.csv", "--time", "0.7", "--output", "out.csv")[0] == 0
+    table = np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["u"], solution.value(x, 0.7), atol=1e-6)
+    np.testing.assert_array_equal(table["w0"], solution.disturbance(x, 0.3)[:, 0])
+    export_onnx(tmp_path / "run", tmp_path / "model.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    found = session.run(
+        ["value", "gradient", "control", "disturbance"], {"x": x, "t": 0.7 + 0 * x[:, 0]}
+    )
+    wanted = [f(x, 0.7) for f in (solution.value, solution.gradient)]
+    wanted += [f(x, 0.3) for f in (solution.control, solution.disturbance)]
+    for mine, theirs in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(mine, theirs, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"target": "norm(x) + 0.1"}, "nowhere negative"),
+        ({"target": "50 - x[0]"}, "nowhere negative"),
+        ({"target": "x"}, "target: for 4 points"),
+        ({"limits": ([-1, -1], [1, 1])}, "limits: .* B has 1 column"),
+        ({"disturbance": (0, [1, 2, 3])}, "disturbance: .* D has 1 column"),
+        ({"D": None}, "D and disturbance go together"),
+        ({"periodic": [1]}, "f does not repeat"),
+        ({"goal": "aviod"}, "Did you mean 'avoid'"),
+        ({"horizon": math.inf}, "needs a finite one"),
+        ({"f": "[x[1], -1e6*x[1]]"}, "the dynamics are stiff"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    with pytest.raises(hjdc.InputError, match=message):
+        hjdc.solve(braking(**changes))
