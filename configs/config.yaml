@@ -6,7 +6,7 @@ defaults:
   - rho0: gaussian
   - region: none
   - integrator: auto
-  - network: quadratic_resnet
+  - network: auto
   - partition: auto
   - recipe: fast
   - example: harmonic30d

@@ -49,3 +49,9 @@ def _full_precision() -> Iterator[None]:
 def ordinary(tensor: Tensor) -> Tensor:
     """A tensor that autograd can use, also if it was made in inference mode."""
     return tensor.clone() if tensor.is_inference() else tensor
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether `torch.func` or forward differentiation follows it, so that it must stay in torch."""
+    has_tangent = torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    return has_tangent or torch._C._are_functorch_transforms_active()

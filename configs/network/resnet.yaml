@@ -1,3 +1,4 @@
 # The paper's network alone.
 quadratic: false
 kinks: 0
+local: false

@@ -88,6 +88,8 @@ def findings(metrics: dict[str, Any]) -> list[str]:
         lines = [
             "No error could be measured: the true solution is known at none of the test times."
         ]
+    if (share := metrics.get("gradient_unchecked", 0)) >= 0.01:
+        lines.append(f"At {share:.0%} of the points the plays do not tell the gradient.")
     if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
         gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
         where = "In the region alone" if is_endless else "At the final time"

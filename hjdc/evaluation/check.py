@@ -104,7 +104,7 @@ def _verdict(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str:
 
 def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
     fit, gradient, value = judge.fit, metrics["gradient_error"], metrics["value_error"]
-    is_wide = fit.directions > _MANY_DIRECTIONS
+    is_wide = fit.directions > _MANY_DIRECTIONS and judge.field.terms == 1
     if gradient is None:
         return None
     when, limit = "", _DISAPPOINTING if is_wide else LARGE_ERROR

@@ -29,6 +29,7 @@ _TEST_SEED = stream(0, "test")
 # Tolerances: of paths that are scored against, and of paths that are only drawn.
 _TIGHT, _ROUGH = 1e-9, 1e-7
 _PLAYS = 384  # paths along which a played fit is scored
+_USUAL_TERMS, _PLAYED_TERMS, _LEAST_POINTS = 32, 12, 64
 _FINEST_FIT = 3e-6
 _CHALLENGED = 256  # points, at first: only if one is beaten are all the others tried
 
@@ -45,6 +46,11 @@ class Judge:
         self.closed_form = None if self.by_plays else closed_form(self.problem, solution.kind)
         self.patience = HASTY if self.problem.switches else PATIENT
         self._shown: dict[int, dict[float, State]] = {}
+
+    def fewer(self, n: int) -> int:
+        """In place of n points. Each is as much work, and as many samples, as ψ has terms."""
+        usual = _PLAYED_TERMS if self.by_plays else _USUAL_TERMS
+        return max(min(n, _LEAST_POINTS), n * usual // max(self.field.terms, usual))
 
     def fitted(self, x: Tensor, t: float) -> tuple[Tensor, ...]:
         """ψ and ∇ψ."""

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from hjdc.flow.envelope import rounded_if_cornered
 from hjdc.flow.prepared import Prepared, venturing
-from hjdc.flow.state import linearise, spread
+from hjdc.flow.state import chunks, linearise, spread
 from hjdc.flow.structure import agree
+from hjdc.workers import in_parallel
 
 Answer = Callable[[Tensor, float], tuple[Tensor, Tensor]]  # x, t -> u, ∇u
 _MOST_RICCATI_STEPS = 10_000
+_FEW_AXES = 12  # one after another they cost d² for each point, but are exact at a kink of g too
 
 
 def closed_form(problem: Prepared, kind: str) -> Answer | None:
@@ -63,7 +65,9 @@ def _linear_quadratic(problem: Prepared) -> Answer | None:
     def slopes(z: Tensor) -> Tensor:
         return torch.cat(problem.hamiltonian.derivatives(z[:, :d], z[:, d:], 0 * z[:, 0])[1:], -1)
 
-    if not problem.form.autonomous or (curvature := _affine(slopes, torch.cat([x, p], -1))) is None:
+    if not (problem.form.autonomous and problem.is_quadratic):
+        return None
+    if (curvature := _affine(slopes, torch.cat([x, p], -1))) is None:
         return None
     if (start := _affine(lambda y: problem.initial(y)[1], x)) is None:
         return None
@@ -98,6 +102,14 @@ class _HopfLax:
     steepest: float
 
     def __call__(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
+        if len(self.axes) > _FEW_AXES and t:
+            parts = in_parallel(
+                lambda rows: self._together(x[rows], t),
+                chunks(len(x), x.shape[1], 2**11),
+                self.problem.is_traced,
+            )
+            value, gradient = map(torch.cat, zip(*parts, strict=True))
+            return value, gradient
         H, g, zero = self.problem.hamiltonian, self.problem.g, 0 * x[:1]
         value = (1 - len(self.axes)) * (g(zero) - t * H(zero, zero, zero[:, 0]))
         gradient, grid = torch.zeros_like(x), torch.linspace(-1, 1, 65).to(x)
@@ -114,6 +126,19 @@ class _HopfLax:
             value, gradient = value + least[:, 0], gradient + best * axis
         return (value, gradient) if t else self.problem.initial(x)
 
+    def _together(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
+        """All coordinates at once. Each one's action is the integral of its own derivative."""
+        H, best, reach = self.problem.hamiltonian, 0 * x[:, None], self.steepest
+        for size in (129, 17, 17):
+            q = best + reach * torch.linspace(-1, 1, size).to(x)[:, None]
+            feet = x[:, None] - t * H.derivatives(0 * q, q, 0 * q[..., 0])[2]
+            r = self.problem.initial(feet)[1] - q
+            rises = ((r[:, 1:] + r[:, :-1]) * feet.diff(dim=1)).cumsum(1)
+            where = torch.nn.functional.pad(rises, (0, 0, 1, 0)).argmin(1, keepdim=True)
+            best, reach = q.gather(1, where), reach * 2.4 / size
+        energy, _, velocity = H.derivatives(0 * x, p := best[:, 0], 0 * x[:, 0])
+        return self.problem.g(x - t * velocity) + t * ((p * velocity).sum(-1) - energy), p
+
 
 def _hopf_lax(problem: Prepared) -> Answer | None:
     """For a smooth convex H(p), when g is a ridge or both are sums over the coordinates."""
@@ -125,8 +150,9 @@ def _hopf_lax(problem: Prepared) -> Answer | None:
     slopes, identity = problem.initial(x)[1], torch.eye(problem.dim).to(x)
 
     def is_sum(function: Callable[[Tensor], Tensor], at: Tensor) -> bool:
-        parts = function(at[:64, None] * identity).sum(1)
-        return agree(parts, function(at[:64]) + (problem.dim - 1) * function(0 * at[:64]))
+        at = at[: max(2, min(64, 2**18 // problem.dim**2))]
+        parts = function(at[:, None] * identity).sum(1)
+        return agree(parts, function(at) + (problem.dim - 1) * function(0 * at))
 
     _, strengths, directions = torch.linalg.svd(slopes, full_matrices=False)
     if (strengths[1:] < 1e-10 * strengths[0]).all():

@@ -25,7 +25,7 @@ def node_table(judge: Judge, cloud: Particles) -> Table:
     """
     M, times = cloud.paths.M, cloud.paths.times.tolist()
     nodes = sorted({*range(0, M, math.ceil(M / (_MOST_ROWS - 1))), M})
-    n = min(max(_POINTS // len(nodes), _LEAST_PARTICLES), _MOST_PARTICLES)
+    n = judge.fewer(min(max(_POINTS // len(nodes), _LEAST_PARTICLES), _MOST_PARTICLES))
     own, other = cloud.paths.first(n).states, cloud.held_out.first(n).states
     hoeffding = math.sqrt(math.log(2 * M / (1 - CONFIDENCE)) / (2 * cloud.paths.N))
 

@@ -25,7 +25,7 @@ def measure(
 ) -> dict[str, Any]:
     """At the final time, against plays of the policy from fresh points of the region."""
     arena, T, sign = referee.arena, judge.problem.T, referee.arena.game.sets.sign
-    x = judge.points(_SIGNS * n, T)
+    x = judge.points(judge.fewer(_SIGNS * n), T)
     t, value = torch.full_like(x[:, 0], T), judge.fitted(x, T)[0]
 
     def outcomes(size: int, finer: int) -> Tensor:
@@ -35,7 +35,7 @@ def measure(
         return arena.in_pieces(play, size, finer * steps)[0]
 
     steps = referee.steps(t)
-    outcome, finer = outcomes(len(x), 1), outcomes(min(n, 256), 2)
+    outcome, finer = outcomes(len(x), 1), outcomes(judge.fewer(min(n, 256)), 2)
     with progress.stage("certifying"):
         certificate = certify(referee, risk, confidence, stream(0, "certificate"))
     near = (value - outcome).abs()[value.abs().argsort()[: len(x) // 5 + 1]].nan_to_num(0, 0, 0)
@@ -45,7 +45,7 @@ def measure(
     step_error = (finer - outcome[: len(finer)]).abs().nanmean() / finer.abs().nanmean()
     return {
         "goal": arena.game.sets.goal,
-        "volume": float((value <= 0).double().mean()),
+        "volume": 1 - certificate.whole if sign > 0 else certificate.whole,
         "wrong_signs": float((~is_right).double().mean()),
         "certificate": asdict(certificate) | {"level": level},
         "filter_level": (level or 0.0) + sign * margin,
@@ -54,15 +54,10 @@ def measure(
     }
 
 
-def _won(metrics: dict[str, Any]) -> float:
-    """The share of the region from which ψ says that the control wins."""
-    return float(1 - metrics["volume"] if metrics["goal"] == "avoid" else metrics["volume"])
-
-
 def verdict(metrics: dict[str, Any]) -> str:
     own, avoids = metrics["certificate"], metrics["goal"] == "avoid"
     text = (
-        f"Verdict: the target can be {'avoided' if avoids else 'reached'} from {_won(metrics):.1%} "
+        f"Verdict: the target can be {'avoided' if avoids else 'reached'} from {own['whole']:.1%} "
         f"of the region. Plays contradict the sign of ψ at {metrics['wrong_signs']:.2%} of it. "
     )
     if own["level"] is None:
@@ -75,9 +70,12 @@ def verdict(metrics: dict[str, Any]) -> str:
 
 
 def doubts(metrics: dict[str, Any]) -> list[str]:
-    error, kept, won = metrics["value_error"], metrics["certificate"]["volume"], _won(metrics)
+    error, (kept, won) = (
+        metrics["value_error"],
+        map(metrics["certificate"].get, ("volume", "whole")),
+    )
     more = "Try a larger train.effort, or a smaller region."
-    if metrics["integration_error"] > (error or math.inf) / 2:
+    if metrics["integration_error"] > (metrics["final_value_error"] or math.inf):
         more = "The steps of a play are too long: try a larger M."
     found = []
     if (error or 0) > _LARGE_ERROR or metrics["wrong_signs"] > _MANY_SIGNS:

@@ -40,14 +40,16 @@ def _headline_times(judge: Judge, n: int) -> list[float]:
 def errors_in_time(judge: Judge, n: int, extra_times: list[float], with_residual: bool) -> Table:
     """A row per time. `weight` is the share of [0, T] that it stands for in the headline."""
     grid, cloud, T = _headline_times(judge, n), judge.fit.cloud, judge.problem.T
-    bounds = np.array([0, *(np.add(grid[1:], grid[:-1]) / 2), T])
+    n, bounds = judge.fewer(n), np.array([0, *(np.add(grid[1:], grid[:-1]) / 2), T])
     weights = dict(zip(grid, np.diff(bounds) / T, strict=True))
     times, rows = sorted({*grid, *extra_times}), []
     samples = _on_particles(judge, cloud, n, times) if cloud else _on_points(judge, n, times)
     with progress.stage("scoring", len(times)) as scored:
         for t, x, row in samples:
             if with_residual:
-                row["residual"] = float(judge.residual(x[:_RESIDUAL_POINTS], t).nanmean())
+                row["residual"] = float(
+                    judge.residual(x[: judge.fewer(_RESIDUAL_POINTS)], t).nanmean()
+                )
             row |= {"t": t, "headline": t in weights, "weight": weights.get(t, 0.0)}
             rows.append({"share_scored": 0.0, "share_beaten": 0.0} | row)
             scored.done += 1
@@ -62,8 +64,8 @@ def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) ->
     early = sum(t < (judge.fit.caustic_time or math.inf) for t in times) * (
         judge.fit.caustic_time != 0
     )
-    picks = torch.arange(_CHALLENGED if early else 0)
-    when, which = picks * early // _CHALLENGED, picks % n
+    picks = torch.arange(count := judge.fewer(_CHALLENGED) if early else 0)
+    when, which = picks * early // max(count, 1), picks % n
     when, which = (index[is_followed[when, which].cpu()] for index in (when, which))
     picked, sure = states.take((when, which)), is_followed[when, which]
     own = Found(picked.action, picked.p, sure, sure)
@@ -123,20 +125,22 @@ def _errors(
 ) -> dict[str, float]:
     """Where both u and ψ are numbers. Each point stands for a share of those wanted."""
     fit, slope = fitted
-    if not (known := (value + fit + (gradient + slope).sum(-1)).isfinite()).any():
+    if not (known := (value + fit + slope.sum(-1)).isfinite()).any():
         return {}
+    sloped = known & gradient.isfinite().all(-1)
 
-    def mean(values: Tensor) -> float:
-        return float(values[known] @ shares[known] / shares[known].sum())
+    def mean(values: Tensor, rows: Tensor = sloped) -> float:
+        return float(values[rows] @ shares[rows] / shares[rows].sum())
 
     gap, size, value_size = (slope - gradient).norm(dim=-1), gradient.norm(dim=-1), value.abs()
     return {
         "gradient_error": _ratio(mean(gap), mean(size)),
-        "value_error": _ratio(mean((fit - value).abs()), mean(value_size)),
+        "value_error": _ratio(mean((fit - value).abs(), known), mean(value_size, known)),
         "mean_square_error": mean(gap.square()),
         "mean_gradient": mean(size),
-        "mean_value": mean(value_size),
+        "mean_value": mean(value_size, known),
         "share_scored": round(float(shares[known].sum()), 12),
+        "share_without_gradient": float(shares[known & ~sloped].sum()),
     }
 
 
@@ -159,7 +163,7 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
     source = "plays in which either side may take a detour" if judge.referee else source
     # A beaten particle is still scored against its own characteristic, which proves nothing.
     checked = table["share_scored"] * (1 - is_cloud * table["share_beaten"])
-    metrics = {
+    metrics: dict[str, Any] = {
         "gradient_error": pooled(table, "gradient", rows),
         "value_error": pooled(table, "value", rows),
         "unchecked": min(float(weight @ (1 - checked)), 1.0),
@@ -168,6 +172,9 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
         "scored_times": [float(t[scored].min()), float(t[scored].max())] if scored.any() else None,
         "scored_against": "a closed form" if judge.closed_form else source,
     }
+    if judge.referee:
+        lacking = np.nan_to_num(table.get("share_without_gradient", 0 * weight))
+        metrics["gradient_unchecked"] = metrics["unchecked"] + float(weight @ lacking)
     if judge.problem.is_endless:
         metrics["stationary"] = True
     if "residual" in table:

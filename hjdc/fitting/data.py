@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.training import Training
-from hjdc.flow.state import State
+from hjdc.flow.state import State, chunks
 from hjdc.model.circles import tangential
-from hjdc.model.window import Window
+from hjdc.model.local import LocalNetwork
+from hjdc.model.window import Frame, Window
 from hjdc.streams import stream
 from hjdc.workers import in_parallel
 
@@ -20,6 +21,13 @@ _MOST_POINTS = 4096  # in one pass of a window's network, to bound its memory
 _MOST_MAGNIFIED = 3  # times the median slice's: near a focus the cloud is tiny and its slope huge
 
 Slice = tuple[Tensor, State]  # the times (1,) or (N,) of some particles, and their states
+
+
+def quadratic_part(frame: Frame, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+    """`frame.quadratic`, in pieces of bounded memory."""
+    parts = chunks(len(x), x.shape[1], 2**15)
+    found = (frame.quadratic(x[rows], t if len(t) == 1 else t[rows]) for rows in parts)
+    return tuple(map(torch.cat, zip(*found, strict=True)))
 
 
 @dataclass
@@ -32,7 +40,7 @@ class TrainingSet:
     inputs: Tensor  # (slices, N, d + 1)
     targets: Tensor  # (slices, N, d)
     values: Tensor  # (slices, N): what the network's value should be
-    maps: Tensor  # (slices, d, d)
+    maps: Tensor  # (slices, d, d), or for a local network their diagonals (slices, 1, d)
     unit: Tensor  # (W,)
     momentum: Tensor  # (W,): the mean of |p|, in the same units
     spans: list[range]  # each window's slices
@@ -52,13 +60,14 @@ class TrainingSet:
         like, (N, d) = windows[0].network.weights["first"], slices[0][0][1].x.shape
         total = sum(map(len, slices))
         inputs, targets = like.new_empty(total, N, d + 1), like.new_empty(total, N, d)
-        values, maps = like.new_empty(total, N), like.new_empty(total, d, d)
+        is_local = isinstance(windows[0].network, LocalNetwork)
+        identity = (torch.ones(1, d) if is_local else torch.eye(d)).to(weights[0])
+        values, maps = like.new_empty(total, N), like.new_empty(total, *identity.shape)
         normals = like.new_empty(total, N, 2 * len(windows[0].frame.circles.indices))
         spans, momenta, jobs = list[range](), [], []
         for window, own, weight, unit in zip(windows, slices, weights, units, strict=True):
             first = spans[-1].stop if spans else 0
             spans.append(range(first, first + len(own)))
-            identity = torch.eye(d).to(weight)
             own_maps = [window.to_momentum(identity, t[:1]) * weight / unit for t, _ in own]
             sizes = torch.stack([matrix.norm() for matrix in own_maps])
             restraint = (_MOST_MAGNIFIED * sizes.median() / sizes).clamp(max=1)
@@ -72,7 +81,7 @@ class TrainingSet:
 
         def convert(job: tuple[Any, ...]) -> None:
             i, window, (t, state), factor = job
-            value, gradient = window.frame.quadratic(state.x, t)
+            value, gradient = quadratic_part(window.frame, state.x, t)
             normals[i] = own = window.frame.circles.normals(state.x)
             inputs[i] = window.inputs(state.x, t)
             targets[i] = tangential((state.p - gradient) * factor, own)
@@ -100,10 +109,10 @@ class Batch:
         flat = tensor.flatten(0, 1).index_select(0, self.rows.flatten())
         return flat.view(*self.rows.shape, *tensor.shape[2:])
 
-    def pieces(self, least: int = 1) -> Iterator["Batch"]:
-        """The batch in parts of bounded size: about `least` of them, or more."""
+    def pieces(self, least: int = 1, terms: int = 1) -> Iterator["Batch"]:
+        """The batch in parts of bounded size for so many `terms`: about `least` of them, or more."""
         _, G, b = self.rows.shape
-        size = min(_MOST_POINTS, -(-G * b // least))
+        size = min(-(-_MOST_POINTS // terms), -(-G * b // least))
         groups = max(1, size // b)
         for i in range(0, G, groups):
             part = slice(i, i + groups)

@@ -8,33 +8,28 @@ import ctypes
 import functools
 import logging
 from ctypes import c_float, c_int64, c_void_p
-from importlib import resources
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hjdc import native
 from hjdc.fitting.data import Batch, TrainingSet
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.optimizer import Optimizer, refreshes_bases, updates_covariances
+from hjdc.model import compiled
+from hjdc.model.compiled import Net, fields, pointer
+from hjdc.model.local import LocalNetwork
 from hjdc.model.network import Network
 from hjdc.workers import helpers, thread_count
 
 log = logging.getLogger(__name__)
 
-_KERNELS = ("product", "regression", "soap", "team")  # built as one file, in this order
-_FLAGS = "-O3 -march=native -ffp-contract=fast -fopenmp-simd"
-_WIDEST = 512  # beyond it a layer outgrows the cache, and a BLAS is faster
 _LEAST_POINTS = 64  # in one job, which has to lay out the weights first
-_WEIGHTS = ("first", "hidden", "last", "kinks")
 
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    folder = resources.files("hjdc.fitting").joinpath("kernels")
-    source = "\n".join(folder.joinpath(f"{name}.c").read_text("utf-8") for name in _KERNELS)
-    if (built := native.build(source, _FLAGS)) is None:
+    if (built := compiled.build("hjdc.fitting", "regression", "soap", "team")) is None:
         log.info("No C compiler could build the fused step, so training takes twice as long.")
         return None
     built.run.argtypes = [c_void_p, c_void_p, c_void_p, c_int64, c_int64, c_void_p, c_int64]
@@ -43,39 +38,23 @@ def library() -> ctypes.CDLL | None:
     return built
 
 
-def covers(activation: str, device: torch.device, dtype: torch.dtype) -> bool:
-    return (activation, device.type, dtype) == ("sin", "cpu", torch.float32)
-
-
 def serves(network: Network, objective: Regression) -> bool:
-    first, last = network.weights["first"], network.weights["last"]
-    width = first.shape[-1]
-    return (
-        covers(network.activation, first.device, first.dtype)
-        and isinstance(objective.loss, SquaresOrDistance)
-        and all(weight.is_contiguous() for weight in network.weights.values())
-        # The kernels pad every matrix to the largest.
-        and max(*first.shape[1:], last.shape[-1]) <= min(_WIDEST, 2 * width + 32)
-    )
-
-
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
+    return compiled.serves(network) and isinstance(objective.loss, SquaresOrDistance)
 
 
 class _RegressionJob(ctypes.Structure):
     _fields_ = (
-        *_fields(c_int64, "dim circles width depth kinks points particles use_distance"),
-        *_fields(c_float, "kappa value_weight"),
-        *_fields(c_void_p, "first hidden last kink_weights d_first d_hidden d_last d_kinks loss"),
-        *_fields(c_void_p, "inputs targets values maps normals shares rows"),
+        *fields(c_int64, "dim circles points particles use_distance is_diagonal"),
+        ("value_weight", c_float),
+        *fields(Net, "trunk dense"),
+        *fields(c_void_p, "sites loss inputs targets values maps normals shares rows"),
     )
 
 
 class _SoapJob(ctypes.Structure):
     _fields_ = (
-        *_fields(c_int64, "m n"),
-        *_fields(c_void_p, "weight gradient mean square L R QL QR numbers"),
+        *fields(c_int64, "m n"),
+        *fields(c_void_p, "weight gradient mean square L R QL QR numbers"),
     )
 
 
@@ -114,7 +93,7 @@ class FusedStep:
         self._data: TrainingSet | None = None
         self.gradients = {name: torch.zeros_like(w) for name, w in network.weights.items()}
         self._numbers = (c_float * 5)()
-        self._soap = self._soap_task() if optimizer.rotate else None
+        self._soap = self._soap_task() if optimizer.rotated else None
 
     def __call__(self, data: TrainingSet, batch: Batch, lr: float, count: int) -> Tensor:
         if data is not self._data:
@@ -130,6 +109,8 @@ class FusedStep:
             corrected = optimizer.corrected(lr, count)
             self._numbers[:] = [*optimizer.betas, *corrected, updates_covariances(count)]
             self._soap()
+            if rest := {k: g for k, g in self.gradients.items() if k not in optimizer.rotated}:
+                optimizer.step(rest, lr, count)
         return self._losses.sum(0)
 
     def _lay_out(self, data: TrainingSet, batch: Batch) -> None:
@@ -137,37 +118,32 @@ class FusedStep:
         network, loss = self._network, self._objective.loss
         assert isinstance(loss, SquaresOrDistance)
         weights, (W, G, b) = network.weights, batch.rows.shape
-        shards = max(1, min(thread_count(), G * b // _LEAST_POINTS))
+        shards = max(1, min(thread_count(), G * b * network.terms // _LEAST_POINTS, G * b))
         self._data, self._rows = data, batch.rows.contiguous().clone()
         self._shares = batch.share.expand(W, G, b).contiguous()
         self._partial = {name: w.new_zeros(shards, *w.shape) for name, w in weights.items()}
         self._losses = weights["first"].new_zeros(shards, W)
-        (_, N, d), (_, width, outputs) = data.targets.shape, weights["last"].shape
-        circles = data.normals.shape[-1] // 2
-        sizes, jobs = (d, circles, width, weights["hidden"].shape[1] + 2, outputs - 1), []
+        (_, N, d), circles, jobs = data.targets.shape, data.normals.shape[-1] // 2, []
+        sites = network.sites.contiguous() if isinstance(network, LocalNetwork) else None
+        self._sites = sites
         for k, use_distance in enumerate(loss.use_distance.tolist()):
             rows, shares = (v[k].flatten().tensor_split(shards) for v in (self._rows, self._shares))
             for j in range(shards):
-                tensors = (
-                    *(weights[name][k] if name in weights else None for name in _WEIGHTS),
-                    *(self._partial[name][j, k] if name in weights else None for name in _WEIGHTS),
-                    *(self._losses[j, k], data.inputs, data.targets, data.values, data.maps),
-                    *(data.normals, shares[j], rows[j]),
+                tensors = (sites, self._losses[j, k], data.inputs, data.targets, data.values)
+                own = {name: partial[j] for name, partial in self._partial.items()}
+                job = _RegressionJob(
+                    *(d, circles, len(rows[j]), N, 2 if loss.by_coordinate else use_distance),
+                    *(data.maps.shape[1] == 1, self._objective.weight_for(network)),
+                    *(Net.of(network, k, own, prefix) for prefix in ("", "dense_")),
+                    *map(pointer, (*tensors, data.maps, data.normals, shares[j], rows[j])),
                 )
-                numbers = (
-                    len(rows[j]),
-                    N,
-                    use_distance,
-                    network.kappa,
-                    self._objective.value_weight,
-                )
-                pointers = (None if tensor is None else tensor.data_ptr() for tensor in tensors)
-                jobs.append(_RegressionJob(*sizes, *numbers, *pointers))
+                jobs.append(job)
         self._regression = self._team.task("regression", jobs)
 
     def _soap_task(self) -> Any:
         jobs, state = [], self._optimizer.state
-        for name, weight in self._optimizer.weights.items():
+        for name in sorted(self._optimizer.rotated):
+            weight = self._optimizer.weights[name]
             moments = (state[f"{name}.{key}"] for key in ("mean", "square", "L", "R", "QL", "QR"))
             stacks = (v.view(-1, *v.shape[-2:]) for v in (weight, self.gradients[name], *moments))
             for matrices in zip(*stacks, strict=True):

@@ -8,6 +8,7 @@ from torch import Tensor
 from hjdc.fitting.scaling import moments
 from hjdc.flow.state import State, spread
 from hjdc.model.circles import Circles, tangential
+from hjdc.model.local import LocalNetwork
 from hjdc.model.network import Network
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.window import Frame, Window
@@ -80,6 +81,11 @@ def continued_network(last: Window, frame: Frame, stretch: Tensor, scale: float)
     """The last network as it stands at its end, in the next window's coordinates and units."""
     assert last.stretch is not None
     network, at = last.network.copy(0), stretch.new_tensor([frame.start])
+    if isinstance(network, LocalNetwork):  # whose coordinates stay as they are
+        for first in (w for name, w in network.weights.items() if name.endswith("first")):
+            first[..., -1, :] += first[..., -2, :]
+            first[..., -2, :] = 0
+        return _louder(network, last.scale / scale)
     old, new = last.frame.whiten(at)[0] @ last.stretch, frame.whiten(at)[0] @ stretch
     first = network.weights["first"][0].double()
     space, time, bias = first[:-2], first[-2:-1], first[-1:]
@@ -89,9 +95,8 @@ def continued_network(last: Window, frame: Frame, stretch: Tensor, scale: float)
 
 
 def _louder(network: Network, factor: float) -> Network:
-    network.weights["last"][..., 0] *= factor
-    if "kinks" in network.weights:
-        network.weights["kinks"][:, 0] *= factor
+    for weight in network.outputs():
+        weight *= factor
     return network
 
 
@@ -99,8 +104,9 @@ def rescaled(window: Window, stretch: Tensor | None, scale: float) -> Window:
     """The same ψ in other units."""
     assert window.stretch is not None and stretch is not None
     network = _louder(window.network.copy(0), window.scale / scale)
-    space = network.weights["first"][0, :-2]
-    space.copy_(torch.linalg.solve(stretch, window.stretch) @ space.double())
+    if stretch.ndim:
+        space = network.weights["first"][0, :-2]
+        space.copy_(torch.linalg.solve(stretch, window.stretch) @ space.double())
     return Window(window.frame, network, scale, stretch)
 
 

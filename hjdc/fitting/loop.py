@@ -44,10 +44,11 @@ def descend(
     stage: Stage, optimizer: Optimizer, data: TrainingSet, batch: Batch, lr: float, count: int
 ) -> Tensor:
     """One step in torch, with no round trip to the host. Returns each window's loss."""
-    worth = batch.rows.numel() * stage.network.weights["first"].shape[-1] // _LEAST_PIECE
+    terms = stage.network.terms
+    worth = terms * batch.rows.numel() * stage.network.weights["first"].shape[-1] // _LEAST_PIECE
     # Only a loss that calls none of the user's code is sure to be safe in several threads.
     is_shared = batch.rows.is_cpu and data.physical is None
-    pieces = batch.pieces(max(1, min(thread_count(), worth)) if is_shared else 1)
+    pieces = batch.pieces(max(1, min(thread_count(), worth)) if is_shared else 1, terms)
     objective = functools.partial(stage.objective, stage.network, data)
     (loss, gradients), *others = in_parallel(objective, pieces, is_shared)
     for more, slopes in others:
@@ -74,7 +75,7 @@ def held_out_error(
     The `strays` worst of each slice are taken for wrong labels, and count as fitted.
     """
     particles = torch.arange(data.inputs.shape[1], device=data.inputs.device)[:most]
-    pieces = whole_slices(data, particles.expand(len(data.spans), -1)).pieces()
+    pieces = whole_slices(data, particles.expand(len(data.spans), -1)).pieces(1, network.terms)
     is_silent = network.is_silent()
 
     def total(piece: Batch) -> Tensor:
@@ -89,7 +90,8 @@ def held_out_error(
 
 def _meets(stage: Stage, tolerance: float) -> Tensor:
     """Which windows meet the tolerance. Mostly a glance shows that none does."""
-    may = held_out_error(stage.network, stage.held_out, _GLANCE) < 3 * tolerance
+    glance = -(-_GLANCE // stage.network.terms)
+    may = held_out_error(stage.network, stage.held_out, glance) < 3 * tolerance
     return may & (held_out_error(stage.network, stage.held_out) < tolerance) if may.any() else may
 
 

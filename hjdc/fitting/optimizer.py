@@ -5,6 +5,7 @@ from torch import Tensor
 
 _REFRESH = 20  # steps between two power iterations; more of them gained nothing at equal time
 _EARLY_REFRESHES = (2, 5, 10)  # the first bases are a guess
+_OWN_RATE = 0.04  # of the rate: a few points in each step would make them wander
 # β₁, β₂ and ε. The short memories suit SOAP, whose bases keep turning.
 _SOAP, _ADAM = (0.93, 0.95, 1e-12), (0.9, 0.999, 1e-8)
 
@@ -26,12 +27,15 @@ class Optimizer:
 
     def __init__(self, weights: dict[str, Tensor], rotate: bool) -> None:
         self.weights = {name: weight for name, weight in weights.items() if weight.numel()}
-        self.rotate = rotate
+        # A site's own weights see too few points in a step to estimate covariances from.
+        self.rotated = {name for name in self.weights if rotate and not name.startswith("own")}
         *self.betas, self.eps = _SOAP if rotate else _ADAM
         self.state: dict[str, Tensor] = {}
         for name, weight in self.weights.items():
             self.state |= {f"{name}.{key}": torch.zeros_like(weight) for key in ("mean", "square")}
-            for side, n in zip("LR", weight.shape[-2:], strict=True) if rotate else ():
+            for side, n in (
+                zip("LR", weight.shape[-2:], strict=True) if name in self.rotated else ()
+            ):
                 identity = torch.eye(n).to(weight).repeat(*weight.shape[:-2], 1, 1)
                 self.state |= {f"{name}.{side}": 0 * identity, f"{name}.Q{side}": identity}
 
@@ -41,20 +45,20 @@ class Optimizer:
         return self.eps * correction, lr * correction / (1 - self.betas[0] ** count)
 
     def step(self, gradients: dict[str, Tensor], lr: float, count: int) -> None:
-        """The update number `count`, from 1."""
+        """The update number `count`, from 1, of the weights that have gradients."""
         (beta1, beta2), state, (eps, rate) = self.betas, self.state, self.corrected(lr, count)
-        for name, weight in self.weights.items():
+        for name, weight in ((k, w) for k, w in self.weights.items() if k in gradients):
             gradient, mean, square = gradients[name], state[f"{name}.mean"], state[f"{name}.square"]
-            if self.rotate:  # the moments live in the eigenbases
+            if name in self.rotated:  # the moments live in the eigenbases
                 self._precondition(name, gradient, count)
                 left, right = state[f"{name}.QL"], state[f"{name}.QR"]
                 gradient = left.mT @ gradient @ right
             mean.lerp_(gradient, 1 - beta1)
             square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
             update = mean / square.sqrt().add_(eps)
-            if self.rotate:
+            if name in self.rotated:
                 update = left @ update @ right.mT
-            weight.add_(update, alpha=-rate)
+            weight.add_(update, alpha=-rate * (_OWN_RATE if name.startswith("own") else 1))
 
     def _precondition(self, name: str, gradient: Tensor, count: int) -> None:
         if not updates_covariances(count):

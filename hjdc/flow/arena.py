@@ -1,5 +1,6 @@
 """Playing a game's policy: both sides act on ∇ψ, and hold their inputs over each short step."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from hjdc import progress
 from hjdc.flow.correction import Fitted
 from hjdc.flow.prepared import Prepared
-from hjdc.flow.state import chunks
+from hjdc.flow.state import chunks, length, spread
 from hjdc.problem.derived import Replay
 from hjdc.problem.game import Game
 from hjdc.problem.hamiltonian import differentiate
@@ -18,6 +19,7 @@ from hjdc.workers import in_parallel
 # The step's number, the states, and the inputs that ψ asks for -> the inputs that are played.
 Meddler = Callable[[int, Tensor, Tensor], Tensor]
 R = TypeVar("R", bound=tuple[Tensor, ...])
+_REGRET = 0.1  # of what the inputs could change: chatter along a straight path leaves less
 _PLAYS, _NUMBERS = 2048, 2**22  # in one piece of the work: paths, and all their coordinates
 
 
@@ -34,7 +36,9 @@ class Arena:
         game = problem.original.hamiltonian
         assert isinstance(game, Game)
         self.problem, self.game, (x, p, t) = problem, game, problem.probe
-        inputs = game.inputs(x, p, t)
+        inputs, self.width = game.inputs(x, p, t), spread(problem.density.draw(512, 0).to(x))
+        for index, period in problem.periodic.items():
+            self.width[index] = period / (2 * math.pi)
         self._inputs = Replay("B", lambda *at: (game.inputs(*at),), x, p, t)
         self._velocity = Replay("f", lambda *at: (game.velocity(*at),), x, inputs, t)
         self._pull = Replay("∂f/∂x", lambda *at: (game.pull(*at),), x, inputs, p, t)
@@ -103,8 +107,14 @@ class Arena:
             values.append(below.maximum(low[i]))
         return torch.stack(values[:0:-1])
 
-    def valued(self, course: Course, ending: Fitted | None = None) -> tuple[Tensor, Tensor]:
-        """The outcome (n,) and its gradient, with the inputs held. `ending` is u after the play."""
+    def valued(
+        self, course: Course, ending: Fitted | None = None, is_strict: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The outcome (n,) and its gradient, with the inputs held. `ending` is u after the play.
+
+        That is ∇u only if the inputs are the best for it. They are not if a path can hit the very
+        bottom of the target, or trades it off against the obstacle: then a strict one is NaN.
+        """
         (times, states, inputs), game = course, self.game
         last = ending(states[-1], game.horizon - times[-1]) if ending else None
         values = self.outcomes(course, last[0] if last else None)
@@ -123,6 +133,7 @@ class Arena:
 
         slope, h = differentiate(deciding, x)[1], times[1] - times[0]
         p = slope.where((node == len(inputs))[:, None], 0)
+        regret = most = torch.zeros_like(h)
         for i in reversed(range(int(node.max()) if len(node) else 0)):
 
             def pulling(q: Tensor, share: float, i: int = i) -> Tensor:
@@ -130,7 +141,14 @@ class Arena:
                 return self.pull(y, inputs[i], q, times[i + 1] - share * h)
 
             p = _step(pulling, p.where((node != i + 1)[:, None], slope), h)
-        return values[0], p.where((node > 0)[:, None], slope)
+            if is_strict:
+                best = game.best(pushes := game.pushes(states[i], p, times[i]))
+                regret = regret + (pushes * (best - inputs[i])).abs().sum(-1)
+                both = (best, game.limits.to(p).sum(0) - best)
+                span = torch.sub(*(self.velocity(states[i], own, times[i]) for own in both))
+                most = most + length(p * self.width) * length(span / self.width)
+        p = p.where((node > 0)[:, None], slope)
+        return values[0], p.where(~(regret > _REGRET * most)[:, None], torch.nan)
 
     def in_pieces(
         self, function: Callable[[slice], R], n: int, steps: int, tries: int = 1

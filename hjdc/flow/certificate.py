@@ -17,7 +17,9 @@ from hjdc.streams import stream
 # The shares of the set that the levels leave out. If none passes, the last is divided up in turn.
 _LEFT_OUT, _STAGES = (0.0, *(0.64 / 1.6**k for k in reversed(range(15)))), 3
 _SURPLUS = 2  # times the plays that would do if none failed: the level then need not fear a few
-_CLOSE = 0.1  # of u's spread: where the control wins by less, the disturbance tries detours too
+# The disturbance tries detours too where the control wins by less than this share of the spread of
+# g, and than the level of this number, which leaves out 6%.
+_CLOSE, _CLOSEST = 0.1, -6
 _DRAW, _MOST_DRAWN = 2**16, 2**22  # points at once; and in all, unless the plays are many
 LEAST_RISK = 1e-6  # thirty million plays
 
@@ -26,12 +28,13 @@ LEAST_RISK = 1e-6  # thirty million plays
 class Certificate:
     """The set is ψ(x, T) > `level` to avoid, and ψ(x, T) ≤ `level` to reach.
 
-    `volume` is its share of the region. Of `plays` from within it, `failures` were lost. If no set
+    `volume` is its share of the region, and `whole` that of the level 0. Of `plays` from within it, `failures` were lost. If no set
     could be certified, the level is infinite and the volume is 0.
     """
 
     level: float
     volume: float
+    whole: float
     risk: float
     confidence: float
     plays: int
@@ -51,21 +54,23 @@ def certify(referee: Referee, risk: float, confidence: float, seed: int) -> Cert
     if not 0 < confidence < 1:
         raise InputError(f"confidence: must be between 0 and 1, but got {confidence}.")
     sign, doubt = referee.arena.game.sets.sign, (1 - confidence) / (_STAGES * len(_LEFT_OUT))
-    n, floor = math.ceil(_SURPLUS * math.log(doubt) / math.log1p(-risk)), 0.0
+    n, floor, whole = math.ceil(_SURPLUS * math.log(doubt) / math.log1p(-risk)), 0.0, 0.0
     for stage in range(_STAGES):
-        _, pilot, _ = _within(referee, floor, 8192, stream(seed, "levels", stage))
+        _, pilot, share = _within(referee, floor, 2048, stream(seed, "levels", stage))
+        whole = whole if stage else share
         if not len(pilot):
             break
         levels = [floor, *pilot.quantile(pilot.new_tensor(_LEFT_OUT[1:])).tolist()]
         x, margins, share = _within(referee, floor, n, stream(seed, "plays", stage))
-        is_lost = _lost(referee, x) if len(x) else margins > 0
+        whole, close = whole if stage else share, min(_CLOSE * referee.scale, levels[_CLOSEST])
+        is_lost = _lost(referee, x, close) if len(x) else margins > 0
         for floor in levels:
             inside = _is_inside(margins, floor, sign)
             plays, failures = int(inside.sum()), int(is_lost[inside].sum())
             if chance_of_at_most(failures, plays, risk) <= doubt:
-                volume = share * plays / len(x)
-                return Certificate(sign * floor + 0.0, volume, risk, confidence, plays, failures)
-    return Certificate(sign * math.inf, 0.0, risk, confidence, 0, 0)
+                found = (sign * floor + 0.0, share * plays / len(x), whole)
+                return Certificate(*found, risk, confidence, plays, failures)
+    return Certificate(sign * math.inf, 0.0, whole, risk, confidence, 0, 0)
 
 
 def _is_inside(margins: Tensor, floor: float, sign: int) -> Tensor:
@@ -76,7 +81,7 @@ def _within(referee: Referee, floor: float, n: int, seed: int) -> tuple[Tensor, 
     """Up to n fresh points whose margin ±ψ is above `floor`; their margins; the share of such."""
     problem, sign = referee.arena.problem, referee.arena.game.sets.sign
     points, margins, drawn, found = [], [], 0, 0
-    size = min(_DRAW, _MOST_DRAWN // problem.dim, 8 * n)
+    size = min(_DRAW, _MOST_DRAWN // problem.dim, 4 * n)
     while found < n and (drawn < max(_MOST_DRAWN, 8 * n) if found else drawn < 2 * _DRAW):
         x = problem.density.draw(size, stream(seed, drawn), held_out=True).to(problem.device)
 
@@ -91,7 +96,7 @@ def _within(referee: Referee, floor: float, n: int, seed: int) -> tuple[Tensor, 
     return torch.cat(points)[:n], torch.cat(margins)[:n], found / drawn
 
 
-def _lost(referee: Referee, x: Tensor) -> Tensor:
+def _lost(referee: Referee, x: Tensor, narrow: float) -> Tensor:
     """Where the control loses. To avoid a target, a path must also stay finite."""
     arena, t = referee.arena, torch.full_like(x[:, 0], referee.arena.problem.T)
     sign, steps = arena.game.sets.sign, referee.steps(t)
@@ -104,7 +109,7 @@ def _lost(referee: Referee, x: Tensor) -> Tensor:
 
     (margins,) = arena.in_pieces(lambda rows: margin(x[rows], False), len(x), steps)
     is_won = _is_inside(margins, 0.0, sign)
-    close = (is_won & (margins < _CLOSE * referee.scale)).nonzero()[:, 0]
+    close = (is_won & (margins < narrow)).nonzero()[:, 0]
     if len(close) and referee.disturbance.any():
         (margins,) = arena.in_pieces(
             lambda rows: margin(x[close[rows]], True), len(close), steps, TRIES

@@ -24,7 +24,10 @@ _BETTER, _UNDECIDED = 5e-3, 5e-2
 
 
 class Referee:
-    """`step` is the longest for which an input is held. x is (n, d) and t is (n,)."""
+    """`step` is the longest for which an input is held. x is (n, d) and t is (n,).
+
+    The gradient may be NaN where the value is known.
+    """
 
     can_search = True
 
@@ -87,16 +90,19 @@ class Referee:
 
         def follow(rows: Tensor, steps: int) -> tuple[Tensor, ...]:
             steps *= _FINEST if tolerance else 1
-            value, gradient = self.arena.valued(self.play(x[rows], t[rows], 2 * steps))
+            value, gradient = self.arena.valued(
+                self.play(x[rows], t[rows], 2 * steps), is_strict=True
+            )
             if not tolerance:
                 return value, gradient, value.isfinite()
             change = value - self.arena.outcomes(self.play(x[rows], t[rows], steps))[0]
             return value, gradient, change.abs() <= tolerance * self.scale
 
         value, gradient, converged = self._by_time(follow, t, _FINEST if tolerance else 2)
-        known, (own, slope) = (value + gradient.sum(-1)).isfinite(), fitted or self.fit(x, t)
-        gradient = gradient.where(known[:, None], slope)
-        return Found(value.where(known, own), gradient, converged & known, known)
+        known, own = value.isfinite(), (fitted or self.fit(x, t))[0]
+        return Found(
+            value.where(known, own), gradient, converged & gradient.isfinite().all(-1), known
+        )
 
     def least(
         self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
@@ -108,10 +114,10 @@ class Referee:
             value, gradient, gains = mine.value, mine.gradient, [0 * mine.value]
             rough = arena.outcomes(self.play(*start))[0]
             for side in (self.control, self.disturbance)[: len(arena.game.channels)]:
-                other, slope = arena.valued(self.detour(*start, side))
+                other, slope = arena.valued(self.detour(*start, side), is_strict=True)
                 # The steps alone must not explain it.
                 gain = (self.wish(side) * (other - torch.stack([rough, mine.value]))).amin(0)
-                gain = gain.where((gain > _BETTER * self.scale) & slope.isfinite().all(-1), 0)
+                gain = gain.where(gain > _BETTER * self.scale, 0)
                 wins = gain > gains[-1]
                 value, gradient = other.where(wins, value), slope.where(wins[:, None], gradient)
                 gains.append(gain)

@@ -16,6 +16,7 @@ from hjdc.flow.prepared import Prepared
 from hjdc.flow.reference import flow
 from hjdc.flow.search import Paths, Search
 from hjdc.flow.shooting import HASTY, PATIENT, Patience, Shooter, flow_exponents, phase_units
+from hjdc.flow.spectra import MOST_DENSE
 from hjdc.flow.state import State, length, spread
 from hjdc.flow.wanted import wanted_points
 
@@ -48,8 +49,16 @@ class Refiner:
     """For one fit, whose error paths of this `accuracy` can tell. x is (n, d) and t is (n,)."""
 
     def __init__(
-        self, problem: Prepared, fit: Fitted, precise_fit: Fitted, accuracy: float, has_kinks: bool
+        self,
+        problem: Prepared,
+        fit: Fitted,
+        precise_fit: Fitted,
+        accuracy: float,
+        has_kinks: bool,
+        is_local: bool,
     ) -> None:
+        # Newton's method costs d³ for each point, which a local fit is meant to avoid.
+        self._shoots = not is_local or problem.dim <= MOST_DENSE
         problem.hamiltonian.only.compile()
         self.problem, self._fit, self._precise_fit = problem, fit, precise_fit
         t = problem.probe[2][:64]
@@ -84,6 +93,8 @@ class Refiner:
         )
 
     def _shoot(self, shooter: Shooter, x: Tensor, p: Tensor, t: Tensor) -> tuple[State, Tensor]:
+        if not self._shoots:
+            return State(x, p, 0 * t), t < 0
         return shooter.solve(shooter.guess(lambda x, t: self._fit(x, t)[1], x, p, t), t)
 
     def nearest(
@@ -154,7 +165,7 @@ class Refiner:
             tries += [
                 (every, shooter.guess(lambda *at: self._fit(*at)[1], x, p, t)) for p in guesses[1:]
             ]
-            if tries:  # in one batch, since the slowest point sets the time
+            if tries and self._shoots:  # in one batch, since the slowest point sets the time
                 index, z = map(torch.cat, zip(*tries, strict=True))
                 ends, done = shooter.solve(z, t[index])
                 for part in torch.arange(len(z), device=x.device).split([len(r) for r, _ in tries]):

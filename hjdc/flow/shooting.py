@@ -11,6 +11,7 @@ from torch import Tensor
 from hjdc import progress
 from hjdc.flow.integrators import RK4
 from hjdc.flow.reference import MOST_STEPS, flow
+from hjdc.flow.spectra import MOST_DENSE, ritz_values
 from hjdc.flow.state import State, chunks, join, momentum_scale, rates
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.problem import Problem
@@ -52,7 +53,13 @@ def phase_units(width: Tensor, p: Tensor) -> Tensor:
 
 def _eigenvalues(function: Callable[[Tensor], Tensor], z: Tensor, unit: Tensor) -> Tensor:
     """Of the function's Jacobian, at the first few points."""
-    jacobian = _jacobian(function, z[: max(4, min(64, 2**14 // len(unit) ** 2))], unit)
+    z = z[: max(4, min(64, 2**14 // len(unit) ** 2))]
+    if len(unit) > 2 * MOST_DENSE:
+        here = function(z[:, None])[:, 0]
+        return ritz_values(
+            lambda v: (function((z + _NUDGE * unit * v)[:, None])[:, 0] - here) / (_NUDGE * unit), z
+        )
+    jacobian = _jacobian(function, z, unit)
     return torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0) * unit / unit[:, None])
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hjdc.errors import InputError
-from hjdc.modes import ordinary
+from hjdc.modes import is_transformed, ordinary
 
 _NUMBERS = (float, int, np.floating)
 
@@ -63,9 +63,7 @@ def one_point(
     if isinstance(x, Tensor):
         if x.requires_grad or not x.is_cpu or x.dtype not in (torch.float32, torch.float64):
             return None
-        if x.numel() != dim or torch._C._are_functorch_transforms_active():
-            return None
-        if torch.autograd.forward_ad.unpack_dual(x).tangent is not None:
+        if x.numel() != dim or is_transformed(x):
             return None
         like, x = x.dtype, x.numpy(force=True)
     if not (isinstance(t, _NUMBERS) and 0 <= t <= T and isinstance(x, np.ndarray | list | tuple)):

@@ -23,6 +23,7 @@ from hjdc.files import write_atomically
 from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
 from hjdc.model.loading import load
+from hjdc.model.local import LocalNetwork
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.solution import Solution
 from hjdc.model.window import Frame, Window
@@ -67,6 +68,17 @@ hjdc (double[n] t, double[n, {dim}] x) => (double[n] value, double[n, {dim}] gra
 """
 
 
+def _of_one_shape(field: Field) -> Field:
+    """Local networks may have widened, or dropped their dense terms, in some windows only."""
+    local = [w.network for w in field.windows if isinstance(w.network, LocalNetwork)]
+    if not local:
+        return field
+    sites = max((network.sites for network in local), key=Tensor.numel)
+    dense = {k: 0 * w for network in local for k, w in network.weights.items() if "dense" in k}
+    networks = (replace(n, weights=dense | n.weights).widened(sites) for n in local)
+    return Field([replace(w, network=n) for w, n in zip(field.windows, networks, strict=True)])
+
+
 def _tables(field: Field) -> tuple[list[float], dict[str, tuple[Tensor, Tensor]]]:
     """The stretches' starts; and for each array, its distinct values and which one each takes."""
     starts, rows, indices = list[float](), dict[str, list[Tensor]](), dict[str, list[int]]()
@@ -102,7 +114,12 @@ class _Stretch(torch.nn.Module):
         arrays: dict[str, Any] = dict(zip(self.names, values, strict=True))
         start, end, scale = arrays["numbers"].unbind()
         parts: dict[str, Any] = {
-            k: Piecewise(arrays[f"{k}_knots"], arrays[k][None]) for k in _POLYNOMIALS
+            k: replace(
+                getattr(self.like.frame, k),
+                knots=arrays[f"{k}_knots"],
+                coefficients=arrays[k][None],
+            )
+            for k in _POLYNOMIALS
         }
         network = replace(
             self.like.network, weights={k: arrays[k] for k in self.like.network.weights}
@@ -191,6 +208,7 @@ def _bounded(model: Any, field: BoundedField, x: Tensor, t: Tensor) -> Any:
 def _model(field: Field, x: Tensor, t: Tensor) -> Any:
     import onnx
 
+    field = _of_one_shape(field)
     starts, tables = _tables(field)
     model = _exported(
         _Stretch(field.windows[0], list(tables)),
@@ -272,7 +290,8 @@ def _sample(field: Field) -> tuple[Tensor, Tensor]:
         knots = torch.cat([getattr(frame, name).knots for name in _POLYNOMIALS]).unique()
         for start, end in pairwise(knots):
             t = (0.6 * start + 0.4 * end)[None]
-            lifted = frame.mean(t) + z @ torch.linalg.pinv(frame.whiten(t)[0])
+            whiten = frame.whiten(t)[0]
+            lifted = frame.mean(t) + (z @ whiten.pinverse() if whiten.ndim > 1 else z / whiten)
             points.append(frame.circles.lower(lifted))
             times.append(t.expand(4))
     return torch.cat(points), torch.cat(times)

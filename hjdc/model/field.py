@@ -29,6 +29,10 @@ class Field:
         return self.windows[-1].frame
 
     @property
+    def terms(self) -> int:
+        return self.windows[0].network.terms
+
+    @property
     def is_played(self) -> bool:
         """Whether it was fitted to plays of its policy, and so is held against such paths too."""
         return self.frame.onset is not None
@@ -54,7 +58,10 @@ class Field:
         """Apply `function` to every point in its own window, in chunks of bounded memory."""
         if len(t) > 1 and not t.requires_grad and bool((t == t[0]).all()):
             t = t[:1]
-        width = self.windows[0].network.weights["first"].shape[-1] + x.shape[1]
+        # A local network's layers are mostly not stored, and its frame's calls would then lead.
+        width = (
+            -(-self.terms // 8) * self.windows[0].network.weights["first"].shape[-1] + x.shape[1]
+        )
         if len(self.windows) == 1 and 0 < len(x) * width <= _NUMBERS:
             return function(self.windows[0], x, t)
         owner = self.owner(t.detach())

@@ -1,7 +1,7 @@
 """The paper's ResNet, as a stack of independent copies that run as batched matrix products."""
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -32,6 +32,13 @@ class Architecture:
     init: str
     kinks: int
 
+    @property
+    def terms(self) -> int:
+        return 1
+
+    def random(self, inputs: int, seed: int) -> "Network":
+        return Network.random(self, inputs, seed)
+
 
 @dataclass
 class Network:
@@ -47,10 +54,15 @@ class Network:
     activation: str
     kappa: float
 
+    @property
+    def terms(self) -> int:
+        """How many times a point goes through the layers."""
+        return 1
+
     @classmethod
     def random(cls, shape: Architecture, inputs: int, seed: int) -> "Network":
         """One copy."""
-        depth, width, activation, kappa, init, kinks = astuple(shape)
+        depth, width, init, kinks = shape.depth, shape.width, shape.init, shape.kinks
         generator = torch.Generator().manual_seed(seed)
 
         def uniform(*shape: int) -> Tensor:
@@ -70,11 +82,11 @@ class Network:
             "last": layer(width, 1 + kinks, bias=False),
         }
         if init == "quiet":
-            weights["first"][:, -1] = uniform(width) * (math.pi if activation == "sin" else 1)
+            weights["first"][:, -1] = uniform(width) * (math.pi if shape.activation == "sin" else 1)
             weights["last"][..., 0] = 0
         if kinks:
             weights["kinks"] = torch.tensor([[[0.0], [-1.0]]]).repeat(1, 1, kinks).double()
-        return cls(weights, activation, kappa)
+        return cls(weights, shape.activation, shape.kappa)
 
     @classmethod
     def stack(cls, networks: list["Network"]) -> "Network":
@@ -91,22 +103,34 @@ class Network:
 
     def is_silent(self) -> bool:
         """Whether the output is zero everywhere, as it is after a quiet start with no training."""
-        kinks = self.weights.get("kinks")
-        return not (self.weights["last"][..., 0].any() or (kinks is not None and kinks[:, 0].any()))
+        return not any(weight.any() for weight in self.outputs())
+
+    def outputs(self) -> list[Tensor]:
+        """Views of the weights to which the value is proportional."""
+        parts = {"last": (..., 0), "kinks": (slice(None), 0), "own_last": ..., "dense_last": ...}
+        return [self.weights[name][at] for name, at in parts.items() if name in self.weights]  # type: ignore[index]
 
     def __call__(self, inputs: Tensor) -> Pass:
         """The value and its gradient in the inputs (W, n, inputs), both differentiable."""
+        return self.run(inputs)
+
+    def run(
+        self, inputs: Tensor, shift: Tensor | None = None, read_out: Tensor | None = None
+    ) -> Pass:
+        """Each point may add a `shift` to the first layer's bias, and a `read_out` to the last."""
         first, hidden = self.weights["first"], self.kappa * self.weights["hidden"]
         identity = torch.eye(first.shape[-1], dtype=first.dtype, device=first.device)
         # With the skip connection folded into its matrix, a layer is one product.
         matrices = [first[:, :-1], *(A[:, :-1] + identity for A in hidden.unbind(1))]
         biases = [A[:, -1:] for A in (first, *hidden.unbind(1))]
-        y, layers = inputs, []
+        y, layers = inputs, list[tuple[Tensor, Tensor, Tensor]]()
         for matrix, bias in zip(matrices, biases, strict=True):
-            a = torch.baddbmm(bias, y, matrix)
+            a = torch.baddbmm(bias if layers or shift is None else bias + shift, y, matrix)
             y, slope = ACTIVATIONS[self.activation].forward(a)
             layers.append((a, y, slope))
         value, adjoint = _head(y, self.weights["last"], self.weights.get("kinks"))
+        if read_out is not None:
+            value, adjoint = value + (y * read_out).sum(-1), adjoint + read_out
         adjoints: list[tuple[Tensor, Tensor]] = []
         for matrix, (_, _, slope) in zip(matrices[::-1], layers[::-1], strict=True):
             adjoints.insert(0, (adjoint, adjoint * slope))

@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ class Piecewise:
     coefficients: Tensor
 
     @classmethod
-    def constant(cls, value: Tensor, start: float, end: float) -> "Piecewise":
+    def constant(cls, value: Tensor, start: float, end: float) -> Self:
         return cls(value.new_tensor([start, end]), value[None, None])
 
     @classmethod
@@ -109,3 +110,27 @@ class Piecewise:
         pieces = zip(terms.index_select(0, order).split(sizes), matrices, sizes, strict=True)
         products = [own.mm(matrix) for own, matrix, size in pieces if size or not len(x)]
         return torch.empty_like(x).index_copy(0, order, torch.cat(products))
+
+
+@dataclass
+class Diagonal(Piecewise):
+    """Diagonal matrices, by their entries (d,)."""
+
+    def apply(self, x: Tensor, t: Tensor, transposed: bool = False) -> Tensor:
+        return x * self(t)
+
+
+@dataclass
+class Banded(Piecewise):
+    """The symmetric parts of sparse matrices, whose entries (d, m) stand in columns `partners`."""
+
+    partners: Tensor
+
+    def apply(self, x: Tensor, t: Tensor, transposed: bool = False) -> Tensor:
+        entries, index = self(t).permute(1, 2, 0), self.partners.flatten()
+        x = x.T.contiguous()  # so that whole rows of points are gathered
+        across = (entries * x.index_select(0, index).unflatten(0, self.partners.shape)).sum(1)
+        down = (entries * x[:, None]).flatten(0, 1)
+        if torch.compiler.is_exporting():  # ONNX adds at repeated indices only in this form
+            return across.scatter_add(0, index[:, None].expand_as(down), down).T / 2
+        return across.index_add(0, index, down).T / 2

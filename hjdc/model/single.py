@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from hjdc.model.field import Field
+from hjdc.model.local import LocalNetwork
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.window import Window
 from hjdc.modes import own_modes
@@ -130,6 +131,11 @@ class Single:
 
     def __call__(self, x: Array, t: float) -> tuple[float, Array]:
         index = max(bisect.bisect_right(self._starts, t) - 1, 0)
+        if isinstance(self._field.windows[index].network, LocalNetwork):  # whose terms are a batch
+            with own_modes():
+                point = torch.from_numpy(x[None]).to(self._field.device)
+                fitted = self._field.windows[index](point, point.new_tensor([t]))
+            return float(fitted[0]), _plain(fitted[1][0])
         if index not in self._windows:
             self._windows[index] = _Window(self._field.windows[index])
         if not (k := len(radii := self._radii)):

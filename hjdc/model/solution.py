@@ -143,7 +143,10 @@ class Solution:
         points, times = points.detach(), times.detach().expand(len(points))
         with torch.no_grad(), sharing_cores():
             found = self._truth("refine")(points, times, tolerance)
-        return Refined(*map(export, found[:3]))
+        gradient = found.gradient
+        if gradient.isnan().any():
+            gradient = gradient.where(~gradient.isnan(), self._field.gradient(points, times))
+        return Refined(*map(export, (found.value, gradient, found.converged)))
 
     def control(self, x: Any, time: Any = None) -> Any:
         """A control problem's feedback law (n, m) at physical `time`, which is T − t."""

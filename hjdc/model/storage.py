@@ -18,15 +18,17 @@ from torch import Tensor
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
 from hjdc.model.circles import Circles
+from hjdc.model.local import LocalNetwork
 from hjdc.model.network import Network
-from hjdc.model.piecewise import Piecewise
+from hjdc.model.piecewise import Banded, Diagonal, Piecewise
 from hjdc.model.support import Support
 from hjdc.model.window import Frame, Window
 
 FORMAT = "hjdc-solution"
 VERSION = 3
 # The names of these classes and of their fields are part of the format.
-_PARTS = {part.__name__: part for part in (Window, Frame, Circles, Network, Piecewise, Support)}
+_CLASSES = (Window, Frame, Circles, Network, LocalNetwork, Piecewise, Diagonal, Banded, Support)
+_PARTS = {part.__name__: part for part in _CLASSES}
 _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
 
 

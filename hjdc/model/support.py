@@ -32,7 +32,8 @@ class Support:
         for z in clouds:
             others = z[n : n + 4096] if len(z) > n else z
             radii.append(1.1 * _distance(others, z[:n]).quantile(0.998))
-            margin = 0.02 * (z.amax(0) - z.amin(0))
+            # With few particles for each coordinate, a new one is beyond them all in some.
+            margin = (0.02 + 0.25 * min(z.shape[1] / len(z), 1)) * (z.amax(0) - z.amin(0))
             boxes.append(torch.stack([z.amin(0) - margin, z.amax(0) + margin]))
         anchors = torch.stack([z[:n] for z in clouds])
         return cls(anchors.float(), torch.stack(radii).float(), torch.stack(boxes).float())

@@ -51,7 +51,9 @@ class Truth:
         elif self.field.is_played:
             self.refiner = Optimiser(player(self.problem, self.field), precise, accuracy)
         else:
-            self.refiner = Refiner(self.problem, self.field, precise, accuracy, has_kinks)
+            self.refiner = Refiner(
+                self.problem, self.field, precise, accuracy, has_kinks, self.field.terms > 1
+            )
 
     def is_single_valued(self, t: Tensor) -> Tensor:
         """A linear flow is so again after its focus."""

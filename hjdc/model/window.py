@@ -59,12 +59,17 @@ class Frame:
         return (2 * t - self.start - self.end) / (self.end - self.start)
 
 
+def _times(rows: Tensor, factor: Tensor) -> Tensor:
+    return rows @ factor if factor.ndim else rows * factor
+
+
 @dataclass
 class Window:
     """ψ = the frame's quadratic + scale·network(z·stretch, phase).
 
-    Without a `stretch` the network takes x and t as they are, as in the paper. Throughout, x is
-    (n, d) and t is (n,) or (1,). `inputs` and `on_lifted` take x as the frame does.
+    `stretch` is a matrix, or for a local network a number. Without one the network takes x and t
+    as they are, as in the paper. Throughout, x is (n, d) and t is (n,) or (1,). `inputs` and
+    `on_lifted` take x as the frame does.
     """
 
     frame: Frame
@@ -75,14 +80,14 @@ class Window:
 
     def inputs(self, x: Tensor, t: Tensor) -> Tensor:
         if self.stretch is not None:
-            x, t = self.frame.whitened(x, t) @ self.stretch, self.frame.phase(t)
+            x, t = _times(self.frame.whitened(x, t), self.stretch), self.frame.phase(t)
         inputs = torch.cat([x, t[:, None].expand(x.shape[0], 1)], 1)
         return inputs.to(self.network.weights["first"].dtype)
 
     def to_momentum(self, slope: Tensor, t: Tensor) -> Tensor:
         """What the network's slope (n, d) in its spatial inputs adds to ∇ψ."""
         if self.stretch is not None:
-            slope = self.frame.whiten.apply(slope @ self.stretch.T, t, transposed=True)
+            slope = self.frame.whiten.apply(_times(slope, self.stretch.t()), t, transposed=True)
         return self.scale * slope
 
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,8 +106,8 @@ class Window:
 
     def negated(self) -> "Window":
         parts = {name: getattr(self.frame, name) for name in ("level", "momentum", "hessian")}
-        flipped = {name: Piecewise(p.knots, -p.coefficients) for name, p in parts.items()}
-        return replace(self, frame=replace(self.frame, **flipped), scale=-self.scale)  # type: ignore[arg-type]
+        flipped = {name: replace(p, coefficients=-p.coefficients) for name, p in parts.items()}
+        return replace(self, frame=replace(self.frame, **flipped), scale=-self.scale)
 
     def extrapolates(self, x: Tensor, t: Tensor) -> Tensor:
         assert self.support is not None

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import MultivariateNormal
+from torch.distributions import MultivariateNormal, Normal
 
 from hjdc.errors import InputError
 from hjdc.reading.formula import constant, count
@@ -67,7 +67,7 @@ class Gaussian(Density):
             self.mean, spread = _vectors(dim, mean=mean, std=1.0 if std is None else std)
             if (spread <= 0).any():
                 raise InputError(f"std: must be positive, but got {std}.")
-            self._factor = spread.diag()
+            self._factor = spread  # or with a covariance, its Cholesky factor
         elif std is not None:
             raise InputError("std: give either std or cov, not both.")
         else:
@@ -81,12 +81,17 @@ class Gaussian(Density):
         self.dim = len(self.mean)
 
     def from_cube(self, u: Tensor) -> Tensor:
-        return self.mean + torch.special.ndtri(u) @ self._factor.T
+        z, factor = torch.special.ndtri(u), self._factor
+        return self.mean + (z @ factor.T if factor.ndim > 1 else z * factor)
 
     def log_prob(self, x: Tensor) -> Tensor:
+        if self._factor.ndim == 1:
+            return Normal(self.mean, self._factor).log_prob(x).sum(-1)
         return MultivariateNormal(self.mean, scale_tril=self._factor).log_prob(x)
 
     def spec(self) -> dict[str, Any]:
+        if self._factor.ndim == 1:
+            return {"kind": "gaussian", "mean": self.mean, "std": self._factor}
         return {"kind": "gaussian", "mean": self.mean, "cov": self._factor @ self._factor.T}
 
 

@@ -2,12 +2,14 @@
 
 from hjdc.flow.arena import Arena
 from hjdc.flow.prepared import Prepared
+from hjdc.flow.spectra import MOST_DENSE
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.game import Game
 from hjdc.solving import planning
 from hjdc.solving.cloud import Cloud
 from hjdc.solving.duel import Duel
 from hjdc.solving.game_planning import plan_game
+from hjdc.solving.locality import find_locality
 from hjdc.solving.march import March
 from hjdc.solving.opening import open_play
 from hjdc.solving.plan import Plan
@@ -43,18 +45,23 @@ def planned(
     if reason := must_play(problem.original):
         return playing(reason)
     quadratic, flight = settings.network.quadratic, planning.flight_time(problem, settings)
+    locality = find_locality(problem, settings)
+    is_vast = locality.graph is not None and problem.dim > MOST_DENSE
     if must_march(problem, settings) or flight is not None:
-        region = survey_region(problem, quadratic, searches=settings.solution == "viscosity")
+        region = survey_region(problem, quadratic, settings.solution == "viscosity", is_vast)
         if reason := too_long_a_march(problem, settings, region):
             return playing(reason)
         if gives_way and (region.corners.cause or problem.switches):
             raise Crossing(region.corners.cause or "The control jumps")
-        march = planning.plan_march(problem, settings, region, flight, gives_way)
+        locality = locality.given(region.directions, settings)
+        march = planning.plan_march(problem, settings, region, locality, flight, gives_way)
         return march, March(problem, march, region, ranks)
-    pilot = survey(problem, quadratic, settings.train.effort)
+    pilot = survey(problem, quadratic, settings.train.effort, is_vast)
     if gives_way and not pilot.linear and (pilot.corners.cause or pilot.caustic_time is not None):
         raise Crossing(
             pilot.corners.cause or f"Characteristics cross from t={pilot.caustic_time:.3g}"
         )
-    cloud = planning.plan_cloud(problem, settings, pilot)
+    cloud = planning.plan_cloud(
+        problem, settings, pilot, locality.given(pilot.directions, settings)
+    )
     return cloud, Cloud(problem, cloud, pilot)

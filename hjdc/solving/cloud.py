@@ -20,10 +20,12 @@ from hjdc.model.field import Field
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.support import Support
 from hjdc.model.window import Window
+from hjdc.problem.densities import Gaussian
 from hjdc.solving import tuning
 from hjdc.solving.plan import CloudPlan
 from hjdc.solving.source import Group, Part
 from hjdc.solving.survey import Survey
+from hjdc.solving.windows import local_window
 from hjdc.streams import stream
 
 
@@ -40,8 +42,16 @@ class Cloud:
         self._circles = Circles.of(problem.periodic)
 
     def _starts(self, draw: int) -> Tensor:
-        plan = self.plan
-        return self.problem.density.draw(plan.N, stream(plan.seed, "particles", draw), plan.sobol)
+        plan, density, seed = (
+            self.plan,
+            self.problem.density,
+            stream(self.plan.seed, "particles", draw),
+        )
+        x = density.draw(plan.N, seed, plan.sobol)
+        if plan.is_local and isinstance(density, Gaussian) and self.survey.caustic_time is None:
+            shares = torch.rand(plan.N, 1, generator=torch.Generator().manual_seed(seed)).double()
+            return x + tuning.TAILS * shares * (x - density.mean)
+        return x
 
     def _moved(self, *starts: Tensor) -> list[Trajectories]:
         """In one integration, since few particles cost as much as some hundreds."""
@@ -59,6 +69,7 @@ class Cloud:
         n = int(self.plan.N * tuning.HELD_OUT_SHARE)
         n = min(max(n, tuning.LEAST_HELD_OUT), tuning.MOST_HELD_OUT)
         n = tuning.EXACT_HELD_OUT if self.plan.is_exact else n
+        n = max(n * tuning.USUAL_TERMS // max(self.plan.network.terms, tuning.USUAL_TERMS), 16)
         others = self.problem.density.draw(n, stream(self.plan.seed, "held out"), held_out=True)
         self.paths, self.held_out = self._moved(self._starts(0), others)
         self._parts = [self._part(k) for k in progress.counted("frames", range(self.plan.windows))]
@@ -85,17 +96,26 @@ class Cloud:
         has_goal = caustic is None or (
             is_smooth and (start + end) / 2 < tuning.SAFE_SHARE * caustic
         )
-        frame = following_frame(
-            paths, start, end, plan.quadratic, plan.scaling, self._frame_tolerance, self._circles
-        )
-        floor = tuning.SMOOTH_FLOOR if is_smooth else tuning.FOLDED_FLOOR / max(d - 1, 1) ** 0.5
-        balance = is_smooth and plan.loss == "auto"
-        units = choose_units(frame, self._slices(paths, nodes), plan.scaling, balance, floor)
+        if plan.is_local:
+            window, units = local_window(plan, self._slices(paths, nodes), k)
+        else:
+            frame = following_frame(
+                paths,
+                start,
+                end,
+                plan.quadratic,
+                plan.scaling,
+                self._frame_tolerance,
+                self._circles,
+            )
+            floor = tuning.SMOOTH_FLOOR if is_smooth else tuning.FOLDED_FLOOR / max(d - 1, 1) ** 0.5
+            balance = is_smooth and plan.loss == "auto"
+            units = choose_units(frame, self._slices(paths, nodes), plan.scaling, balance, floor)
+            network = plan.new_network(len(units.weights), k)
+            window = Window(frame, network, units.scale, units.stretch)
         return Part(
             name=k,
-            window=Window(
-                frame, plan.new_network(len(units.weights), k), units.scale, units.stretch
-            ),
+            window=window,
             units=units,
             points=lambda draw: self._slices(self._fresh(draw) if draw else paths, nodes),
             held_out=self._slices(self.held_out, nodes[:: 1 + len(nodes) // tuning.HELD_OUT_NODES]),
@@ -123,11 +143,17 @@ class Cloud:
 
     def _fix_level(self, window: Window, nodes: range) -> None:
         """The action fixes the function of time that ∇ψ leaves free."""
-        frame, sample = window.frame, self.paths.first(tuning.LEVEL_PARTICLES)
+        frame, sample = (
+            window.frame,
+            self.paths.first(max(tuning.LEVEL_PARTICLES // window.network.terms, 32)),
+        )
+        frame.level = Piecewise.constant(0 * frame.level.knots[0], frame.start, frame.end)
 
         def gaps(times: tuple[float, ...]) -> Tensor:
             states = zip(times, *sample.during(times), strict=True)
-            return torch.stack([u - window(x, x.new_tensor([t]))[0] for t, x, _, u in states])
+            return torch.stack(
+                [u - Field([window])(x, x.new_tensor([t]))[0] for t, x, _, u in states]
+            )
 
         size = float(sample.states.action[nodes.start : nodes.stop].std(1, correction=0).mean())
         noise = float(gaps((frame.start, frame.end)).std(1, correction=0).min())

@@ -1,7 +1,7 @@
 """A source of points for a reach problem: window after window, both sides play ψ's policy.
 
-A play runs back to the window's start, and takes its value from the window before. A window's
-first round plays that window's policy too, and the next one its own.
+In a window's first round, a play follows the policy of the window before, and takes its value from
+that. In the next it follows that draft, and goes on through some earlier windows.
 """
 
 import math
@@ -15,9 +15,8 @@ from hjdc import progress
 from hjdc.errors import SolveError
 from hjdc.evaluation.fit import Fit
 from hjdc.fitting.data import Slice
-from hjdc.fitting.handover import continued_network, rescaled, standing_frame
+from hjdc.fitting.handover import rescaled
 from hjdc.fitting.losses import Regression, SquaresOrDistance
-from hjdc.fitting.scaling import choose_units
 from hjdc.flow.arena import Arena
 from hjdc.flow.corners import Corners
 from hjdc.flow.correction import Fitted
@@ -29,6 +28,7 @@ from hjdc.model.window import Window
 from hjdc.solving import tuning
 from hjdc.solving.plan import GamePlan
 from hjdc.solving.source import Group, Part
+from hjdc.solving.windows import next_window, units_in
 from hjdc.streams import stream
 
 
@@ -47,7 +47,7 @@ class Duel:
 
     def groups(self) -> Iterator[Group]:
         plan, ones = self.plan, torch.ones(1, dtype=torch.bool, device=self.plan.device)
-        objective = Regression(SquaresOrDistance(ones), tuning.GAME_VALUE_WEIGHT)
+        objective = Regression(SquaresOrDistance(ones, plan.is_local), tuning.GAME_VALUE_WEIGHT)
         for k in progress.counted("window", range(plan.windows)):
             parts: list[Part] = []
             for share in plan.shares:
@@ -60,27 +60,19 @@ class Duel:
 
     def _part(self, k: int, round_: int, draft: Window | None) -> Part:
         plan, held = self.plan, tuning.MARCH_HELD_OUT
-        (start, end), last = plan.edges[k : k + 2], self._windows[-1] if k else None
+        last = self._windows[-1] if k else None
         N = math.ceil(plan.N * plan.shares[round_] / plan.shares[-1])
         seed = stream(plan.seed, "plays", k, round_)
-        t, data, self._lost[k] = self._label(k, draft or last, N + held, seed)
+        t, data, self._lost[k] = self._label(k, draft, N + held, seed)
         held = min(held, len(t) // 2)
         own, other = ([(t[rows], data.take(rows))] for rows in (slice(-held), slice(-held, None)))
+        sizes = (tuning.GAME_FLOOR, tuning.GAME_SHARPENING)
         if draft:
-            frame = draft.frame
+            units = units_in(plan, draft.frame, own, *sizes)
+            window = rescaled(draft, units.stretch, units.scale)
         else:
-            frame = standing_frame(data, t, start, end, last, plan.quadratic, self.circles)
-        units = choose_units(frame, own, True, True, tuning.GAME_FLOOR)
-        assert units.stretch is not None
-        stretch = tuning.GAME_SHARPENING * units.stretch
-        if draft:
-            network = rescaled(draft, stretch, units.scale).network
-        elif last:
-            network = continued_network(last, frame, stretch, units.scale)
-        else:
-            network = plan.new_network(data.x.shape[1], 0)
-        support = Support.of([frame.whitened(data.x, t[:1])])
-        window = Window(frame, network, units.scale, stretch, support)
+            window, units = next_window(plan, own[0], k, last, self.circles, *sizes)
+        window.support = Support.of([window.frame.whitened(data.x, t[:1])])
 
         def points(draw: int) -> list[Slice]:
             return [self._label(k, window, N, stream(seed, draw))[:2]] if draw else own
@@ -88,12 +80,12 @@ class Duel:
         is_last = round_ + 1 == len(plan.shares)
         return Part(f"window-{k}-{round_}", window, units, points, other, True, is_last)
 
-    def _fit(self, window: Window | None) -> Fitted:
-        """ψ on a window, and after it as at its end. Before the first there is g."""
-        if window is None:
+    def _fit(self, windows: list[Window]) -> Fitted:
+        """ψ on these windows, and after them as at their end. Before the first there is g."""
+        if not windows:
             return lambda x, t: self.problem.initial(x)
-        field = BoundedField([window], self.sets, self.plan.step)
-        return lambda x, t: field(x, t.clamp(max=window.frame.end))
+        field = BoundedField(windows, self.sets, self.plan.step)
+        return lambda x, t: field(x, t.clamp(max=windows[-1].frame.end))
 
     def _starts(self, k: int, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """In the region, and where plays that start there earlier can have gone by now."""
@@ -115,12 +107,12 @@ class Duel:
         x[rows[is_near]] = moved[is_near]
         return x, t
 
-    def _label(
-        self, k: int, steering: Window | None, n: int, seed: int
-    ) -> tuple[Tensor, State, int]:
+    def _label(self, k: int, draft: Window | None, n: int, seed: int) -> tuple[Tensor, State, int]:
         """Times; what u adds to the target's function, at lifted x; how many plays blew up."""
-        plan, arena, policy = self.plan, self.arena, self._fit(steering)
-        ending = self._fit(self._windows[k - 1]) if k else None
+        plan, arena, first = self.plan, self.arena, max(k - tuning.LOOKBACK, 0) if draft else k
+        policy = self._fit([*self._windows[first:k], draft] if draft else self._windows[k - 1 : k])
+        ending = self._fit(self._windows[first - 1 : first]) if first else None
+        steps = plan.steps * (1 + k - first)
         x, t = self._starts(k, n * tuning.GAME_POOL, seed)
         # u keeps its value along a play, so its zero level owes most to the points near that level.
         (sizes,) = arena.in_pieces(lambda rows: policy(x[rows], t[rows])[:1], len(x), 0)
@@ -131,10 +123,10 @@ class Duel:
         y, s = x[picks], t[picks]
 
         def label(rows: slice) -> tuple[Tensor, Tensor]:
-            course = arena.play(policy, y[rows], s[rows], plan.edges[k], plan.steps)
+            course = arena.play(policy, y[rows], s[rows], plan.edges[first], steps)
             return arena.valued(course, ending)
 
-        (value, p), (base, slope) = arena.in_pieces(label, n, plan.steps), self.sets.base(y, s)
+        (value, p), (base, slope) = arena.in_pieces(label, n, steps), self.sets.base(y, s)
         good = (data := State(y, p - slope, value - base)).finite()
         if (lost := n - int(good.sum())) > tuning.MOST_LOST * n:
             raise SolveError(

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import torch
 
-from hjdc.fitting import fused
 from hjdc.flow.prepared import Prepared
 from hjdc.flow.state import State
+from hjdc.model import compiled
 from hjdc.progress import duration
 from hjdc.solving import tuning
 from hjdc.solving.plan import CloudPlan, GamePlan, MarchPlan, Plan, PlayPlan
@@ -77,10 +77,18 @@ def _training(plan: Plan) -> float:
         stack, runs = (K, 1) if plan.together else (1, K)
         if training.batch_of == "trajectories":
             batch = min(batch, plan.N) * plan.M // K
-    is_fused = training.compiles and fused.covers(shape.activation, plan.device, plan.dtype)
-    cost = step_cost(shape.width, shape.depth, batch, stack) * (_FUSED_SHARE if is_fused else 1)
+    is_fused = training.compiles and compiled.covers(shape.activation, plan.device, plan.dtype)
+    cost = step_cost(shape.width, shape.depth, batch * shape.terms, stack) * (
+        _FUSED_SHARE if is_fused else 1
+    )
     cost *= tuning.KINK_COST if shape.kinks else 1
     return runs * training.iterations * cost * _multiply_add(plan)
+
+
+def _looks(plan: Plan, n: int) -> float:
+    """The seconds to evaluate the network at n points, which is a fifth of training it on them."""
+    shape = plan.network
+    return step_cost(shape.width, shape.depth, n * shape.terms, 1) / 5 * _multiply_add(plan)
 
 
 def _particles(problem: Prepared, plan: Plan) -> float:
@@ -92,16 +100,14 @@ def _particles(problem: Prepared, plan: Plan) -> float:
         plays = sum(max(plan.N * s / plan.shares[-1], tuning.LEAST_PLAYS) for s in plan.shares)
         tries = 1 + plan.sweeps + 2 * (1 + tuning.KICK_SWEEPS) * plan.explores
         looks = int(plays * tries * _LOOKS) * (not plan.is_exact)
-        return step_cost(plan.network.width, plan.network.depth, looks, 1) / 5 * _multiply_add(plan)
+        return _looks(plan, looks)
     if isinstance(plan, GamePlan):
-        looks = (int(plan.N * sum(plan.shares) / plan.shares[-1]) + _GAME_CHECK) * plan.steps
-        cost = step_cost(plan.network.width, plan.network.depth, looks * plan.windows, 1)
-        return cost / 5 * _multiply_add(plan)
+        looks = (plan.N * tuning.LOOKBACK + _GAME_CHECK) * plan.steps
+        return _looks(plan, looks * plan.windows)
     assert isinstance(plan, MarchPlan)
     usual = 1 if plan.is_straight else _USUAL_TRACE_STEPS * (3 if plan.is_exact else 1)
     steps = sum(min(max(allowed[0], usual), allowed[-1]) for allowed in plan.steps)
-    # Evaluating a network is a fifth of training it.
-    network = step_cost(plan.network.width, plan.network.depth, plan.N, 1) / 5 * _multiply_add(plan)
+    network = _looks(plan, plan.N)
     tracing = _step(problem, plan, problem.T / steps) * steps
     number = problem.probe[2][:1]
     calls = _WINDOW_CALLS * _seconds(lambda: number + number)

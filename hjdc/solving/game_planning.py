@@ -10,10 +10,11 @@ from hjdc.flow.arena import Arena
 from hjdc.flow.state import length, spread
 from hjdc.problem.hamiltonian import differentiate
 from hjdc.solving import tuning
+from hjdc.solving.locality import find_locality
 from hjdc.solving.plan import GamePlan
 from hjdc.solving.planning import as_asked
 from hjdc.solving.settings import Settings
-from hjdc.solving.sizing import describe_training, size_rounds, size_training
+from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
 
 _POWERS, _DESCENTS = 12, 200  # iterations: for a spectral radius, and towards the target
 
@@ -30,11 +31,16 @@ class Rates(NamedTuple):
 def _rates(arena: Arena) -> Rates:
     problem, game, (_, p, time) = arena.problem, arena.game, arena.problem.probe
     x = problem.density.draw(len(p), seed=0).to(p)
-    width, inputs = spread(x), game.inputs(x, p, time)
-    for index, period in problem.periodic.items():
-        width[index] = period / (2 * math.pi)
+    width, inputs = arena.width, game.inputs(x, p, time)
     matrix = torch.cat([channel.matrix(x[:64], time[:64]) for channel in game.channels], -1)
     steering = length(matrix.mT / width) * game.limits.to(x).diff(dim=0) / 2
+    # A quick actuator that settles within two widths overshoots nothing, however it is switched.
+    b, (y, held, when) = (
+        matrix.mT.flatten(0, 1),
+        (v[:64].repeat_interleave(inputs.shape[1], 0) for v in (x, inputs, time)),
+    )
+    damping = -(arena.pull(y, held, b / width**2, when) * b).sum(-1) / length(b / width) ** 2
+    steering = steering * (2 * damping.view_as(steering) < steering)
     velocity, changes = arena.velocity(x, inputs, time), []
     for part in game.sets.parts:
         value, slope, rate = differentiate(part, x, time)
@@ -84,7 +90,8 @@ def _require_a_target(arena: Arena, steps: int) -> None:
 
 def plan_game(settings: Settings, arena: Arena) -> GamePlan:
     problem, sets, rates, T = arena.problem, arena.game.sets, _rates(arena), arena.problem.T
-    pace = max(rates.steering, rates.passing)
+    care = tuning.OBSTACLE_PACE if sets.obstacle else 1
+    pace = care * max(rates.steering, rates.passing)
     wanted = min(math.ceil(T * pace / tuning.GAME_GROWTH), tuning.MOST_GAME_WINDOWS)
     K = settings.partition.windows or min(max(wanted, tuning.LEAST_GAME_WINDOWS), settings.M or 99)
     needs = {
@@ -93,7 +100,7 @@ def plan_game(settings: Settings, arena: Arena) -> GamePlan:
         "paths pass the sets quickly": rates.fastest / tuning.PASSING_STEP * sets.counts_always,
     }
     cause = max(needs, key=needs.__getitem__)
-    total = settings.M or max(T * needs[cause], tuning.LEAST_GAME_STEPS)
+    total = settings.M or max(T * needs[cause], care * tuning.LEAST_GAME_STEPS)
     if total > tuning.MOST_GAME_STEPS and not settings.M:
         raise InputError(
             f"horizon: a play would need {total:.3g} steps, since {cause}, and the run would take "
@@ -102,24 +109,37 @@ def plan_game(settings: Settings, arena: Arena) -> GamePlan:
         )
     steps = math.ceil(total / K) * (settings.integrator.substeps or 1)
     _require_a_target(arena, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32))
-    directions, effort = (
-        max(int(problem.matters.sum()), tuning.KINK_DIRECTIONS),
+    directions = max(int(problem.matters.sum()), tuning.KINK_DIRECTIONS)
+    locality, effort = (
+        find_locality(problem, settings).given(directions, settings),
         settings.train.effort,
     )
     work = tuning.GAME_WORK * (K + 1) * max(1, directions / tuning.KINK_DIRECTIONS) ** 0.5
     work *= tuning.OBSTACLE_WORK if sets.obstacle else 1
-    shape, training = size_training(settings, directions, 1, work, K + 1, has_kinks=True)
+    work = tuning.LOCAL_GAME_WORK if locality.graph else min(work, tuning.MOST_GAME_WORK)
+    shape, training = size_training(settings, directions, locality, 1, work, K + 1, has_kinks=True)
     spare = round(tuning.MARCH_SPARE_WORK * (K + 1) * training.iterations)
-    rounds = size_rounds(settings, tuning.GAME_GOAL, directions, tuning.ROUNDS, spare, False)
+    rounds = size_rounds(
+        settings,
+        tuning.GAME_GOAL,
+        shape,
+        directions,
+        tuning.ROUNDS if locality.graph else 1,
+        spare,
+        False,
+    )
     points = tuning.GAME_POINTS * min(effort, tuning.MOST_EFFORT_ON_POINTS) * work / (K + 1)
     points *= min(1, tuning.USUAL_GAME_STEPS / steps) ** 0.5 / tuning.GAME_WORK
-    N = settings.N or max(int(min(points, tuning.MOST_PARTICLES)), tuning.LEAST_WINDOW_POINTS)
+    N = settings.N or max(
+        int(min(points, most_points(shape, effort, tuning.TRACED_SHARE))),
+        tuning.LEAST_WINDOW_POINTS,
+    )
     why = f"since the inputs move the state, or paths pass the sets, at a rate of {pace:.2g}"
     lines = {
         "method": "both sides play the policy, window after window, since this is a reach problem",
         "windows": f"{K}, {'as asked' if settings.partition.windows else why}",
         "particles": f"N={N} plays of {steps} steps in each window, after a rough round of fewer",
-        "training": describe_training(shape, training, rounds, directions, False),
+        **describe_training(shape, training, rounds, directions, locality, False),
     }
     return GamePlan(
         **as_asked(settings.seeking("viscosity")),

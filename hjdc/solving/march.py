@@ -11,9 +11,7 @@ from torch import Tensor
 from hjdc import progress
 from hjdc.evaluation.fit import Fit
 from hjdc.fitting.data import Slice
-from hjdc.fitting.handover import continued_network, standing_frame
 from hjdc.fitting.losses import Regression, SquaresOrDistance
-from hjdc.fitting.scaling import choose_units
 from hjdc.flow.caustics import crossing_times
 from hjdc.flow.envelope import Earlier, Tracer
 from hjdc.flow.integrators import RK4
@@ -31,6 +29,7 @@ from hjdc.solving.plan import MarchPlan
 from hjdc.solving.ranks import Ranks
 from hjdc.solving.source import Crossing, Group, Part
 from hjdc.solving.survey import RegionSurvey
+from hjdc.solving.windows import next_window
 from hjdc.streams import stream
 
 
@@ -76,10 +75,11 @@ class March:
 
     def _march(self, sweep: _Sweep) -> Iterator[Group]:
         plan, ones = self.plan, torch.ones(1, dtype=torch.bool, device=self.plan.device)
-        objective = Regression(SquaresOrDistance(ones), tuning.VALUE_WEIGHT[plan.solution])
+        loss = SquaresOrDistance(ones, plan.is_local and plan.solution == "viscosity")
+        objective = Regression(loss, tuning.VALUE_WEIGHT[plan.solution])
         for k in progress.counted(sweep.name, range(plan.windows)):
             part = self._part(sweep, k)
-            lr = plan.training.lr * (tuning.WARM_RATE if k else 1)
+            lr = plan.training.lr * (tuning.WARM_RATE if k and not plan.is_local else 1)
             training = replace(plan.training, iterations=self._iterations(sweep, k), lr=lr)
             yield Group([part], training, lambda _: objective, strays=tuning.MARCH_STRAYS)
             sweep.windows.append(part.window)
@@ -113,19 +113,10 @@ class March:
             t, data, _ = self.labeller.label(tracer, guess, *self.cover.targets(k, N, fresh), fresh)
             return [(t, circles.lift_state(data))]
 
-        start, end = plan.edges[k : k + 2]
-        network = plan.new_network(data.x.shape[1], 0) if plan.is_exact or not last else None
-        if last and network:  # u is quadratic, so the frame takes up what the last network held
-            last = replace(last, scale=0.0)
-        frame = standing_frame(own[0][1], own[0][0], start, end, last, plan.quadratic, circles)
-        units = choose_units(frame, own, scaling=True, balance=True, floor=tuning.MARCH_FLOOR)
-        if network is None:
-            assert last is not None and units.stretch is not None
-            network = continued_network(last, frame, units.stretch, units.scale)
-        z, snapshots = frame.whitened(data.x, t[:1]), 1 if plan.holds_still else 3
-        nearest = ((frame.phase(t) + 1) / 2 * (snapshots - 1)).round()
-        support = Support.of([z[nearest == j] for j in range(snapshots)])
-        window = Window(frame, network, units.scale, units.stretch, support)
+        window, units = next_window(plan, own[0], k, last, circles, tuning.MARCH_FLOOR)
+        z, snapshots = window.frame.whitened(data.x, t[:1]), 1 if plan.holds_still else 3
+        nearest = ((window.frame.phase(t) + 1) / 2 * (snapshots - 1)).round()
+        window.support = Support.of([z[nearest == j] for j in range(snapshots)])
         return Part(f"{sweep.name}-{k}", window, units, points, other, True, sweep is self.final)
 
     def finish(self) -> Fit:
@@ -173,7 +164,7 @@ class March:
             for i in range(steps):
                 states.append(RK4().step(H, states[-1], start + i * h, h))
             paths = Trajectories(length, join(states, torch.stack))
-            times = crossing_times(H, tracer.earlier, paths, steps, start)
+            times = crossing_times(H, tracer.earlier, paths, steps, start, self.plan.is_local)
             for i in times.argsort().tolist():
                 if not (when := float(times[i])) <= length:
                     break

@@ -7,6 +7,7 @@ import torch
 
 from hjdc.fitting.training import Training
 from hjdc.flow.integrators import Integrator, named
+from hjdc.model.local import LocalArchitecture
 from hjdc.model.network import Architecture, Network
 from hjdc.streams import stream
 
@@ -50,6 +51,10 @@ class Plan:
         return len(self.edges) - 1
 
     @property
+    def is_local(self) -> bool:
+        return isinstance(self.network, LocalArchitecture)
+
+    @property
     def integrator(self) -> Integrator:
         return named(self.scheme, self.omega)
 
@@ -59,7 +64,7 @@ class Plan:
         return f"{stream(0, repr(self)):014x}"
 
     def new_network(self, dim: int, window: int) -> Network:
-        network = Network.random(self.network, dim + 1, stream(self.seed, "weights", window))
+        network = self.network.random(dim + 1, stream(self.seed, "weights", window))
         return network.to(self.device, self.dtype)
 
     def chosen(self) -> dict[str, Any]:
@@ -70,7 +75,12 @@ class Plan:
             "N": self.N,
             "integrator": {"kind": self.scheme},
             "partition": {"windows": self.windows},
-            "network": {"depth": network.depth, "width": network.width, "kinks": network.kinks},
+            "network": {
+                "depth": network.depth,
+                "width": network.width,
+                "kinks": network.kinks,
+                "local": self.is_local,
+            },
             "train": {"iterations": training.iterations, "batch": training.batch},
         }
 
@@ -118,7 +128,7 @@ class PlayPlan(Plan):
 
 @dataclass(frozen=True)
 class GamePlan(Plan):
-    """Window after window, each in rounds that play the last one's policy back to its start."""
+    """Window after window, each in rounds that play the policy of the one before."""
 
     shares: tuple[float, ...]  # each round's, of a window's training
     steps: int  # of a play through a window

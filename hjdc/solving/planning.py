@@ -8,13 +8,15 @@ from hjdc.errors import InputError
 from hjdc.flow.corners import Corners
 from hjdc.flow.integrators import named
 from hjdc.flow.prepared import Prepared
+from hjdc.model.network import Architecture
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Samples
 from hjdc.solving import tuning
+from hjdc.solving.locality import Locality
 from hjdc.solving.plan import CloudPlan, MarchPlan
 from hjdc.solving.refusals import against_marching
 from hjdc.solving.settings import Settings
-from hjdc.solving.sizing import describe_training, size_rounds, size_training
+from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
 from hjdc.solving.survey import RegionSurvey, Survey, choose_substeps, time_to_fly_apart
 
 
@@ -58,7 +60,9 @@ def _of_corners(settings: Settings, corners: Corners) -> list[str]:
     return [f"{corners.cause}. ψ may mean nothing there: use solution=viscosity."]
 
 
-def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPlan:
+def plan_cloud(
+    problem: Prepared, settings: Settings, survey: Survey, locality: Locality
+) -> CloudPlan:
     options, caustic = settings.integrator, survey.caustic_time
     scheme = _scheme(settings, "verlet" if problem.form.separable else "gauss4")
     integrator = named(scheme, options.omega)
@@ -69,14 +73,14 @@ def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPl
     substeps, error = choose_substeps(
         problem, survey.sample, M, integrator, options.substeps, tolerance
     )
-    N = _particles(problem, settings, M, substeps, is_exact)
     edges, why = _edges(problem, settings, survey, M, is_exact)
     K, directions = len(edges) - 1, survey.directions
     has_kinks = caustic is not None and not survey.linear
-    shape, training = size_training(settings, directions, stack=K, has_kinks=has_kinks)
+    shape, training = size_training(settings, directions, locality, K, has_kinks=has_kinks)
+    N = _particles(problem, settings, M, substeps, is_exact, shape)
     most = tuning.ROUNDS if caustic is None else tuning.FEWER_ROUNDS
     rounds = size_rounds(
-        settings, tuning.GOAL, directions, most, K * most * training.iterations, True
+        settings, tuning.GOAL, shape, directions, most, K * most * training.iterations, True
     )
     lines = {
         "method": "one cloud of particles from rho0, as in the paper",
@@ -84,7 +88,7 @@ def plan_cloud(problem: Prepared, settings: Settings, survey: Survey) -> CloudPl
         "particles": (
             f"N={N} at M={M} nodes, by {scheme} in {M * substeps} steps for an error of {error:.0e}"
         ),
-        "training": describe_training(shape, training, rounds, directions, is_exact),
+        **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
     return CloudPlan(
         **as_asked(settings),
@@ -117,11 +121,19 @@ def choose_nodes(problem: Prepared, survey: Survey, settings: Settings) -> int:
     return max(needed, tuning.NODES_PER_WINDOW * (settings.partition.windows or 1))
 
 
-def _particles(problem: Prepared, settings: Settings, M: int, substeps: int, is_exact: bool) -> int:
+def _particles(
+    problem: Prepared,
+    settings: Settings,
+    M: int,
+    substeps: int,
+    is_exact: bool,
+    shape: Architecture,
+) -> int:
     """As many as memory and the time to move them allow; few, if the quadratic part is exact."""
     effort, d = settings.train.effort, problem.dim
     room = min(tuning.NUMBERS / d, tuning.POINTS, tuning.MOVES / d / substeps) / M
     room *= min(max(effort, tuning.LEAST_EFFORT_ON_POINTS), tuning.MOST_EFFORT_ON_POINTS)
+    room = min(room, most_points(shape, effort)) if shape.terms > 1 else room
     wanted = tuning.EXACT_PARTICLES * d if is_exact else min(room, tuning.MOST_PARTICLES * effort)
     available = problem.rho0.available if isinstance(problem.rho0, Samples) else math.inf
     if settings.N and available < settings.N:
@@ -166,6 +178,7 @@ def plan_march(
     problem: Prepared,
     settings: Settings,
     survey: RegionSurvey,
+    locality: Locality,
     flight: float | None,
     gives_way: bool = False,
 ) -> MarchPlan:
@@ -182,16 +195,20 @@ def plan_march(
     if problem.switches or (is_viscous and not has_lines):
         points *= tuning.SWITCHING_POINTS if problem.switches else tuning.CURVED_POINTS
     least = max(tuning.LEAST_WINDOW_POINTS, 4 * tuning.EXACT_PARTICLES * problem.dim * is_exact)
-    N = settings.N or (least if is_exact else max(least, int(points)))
     directions = max(survey.directions, tuning.KINK_DIRECTIONS * is_viscous)
     work = min(tuning.MARCH_WORK + tuning.WORK_PER_WINDOW * K, tuning.MOST_MARCH_WORK)
-    work *= tuning.LEAD_WORK if survey.leads else 1
+    work *= tuning.LEAD_WORK if survey.leads and not locality.graph else 1
+    work *= tuning.LOCAL_MARCH_WORK if locality.graph and is_viscous else 1
     # The first window starts from nothing, and so gets the steps of two.
-    shape, training = size_training(settings, directions, 1, work, K + 1, has_kinks=is_viscous)
+    shape, training = size_training(settings, directions, locality, 1, work, K + 1, is_viscous)
+    points = min(points, most_points(shape, settings.train.effort, tuning.TRACED_SHARE))
+    N = settings.N or (least if is_exact else max(least, int(points)))
     spare = round(tuning.MARCH_SPARE_WORK * (K + 1) * training.iterations)
     # A window's few steps are not limited by the noise of its batches.
     goal = tuning.MARCH_GOAL["viscosity" if is_viscous else "mean"]
-    rounds = size_rounds(settings, goal, directions, tuning.ROUNDS, spare, doubles_batch=False)
+    rounds = size_rounds(
+        settings, goal, shape, directions, tuning.ROUNDS, spare, doubles_batch=False
+    )
     # Most paths meet no switch within a window, so their error says nothing of those that do.
     steps = (
         (tuning.SWITCHING_STEPS,) * 2
@@ -210,7 +227,7 @@ def plan_march(
         "method": f"a march from window to window, since {reason}",
         "windows": f"{K}, {why}",
         "particles": f"N={N} in each window, traced back to the one before by {scheme}",
-        "training": describe_training(shape, training, rounds, directions, is_exact),
+        **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
     return MarchPlan(
         **as_asked(settings),

@@ -5,12 +5,13 @@ import math
 from hjdc.flow.prepared import SOFTENING, Prepared
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.solving import tuning
+from hjdc.solving.locality import find_locality
 from hjdc.solving.opening import Opening
 from hjdc.solving.plan import PlayPlan
 from hjdc.solving.planning import as_asked
 from hjdc.solving.refusals import against_playing
 from hjdc.solving.settings import Settings
-from hjdc.solving.sizing import describe_training, size_rounds, size_training
+from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
 from hjdc.solving.survey import RegionSurvey
 
 _SOFTENED = (
@@ -40,13 +41,17 @@ def plan_play(settings: Settings, opening: Opening, reason: str, is_softened: bo
     directions = max(d, tuning.KINK_DIRECTIONS * has_kinks)
     work = min(tuning.PLAY_WORK * d, tuning.MOST_PLAY_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.PLAY_SHARES
-    shape, training = size_training(settings, directions, work=work, has_kinks=has_kinks)
+    locality = find_locality(problem, settings, opening.frame).given(directions, settings)
+    shape, training = size_training(settings, directions, locality, work=work, has_kinks=has_kinks)
     goal = tuning.MARCH_GOAL["viscosity"] if has_kinks else tuning.PLAY_GOAL
     spare = round(shares[-1] * training.iterations)
-    rounds = size_rounds(settings, goal, directions, tuning.FEWER_ROUNDS, spare, False)
+    rounds = size_rounds(settings, goal, shape, directions, tuning.FEWER_ROUNDS, spare, False)
     paths = min(tuning.PLAYS * d, tuning.MOST_PLAYS) * min(effort, tuning.MOST_EFFORT_ON_POINTS)
     paths /= max(1, opening.steps / tuning.USUAL_PLAY_STEPS)
     paths *= tuning.EXPLORING_PLAYS if has_kinks else 1
+    paths = (
+        min(paths, most_points(shape, effort, tuning.TRACED_SHARE)) if shape.terms > 1 else paths
+    )
     N = settings.N or (tuning.EXACT_PLAYS if is_exact else max(int(paths), tuning.EXACT_PLAYS))
     accuracy = settings.integrator.tolerance * (
         tuning.EXACT_TIGHTENING
@@ -64,7 +69,7 @@ def plan_play(settings: Settings, opening: Opening, reason: str, is_softened: bo
             f"up to N={N} plays in each of {len(shares)} round(s), from the region at {when}; "
             f"exponential steps, for rates up to {opening.rate:.2g}"
         ),
-        "training": describe_training(shape, training, rounds, directions, is_exact),
+        **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
     return PlayPlan(
         **as_asked(settings.seeking("viscosity")),

@@ -14,7 +14,6 @@ from hjdc.evaluation.fit import Fit
 from hjdc.fitting.data import Slice
 from hjdc.fitting.handover import anchored, rescaled
 from hjdc.fitting.losses import Regression, SquaresOrDistance
-from hjdc.fitting.scaling import choose_units
 from hjdc.flow.corners import Corners
 from hjdc.flow.improvement import Descent, is_shared, pieces
 from hjdc.flow.player import Player, tolerance_for
@@ -27,6 +26,7 @@ from hjdc.solving import tuning
 from hjdc.solving.opening import Opening
 from hjdc.solving.plan import PlayPlan
 from hjdc.solving.source import Group, Part
+from hjdc.solving.windows import units_in
 from hjdc.streams import stream
 from hjdc.workers import in_parallel
 
@@ -81,7 +81,7 @@ class Policy:
         held = min(held * tuning.PLAY_LABELS, len(t) // 4)
         order = torch.randperm(len(t) - held, generator=torch.Generator().manual_seed(k))
         own, other = ([(t[rows], data.take(rows))] for rows in (order, slice(-held, None)))
-        units = choose_units(frame, own, True, False, tuning.PLAY_FLOOR, steers=True)
+        units = units_in(plan, frame, own, tuning.PLAY_FLOOR, steers=True)
         window = Window(frame, plan.new_network(data.x.shape[1], 0), units.scale, units.stretch)
         if k:
             window = rescaled(self._parts[-1].window, units.stretch, units.scale)

@@ -11,6 +11,7 @@ from hjdc.flow.prepared import Prepared
 from hjdc.problem.game import Game
 from hjdc.problem.problem import Problem
 from hjdc.solving import tuning
+from hjdc.solving.locality import against_local
 from hjdc.solving.settings import Settings
 
 
@@ -53,6 +54,8 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
         raise InputError(f"A region or solution=viscosity cannot be used with {obstacle}.")
     if (reason := must_play(problem)) and (obstacle := against_playing(settings, is_forced=True)):
         raise InputError(f"{obstacle} cannot be used here, since {reason}.")
+    if settings.network.local and (obstacle := against_local(settings)):
+        raise InputError(f"network=local cannot be used with {obstacle}.")
     if settings.train.loss == "bregman" and problem.periodic:
         raise InputError("train.loss: bregman cannot be used with periodic coordinates.")
     if settings.train.loss == "bregman" and not form.convex:
@@ -103,7 +106,7 @@ def require_memory(settings: Settings, dim: int, marches: bool) -> None:
     batch = min(train.batch or 256, N if train.batch_of == "trajectories" else math.inf)
     width, depth = network.width or 48, network.depth or 4
     needs = {
-        "N or M": slices * (N * 28 * (dim + 1) + 4 * dim**2),
+        "N or M": slices * (N * 28 * (dim + 1) + 4 * dim**2 * (not network.local)),
         "network.width, network.depth or partition.windows": windows
         * depth
         * width

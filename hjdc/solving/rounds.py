@@ -13,7 +13,10 @@ from hjdc.fitting.data import Slice, TrainingSet
 from hjdc.fitting.loop import Stage, held_out_error, train
 from hjdc.fitting.losses import SquaresOrDistance
 from hjdc.fitting.monitor import Monitor
+from hjdc.fitting.sparse import refitted
+from hjdc.model.local import LocalArchitecture, LocalNetwork
 from hjdc.model.network import Network
+from hjdc.model.piecewise import Banded
 from hjdc.solving import tuning
 from hjdc.solving.plan import Plan
 from hjdc.solving.ranks import Ranks
@@ -55,6 +58,10 @@ class _Trainer:
 
     def train(self, group: Group) -> None:
         rounds, parts = self.plan.rounds, group.parts
+        if self._needs_a_pilot(parts):
+            steps = math.ceil(tuning.PILOT_SHARE * (whole := group.training).iterations)
+            self._round(replace(group, training=replace(whole, iterations=steps)), parts, 0)
+            group = replace(group, training=replace(whole, iterations=whole.iterations - steps))
         for round_ in range(1, rounds.most + 1):
             self._round(group, parts, round_)
             parts = [part for part in parts if 0 < part.miss < rounds.within and part.is_improving]
@@ -66,8 +73,17 @@ class _Trainer:
             worst = max(part.miss for part in parts)
             log.info("The held-out error is %.1e, so training goes on for another round.", worst)
 
+    def _needs_a_pilot(self, parts: list[Part]) -> bool:
+        """A short round 0, after which the frame is fitted anew, and each site's noise taken out."""
+        shape, window = self.plan.network, parts[0].window
+        is_sparse = isinstance(window.frame.hessian, Banded) and window.network.is_silent()
+        return isinstance(shape, LocalArchitecture) and is_sparse and not shape.graph.is_alike
+
     def _round(self, group: Group, parts: list[Part], round_: int) -> None:
-        rounds, mine = self.plan.rounds, self.ranks.mine(parts)
+        rounds, mine, shape = self.plan.rounds, self.ranks.mine(parts), self.plan.network
+        for window in (part.window for part in parts if round_ > 1):
+            if isinstance(shape, LocalArchitecture) and isinstance(window.network, LocalNetwork):
+                window.network = shape.wider(window.network)
         results: dict[str, Tensor] = {}
         self.monitor.skip((len(parts) - len(mine)) * group.training.iterations)
         for stack in [mine] if group.together and mine else [[part] for part in mine]:
@@ -85,14 +101,25 @@ class _Trainer:
                 weight.copy_(results[f"{part.name}.{name}"])
             part.losses = torch.cat([part.losses, results[f"{part.name}.losses"]])
             error = float(results[f"{part.name}.error"])
+            if isinstance(shape, LocalArchitecture) and isinstance(
+                part.window.frame.hessian, Banded
+            ):
+                error = self._refit(group, part, shape)
             log.debug("Window %s, round %d: held-out error %.2g.", part.name, round_, error)
-            part.is_improving = round_ == 1 or error < tuning.WORTHWHILE_ROUND * part.miss
+            part.is_improving = round_ <= 1 or error < tuning.WORTHWHILE_ROUND * part.miss
             part.miss = error if part.has_goal and error > rounds.goal else 0.0
 
+    def _refit(self, group: Group, part: Part, shape: LocalArchitecture) -> float:
+        """Fit the frame to what the network leaves. Returns the held-out error after that."""
+        window, units = part.window, part.units
+        window.frame = refitted(window, shape, part.points(0), self.plan.quadratic)
+        data = TrainingSet.of([window], [part.held_out], [units.weights], [units.unit])
+        return float(held_out_error(window.network, data, strays=group.strays))
+
     def _stage(self, group: Group, parts: list[Part], round_: int) -> Stage:
-        plan, growth, objective = self.plan, 2 ** (round_ - 1), group.objective(parts)
+        plan, growth, objective = self.plan, 2 ** max(round_ - 1, 0), group.objective(parts)
         batch = group.training.batch * (growth if plan.rounds.doubles_batch else 1)
-        first_draw = round_ - 1 if plan.rounds.draws_anew else 0
+        first_draw = max(round_ - 1, 0) if plan.rounds.draws_anew else 0
 
         def training_set(slices: list[list[Slice]]) -> TrainingSet:
             return TrainingSet.of(

@@ -61,6 +61,7 @@ class IntegratorSettings(Section):
 
 class NetworkSettings(Section):
     quadratic: bool
+    local: bool | None = False  # older configs have none
     kinks: Natural | None
     scaling: bool
     depth: Annotated[Count, Field(ge=2)] | None

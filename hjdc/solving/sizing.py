@@ -1,10 +1,13 @@
 """The size of the network and of its training, for any source of points."""
 
 import math
+from dataclasses import asdict
 
 from hjdc.fitting.training import Training
+from hjdc.model.local import LocalArchitecture
 from hjdc.model.network import Architecture
 from hjdc.solving import tuning
+from hjdc.solving.locality import Locality
 from hjdc.solving.plan import Rounds
 from hjdc.solving.settings import Settings
 
@@ -22,6 +25,7 @@ def _beyond_usual(directions: int) -> float:
 def size_training(
     settings: Settings,
     directions: int,
+    locality: Locality,
     stack: int = 1,
     work: float = 1.0,
     runs: float = 1.0,
@@ -35,8 +39,16 @@ def size_training(
     growth = max(1.0, train.effort) ** tuning.EFFORT_ON_WIDTH
     base, depth = next(shape for most, *shape in tuning.SHAPES if directions <= most)
     width, batch = 16 * round(base * growth / 16), 256 * round(tuning.BATCH / 256 * growth**2)
+    terms, graph = 1, locality.graph
+    if graph:
+        size, terms, depth = graph.size(locality.radius), len(graph.near), tuning.LOCAL_DEPTH
+        base, rows = next(shape for most, *shape in tuning.LOCAL_SHAPES if size <= most)
+        width, directions = 16 * round(base * growth / 16), 1
+        least = 2 if graph.is_alike else tuning.LEAST_OWN_BATCH
+        batch = max(2 * round(rows * growth**2 / terms / 2), least)
+        work *= tuning.LOCAL_WORK * (terms / tuning.LOCAL_TERMS) ** tuning.TERMS_ON_WORK
     work *= tuning.WORK * train.effort * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_WORK
-    cost = step_cost(width, depth, batch, stack) * (tuning.KINK_COST if has_kinks else 1)
+    cost = step_cost(width, depth, batch * terms, stack) * (tuning.KINK_COST if has_kinks else 1)
     unit = 100 if work / runs / cost > 200 else 10  # round numbers
     steps = unit * math.ceil(work / runs / cost / unit)
     shape = Architecture(
@@ -47,11 +59,20 @@ def size_training(
         init=network.init,
         kinks=tuning.KINKS * has_kinks if network.kinks is None else network.kinks,
     )
+    if graph and locality.circles is not None:
+        shape = LocalArchitecture(
+            **asdict(shape),
+            graph=graph,
+            circles=locality.circles,
+            radius=locality.radius,
+            widest=locality.widest,
+            has_dense_term=locality.has_dense_term,
+        )
     steps, batch = steps if train.iterations is None else train.iterations, train.batch or batch
-    total = runs * steps * step_cost(shape.width, shape.depth, batch, stack)
+    total = runs * steps * step_cost(shape.width, shape.depth, batch * terms, stack)
     return shape, Training(
         iterations=steps,
-        lr=train.lr,
+        lr=train.lr * (tuning.LOCAL_RATE if graph else 1),
         optimizer=train.optimizer,
         schedule=train.schedule,
         batch=batch,
@@ -65,6 +86,7 @@ def size_training(
 def size_rounds(
     settings: Settings,
     goal: float,
+    shape: Architecture,
     directions: int,
     most: int,
     spare_steps: int,
@@ -80,16 +102,41 @@ def size_rounds(
         most = 1
     elif train.effort >= tuning.FEWER_ROUNDS_EFFORT:
         most = min(most, tuning.FEWER_ROUNDS)
+    directions = 1 if shape.terms > 1 else directions
     goal = max(goal * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_GOAL, train.tolerance)
     return Rounds(most, goal, spare_steps, draws_anew, doubles_batch, math.inf)
 
 
+def most_points(shape: Architecture, effort: float, share: float = 1.0) -> float:
+    """Of a window. Where all sites are alike, each point is a sample for every term."""
+    if not isinstance(shape, LocalArchitecture):
+        return tuning.MOST_PARTICLES
+    enough = tuning.LOCAL_SAMPLES / shape.terms if shape.graph.is_alike else tuning.OWN_POINTS
+    return min(
+        max(share * enough, tuning.LEAST_LOCAL_POINTS) * max(effort, 1), tuning.MOST_PARTICLES
+    )
+
+
 def describe_training(
-    shape: Architecture, training: Training, rounds: Rounds, directions: int, is_exact: bool
-) -> str:
+    shape: Architecture,
+    training: Training,
+    rounds: Rounds,
+    directions: int,
+    locality: Locality,
+    is_exact: bool,
+) -> dict[str, str]:
     steps = f"{training.iterations} steps a window on batches of {training.batch}"
     if is_exact:
-        return f"u is quadratic, so a network is trained only where that fit misses ({steps})"
-    network = f"depth {shape.depth}, width {shape.width}, as u varies in {directions} direction(s)"
+        return {
+            "training": f"u is quadratic, so a network is trained only where that fit misses ({steps})"
+        }
+    size = f"depth {shape.depth}, width {shape.width}"
+    network = f"dense ({locality.reason}); {size}, as u varies in {directions} direction(s)"
+    if graph := locality.graph:
+        sites = "all alike" if graph.is_alike else "each with some weights of its own"
+        network = (
+            f"local ({locality.reason}); {shape.terms} terms on {graph.size(locality.radius)} "
+            f"coordinate(s), {sites}{', and a dense one' * locality.has_dense_term}; {size}"
+        )
     again = f"; up to {rounds.most} rounds for an error of {rounds.goal:.0e}"
-    return f"{network}; {steps}{again if rounds.most > 1 else ''}"
+    return {"network": network, "training": f"{steps}{again if rounds.most > 1 else ''}"}

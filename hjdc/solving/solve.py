@@ -31,7 +31,7 @@ from hjdc.workers import sharing_cores
 
 log = logging.getLogger(__name__)
 _CHECKED = ("gradient_error", "value_error", "unchecked", "beaten", "scored_times")
-_OF_GAMES = ("volume", "wrong_signs", "certificate", "filter_level", "step")
+_OF_GAMES = ("gradient_unchecked", "volume", "wrong_signs", "certificate", "filter_level", "step")
 
 
 @own_modes()

@@ -15,6 +15,7 @@ from hjdc.flow.integrators import RK4, Integrator
 from hjdc.flow.prepared import Prepared, venturing
 from hjdc.flow.reference import MOST_STEPS, flow, flow_through
 from hjdc.flow.shooting import flow_exponents, focusing_rate, phase_units
+from hjdc.flow.spectra import MOST_DENSE
 from hjdc.flow.state import State, launch, spread
 from hjdc.flow.trajectories import (
     MAX_LOST_SHARE,
@@ -57,19 +58,24 @@ class RegionSurvey:
     leads: Leads | None  # for −u, if H is concave
 
 
-def _launched(problem: Prepared, n: int) -> State:
-    """At least enough particles to tell a quadratic from anything else."""
-    x = problem.density.draw(max(n, 2 * problem.dim + 8), _SEED, sobol=True)
+def _launched(problem: Prepared, n: int, is_vast: bool = False) -> State:
+    """At least enough particles to tell a quadratic from anything else, unless it `is_vast`."""
+    x = problem.density.draw(n if is_vast else max(n, 2 * problem.dim + 8), _SEED, sobol=True)
     return launch(problem, x.to(problem.device))
 
 
-def survey(problem: Prepared, quadratic: bool = True, effort: float = 1.0) -> Survey:
-    """`quadratic` says whether the network is spared the quadratic part of u."""
+def survey(
+    problem: Prepared, quadratic: bool = True, effort: float = 1.0, is_vast: bool = False
+) -> Survey:
+    """`quadratic` says whether the network is spared the quadratic part of u.
+
+    If the problem `is_vast`, it has many coordinates and a local structure, and nothing may cost d².
+    """
     H, T, d = problem.hamiltonian, problem.T, problem.dim
     affordable = tuning.SURVEY_TANGENTS / d**2
     most = tuning.SURVEY_PARTICLES * min(1.0, effort / tuning.FULL_SURVEY_EFFORT)
     n = int(max(min(most, affordable), min(128, 2 * affordable), 24))
-    start, times = _launched(problem, n), node_times(T, tuning.SURVEY_NODES)
+    start, times = _launched(problem, n, is_vast), node_times(T, tuning.SURVEY_NODES)
     states = flow_through(H, start, times, tuning.SURVEY_TOLERANCE)
     kept = states.finite().all(0)
     if (lost := 1 - float(kept.double().mean())) > MAX_LOST_SHARE:
@@ -80,23 +86,25 @@ def survey(problem: Prepared, quadratic: bool = True, effort: float = 1.0) -> Su
         )
     paths = Trajectories(T, states.take((slice(None), kept)))
     clouds = [paths.states.take(i) for i in range(1, paths.M + 1)]
-    linear = all(_is_affine(paths.states.take(0), cloud) for cloud in clouds[::3])
-    directions = count_directions(clouds[1::2], quadratic)
+    linear = not is_vast and all(_is_affine(paths.states.take(0), c) for c in clouds[::3])
+    directions = _curved(problem) if is_vast else count_directions(clouds[1::2], quadratic)
     if linear:  # then all particles do alike
         paths = paths.first(16)
     sample = paths.first(128)
     paths, error = _resolved(problem, paths, linear)
     steps = max(tuning.TANGENT_STEPS, paths.M // (4 if linear else 1))
-    crossings = crossing_times(H, problem.initial, paths.first(n), steps)
+    crossings = crossing_times(H, problem.initial, paths.first(n), steps, is_local=is_vast)
     corners = find_corners(problem, start.x, torch.cat([start.p, *(c.p for c in clouds[3::4])]))
     first = 0.0 if corners.crosses_at_once else float(crossings.min())
     caustic_time = first if first <= T else None
     return Survey(sample, paths.M, error, linear, directions, crossings, caustic_time, corners)
 
 
-def survey_region(problem: Prepared, quadratic: bool, searches: bool = False) -> RegionSurvey:
+def survey_region(
+    problem: Prepared, quadratic: bool, searches: bool = False, is_vast: bool = False
+) -> RegionSurvey:
     """With `searches`, it also looks far outside for paths of less action."""
-    H, start, (x, p, t) = problem.hamiltonian, _launched(problem, 256), problem.probe
+    H, start, (x, p, t) = problem.hamiltonian, _launched(problem, 256, is_vast), problem.probe
     width = spread(start.x)
     # A little off ∇g, which may rest on a corner of H, such as |p| where g ignores a coordinate.
     own = problem.density.draw(len(x), seed=0).to(x)
@@ -107,7 +115,9 @@ def survey_region(problem: Prepared, quadratic: bool, searches: bool = False) ->
     soon = min(problem.T, tuning.WINDOW_GROWTH / max(rate, focusing, 1e-300))
     span = torch.full_like(start.action, soon)
     later = RK4().advance(H, start, 0 * span, span, 8)
-    directions = count_directions([later.take(later.finite())], quadratic)
+    directions = (
+        _curved(problem) if is_vast else count_directions([later.take(later.finite())], quadratic)
+    )
     leads = None
     if searches:
         convex = problem if problem.form.convex else problem.mirrored()
@@ -125,7 +135,7 @@ def time_to_fly_apart(problem: Prepared, growth: float, counts_lost: bool) -> fl
 
     With `counts_lost`, also when too many of its particles can no longer be followed.
     """
-    H, state = problem.hamiltonian, _launched(problem, 32)
+    H, state = problem.hamiltonian, _launched(problem, 32, problem.dim > MOST_DENSE)
     width = spread(state.x)
     x, p, t = problem.probe
     rate = float(flow_exponents(H, x, p, t, phase_units(width, p)).real.amax(-1).median())
@@ -142,6 +152,18 @@ def time_to_fly_apart(problem: Prepared, growth: float, counts_lost: bool) -> fl
         if size > growth and size > tuning.DOUBLING_GROWTH * earlier:
             return after
     return None
+
+
+def _curved(problem: Prepared) -> int:
+    """In how many coordinates the derivatives of H or g are not affine."""
+    x, p, t = (v[:64] for v in problem.probe)
+
+    def slopes(y: Tensor, q: Tensor) -> Tensor:
+        return torch.cat([*problem.hamiltonian.derivatives(y, q, t)[1:], problem.initial(y)[1]])
+
+    ends = slopes(x, p), slopes(x.roll(1, 0), p.roll(1, 0))
+    bend = slopes(x.lerp(x.roll(1, 0), 0.5), p.lerp(p.roll(1, 0), 0.5)) - (ends[0] + ends[1]) / 2
+    return max(1, int((bend.abs() > 1e-9 * ends[0].abs().nanmean()).any(0).sum()))
 
 
 def _unexplained(x: Tensor, values: Tensor) -> Tensor:

@@ -124,7 +124,12 @@ LEAST_GAME_STEPS, MOST_GAME_STEPS = 48, 4096  # over the horizon; the latter tak
 ROAMING_STEP = 3  # times a play's: the way to a start need only be stable
 GAME_SHARES = (0.3, 0.7)  # of a window's steps: a third round gained nothing at equal time
 GAME_WORK, OBSTACLE_WORK = 0.2, 3  # of a cloud's, for a window; an obstacle adds kinks throughout
-GAME_POINTS, USUAL_GAME_STEPS = 20_000, 16  # plays in a window; longer ones are fewer
+MOST_GAME_WORK = 5.0  # for all windows together
+OBSTACLE_PACE = 2  # times the windows and the steps, since paths graze it
+LOOKBACK = (
+    3  # windows: errors then pass through a quarter as many fits, and seldom add up to a bias
+)
+GAME_POINTS, USUAL_GAME_STEPS = 14_000, 16  # plays in a window; longer ones are fewer
 GAME_POOL, NEAR_ZERO = 4, 0.15  # candidates for each start; this share of them is favoured
 GAME_VALUE_WEIGHT = 8.0  # the sign of u is what is wanted; at 60 the gradient no longer helps
 GAME_RATE, GAME_FLOOR = 0.8, 0.3  # as WARM_RATE and MARCH_FLOOR: a window is a long way to adjust
@@ -137,6 +142,31 @@ KINK_DIRECTIONS = 3  # at least, for a viscosity solution: its kinks need the wi
 KINKS = 24  # outputs: two for each direction that a dense network can resolve
 BATCH = 512  # smaller ones leave the optimiser most of the time
 EFFORT_ON_WIDTH = 1 / 12  # a power: further effort is best spent on steps
+
+# A local network.
+LEAST_LOCAL_DIRECTIONS = 6  # in fewer, a dense network is as good
+# Shares of a coordinate's influence that may lie beyond a term: at first, after all widening, and if
+# the network is to be local at all.
+LEAK, LEAST_LEAK, MOST_LEAK = 1e-2, 1e-4, 0.1
+USUAL_TERM = 16  # coordinates, at most, before the held-out error asks for more
+MOST_DENSE_TERM = 256  # coordinates: with more, it sees too few points to learn anything
+# Up to so many coordinates in a term: the width, and the terms in a batch. Larger ones have rarer
+# corners to learn.
+LOCAL_SHAPES, LOCAL_DEPTH = ((2, 48, 640), (float("inf"), 64, 2000)), 4
+LOCAL_RATE = 0.6  # of train.lr; and a later window needs as much, to sharpen its kinks
+LEAST_OWN_BATCH = 24  # points, for weights that see only one term of each
+# As a share of a dense network's in ten directions: for so many terms, and growing by this power.
+LOCAL_WORK, LOCAL_TERMS, TERMS_ON_WORK = 3.2, 100, 0.33
+LOCAL_MARCH_WORK = 3.0  # times that: its labels are dear, and worth a longer fit
+LOCAL_GAME_WORK = 1.6  # likewise, for all windows: its plays and its certificate take longer
+LOCAL_SAMPLES = 2**20  # points times terms, where the sites are alike: fewer miss the tails
+OWN_POINTS, LEAST_LOCAL_POINTS = 8192, 1024  # where they are not; and in any case
+TRACED_SHARE = 0.3  # of those points, where each is traced back or played
+# Nearly every point has some coordinate far out in a tail, and most of its error is there. So the
+# particles from a normal density start up to this share further out.
+TAILS = 0.4
+USUAL_TERMS = 16  # with more, fewer points are held out
+PILOT_SHARE = 0.2  # of the steps, before the quadratic part is fitted anew
 
 # Training.
 WORK = 2.2e12  # multiply-adds: about a minute of two cores, for three digits in ten directions

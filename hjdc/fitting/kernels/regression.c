@@ -1,174 +1,111 @@
-/* `losses.Regression` for one float32 network with sin activations, in a single pass.
+/* `losses.Regression` in a single pass, for a sum of up to two networks.
  *
- * It follows `Network.__call__` and `Network.backward`, but takes a tile of points through every
- * layer while they are in the cache. The linear head counts as one more layer.
+ * A network has a row for each term of each point; a dense one has one term, on all the inputs.
+ * A few points at a time go forward through both, and back from their loss.
  */
 
-#define TILE 64
-
 typedef struct { /* as `fused._RegressionJob` */
-  int64_t dim, circles, width, depth, kinks, points, particles, use_distance;
-  float kappa, value_weight;
-  const float *first, *hidden, *last, *kink_weights;
-  float *d_first, *d_hidden, *d_last, *d_kinks, *loss;
+  int64_t dim, circles, points, particles, use_distance, is_diagonal;
+  float value_weight;
+  Net nets[2];
+  const int64_t *sites; /* the inputs of the first network's terms, unless it is dense */
+  float *loss;
   const float *inputs, *targets, *values, *maps, *normals, *shares;
   const int64_t *rows;
 } RegressionJob;
 
-typedef struct { /* a layer: its weights, and a row for each point of the tile */
-  int64_t in, out;
-  float *matrix, *transposed, *d_matrix; /* with the bias in row `in` */
-  float *y, *tangent;                    /* its input, and ∂loss/∂(∂value/∂y) */
-  float *slope, *adjoint, *pulled, *d_a; /* σ'(a), ∂value/∂σ(a), ∂value/∂a and ∂loss/∂a */
-} Layer;
-
-/* y ← sin(y + bias) and slope ← cos(y + bias): Taylor's series, after taking out multiples of π. */
-static void activate(int64_t n, float *restrict y, float *restrict slope, const float *bias) {
-  EACH(j, n) {
-    float a = y[j] + bias[j], shifted = a * 0.31830988618f + 12582912.f; /* 1.5·2²³ rounds */
-    float turns = shifted - 12582912.f, sign;
-    uint32_t bits;
-    memcpy(&bits, &shifted, 4);
-    bits = bits << 31 | 0x3f800000; /* ±1, by the parity of the turns */
-    memcpy(&sign, &bits, 4);
-    float r = (a - turns * 3.140625f) - turns * 9.67653589793e-4f, q = r * r;
-    float s = 1 / 362880.f + q * (-1 / 39916800.f + q * (1 / 6227020800.f));
-    float c = 1 / 40320.f + q * (-1 / 3628800.f + q * (1 / 479001600.f));
-    y[j] = sign * (r + r * q * (-1 / 6.f + q * (1 / 120.f + q * (-1 / 5040.f + q * s))));
-    slope[j] = sign * (1 + q * (-1 / 2.f + q * (1 / 24.f + q * (-1 / 720.f + q * c))));
-  }
-}
-
-/* One point's weighted loss. Fills in its gradients in the network's value and slope. */
-static float point_loss(const RegressionJob *job, int64_t point, float value, const float *slope,
-                        float *d_value, float *restrict d_slope) {
+/* One point's weighted loss. Its value and slope become the loss's gradients in them. */
+static float point_loss(const RegressionJob *job, int64_t point, float *value, float *restrict slope) {
   int64_t d = job->dim, k = job->circles, row = job->rows[point];
-  const float *map = job->maps + row / job->particles * d * d;
-  float e[d], square = 0, share = job->shares[point], gap = value - job->values[row];
+  const float *map = job->maps + row / job->particles * d * (job->is_diagonal ? 1 : d);
+  float e[d], share = job->shares[point], gap = *value - job->values[row], loss = 0;
   EACH(j, d) e[j] = -job->targets[row * d + j];
-  EACH(i, d) EACH(j, d) e[j] += slope[i] * map[i * d + j];
+  if (job->is_diagonal) EACH(j, d) e[j] += slope[j] * map[j];
+  else EACH(i, d) add_multiple(d, e, slope[i], map + i * d);
   EACH(j, k) { /* as `circles.tangential` */
     const float *normal = job->normals + row * 2 * k + j;
     float *pair = e + d - 2 * k + j, along = pair[0] * normal[0] + pair[k] * normal[k];
     pair[0] -= along * normal[0], pair[k] -= along * normal[k];
   }
-  EACH(j, d) square += e[j] * e[j];
-  float factor = share * (job->use_distance ? 1 / (sqrtf(square) + 1e-12f) : 2);
-  EACH(i, d) {
-    float sum = 0;
-    _Pragma("omp simd reduction(+:sum)") EACH(j, d) sum += map[i * d + j] * e[j];
-    d_slope[i] = factor * sum;
+  if (job->use_distance == 2) { /* coordinate by coordinate, of which a circle is one */
+    float weight = 1 / sqrtf(d - k);
+    EACH(j, d - k) {
+      int64_t twin = j < d - 2 * k ? j : j + k;
+      float size = twin == j ? fabsf(e[j]) : hypotf(e[j], e[twin]), factor = share * weight / (size + 1e-12f);
+      loss += weight * size;
+      e[j] *= factor;
+      if (twin != j) e[twin] *= factor;
+    }
+  } else {
+    float square = dot(d, e, e), factor = share * (job->use_distance ? 1 / (sqrtf(square) + 1e-12f) : 2);
+    loss = job->use_distance ? sqrtf(square) : square;
+    EACH(j, d) e[j] *= factor;
   }
-  d_slope[d] = 0;
-  *d_value = share * job->value_weight * ((gap > 0) - (gap < 0));
-  float loss = job->use_distance ? sqrtf(square) : square;
+  EACH(i, d) slope[i] = job->is_diagonal ? map[i] * e[i] : dot(d, map + i * d, e);
+  slope[d] = slope[d + 1] = 0;
+  *value = share * job->value_weight * ((gap > 0) - (gap < 0));
   return share * (job->value_weight ? loss + job->value_weight * fabsf(gap) : loss);
 }
 
-static float tile(const RegressionJob *job, int64_t start, const Layer *layers, int64_t stride, float *spare) {
-  int64_t n = job->points - start < TILE ? job->points - start : TILE, K = job->kinks;
-  const Layer *head = layers + job->depth - 1, *l;
-  const float *weight = job->kink_weights;
-  float value[TILE], d_value[TILE], rounding[K + 1], loss = 0;
-  float *outputs = head->slope, *size = head->adjoint;
-  EACH(j, K) rounding[j] = expf(2 * weight[K + j]);
-
-  /* The value, and its gradient in the inputs. */
-  EACH(i, n) memcpy(layers->y + i * stride, job->inputs + job->rows[start + i] * layers->in,
-                    4 * layers->in);
-  for (l = layers; l < head; l++) {
-    product(n, l->out, l->in, stride, l->y, l->matrix, l[1].y, 0);
-    EACH(i, n) activate(l->out, l[1].y + i * stride, l->slope + i * stride, l->matrix + l->in * stride);
-  }
-  product(n, head->out, head->in, stride, head->y, head->matrix, outputs, 0);
-  EACH(i, n) {
-    float sum = outputs[i * stride];
-    head->pulled[i * stride] = 1;
-    _Pragma("omp simd reduction(+:sum)") EACH(j, K) {
-      int64_t at = i * stride + 1 + j;
-      size[at] = sqrtf(outputs[at] * outputs[at] + rounding[j]);
-      head->pulled[at] = weight[j] * outputs[at] / size[at];
-      sum += weight[j] * size[at];
-    }
-    value[i] = sum;
-  }
-  for (l = head; l >= layers; l--) {
-    if (l < head) EACH(at, n * stride) l->pulled[at] = l->adjoint[at] * l->slope[at];
-    product(n, l->in, l->out, stride, l->pulled, l->transposed, l > layers ? l[-1].adjoint : spare, 0);
-  }
-
-  EACH(i, n) loss += point_loss(job, start + i, value[i], spare + i * stride, d_value + i,
-                                layers->tangent + i * stride);
-
-  /* Back through the gradient's pass, which runs forward through the layers. */
-  for (l = layers; l <= head; l++) {
-    product(n, l->out, l->in, stride, l->tangent, l->matrix, l->d_a, 0);
-    if (l < head) _Pragma("omp simd") EACH(at, n * stride) {
-      l[1].tangent[at] = l->d_a[at] * l->slope[at];
-      l->d_a[at] *= -l->adjoint[at] * l[1].y[at];
-    }
-  }
-  EACH(i, n) {
-    float v = head->d_a[i * stride] = d_value[i];
-    _Pragma("omp simd") EACH(j, K) {
-      int64_t at = i * stride + 1 + j;
-      float inverse = 1 / size[at], d_slope = head->d_a[at], d_sign = d_slope * inverse * inverse;
-      float sign = outputs[at] * inverse, bend = weight[j] * rounding[j] * inverse;
-      head->d_a[at] = v * weight[j] * sign + d_sign * bend;
-      job->d_kinks[j] += v * size[at] + d_slope * sign;
-      job->d_kinks[K + j] += bend * (v - d_sign * outputs[at]);
-    }
-  }
-  /* And back through the value's. */
-  for (l = head; l >= layers; l--) {
-    if (l < head) {
-      product(n, l->out, l[1].out, stride, l[1].d_a, l[1].transposed, spare, 0);
-      EACH(at, n * stride) l->d_a[at] += spare[at] * l->slope[at];
-    }
-    EACH(i, n) l->y[i * stride + l->in] = 1; /* gathers the bias's gradient too */
-    product(l->in + 1, l->out, n, stride, l->y, l->d_a, l->d_matrix, 1);
-    product(l->in, l->out, n, stride, l->tangent, l->pulled, l->d_matrix, 1);
-    EACH(i, n) l->y[i * stride + l->in] = 0;
-  }
-  return loss;
+/* The points that go together: a tile's worth of a dense network, or a few of another. */
+static int64_t together(const RegressionJob *job) {
+  return job->sites ? smaller(TILE, larger(1, 4 * TILE / job->nets->terms)) : TILE;
 }
 
-static int64_t stride_of(const RegressionJob *job) {
-  return stride_for(larger(job->width, larger(job->dim, job->kinks) + 1));
+static int64_t tiles_of(const RegressionJob *job, const Net *net) {
+  return (together(job) * net->terms + TILE - 1) / TILE;
 }
 
 int64_t regression_scratch(const RegressionJob *job) {
-  int64_t stride = stride_of(job);
-  return stride * (job->depth * (3 * stride + 6 * TILE) + TILE);
+  int64_t size = 2 * together(job) * (job->dim + 2);
+  EACH(m, 2) size += scratch_of(job->nets + m, tiles_of(job, job->nets + m));
+  return size;
 }
 
-/* `scratch` starts as zeros and serves one shape of network, so that its padding stays zero. */
+/* Takes `count` points through one network, forward or back. `inputs` and `slopes` have rows of
+ * dim + 2 numbers: the coordinates, the time and a zero. */
+static void sweep(const RegressionJob *job, const Net *net, const Layer *layers, float *spare,
+                  int64_t count, const float *inputs, float *values, float *slopes, int is_back) {
+  int64_t S = net->terms, k = net->inputs, size = job->dim + 2, stride = stride_of(net);
+  const int64_t *sites = net == job->nets ? job->sites : 0;
+  for (int64_t start = 0; start < count * S; start += TILE, layers += net->depth) {
+    int64_t n = smaller(TILE, count * S - start), point[TILE], site[TILE];
+    float value[TILE], *rows = is_back ? layers->tangent : layers->y;
+    const float *source = is_back ? slopes : inputs;
+    EACH(i, n) {
+      point[i] = (start + i) / S, site[i] = (start + i) % S, value[i] = values[point[i]];
+      EACH(j, k) rows[i * stride + j] = source[point[i] * size + (sites ? sites[site[i] * k + j] : j)];
+    }
+    if (is_back) {
+      backward(net, layers, n, site[0], value, spare);
+      continue;
+    }
+    forward(net, layers, n, site[0], value, spare);
+    EACH(i, n) {
+      values[point[i]] += value[i];
+      EACH(j, k) slopes[point[i] * size + (sites ? sites[site[i] * k + j] : j)] += spare[i * stride + j];
+    }
+  }
+}
+
 void regression(const RegressionJob *job, float *scratch) {
-  int64_t stride = stride_of(job), width = job->width, depth = job->depth;
-  Layer layers[depth];
-  EACH(k, depth) {
-    Layer *l = layers + k;
-    int is_head = k == depth - 1, is_hidden = k && !is_head;
-    float **arrays[] = {&l->matrix, &l->transposed, &l->d_matrix, &l->y, &l->tangent,
-                        &l->slope,  &l->adjoint,    &l->pulled,   &l->d_a};
-    EACH(i, 9) *arrays[i] = scratch, scratch += stride * (i < 3 ? stride : TILE);
-    l->in = k ? width : job->dim + 1, l->out = is_head ? 1 + job->kinks : width;
-    const float *w = is_head ? job->last : k ? job->hidden + (k - 1) * (width + 1) * width : job->first;
-    float factor = is_hidden ? job->kappa : 1;
-    EACH(i, l->in + !is_head) EACH(j, l->out) l->matrix[i * stride + j] = factor * w[i * l->out + j];
-    if (is_hidden) EACH(i, width) l->matrix[i * stride + i] += 1; /* the skip connection */
-    EACH(j, l->out) EACH(i, l->in) l->transposed[j * stride + i] = l->matrix[i * stride + j];
-    memset(l->d_matrix, 0, 4 * stride * stride);
+  const Net *nets = job->nets;
+  int64_t parts = 1 + !!nets[1].first, P = together(job), size = job->dim + 2;
+  Layer trunk[tiles_of(job, nets) * nets->depth], dense[nets[1].depth + 1], *layers[] = {trunk, dense};
+  float *spares[2], values[TILE];
+  EACH(m, parts) {
+    spares[m] = lay_out(nets + m, layers[m], tiles_of(job, nets + m), scratch);
+    scratch = spares[m] + TILE * stride_of(nets + m);
   }
+  float *inputs = scratch, *slopes = inputs + P * size;
   *job->loss = 0;
-  EACH(j, 2 * job->kinks) job->d_kinks[j] = 0;
-  for (int64_t start = 0; start < job->points; start += TILE)
-    *job->loss += tile(job, start, layers, stride, scratch);
-  EACH(k, depth) {
-    const Layer *l = layers + k;
-    int is_head = k == depth - 1;
-    float *g = is_head ? job->d_last : k ? job->d_hidden + (k - 1) * (width + 1) * width : job->d_first;
-    float factor = k && !is_head ? job->kappa : 1;
-    EACH(i, l->in + !is_head) EACH(j, l->out) g[i * l->out + j] = factor * l->d_matrix[i * stride + j];
+  for (int64_t start = 0; start < job->points; start += P) {
+    int64_t count = smaller(P, job->points - start);
+    EACH(i, count) memcpy(inputs + i * size, job->inputs + job->rows[start + i] * (size - 1), 4 * (size - 1));
+    memset(slopes, 0, 4 * count * size), memset(values, 0, sizeof values);
+    EACH(m, parts) sweep(job, nets + m, layers[m], spares[m], count, inputs, values, slopes, 0);
+    EACH(i, count) *job->loss += point_loss(job, start + i, values + i, slopes + i * size);
+    EACH(m, parts) sweep(job, nets + m, layers[m], spares[m], count, inputs, values, slopes, 1);
   }
+  EACH(m, parts) hand_back(nets + m, layers[m]);
 }

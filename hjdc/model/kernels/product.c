@@ -52,3 +52,4 @@ __attribute__((noinline)) void product(int64_t m, int64_t n, int64_t inner, int6
 static inline int64_t stride_for(int64_t size) { return 16 * ((size / 16 + 1) | 1); }
 
 static inline int64_t larger(int64_t a, int64_t b) { return a > b ? a : b; }
+static inline int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }

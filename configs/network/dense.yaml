@@ -1,0 +1,4 @@
+# Another name for quadratic_resnet.
+quadratic: true
+kinks: null
+local: false

@@ -1,0 +1,101 @@
+"""Whether ψ is to be a sum of local terms, and how far those reach."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.flow.graph import Graph, find_graph, leaks
+from hjdc.flow.integrators import RK4
+from hjdc.flow.prepared import Prepared
+from hjdc.flow.state import State, launch, momentum_scale, spread
+from hjdc.model.circles import Circles
+from hjdc.model.window import Frame
+from hjdc.solving import tuning
+from hjdc.solving.settings import Settings
+
+_PROBES, _PARTICLES, _STEPS = 6, 4, 48  # sites whose influence is followed, and how
+
+
+@dataclass(frozen=True)
+class Locality:
+    """With no `graph`, the network is dense."""
+
+    reason: str
+    graph: Graph | None = None
+    circles: Circles | None = None
+    radius: int = 0
+    widest: int = 0
+    has_dense_term: bool = False
+
+    def given(self, directions: int, settings: Settings) -> "Locality":
+        """Dense after all, if u varies in so few directions that a dense network resolves them."""
+        if self.graph is None or settings.network.local:
+            return self
+        if directions < max(tuning.LEAST_LOCAL_DIRECTIONS, 2 * self.graph.size(self.radius)):
+            return Locality("that is hardly more than a local term would need")
+        return self
+
+
+def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = None) -> Locality:
+    """From the flow; or from the Riccati solution, if a `frame` holds that."""
+    asked, d = settings.network.local, problem.dim
+    if asked is False or (not asked and (against_local(settings) or settings.train.batch)):
+        return Locality("as the settings ask")
+    if not asked and d < tuning.LEAST_LOCAL_DIRECTIONS:
+        return Locality("the coordinates are few")
+    if not asked and problem.is_quadratic and settings.network.quadratic:
+        return Locality("H and g are quadratic")
+    if (graph := find_graph(problem, bool(asked))) is None:
+        return Locality("H and g couple most coordinates")
+    probes = torch.linspace(0, len(graph.near) - 1, _PROBES + 2)[1:-1].round().long()
+    columns = graph.near[probes, 0].to(problem.device)
+    responses = _of_riccati(problem, frame, columns) if frame else _of_flow(problem, columns)
+    shares = leaks(graph, probes, responses)
+    most = max(r for r in range(len(shares)) if not r or graph.size(r) <= d / 2 + 1)
+    usual = [r for r in range(most + 1) if not r or graph.size(r) <= tuning.USUAL_TERM]
+    radius = next((r for r in usual if shares[r] < tuning.LEAK), max(usual[-1], min(1, most)))
+    widest = next((r for r in range(radius, most) if shares[r] < tuning.LEAST_LEAK), most)
+    if not asked and shares[widest] > tuning.MOST_LEAK:
+        return Locality("over this horizon a coordinate's influence reaches most others")
+    hubs = f", and {len(graph.hubs)} coordinate(s) touch all" if graph.hubs else ""
+    reason = f"{shares[radius]:.0e} of a coordinate's influence goes beyond distance {radius}{hubs}"
+    leaves = shares[widest] > tuning.LEAK and d <= tuning.MOST_DENSE_TERM
+    reason = f"as asked; {reason}" if asked else reason
+    return Locality(reason, graph, Circles.of(problem.periodic), radius, widest, leaves)
+
+
+def against_local(settings: Settings) -> str | None:
+    """A setting that only a dense network can follow."""
+    unsupported = {
+        "network.scaling=false (as in recipe=paper)": not settings.network.scaling,
+        "train.loss=bregman": settings.train.loss == "bregman",
+    }
+    return next((what for what, is_set in unsupported.items() if is_set), None)
+
+
+def _of_flow(problem: Prepared, columns: Tensor) -> Tensor:
+    """How x and p at T (2, particles, probes, d) change when each of these coordinates starts
+    elsewhere. Each path's change has length 1; that of one that blows up is the same everywhere."""
+    x = problem.density.draw(256, seed=0).to(problem.device)
+    width, starts = spread(x), x[:_PARTICLES, None].repeat(1, 1 + len(columns), 1)
+    starts[:, 1 + torch.arange(len(columns)), columns] += 0.3 * width[columns]
+    state = launch(problem, starts.flatten(0, 1))
+    # Off ∇g, which may rest on a corner of H.
+    noise = problem.probe[1][:_PARTICLES].repeat_interleave(1 + len(columns), 0)
+    state, span = State(state.x, state.p + 0.05 * noise, state.action), 0 * state.action + problem.T
+    end = RK4().advance(problem.hamiltonian, state, 0 * span, span, _STEPS)
+    units = (width, momentum_scale(width, problem.probe[1]))
+    ends = torch.stack([(v / u).view_as(starts) for v, u in zip(end[:2], units, strict=True)])
+    change = ends[:, :, 1:] - ends[:, :, :1]
+    change = change / (change.abs().amax((0, 3), True) + 1e-300)
+    return change.nan_to_num(1, 1, 1)
+
+
+def _of_riccati(problem: Prepared, frame: Frame, columns: Tensor) -> Tensor:
+    """How ∇ψ (probes, d) changes with each of these coordinates."""
+    width = spread(problem.probe[0])
+    x, t = frame.rest.repeat(1 + len(columns), 1), width.new_tensor([frame.end])
+    x[1 + torch.arange(len(columns)), columns] += 0.1 * width[columns]
+    slopes = frame.bare(x, t)[1] * width
+    return slopes[1:] - slopes[:1]
