@@ -2,7 +2,7 @@
 
     python benchmarks/benchmark.py [PART ...] [--seeds 0 1 2] [--cases NAME ...] [--out DIR]
 
-Each measurement is a line of results.jsonl and is not repeated; table.md, curves.png and grid.png
+Each measurement is a line of results.jsonl and is not repeated; table.md and the figures
 are made from that file. The parts grid, viscosity and speeds need the benchmark extra.
 """
 
@@ -14,12 +14,12 @@ import sys
 from pathlib import Path
 
 import torch
-from benchmark_report import as_text, draw_curves, summarize
+from benchmark_report import as_text, draw_curves, draw_dimensions, summarize
 from measurements import COMPARED, SMALL, measurements
 
 REPEATED = ["fast", "curves", "small", "pinn", "others", "ablation"]
 # JAX comes last, since it keeps its memory.
-PARTS = [*REPEATED, "precise", "paper", "paper-full", "derivatives", "speeds", "grid", "viscosity"]
+PARTS = [*REPEATED, "dimensions", "uneven", "precise", "paper", "paper-full", "derivatives", "speeds", "grid", "viscosity"]
 NEEDS = {"grid": "hj_reachability", "viscosity": "hj_reachability", "speeds": "pytorch_optimizer"}
 
 
@@ -77,6 +77,7 @@ def main(arguments=None):
     (options.out / "table.md").write_text(text, encoding="utf-8")
     draw_curves(table, COMPARED, options.out / "curves.png")
     draw_curves(table, SMALL, options.out / "grid.png")
+    draw_dimensions(table, options.out / "dimensions.png")
     print(text)
 
 

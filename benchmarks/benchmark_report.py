@@ -1,5 +1,6 @@
 """The benchmark's measurements as tables and curves."""
 
+import re
 import statistics
 
 from hjdc.report import style
@@ -81,5 +82,25 @@ def draw_curves(table, names, path):
         axes.tick_params("x", which="minor", labelbottom=False)
         axes.grid(alpha=0.25)
     panels[0].set_ylabel("gradient error")
+    style.legend_above(figure)
+    style.save(figure, path)
+
+
+def draw_dimensions(table, path):
+    """The chain's error and time against its dimension. Of several grids, the finest counts."""
+    labels = {"local": "local", "dense": "dense", "rotated": "rotated coordinates", "grid": "grid"}
+    if not any(row["method"] == "local" for row in table):
+        return
+    figure, (panels,) = style.panels(1, 2, (4.6, 3.3))
+    colours = (style.BLUE, style.RED, style.GREEN, style.AMBER)
+    for (method, label), colour in zip(labels.items(), colours, strict=True):
+        own = (row for row in table if row["method"] == method)
+        rows = {int(re.search(r"\d+", row["case"])[0]): row for row in own}
+        for axes, key in zip(panels, ("error", "seconds"), strict=True) if rows else ():
+            points = sorted((dim, row[key]) for dim, row in rows.items())
+            axes.loglog(*zip(*points, strict=True), "o-", markersize=4, color=colour, label=label)
+    for axes, label in zip(panels, ("gradient error", "seconds"), strict=True):
+        axes.set(xlabel="dimension", ylabel=label)
+        axes.grid(alpha=0.25)
     style.legend_above(figure)
     style.save(figure, path)

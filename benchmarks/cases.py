@@ -32,7 +32,7 @@ EXAMPLES = {
     "chain100d": ("chain10d", {"dim": 100}, {}, [(0, 0.6)]),
 }
 TARGETS = list(EXAMPLES)
-EXAMPLES |= {f"chain{d}d": ("chain10d", {"dim": d}, {}, [(0, 0.6)]) for d in range(2, 7)}
+EXAMPLES |= {f"chain{d}d": ("chain10d", {"dim": d}, {}, [(0, 0.6)]) for d in (2, 3, 4, 5, 6, 30, 300, 1000)}
 
 _UNITS = torch.logspace(-3, 3, 9, dtype=torch.float64)
 
@@ -83,6 +83,42 @@ OTHERS = {
 }
 
 
+ROTATED = {f"rotated{d}d": d for d in (10, 30, 100)}
+
+
+def _rotated_chain(dim):
+    """The same chain in randomly rotated coordinates, all of which are then coupled."""
+    noise = torch.randn(dim, dim, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    rotation = torch.linalg.qr(noise).Q
+
+    def hamiltonian(x, p):
+        y = x @ rotation.to(x)
+        return (p**2 / 2 + 1 - y.cos() + (y - y.roll(1, -1)) ** 2 / 4).sum(-1)
+
+    return hamiltonian, "0.25*x@x", hjdc.Gaussian(dim=dim), 0.6
+
+
+def _pendula(dim, pairs):
+    """With random gravities, random springs between these pairs, and shuffled coordinates."""
+    generator = torch.Generator().manual_seed(0)
+    first, second = torch.randperm(dim, generator=generator)[torch.tensor(pairs)].T
+    gravities = 0.5 + torch.rand(dim, generator=generator, dtype=torch.float64)
+    springs = 0.25 + 0.5 * torch.rand(len(pairs), generator=generator, dtype=torch.float64)
+
+    def hamiltonian(x, p):
+        stretched = springs.to(x) * (x[..., first] - x[..., second]) ** 2
+        return (p**2 / 2 + gravities.to(x) * (1 - x.cos())).sum(-1) + stretched.sum(-1) / 2
+
+    return hamiltonian, "0.25*x@x", hjdc.Gaussian(dim=dim), 0.6
+
+
+_ROWS = [(7 * i + j, 7 * i + j + 1) for i in range(7) for j in range(6)]
+UNEVEN = {
+    "shuffled100d": _pendula(100, [(i, (i + 1) % 100) for i in range(100)]),
+    "lattice49d": _pendula(49, _ROWS + [(i, i + 7) for i in range(42)]),
+}
+
+
 class Case(NamedTuple):
     problem: hjdc.Problem
     solver: dict  # settings that belong to the case
@@ -93,15 +129,16 @@ class Case(NamedTuple):
 
 @functools.cache
 def case(name):
-    if name in OTHERS:
-        problem, solver = hjdc.Problem(*OTHERS[name]), {}
+    if name not in EXAMPLES:
+        parts = _rotated_chain(ROTATED[name]) if name in ROTATED else (OTHERS | UNEVEN)[name]
+        problem, solver = hjdc.Problem(*parts), {}
         stretches = [(0, problem.T)]
     else:
         example, changes, solver, stretches = EXAMPLES[name]
         problem = problem_from_spec(presets.compose(example=example) | changes)
     # The golden section keeps the times off the nodes, whatever M is.
     times = [a + (b - a) * (j + 0.382) / 12 for a, b in stretches for j in range(12)]
-    start = launch(problem, problem.density.draw(1000, seed=2024))
+    start = launch(problem, problem.density.draw(min(1000, 100_000 // problem.dim), seed=2024))
     states = flow_through(problem.hamiltonian, start, start.x.new_tensor(times), 1e-10)
     return Case(problem, solver, stretches[-1][1], times, states)
 

@@ -3,7 +3,7 @@
 import functools
 
 import baselines
-from cases import EXAMPLES, OTHERS, TARGETS, case, measured, score
+from cases import EXAMPLES, OTHERS, ROTATED, TARGETS, UNEVEN, case, measured, score
 from derivatives import derivatives
 from speeds import speeds
 
@@ -30,6 +30,7 @@ ABLATIONS = {
         "one window": {"partition.windows": 1},
     },
 }
+DIMENSIONS, DIMENSION_EFFORT = (2, 4, 10, 30, 100, 300, 1000), 0.15
 PAPER_CAP = 40  # iterations
 
 
@@ -95,7 +96,16 @@ def measurements(part, seed):
             for e in efforts
         ]
 
+    def by_network(name, network):
+        own = call(ours, name, seed, network=network, train={"effort": DIMENSION_EFFORT})
+        return name, "rotated" if name in ROTATED else network, f"effort {DIMENSION_EFFORT}", own
+
     return {
+        "dimensions": [
+            *(by_network(f"chain{d}d", network) for d in DIMENSIONS for network in ("local", "dense")),
+            *(by_network(name, "auto") for name in ROTATED),
+        ],
+        "uneven": [(n, "fast", "default", call(ours, n, seed)) for n in UNEVEN],
         "fast": [(n, "fast", "default", call(ours, n, seed)) for n in TARGETS],
         "curves": at_efforts(COMPARED, 0.01, 0.1),
         "small": at_efforts(SMALL, 0.02, 0.15),

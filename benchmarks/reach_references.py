@@ -84,7 +84,7 @@ def pursuit6d(x):
 
 
 def dubins_reach(x):
-    return on_a_grid("dubins", 3.0, 151, 100)[0](x)
+    return on_a_grid("dubins", 2.8, 225, 160)[0](x)
 
 
 def subscribers(x, t=1.0):

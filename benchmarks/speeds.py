@@ -1,4 +1,4 @@
-"""The speed of queries and of a training step, on chain10d's default network."""
+"""The speed of queries and of a training step, on chain10d's dense network."""
 
 import itertools
 import statistics
@@ -36,7 +36,7 @@ def seconds(function, repeats):
 
 def speeds():
     problem = case("chain10d").problem
-    solution = hjdc.solve(problem, progress=False)
+    solution = hjdc.solve(problem, network="dense", progress=False)
     network, batch = solution._field.windows[0].network, solution.info["settings"]["train"]["batch"]
     figures = queries(solution, problem.density.draw(10**6, 0)) | training_step(network, batch)
     figures |= control_at_a_point("van_der_pol")

@@ -39,10 +39,13 @@ def test_every_option_is_valid(group):
         "quadcopter": 12,
         "weak_pendulum": 2,
         "swing": 2,
+        **dict.fromkeys(("air3d", "aircraft", "dubins_car", "car"), 3),
+        "two_aircraft": 6,
     }
     for name in set(presets.options(group)) - {"none"}:
+        needs_region = group == "region" or "target" in presets.option(group, name)
         config = presets.compose(
-            example="cosines" if group == "region" else "chain10d",
+            example="cosines" if needs_region else "chain10d",
             **{"integrator": "auto", group: name},
         )
         assert parse(config | {"dim": dims.get(name, 20)}, Path()).problem.dim == dims.get(name, 20)

@@ -132,5 +132,5 @@ def test_a_stage_that_never_counts_still_shows_life(is_terminal, monkeypatch):
 
 def test_the_survey_counts_the_directions_in_which_u_varies():
     ridge = hjdc.Problem("p@p/2", "x@x/2 + cos(sum(x)/4)/2", hjdc.Gaussian(dim=12), 0.3)
-    assert "in 1 direction" in planned(ridge)[1].lines["training"]
-    assert "in 8 direction" in planned(chain(8))[1].lines["training"]
+    assert "in 1 direction" in planned(ridge)[1].lines["network"]
+    assert "in 8 direction" in planned(chain(8))[1].lines["network"]

@@ -68,8 +68,10 @@ def test_onnx_of_a_march_in_double_precision(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_onnx_forms_no_matrix_for_each_point(tmp_path):
-    options = {"N": 256, "M": 4, "network": {"width": 8}, "train": {"iterations": 1}}
+@pytest.mark.parametrize("is_local", [False, True])
+def test_onnx_forms_no_matrix_for_each_point(tmp_path, is_local):
+    network = {"width": 32 if is_local else 8, "local": is_local}
+    options = {"N": 256, "M": 4, "network": network, "train": {"iterations": 1}}
     hjdc.solve(chain(30, T=0.1), **options).save(tmp_path)
     export_onnx(tmp_path, tmp_path / "model.onnx")
     script = """

@@ -29,7 +29,7 @@ _TEST_SEED = stream(0, "test")
 # Tolerances: of paths that are scored against, and of paths that are only drawn.
 _TIGHT, _ROUGH = 1e-9, 1e-7
 _PLAYS = 384  # paths along which a played fit is scored
-_USUAL_TERMS, _PLAYED_TERMS, _LEAST_POINTS = 32, 12, 64
+_USUAL_TERMS, _PLAYED_TERMS, _LEAST_SHARE = 32, 12, 1 / 16
 _FINEST_FIT = 3e-6
 _CHALLENGED = 256  # points, at first: only if one is beaten are all the others tried
 
@@ -50,7 +50,7 @@ class Judge:
     def fewer(self, n: int) -> int:
         """In place of n points. Each is as much work, and as many samples, as ψ has terms."""
         usual = _PLAYED_TERMS if self.by_plays else _USUAL_TERMS
-        return max(min(n, _LEAST_POINTS), n * usual // max(self.field.terms, usual))
+        return math.ceil(n * min(max(usual / self.field.terms, _LEAST_SHARE), 1))
 
     def fitted(self, x: Tensor, t: float) -> tuple[Tensor, ...]:
         """ψ and ∇ψ."""

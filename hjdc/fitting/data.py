@@ -110,7 +110,7 @@ class Batch:
         return flat.view(*self.rows.shape, *tensor.shape[2:])
 
     def pieces(self, least: int = 1, terms: int = 1) -> Iterator["Batch"]:
-        """The batch in parts of bounded size for so many `terms`: about `least` of them, or more."""
+        """About `least` parts of the batch, or more, of a bounded size for so many `terms`."""
         _, G, b = self.rows.shape
         size = min(-(-_MOST_POINTS // terms), -(-G * b // least))
         groups = max(1, size // b)

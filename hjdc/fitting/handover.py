@@ -104,7 +104,7 @@ def rescaled(window: Window, stretch: Tensor | None, scale: float) -> Window:
     """The same ψ in other units."""
     assert window.stretch is not None and stretch is not None
     network = _louder(window.network.copy(0), window.scale / scale)
-    if stretch.ndim:
+    if stretch.ndim == 2:
         space = network.weights["first"][0, :-2]
         space.copy_(torch.linalg.solve(stretch, window.stretch) @ space.double())
     return Window(window.frame, network, scale, stretch)

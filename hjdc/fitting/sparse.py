@@ -154,4 +154,4 @@ def local_units(frame: Frame, shape: LocalArchitecture, slices: list[Slice]) -> 
     scale = float(sizes[~shape.pairs()[2]].square().mean().sqrt()) + 1e-100
     weights = width / width.mean() * (_LOUDEST * scale / sizes).clamp(max=1)
     unit = float((rest * weights).square().sum(-1).mean().sqrt()) + 1e-100
-    return Units(width.new_tensor(_STRETCH), scale / _STRETCH, weights, unit)
+    return Units(width.new_tensor([_STRETCH]), scale / _STRETCH, weights, unit)

@@ -28,8 +28,8 @@ LEAST_RISK = 1e-6  # thirty million plays
 class Certificate:
     """The set is ψ(x, T) > `level` to avoid, and ψ(x, T) ≤ `level` to reach.
 
-    `volume` is its share of the region, and `whole` that of the level 0. Of `plays` from within it, `failures` were lost. If no set
-    could be certified, the level is infinite and the volume is 0.
+    `volume` is its share of the region, and `whole` that of the level 0. Of `plays` from within it,
+    `failures` were lost. If no set could be certified, the level is infinite and the volume is 0.
     """
 
     level: float

@@ -35,11 +35,12 @@ class Graph:
         return self.ends[min(radius, len(self.ends) - 1)] + len(self.hubs)
 
     def __repr__(self) -> str:
-        return f"Graph({self.hubs}, {self.ends}, {self.is_alike}, {hash(tuple(self.near.flatten().tolist()))})"
+        """Whole, for a plan's fingerprint."""
+        return f"Graph({self.hubs}, {self.ends}, {self.is_alike}, {self.near.tolist()})"
 
 
 def find_graph(problem: Prepared, is_forced: bool = False) -> Graph | None:
-    """None if too many coordinates are coupled. If it `is_forced`, the strongest couplings count."""
+    """None if too much is coupled; or if it `is_forced`, that of the strongest couplings."""
     (x, p, t), d = problem.probe, problem.dim
     strength = sum(
         _responses(problem, x[k], p[k], t[k], x[-1 - k], p[-1 - k]).abs().amax(0)
@@ -116,7 +117,7 @@ def _graph(problem: Prepared, coupled: Tensor, is_hub: Tensor) -> Graph:
 
 
 def _kinds(problem: Prepared, sites: Tensor) -> Tensor:
-    """(d, d) numbers that agree where two pairs respond alike, from points with equal coordinates."""
+    """(d, d) numbers that agree where two pairs respond alike, at points on the diagonal."""
     x, p, t = (v[:, sites[0]] if v.ndim > 1 else v for v in problem.probe)
     units, total = spread(problem.probe[0]).cpu(), torch.zeros(())
     for k in range(2):

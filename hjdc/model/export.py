@@ -34,6 +34,9 @@ from hjdc.problem.tracing import trace
 log = logging.getLogger(__name__)
 _POLYNOMIALS = [field.name for field in fields(Frame) if field.type is Piecewise]
 _OUTPUTS = ["value", "gradient"]
+# A local network has layers for every term, so its points go in pieces: at most so many, and of at
+# least so many points.
+_MOST_PIECES, _LEAST_PIECE = 64, 16
 # The stretch of a time outside [0, T] is -1, and its points keep their NaN.
 _LOOP = """
 hjdc (double[n] t, double[n, {dim}] x) => (double[n] value, double[n, {dim}] gradient) {{
@@ -43,7 +46,14 @@ hjdc (double[n] t, double[n, {dim}] x) => (double[n] value, double[n, {dim}] gra
     count = ReduceSum<keepdims = 0>(counts, one)
     early = LessOrEqual(t, last)
     owner = Gather(owners, count)
-    stretches = Where(early, owner, none)
+    known = Where(early, owner, none)
+    size = Size(t)
+    order = Range(zero, size, step)
+    spread = Mul(order, pieces)
+    span = Max(size, least)
+    piece = Div(spread, span)
+    first = Mul(known, pieces)
+    stretches = Add(first, piece)
     found = Unique(stretches)
     valid = Greater(found, none)
     present = Compress(found, valid)
@@ -53,8 +63,9 @@ hjdc (double[n] t, double[n, {dim}] x) => (double[n] value, double[n, {dim}] gra
     value, gradient = Loop(trips, , no_value, no_gradient) <body = stretch (
         int64 trip, bool going, double[n] old_value, double[n, {dim}] old_gradient
     ) => (bool goes, double[n] new_value, double[n, {dim}] new_gradient) {{
-        k = Gather(present, trip)
-        inside = Equal(stretches, k)
+        job = Gather(present, trip)
+        k = Div(job, pieces)
+        inside = Equal(stretches, job)
         places = NonZero(inside)
         rows = Transpose(places)
         own_x = GatherND(x, rows)
@@ -218,6 +229,8 @@ def _model(field: Field, x: Tensor, t: Tensor) -> Any:
     )
     end = np.inf if field.frame.stationary else field.frame.end
     constants = {"one": [1], "none": -1, "nan": np.nan, "last": end * (1 + 1e-12)}
+    pieces = min(field.terms, _MOST_PIECES)
+    constants |= {"zero": 0, "step": 1, "pieces": pieces, "least": _LEAST_PIECE * pieces}
     constants |= {"starts": starts, "owners": range(-1, len(starts))}
     gathers = ""
     for name, (values, index) in tables.items():

@@ -54,7 +54,7 @@ class LocalNetwork(Network):
         (W, n, _), (S, k), trunk = padded.shape, self.sites.shape, self.part("")
         assert trunk is not None
         index = self.sites.to(padded.device).flatten()
-        # By site and then by point, so that a site's own weights meet all its points in one product.
+        # By site and then by point, so that a site's own weights meet its points in one product.
         own = padded.mT.index_select(1, index).reshape(W, S, k, n).mT.reshape(W, S * n, k)
         first, last = self.weights.get("own_first"), self.weights.get("own_last")
         if first is None or last is None:
@@ -96,7 +96,7 @@ class LocalNetwork(Network):
 
 @dataclass(frozen=True)
 class LocalArchitecture(Architecture):
-    """Terms reach as far as `radius`, and may grow to `widest`. Tables are of lifted coordinates."""
+    """Terms reach as far as `radius`, and may grow to `widest`. Tables are of lifted points."""
 
     graph: Graph
     circles: Circles
@@ -153,8 +153,8 @@ class LocalArchitecture(Architecture):
         return table[:, is_used], distances.repeat_interleave(2)[is_used]
 
     def pairs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For each lifted coordinate: its partners (m,) in the quadratic part, or −1; its kind, which
-        those that look alike share; and whether it belongs to a hub."""
+        """For each lifted coordinate: its partners (m,) in the quadratic part, or −1; its kind,
+        which those that look alike share; and whether it belongs to a hub."""
         graph, owners = self.graph, self._owners
         radii = (r for r in range(2 * self.radius + 2) if graph.size(r) <= _MOST_PAIRS)
         table, places = self._table(max(radii, default=0))[0], torch.arange(len(owners))

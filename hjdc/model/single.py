@@ -14,7 +14,8 @@ from torch import Tensor
 
 from hjdc.model.field import Field
 from hjdc.model.local import LocalNetwork
-from hjdc.model.piecewise import Piecewise
+from hjdc.model.network import Network
+from hjdc.model.piecewise import Banded, Piecewise
 from hjdc.model.window import Window
 from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
@@ -57,41 +58,77 @@ def _polynomial(part: Piecewise) -> Callable[[float], Array]:
 
 
 class _Network:
-    def __init__(self, window: Window) -> None:
-        network = window.network
+    """On one row of inputs, or on a row for each term."""
+
+    def __init__(self, network: Network) -> None:
         first, hidden = _plain(network.weights["first"][0]), _plain(network.weights["hidden"][0])
         identity, hidden = np.eye(first.shape[1], dtype=first.dtype), network.kappa * hidden
         self.layers = [(first[:-1], first[-1]), *((A[:-1] + identity, A[-1]) for A in hidden)]
-        self.dtype, self.activation = first.dtype, _ACTIVATIONS[network.activation]
+        self.activation = _ACTIVATIONS[network.activation]
         last = _plain(network.weights["last"][0])
-        self.smooth, self.folded = last[:, 0].copy(), last[:, 1:].copy()
+        self.smooth, self.folded, self.own = last[:, 0].copy(), last[:, 1:].copy(), None
         if "kinks" in network.weights:
             self.weights, roundings = _plain(network.weights["kinks"][0])
             self.roundings = np.exp(2 * roundings)
+        if "own_first" in network.weights:
+            own = _plain(network.weights["own_first"][0])
+            self.own, self.layers[0] = own[:, :-1], (first[:-1], first[-1] + own[:, -1])
+            self.smooth = self.smooth + _plain(network.weights["own_last"][0])
 
     def __call__(self, y: Array) -> tuple[float, Array]:
-        slopes = []
+        slopes: list[Array] = []
         for matrix, bias in self.layers:
+            if self.own is not None and not slopes:
+                bias = bias + (y[:, None] @ self.own)[:, 0]
             y, slope = self.activation(y.dot(matrix) + bias)
             slopes.append(slope)
-        value, adjoint = y.dot(self.smooth), self.smooth
+        value, adjoint = (y * self.smooth).sum(dtype=float), self.smooth
         if self.folded.size:
             outputs = y.dot(self.folded)
             sizes = np.sqrt(outputs * outputs + self.roundings)
-            value += self.weights.dot(sizes)
-            adjoint = adjoint + self.folded.dot(self.weights * outputs / sizes)
+            value += sizes.dot(self.weights).sum()
+            adjoint = adjoint + (self.weights * outputs / sizes).dot(self.folded.T)
         for (matrix, _), slope in zip(self.layers[::-1], slopes[::-1], strict=True):
-            adjoint = matrix.dot(adjoint * slope)
-        return float(value), adjoint[:-1]
+            adjoint = (pulled := adjoint * slope).dot(matrix.T)
+        if self.own is not None:
+            adjoint = adjoint + (self.own @ pulled[..., None])[..., 0]
+        return float(value), adjoint
+
+
+class _Terms:
+    def __init__(self, network: LocalNetwork) -> None:
+        self.trunk, self.sites = _Network(network), _plain(network.sites)
+        self.dense = (dense := network.part("dense_")) and _Network(dense)
+
+    def __call__(self, y: Array) -> tuple[float, Array]:
+        value, slopes = self.trunk(np.append(y, y.dtype.type(0))[self.sites])
+        gradient = np.bincount(self.sites.ravel(), slopes.ravel(), len(y))[: len(y)]
+        more, slope = self.dense(y) if self.dense else (0, 0)
+        return value + more, gradient + slope
+
+
+def _times(row: Array, factor: Array) -> Array:
+    """By a matrix, or by its diagonal."""
+    return row.dot(factor) if factor.ndim == 2 else row * factor
 
 
 class _Window:
     def __init__(self, window: Window) -> None:
-        self.frame, self.scale = (frame := window.frame), window.scale
+        self.frame, self.scale, network = (frame := window.frame), window.scale, window.network
         parts = (frame.mean, frame.whiten, frame.level, frame.momentum, frame.hessian)
         self.mean, self.whiten, self.level, self.momentum, self.hessian = map(_polynomial, parts)
+        self.partners = _plain(frame.hessian.partners) if isinstance(frame.hessian, Banded) else None
         self.stretch = None if window.stretch is None else _plain(window.stretch)
-        self.network = None if window.network.is_silent() else _Network(window)
+        self.dtype = _plain(network.weights["last"]).dtype
+        own = _Terms(network) if isinstance(network, LocalNetwork) else _Network(network)
+        self.network = None if network.is_silent() else own
+
+    def _bent(self, y: Array, t: float) -> Array:
+        entries, partners = self.hessian(t), self.partners
+        if partners is None:
+            return np.asarray(y.dot(entries))
+        down = np.bincount(partners.ravel(), (entries * y[:, None]).ravel(), len(y))
+        return np.asarray(((entries * y[partners]).sum(1) + down) / 2)
 
     def _phase(self, t: float) -> float:
         frame = self.frame
@@ -103,20 +140,20 @@ class _Window:
 
     def __call__(self, x: Array, t: float) -> tuple[float, Array]:
         y, momentum = x - self.mean(t), self.momentum(t)
-        gradient = momentum + y.dot(self.hessian(t))
+        gradient = momentum + self._bent(y, t)
         value = float(self.level(t)) + float(y.dot(momentum + gradient)) / 2
         if self.network is None:
             return value, gradient
-        inputs = np.empty(len(x) + 1, self.network.dtype)
+        inputs = np.empty(len(x) + 1, self.dtype)
         if self.stretch is None:
             inputs[:-1], inputs[-1] = x, t
             rest, slope = self.network(inputs)
         else:
             whiten = self.whiten(t)
-            inputs[:-1], inputs[-1] = y.dot(whiten).dot(self.stretch), self._phase(t)
+            inputs[:-1], inputs[-1] = _times(_times(y, whiten), self.stretch), self._phase(t)
             rest, slope = self.network(inputs)
-            slope = whiten.dot(self.stretch.dot(slope))
-        return value + self.scale * rest, gradient + self.scale * slope.astype(float)
+            slope = _times(_times(slope[:-1], self.stretch.T), whiten.T)
+        return value + self.scale * rest, gradient + self.scale * slope[: len(x)].astype(float)
 
 
 class Single:
@@ -131,11 +168,6 @@ class Single:
 
     def __call__(self, x: Array, t: float) -> tuple[float, Array]:
         index = max(bisect.bisect_right(self._starts, t) - 1, 0)
-        if isinstance(self._field.windows[index].network, LocalNetwork):  # whose terms are a batch
-            with own_modes():
-                point = torch.from_numpy(x[None]).to(self._field.device)
-                fitted = self._field.windows[index](point, point.new_tensor([t]))
-            return float(fitted[0]), _plain(fitted[1][0])
         if index not in self._windows:
             self._windows[index] = _Window(self._field.windows[index])
         if not (k := len(radii := self._radii)):

@@ -60,14 +60,14 @@ class Frame:
 
 
 def _times(rows: Tensor, factor: Tensor) -> Tensor:
-    return rows @ factor if factor.ndim else rows * factor
+    return rows @ factor if factor.ndim == 2 else rows * factor
 
 
 @dataclass
 class Window:
     """ψ = the frame's quadratic + scale·network(z·stretch, phase).
 
-    `stretch` is a matrix, or for a local network a number. Without one the network takes x and t
+    `stretch` is a matrix, or for a local network one number (1,). Without one the network takes x and t
     as they are, as in the paper. Throughout, x is (n, d) and t is (n,) or (1,). `inputs` and
     `on_lifted` take x as the frame does.
     """

@@ -37,11 +37,14 @@ class Locality:
         return self
 
 
+DENSE = Locality("as the settings ask")
+
+
 def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = None) -> Locality:
     """From the flow; or from the Riccati solution, if a `frame` holds that."""
     asked, d = settings.network.local, problem.dim
     if asked is False or (not asked and (against_local(settings) or settings.train.batch)):
-        return Locality("as the settings ask")
+        return DENSE
     if not asked and d < tuning.LEAST_LOCAL_DIRECTIONS:
         return Locality("the coordinates are few")
     if not asked and problem.is_quadratic and settings.network.quadratic:
@@ -59,7 +62,8 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
     if not asked and shares[widest] > tuning.MOST_LEAK:
         return Locality("over this horizon a coordinate's influence reaches most others")
     hubs = f", and {len(graph.hubs)} coordinate(s) touch all" if graph.hubs else ""
-    reason = f"{shares[radius]:.0e} of a coordinate's influence goes beyond distance {radius}{hubs}"
+    share = f"{shares[radius]:.0e}" if shares[radius] > 1e-7 else "none"
+    reason = f"{share} of a coordinate's influence goes beyond distance {radius}{hubs}"
     leaves = shares[widest] > tuning.LEAK and d <= tuning.MOST_DENSE_TERM
     reason = f"as asked; {reason}" if asked else reason
     return Locality(reason, graph, Circles.of(problem.periodic), radius, widest, leaves)

@@ -58,10 +58,8 @@ class _Trainer:
 
     def train(self, group: Group) -> None:
         rounds, parts = self.plan.rounds, group.parts
-        if self._needs_a_pilot(parts):
-            steps = math.ceil(tuning.PILOT_SHARE * (whole := group.training).iterations)
-            self._round(replace(group, training=replace(whole, iterations=steps)), parts, 0)
-            group = replace(group, training=replace(whole, iterations=whole.iterations - steps))
+        if isinstance(shape := self.plan.network, LocalArchitecture):
+            group = self._piloted(group, shape)
         for round_ in range(1, rounds.most + 1):
             self._round(group, parts, round_)
             parts = [part for part in parts if 0 < part.miss < rounds.within and part.is_improving]
@@ -73,13 +71,32 @@ class _Trainer:
             worst = max(part.miss for part in parts)
             log.info("The held-out error is %.1e, so training goes on for another round.", worst)
 
-    def _needs_a_pilot(self, parts: list[Part]) -> bool:
-        """A short round 0, after which the frame is fitted anew, and each site's noise taken out."""
-        shape, window = self.plan.network, parts[0].window
-        is_sparse = isinstance(window.frame.hessian, Banded) and window.network.is_silent()
-        return isinstance(shape, LocalArchitecture) and is_sparse and not shape.graph.is_alike
+    def _piloted(self, group: Group, shape: LocalArchitecture) -> Group:
+        """What is left of a fresh local network's training, after a short round if it needs one.
 
-    def _round(self, group: Group, parts: list[Part], round_: int) -> None:
+        That takes each site's noise out of the frame, and tells whether a dense term helps.
+        """
+        windows, whole = [part.window for part in group.parts], group.training
+        is_fresh = isinstance(windows[0].frame.hessian, Banded) and windows[0].network.is_silent()
+        if not is_fresh or (shape.graph.is_alike and not shape.has_dense_term):
+            return group
+        steps = math.ceil(tuning.PILOT_SHARE * whole.iterations)
+        pilot, rivals = replace(group, training=replace(whole, iterations=steps)), []
+        for part in group.parts if shape.has_dense_term else ():
+            network = part.window.network.copy(0)
+            assert isinstance(network, LocalNetwork)
+            window = replace(part.window, network=network.without_dense_term())
+            rivals.append(replace(part, window=window))
+        error = self._round(pilot, group.parts, 0)
+        self.monitor.steps.total += steps * len(rivals)
+        if rivals and self._round(pilot, rivals, -1) * tuning.WORTHWHILE_ROUND <= error:
+            log.info("The held-out error is no better with a dense term, so that is left out.")
+            for window, rival in zip(windows, rivals, strict=True):
+                window.network, window.frame = rival.window.network, rival.window.frame
+        return replace(group, training=replace(whole, iterations=whole.iterations - steps))
+
+    def _round(self, group: Group, parts: list[Part], round_: int) -> float:
+        """Returns the sum of their held-out errors. Pilots have numbers below 1."""
         rounds, mine, shape = self.plan.rounds, self.ranks.mine(parts), self.plan.network
         for window in (part.window for part in parts if round_ > 1):
             if isinstance(shape, LocalArchitecture) and isinstance(window.network, LocalNetwork):
@@ -95,7 +112,7 @@ class _Trainer:
                 record = {"losses": histories[k], "error": errors[k].clone()}
                 trained = stage.network.copy(k).weights | record
                 results |= {f"{part.name}.{name}": tensor for name, tensor in trained.items()}
-        results = self.ranks.share(results)
+        results, total = self.ranks.share(results), 0.0
         for part in parts:
             for name, weight in part.window.network.weights.items():
                 weight.copy_(results[f"{part.name}.{name}"])
@@ -108,13 +125,16 @@ class _Trainer:
             log.debug("Window %s, round %d: held-out error %.2g.", part.name, round_, error)
             part.is_improving = round_ <= 1 or error < tuning.WORTHWHILE_ROUND * part.miss
             part.miss = error if part.has_goal and error > rounds.goal else 0.0
+            total += error
+        return total
 
     def _refit(self, group: Group, part: Part, shape: LocalArchitecture) -> float:
         """Fit the frame to what the network leaves. Returns the held-out error after that."""
         window, units = part.window, part.units
         window.frame = refitted(window, shape, part.points(0), self.plan.quadratic)
         data = TrainingSet.of([window], [part.held_out], [units.weights], [units.unit])
-        return float(held_out_error(window.network, data, strays=group.strays))
+        error = float(held_out_error(window.network, data, strays=group.strays))
+        return self.ranks.gather(error)[0]  # all ranks must decide alike, however they round
 
     def _stage(self, group: Group, parts: list[Part], round_: int) -> Stage:
         plan, growth, objective = self.plan, 2 ** max(round_ - 1, 0), group.objective(parts)

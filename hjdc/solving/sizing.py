@@ -7,7 +7,7 @@ from hjdc.fitting.training import Training
 from hjdc.model.local import LocalArchitecture
 from hjdc.model.network import Architecture
 from hjdc.solving import tuning
-from hjdc.solving.locality import Locality
+from hjdc.solving.locality import DENSE, Locality
 from hjdc.solving.plan import Rounds
 from hjdc.solving.settings import Settings
 
@@ -25,7 +25,7 @@ def _beyond_usual(directions: int) -> float:
 def size_training(
     settings: Settings,
     directions: int,
-    locality: Locality,
+    locality: Locality = DENSE,
     stack: int = 1,
     work: float = 1.0,
     runs: float = 1.0,
@@ -102,7 +102,8 @@ def size_rounds(
         most = 1
     elif train.effort >= tuning.FEWER_ROUNDS_EFFORT:
         most = min(most, tuning.FEWER_ROUNDS)
-    directions = 1 if shape.terms > 1 else directions
+    if isinstance(shape, LocalArchitecture):
+        goal, directions, doubles_batch = max(goal, tuning.LOCAL_GOAL), 1, False
     goal = max(goal * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_GOAL, train.tolerance)
     return Rounds(most, goal, spare_steps, draws_anew, doubles_batch, math.inf)
 
@@ -127,9 +128,8 @@ def describe_training(
 ) -> dict[str, str]:
     steps = f"{training.iterations} steps a window on batches of {training.batch}"
     if is_exact:
-        return {
-            "training": f"u is quadratic, so a network is trained only where that fit misses ({steps})"
-        }
+        reason = "u is quadratic, so a network is trained only where that fit misses"
+        return {"training": f"{reason} ({steps})"}
     size = f"depth {shape.depth}, width {shape.width}"
     network = f"dense ({locality.reason}); {size}, as u varies in {directions} direction(s)"
     if graph := locality.graph:

@@ -69,7 +69,7 @@ def survey(
 ) -> Survey:
     """`quadratic` says whether the network is spared the quadratic part of u.
 
-    If the problem `is_vast`, it has many coordinates and a local structure, and nothing may cost d².
+    If the problem `is_vast`, it has many coordinates and a local structure: nothing may cost d².
     """
     H, T, d = problem.hamiltonian, problem.T, problem.dim
     affordable = tuning.SURVEY_TANGENTS / d**2

@@ -145,8 +145,8 @@ EFFORT_ON_WIDTH = 1 / 12  # a power: further effort is best spent on steps
 
 # A local network.
 LEAST_LOCAL_DIRECTIONS = 6  # in fewer, a dense network is as good
-# Shares of a coordinate's influence that may lie beyond a term: at first, after all widening, and if
-# the network is to be local at all.
+# Shares of a coordinate's influence that may lie beyond a term: at first, after all widening, and
+# if the network is to be local at all.
 LEAK, LEAST_LEAK, MOST_LEAK = 1e-2, 1e-4, 0.1
 USUAL_TERM = 16  # coordinates, at most, before the held-out error asks for more
 MOST_DENSE_TERM = 256  # coordinates: with more, it sees too few points to learn anything
@@ -165,6 +165,7 @@ TRACED_SHARE = 0.3  # of those points, where each is traced back or played
 # Nearly every point has some coordinate far out in a tail, and most of its error is there. So the
 # particles from a normal density start up to this share further out.
 TAILS = 0.4
+LOCAL_GOAL = 2e-3  # at least: above it terms widen, and a further round costs a minute or two
 USUAL_TERMS = 16  # with more, fewer points are held out
 PILOT_SHARE = 0.2  # of the steps, before the quadratic part is fitted anew
 
