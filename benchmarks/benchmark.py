@@ -19,7 +19,18 @@ from measurements import COMPARED, SMALL, measurements
 
 REPEATED = ["fast", "curves", "small", "pinn", "others", "ablation"]
 # JAX comes last, since it keeps its memory.
-PARTS = [*REPEATED, "dimensions", "uneven", "precise", "paper", "paper-full", "derivatives", "speeds", "grid", "viscosity"]
+PARTS = [
+    *REPEATED,
+    "dimensions",
+    "uneven",
+    "precise",
+    "paper",
+    "paper-full",
+    "derivatives",
+    "speeds",
+    "grid",
+    "viscosity",
+]
 NEEDS = {"grid": "hj_reachability", "viscosity": "hj_reachability", "speeds": "pytorch_optimizer"}
 
 

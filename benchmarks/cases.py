@@ -32,7 +32,9 @@ EXAMPLES = {
     "chain100d": ("chain10d", {"dim": 100}, {}, [(0, 0.6)]),
 }
 TARGETS = list(EXAMPLES)
-EXAMPLES |= {f"chain{d}d": ("chain10d", {"dim": d}, {}, [(0, 0.6)]) for d in (2, 3, 4, 5, 6, 30, 300, 1000)}
+EXAMPLES |= {
+    f"chain{d}d": ("chain10d", {"dim": d}, {}, [(0, 0.6)]) for d in (2, 3, 4, 5, 6, 30, 300, 1000)
+}
 
 _UNITS = torch.logspace(-3, 3, 9, dtype=torch.float64)
 

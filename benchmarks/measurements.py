@@ -102,7 +102,11 @@ def measurements(part, seed):
 
     return {
         "dimensions": [
-            *(by_network(f"chain{d}d", network) for d in DIMENSIONS for network in ("local", "dense")),
+            *(
+                by_network(f"chain{d}d", network)
+                for d in DIMENSIONS
+                for network in ("local", "dense")
+            ),
             *(by_network(name, "auto") for name in ROTATED),
         ],
         "uneven": [(n, "fast", "default", call(ours, n, seed)) for n in UNEVEN],

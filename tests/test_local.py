@@ -7,12 +7,13 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from conftest import chain, relative
+from conftest import chain, relative, solve_fully
 
 import hjdc
 from hjdc.fitting import fused
 from hjdc.fitting.data import TrainingSet, batches
 from hjdc.fitting.losses import Regression, SquaresOrDistance
+from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
 from hjdc.flow.caustics import crossing_times
@@ -148,11 +149,20 @@ def test_a_shuffled_chain_is_solved_saved_and_exported(tmp_path):
 
 def test_terms_widen_while_the_held_out_error_asks_for_it(monkeypatch):
     monkeypatch.setattr(tuning, "LEAK", 1.0)  # so that they start with no neighbours
-    monkeypatch.setattr(tuning, "WORK", 4e10)
+    monkeypatch.setattr(tuning, "WORK", 1.1e11)
     problem = cloud("0.5*p@p + 0.5*sum(cos(x - roll(x, 1)))", 12, T=0.3)
     solution = hjdc.solve(problem, N=1024, network={"width": 24}, progress=False)
     assert solution._field.windows[0].network.sites.shape[1] > 3
     assert error_on_fresh_particles(solution, 0.27)[0] < 0.04
+
+
+def test_checkpoints_give_the_same_solution_without_a_step(tmp_path):
+    problem = cloud("0.5*p@p + sum((2 + arange(8))*cos(x))/9 + cos(sum(x)/4)/2", 8, T=0.3)
+    sizes = {"network.local": True, "N": 256, "train": {"iterations": 40, "effort": 0.01}}
+    monitors, x = [Monitor(tmp_path), Monitor(tmp_path)], RNG.normal(size=(5, 8))
+    first, again = (solve_fully(problem, monitor=m, **sizes)[0] for m in monitors)
+    assert monitors[1].seconds == 0 < monitors[0].seconds
+    np.testing.assert_array_equal(first.gradient(x, 0.2), again.gradient(x, 0.2))
 
 
 def test_a_dense_term_takes_up_a_mean_field():
@@ -160,7 +170,9 @@ def test_a_dense_term_takes_up_a_mean_field():
     solution = brief(problem, 800, **{"train.batch": 32})
     assert "dense_first" in solution._field.windows[0].network.weights
     x = RNG.normal(size=(2, 16))
-    np.testing.assert_allclose(solution.gradient(x[0], 0.2), solution.gradient(x, 0.2)[0], atol=1e-5)
+    np.testing.assert_allclose(
+        solution.gradient(x[0], 0.2), solution.gradient(x, 0.2)[0], atol=1e-5
+    )
     assert error_on_fresh_particles(solution, 0.27)[0] < 0.03
 
 

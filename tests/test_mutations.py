@@ -39,6 +39,22 @@ train.effort: 0.1
 network: {width: 8}
 figures: {plane: [1, 0], times: [0.5]}
 """
+REACH = """\
+dim: 2
+horizon: 1
+periodic: [1]
+reach:
+  f: "[cos(x[1]), 0]"
+  B: [0, 1]
+  limits: [-1, 1]
+  D: [[1], [0]]
+  disturbance: [0, 0.5]
+  target: x[0] - time
+  obstacle: abs(x[0] - 1) - 0.2
+  goal: reach
+  tube: false
+region: {kind: uniform, low: -3, high: 3}
+"""
 TABLES = [
     "x0,x1,t\n0.5,-0.5,0.25\n1,2,0.1\n3,4,0.2\n",
     "Run 3\n\nT;X2;X1\ns;m;m\n0,25;-0,5;0,5\n0,1;2;1\n",
@@ -85,7 +101,7 @@ def as_job(path):
     return parse(presets.merge(config, values), path.parent)
 
 
-@pytest.mark.parametrize("text", [PROBLEM_FILE, CONTROL], ids=["plain", "control"])
+@pytest.mark.parametrize("text", [PROBLEM_FILE, CONTROL, REACH], ids=["plain", "control", "reach"])
 def test_mutated_problem_files(tmp_path, text):
     rng = random.Random(0)
     contents = [text.encode(), *(mutated(text, rng).encode() for _ in range(250))]

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from hjdc import presets
 from hjdc.cli.parameters import unused_parameters
 from hjdc.errors import InputError, suggest
 from hjdc.evaluation.check import Scoring
@@ -65,6 +66,8 @@ def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
     problem = problem_from_spec(config, folder)
     settings = settings.placed(slot)
     notes = [f"{key}: {reason}" for key, reason in unused_parameters(config).items()]
+    if isinstance(problem.hamiltonian, Game) and config["g"] != presets.option("g", "zero"):
+        notes.append("g: has no effect on a reach problem, whose target takes its place.")
     if outputs.evaluate.particles * problem.dim > _MAX_TEST_NUMBERS:
         most = _MAX_TEST_NUMBERS // problem.dim
         raise InputError(f"evaluate.particles: would not fit in memory. Try at most {most}.")

@@ -117,7 +117,9 @@ class _Window:
         self.frame, self.scale, network = (frame := window.frame), window.scale, window.network
         parts = (frame.mean, frame.whiten, frame.level, frame.momentum, frame.hessian)
         self.mean, self.whiten, self.level, self.momentum, self.hessian = map(_polynomial, parts)
-        self.partners = _plain(frame.hessian.partners) if isinstance(frame.hessian, Banded) else None
+        self.partners = (
+            _plain(frame.hessian.partners) if isinstance(frame.hessian, Banded) else None
+        )
         self.stretch = None if window.stretch is None else _plain(window.stretch)
         self.dtype = _plain(network.weights["last"]).dtype
         own = _Terms(network) if isinstance(network, LocalNetwork) else _Network(network)

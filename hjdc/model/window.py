@@ -67,8 +67,8 @@ def _times(rows: Tensor, factor: Tensor) -> Tensor:
 class Window:
     """ψ = the frame's quadratic + scale·network(z·stretch, phase).
 
-    `stretch` is a matrix, or for a local network one number (1,). Without one the network takes x and t
-    as they are, as in the paper. Throughout, x is (n, d) and t is (n,) or (1,). `inputs` and
+    `stretch` is a matrix, or for a local network one number (1,). Without one the network takes x
+    and t as they are, as in the paper. Throughout, x is (n, d) and t is (n,) or (1,). `inputs` and
     `on_lifted` take x as the frame does.
     """
 

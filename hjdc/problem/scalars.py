@@ -25,13 +25,7 @@ _EXTREMES = {"amax": "maximum", "max": "maximum", "amin": "minimum", "min": "min
 _CALLS = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p erf"
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _LARGER, _SMALLER = "{0} > {1} || {0} != {0} ? {0} : {1}", "{0} < {1} || {0} != {0} ? {0} : {1}"
-_POINTWISE = {
-    **{name: name + "({0})" for name in (*_CALLS.split(), "sqrt")},
-    **{name: f"{{0}} {sign} {{1}}" for name, sign in _COMPARISONS.items()},
-    **dict.fromkeys(("sgn", "sign"), "({0} > 0) - ({0} < 0)"),
-    **dict.fromkeys(("logical_and", "bitwise_and"), "{0} && {1}"),
-    **dict.fromkeys(("maximum", "clamp_min"), _LARGER),
-    **dict.fromkeys(("minimum", "clamp_max"), _SMALLER),
+ARITHMETIC = {
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
     "rsub": "{1} - {0}",
@@ -39,6 +33,16 @@ _POINTWISE = {
     "div": "{0} / {1}",
     "neg": "-{0}",
     "reciprocal": "1 / {0}",
+    "_to_copy": "{0}",
+}
+_POINTWISE = {
+    **ARITHMETIC,
+    **{name: name + "({0})" for name in (*_CALLS.split(), "sqrt")},
+    **{name: f"{{0}} {sign} {{1}}" for name, sign in _COMPARISONS.items()},
+    **dict.fromkeys(("sgn", "sign"), "({0} > 0) - ({0} < 0)"),
+    **dict.fromkeys(("logical_and", "bitwise_and"), "{0} && {1}"),
+    **dict.fromkeys(("maximum", "clamp_min"), _LARGER),
+    **dict.fromkeys(("minimum", "clamp_max"), _SMALLER),
     "pow": "pow({0}, {1})",
     "abs": "fabs({0})",
     "where": "{0} ? {1} : {2}",
@@ -46,7 +50,6 @@ _POINTWISE = {
     "lerp": "{0} + {2} * ({1} - {0})",
     "nan_to_num": "{0} == {0} ? {0} : 0",
     "tanh_backward": "{0} * (1 - {1} * {1})",
-    "_to_copy": "{0}",
 }
 
 

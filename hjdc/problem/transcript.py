@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hjdc.errors import InputError
 from hjdc.problem.coefficients import Coefficient
-from hjdc.problem.scalars import Unsupported, terms_of
+from hjdc.problem.scalars import ARITHMETIC, Unsupported, terms_of
 from hjdc.problem.tracing import Untraceable, reproduces, trace
 from hjdc.reading.formula import Formula
 from hjdc.reading.operations import FUNCTIONS
@@ -19,15 +19,8 @@ _WORDS = {
     "clamp_max": "minimum({0}, {1})",
     "relu": "maximum({0}, 0)",
     "hypot": "norm([{0}, {1}])",
-    "add": "{0} + {1}",
-    "sub": "{0} - {1}",
-    "rsub": "{1} - {0}",
-    "mul": "{0} * {1}",
-    "div": "{0} / {1}",
-    "neg": "-{0}",
-    "reciprocal": "1 / {0}",
+    **ARITHMETIC,
     "pow": "{0} ** {1}",
-    "_to_copy": "{0}",
     "sqrt": "root({0})",
 }
 

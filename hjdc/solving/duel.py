@@ -109,7 +109,7 @@ class Duel:
 
     def _label(self, k: int, draft: Window | None, n: int, seed: int) -> tuple[Tensor, State, int]:
         """Times; what u adds to the target's function, at lifted x; how many plays blew up."""
-        plan, arena, first = self.plan, self.arena, max(k - tuning.LOOKBACK, 0) if draft else k
+        plan, arena, first = self.plan, self.arena, max(k - self.plan.lookback, 0) if draft else k
         policy = self._fit([*self._windows[first:k], draft] if draft else self._windows[k - 1 : k])
         ending = self._fit(self._windows[first - 1 : first]) if first else None
         steps = plan.steps * (1 + k - first)

@@ -102,7 +102,7 @@ def _particles(problem: Prepared, plan: Plan) -> float:
         looks = int(plays * tries * _LOOKS) * (not plan.is_exact)
         return _looks(plan, looks)
     if isinstance(plan, GamePlan):
-        looks = (plan.N * tuning.LOOKBACK + _GAME_CHECK) * plan.steps
+        looks = (plan.N * (1 + plan.lookback) + _GAME_CHECK) * plan.steps
         return _looks(plan, looks * plan.windows)
     assert isinstance(plan, MarchPlan)
     usual = 1 if plan.is_straight else _USUAL_TRACE_STEPS * (3 if plan.is_exact else 1)

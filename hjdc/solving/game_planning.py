@@ -35,10 +35,8 @@ def _rates(arena: Arena) -> Rates:
     matrix = torch.cat([channel.matrix(x[:64], time[:64]) for channel in game.channels], -1)
     steering = length(matrix.mT / width) * game.limits.to(x).diff(dim=0) / 2
     # A quick actuator that settles within two widths overshoots nothing, however it is switched.
-    b, (y, held, when) = (
-        matrix.mT.flatten(0, 1),
-        (v[:64].repeat_interleave(inputs.shape[1], 0) for v in (x, inputs, time)),
-    )
+    b = matrix.mT.flatten(0, 1)
+    y, held, when = (v[:64].repeat_interleave(inputs.shape[1], 0) for v in (x, inputs, time))
     damping = -(arena.pull(y, held, b / width**2, when) * b).sum(-1) / length(b / width) ** 2
     steering = steering * (2 * damping.view_as(steering) < steering)
     velocity, changes = arena.velocity(x, inputs, time), []
@@ -75,9 +73,8 @@ def _require_a_target(arena: Arena, steps: int) -> None:
         if least.min() <= 0:
             return
         slope = differentiate(lambda z: sets.target(z, time), y)[1].nan_to_num() * (high - low)
-        trial = (y - size * (high - low) * slope / (length(slope)[:, None] + 1e-300)).clamp(
-            low, high
-        )
+        heading = slope / (length(slope)[:, None] + 1e-300)
+        trial = (y - size * (high - low) * heading).clamp(low, high)
         is_better = (value := sets.target(trial, time)) < least
         y, least = trial.where(is_better[:, None], y), value.where(is_better, least)
         size = (size * torch.where(is_better, 1.2, 0.9)[:, None]).clamp(max=1)
@@ -110,30 +107,19 @@ def plan_game(settings: Settings, arena: Arena) -> GamePlan:
     steps = math.ceil(total / K) * (settings.integrator.substeps or 1)
     _require_a_target(arena, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32))
     directions = max(int(problem.matters.sum()), tuning.KINK_DIRECTIONS)
-    locality, effort = (
-        find_locality(problem, settings).given(directions, settings),
-        settings.train.effort,
-    )
+    locality = find_locality(problem, settings).given(directions, settings)
     work = tuning.GAME_WORK * (K + 1) * max(1, directions / tuning.KINK_DIRECTIONS) ** 0.5
     work *= tuning.OBSTACLE_WORK if sets.obstacle else 1
     work = tuning.LOCAL_GAME_WORK if locality.graph else min(work, tuning.MOST_GAME_WORK)
     shape, training = size_training(settings, directions, locality, 1, work, K + 1, has_kinks=True)
     spare = round(tuning.MARCH_SPARE_WORK * (K + 1) * training.iterations)
-    rounds = size_rounds(
-        settings,
-        tuning.GAME_GOAL,
-        shape,
-        directions,
-        tuning.ROUNDS if locality.graph else 1,
-        spare,
-        False,
-    )
+    # Labels of the gradient chatter, so its held-out error tells only whether terms must widen.
+    most, effort = tuning.ROUNDS if locality.graph else 1, settings.train.effort
+    rounds = size_rounds(settings, tuning.GAME_GOAL, shape, directions, most, spare, False)
     points = tuning.GAME_POINTS * min(effort, tuning.MOST_EFFORT_ON_POINTS) * work / (K + 1)
     points *= min(1, tuning.USUAL_GAME_STEPS / steps) ** 0.5 / tuning.GAME_WORK
-    N = settings.N or max(
-        int(min(points, most_points(shape, effort, tuning.TRACED_SHARE))),
-        tuning.LEAST_WINDOW_POINTS,
-    )
+    points = min(points, most_points(shape, effort, tuning.PLAYED_SHARE))
+    N = settings.N or max(int(points), tuning.LEAST_WINDOW_POINTS)
     why = f"since the inputs move the state, or paths pass the sets, at a rate of {pace:.2g}"
     lines = {
         "method": "both sides play the policy, window after window, since this is a reach problem",
@@ -154,4 +140,5 @@ def plan_game(settings: Settings, arena: Arena) -> GamePlan:
         warnings=(),
         shares=tuning.GAME_SHARES,
         steps=steps,
+        lookback=tuning.OBSTACLE_LOOKBACK if sets.obstacle else tuning.LOOKBACK,
     )

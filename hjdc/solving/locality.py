@@ -64,7 +64,7 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
     hubs = f", and {len(graph.hubs)} coordinate(s) touch all" if graph.hubs else ""
     share = f"{shares[radius]:.0e}" if shares[radius] > 1e-7 else "none"
     reason = f"{share} of a coordinate's influence goes beyond distance {radius}{hubs}"
-    leaves = shares[widest] > tuning.LEAK and d <= tuning.MOST_DENSE_TERM
+    leaves = shares[widest] > tuning.DENSE_LEAK and d <= tuning.MOST_DENSE_TERM
     reason = f"as asked; {reason}" if asked else reason
     return Locality(reason, graph, Circles.of(problem.periodic), radius, widest, leaves)
 

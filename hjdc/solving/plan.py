@@ -132,6 +132,7 @@ class GamePlan(Plan):
 
     shares: tuple[float, ...]  # each round's, of a window's training
     steps: int  # of a play through a window
+    lookback: int  # earlier windows through which it goes on, after the first round
 
     @property
     def step(self) -> float:

@@ -50,7 +50,7 @@ def plan_play(settings: Settings, opening: Opening, reason: str, is_softened: bo
     paths /= max(1, opening.steps / tuning.USUAL_PLAY_STEPS)
     paths *= tuning.EXPLORING_PLAYS if has_kinks else 1
     paths = (
-        min(paths, most_points(shape, effort, tuning.TRACED_SHARE)) if shape.terms > 1 else paths
+        min(paths, most_points(shape, effort, tuning.PLAYED_SHARE)) if shape.terms > 1 else paths
     )
     N = settings.N or (tuning.EXACT_PLAYS if is_exact else max(int(paths), tuning.EXACT_PLAYS))
     accuracy = settings.integrator.tolerance * (

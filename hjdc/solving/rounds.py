@@ -49,6 +49,11 @@ def fit_all(source: Source, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
     return fit
 
 
+def _has_sparse_frame(part: Part) -> bool:
+    """A played policy keeps its Riccati solution, even with a local network."""
+    return isinstance(part.window.frame.hessian, Banded)
+
+
 @dataclass
 class _Trainer:
     plan: Plan
@@ -77,7 +82,7 @@ class _Trainer:
         That takes each site's noise out of the frame, and tells whether a dense term helps.
         """
         windows, whole = [part.window for part in group.parts], group.training
-        is_fresh = isinstance(windows[0].frame.hessian, Banded) and windows[0].network.is_silent()
+        is_fresh = _has_sparse_frame(group.parts[0]) and windows[0].network.is_silent()
         if not is_fresh or (shape.graph.is_alike and not shape.has_dense_term):
             return group
         steps = math.ceil(tuning.PILOT_SHARE * whole.iterations)
@@ -118,9 +123,7 @@ class _Trainer:
                 weight.copy_(results[f"{part.name}.{name}"])
             part.losses = torch.cat([part.losses, results[f"{part.name}.losses"]])
             error = float(results[f"{part.name}.error"])
-            if isinstance(shape, LocalArchitecture) and isinstance(
-                part.window.frame.hessian, Banded
-            ):
+            if isinstance(shape, LocalArchitecture) and _has_sparse_frame(part):
                 error = self._refit(group, part, shape)
             log.debug("Window %s, round %d: held-out error %.2g.", part.name, round_, error)
             part.is_improving = round_ <= 1 or error < tuning.WORTHWHILE_ROUND * part.miss

@@ -47,6 +47,7 @@ def size_training(
         least = 2 if graph.is_alike else tuning.LEAST_OWN_BATCH
         batch = max(2 * round(rows * growth**2 / terms / 2), least)
         work *= tuning.LOCAL_WORK * (terms / tuning.LOCAL_TERMS) ** tuning.TERMS_ON_WORK
+        work *= min(terms / tuning.FEW_TERMS, 1)
     work *= tuning.WORK * train.effort * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_WORK
     cost = step_cost(width, depth, batch * terms, stack) * (tuning.KINK_COST if has_kinks else 1)
     unit = 100 if work / runs / cost > 200 else 10  # round numbers
@@ -113,9 +114,8 @@ def most_points(shape: Architecture, effort: float, share: float = 1.0) -> float
     if not isinstance(shape, LocalArchitecture):
         return tuning.MOST_PARTICLES
     enough = tuning.LOCAL_SAMPLES / shape.terms if shape.graph.is_alike else tuning.OWN_POINTS
-    return min(
-        max(share * enough, tuning.LEAST_LOCAL_POINTS) * max(effort, 1), tuning.MOST_PARTICLES
-    )
+    points = max(share * enough, tuning.LEAST_LOCAL_POINTS) * max(effort, 1)
+    return min(points, tuning.MOST_PARTICLES)
 
 
 def describe_training(

@@ -126,11 +126,11 @@ GAME_SHARES = (0.3, 0.7)  # of a window's steps: a third round gained nothing at
 GAME_WORK, OBSTACLE_WORK = 0.2, 3  # of a cloud's, for a window; an obstacle adds kinks throughout
 MOST_GAME_WORK = 5.0  # for all windows together
 OBSTACLE_PACE = 2  # times the windows and the steps, since paths graze it
-LOOKBACK = (
-    3  # windows: errors then pass through a quarter as many fits, and seldom add up to a bias
-)
+# Earlier windows through which a play goes on, so that their errors do not add up. Beside an
+# obstacle a play's own error is of first order, and adds up too.
+LOOKBACK, OBSTACLE_LOOKBACK = 3, 0
 GAME_POINTS, USUAL_GAME_STEPS = 14_000, 16  # plays in a window; longer ones are fewer
-GAME_POOL, NEAR_ZERO = 4, 0.15  # candidates for each start; this share of them is favoured
+GAME_POOL, NEAR_ZERO = 7, 0.08  # candidates for each start; this share of them is favoured
 GAME_VALUE_WEIGHT = 8.0  # the sign of u is what is wanted; at 60 the gradient no longer helps
 GAME_RATE, GAME_FLOOR = 0.8, 0.3  # as WARM_RATE and MARCH_FLOOR: a window is a long way to adjust
 GAME_SHARPENING = 2.0  # of the inputs, for the fine folds that the sets grow
@@ -147,7 +147,8 @@ EFFORT_ON_WIDTH = 1 / 12  # a power: further effort is best spent on steps
 LEAST_LOCAL_DIRECTIONS = 6  # in fewer, a dense network is as good
 # Shares of a coordinate's influence that may lie beyond a term: at first, after all widening, and
 # if the network is to be local at all.
-LEAK, LEAST_LEAK, MOST_LEAK = 1e-2, 1e-4, 0.1
+LEAK, LEAST_LEAK, MOST_LEAK = 2e-3, 1e-4, 0.1
+DENSE_LEAK = 5e-3  # beyond the widest term: with more, a dense term is tried
 USUAL_TERM = 16  # coordinates, at most, before the held-out error asks for more
 MOST_DENSE_TERM = 256  # coordinates: with more, it sees too few points to learn anything
 # Up to so many coordinates in a term: the width, and the terms in a batch. Larger ones have rarer
@@ -157,11 +158,13 @@ LOCAL_RATE = 0.6  # of train.lr; and a later window needs as much, to sharpen it
 LEAST_OWN_BATCH = 24  # points, for weights that see only one term of each
 # As a share of a dense network's in ten directions: for so many terms, and growing by this power.
 LOCAL_WORK, LOCAL_TERMS, TERMS_ON_WORK = 3.2, 100, 0.33
-LOCAL_MARCH_WORK = 3.0  # times that: its labels are dear, and worth a longer fit
-LOCAL_GAME_WORK = 1.6  # likewise, for all windows: its plays and its certificate take longer
+FEW_TERMS = 32  # with fewer, the work falls in proportion, to about a dense network's time
+LOCAL_MARCH_WORK = 6.5  # times that: its labels are dear, and worth a longer fit
+LOCAL_GAME_WORK = 3.2  # likewise, for all windows: its plays and its certificate take longer
 LOCAL_SAMPLES = 2**20  # points times terms, where the sites are alike: fewer miss the tails
 OWN_POINTS, LEAST_LOCAL_POINTS = 8192, 1024  # where they are not; and in any case
-TRACED_SHARE = 0.3  # of those points, where each is traced back or played
+TRACED_SHARE = 0.4  # of those points, where each is traced back
+PLAYED_SHARE = 0.17  # or played
 # Nearly every point has some coordinate far out in a tail, and most of its error is there. So the
 # particles from a normal density start up to this share further out.
 TAILS = 0.4
