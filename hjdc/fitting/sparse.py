@@ -17,12 +17,13 @@ from hjdc.workers import in_parallel
 
 _DEGREE = 5  # in time
 _STRETCH = 0.35  # of the inputs: a term that starts smooth and stays so is better in the tails
+_LEVEL_SIZES, _WORTHWHILE = (3, 6, 12, 18), 0.97  # a longer one must leave less of the error
 _SAMPLE = 12288  # points for each kind of site: a regression then leaves a tenth of the noise
 _LEAST_SAMPLE = 512  # times, however many sites share a kind
 # Widths by which a coordinate's mean, and the factor by which its width, may differ from the usual
 # ones and still be taken for them. Sampling noise would make sites differ that do not.
 _SAME_MEAN, _SAME_WIDTH = 0.5, 1.6
-_LOUDEST = 2  # times the usual remainder: a hub's, which is a sum over all sites, counts no more
+_LOUDEST = 6  # times the usual remainder: a hub's, which is a sum over all sites, counts no more
 
 
 def sample(slices: list[Slice], n: int) -> Slice:
@@ -109,11 +110,31 @@ def refitted(
     left = tangential(error - slope, normals)
     if (left / whiten)[is_held].abs().mean() < (error / whiten)[is_held].abs().mean():
         frame, value = better, value + rise
-    # The values' noise is that of all the sites together, until the network has taken it up.
-    size = 1 + min(degree, 2 if window.network.is_silent() else _DEGREE)
-    level = frame.level.coefficients.clone()
-    level[0, :size] += torch.linalg.pinv(powers[:, :size]) @ (data.action - value)
-    return replace(frame, level=replace(frame.level, coefficients=level))
+    most = len(slices) if len(slices) > 1 else _LEVEL_SIZES[-1]
+    return replace(frame, level=_levelled(frame, t, data.action - value, is_held, most))
+
+
+def _levelled(frame: Frame, t: Tensor, error: Tensor, is_held: Tensor, most: int) -> Piecewise:
+    """The level, plus the polynomial of at most so many terms that best predicts held errors.
+
+    What one term gets wrong as a function of time, all get wrong alike, so this can be most of it.
+    """
+    powers = torch.linalg.vander(frame.phase(t), N=_LEVEL_SIZES[-1])
+
+    def fitted(size: int) -> Tensor:
+        found = torch.linalg.pinv(powers[~is_held, :size]) @ error[~is_held]
+        return torch.nn.functional.pad(found, (0, powers.shape[1] - size))
+
+    def miss(found: Tensor) -> float:
+        return float((powers[is_held] @ found - error[is_held]).abs().mean())
+
+    best, *others = (fitted(min(size, most)) for size in _LEVEL_SIZES)
+    for other in others:
+        best = other if miss(other) < _WORTHWHILE * miss(best) else best
+    old = frame.level.coefficients
+    return Piecewise(
+        frame.level.knots, best + torch.nn.functional.pad(old, (0, len(best) - old.shape[1]))
+    )
 
 
 def _fitted(window: Window, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:

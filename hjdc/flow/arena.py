@@ -31,6 +31,11 @@ class Course(NamedTuple):
     inputs: Tensor  # (S, n, m)
 
 
+class Side(NamedTuple):
+    inputs: Tensor  # (m,): which are its own
+    wish: int  # 1 if it wants u large, and −1 if small
+
+
 class Arena:
     def __init__(self, problem: Prepared) -> None:
         game = problem.original.hamiltonian
@@ -39,6 +44,9 @@ class Arena:
         inputs, self.width = game.inputs(x, p, t), spread(problem.density.draw(512, 0).to(x))
         for index, period in problem.periodic.items():
             self.width[index] = period / (2 * math.pi)
+        is_control = torch.arange(inputs.shape[1], device=x.device) < game.controls
+        sides = [Side(is_control, game.sets.sign), Side(~is_control, -game.sets.sign)]
+        self.sides = sides[: len(game.channels)]
         self._inputs = Replay("B", lambda *at: (game.inputs(*at),), x, p, t)
         self._velocity = Replay("f", lambda *at: (game.velocity(*at),), x, inputs, t)
         self._pull = Replay("∂f/∂x", lambda *at: (game.pull(*at),), x, inputs, p, t)

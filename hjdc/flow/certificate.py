@@ -103,14 +103,14 @@ def _lost(referee: Referee, x: Tensor, narrow: float) -> Tensor:
 
     def margin(y: Tensor, detours: bool) -> tuple[Tensor]:
         start = (y, t[: len(y)], steps)
-        course = referee.detour(*start, referee.disturbance) if detours else referee.play(*start)
+        course = referee.detour(*start, arena.sides[1]) if detours else referee.play(*start)
         is_sound = course.states[-1].isfinite().all(-1) | (sign < 0)
         return ((sign * arena.outcomes(course)[0]).where(is_sound, math.nan),)
 
     (margins,) = arena.in_pieces(lambda rows: margin(x[rows], False), len(x), steps)
     is_won = _is_inside(margins, 0.0, sign)
     close = (is_won & (margins < narrow)).nonzero()[:, 0]
-    if len(close) and referee.disturbance.any():
+    if len(close) and len(arena.sides) > 1:
         (margins,) = arena.in_pieces(
             lambda rows: margin(x[close[rows]], True), len(close), steps, TRIES
         )

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from hjdc.flow.arena import Arena, Course
+from hjdc.flow.arena import Arena, Course, Side
 from hjdc.flow.correction import Fitted
 from hjdc.flow.refinement import Found
 
@@ -35,10 +35,8 @@ class Referee:
         self.arena, self.fit, self.step, game = arena, fit, step, arena.game
         x = arena.problem.density.draw(512, seed=0).to(arena.problem.device)
         self.scale = float(arena.problem.initial(x)[0].std()) or 1.0
-        is_control = torch.arange(len(game.wishes), device=x.device) < game.controls
-        self.control, self.disturbance = is_control, ~is_control
         # Corners with all inputs at the same end, with every other, and with every other pair.
-        j = torch.arange(len(is_control))
+        j = torch.arange(len(game.wishes))
         ends = torch.stack([j >= 0, j % 2 == 0, j % 4 < 2, j >= 0])
         self._corners = torch.cat([ends, ~ends]).to(x.device)
         self._shares = x.new_tensor(_DETOURS).repeat(2, 1)
@@ -49,8 +47,8 @@ class Referee:
     def play(self, x: Tensor, t: Tensor, steps: int) -> Course:
         return self.arena.play(self.fit, x, t, 0.0, steps)
 
-    def detour(self, x: Tensor, t: Tensor, steps: int, side: Tensor) -> Course:
-        """For each point, the detour that serves the side (m,) of inputs best."""
+    def detour(self, x: Tensor, t: Tensor, steps: int, side: Side) -> Course:
+        """For each point, the detour that serves this side best."""
         arena, n = self.arena, len(x)
         low, high = arena.game.limits.to(x)
         corners, shares = (v.repeat_interleave(n, 0) for v in (self._corners, self._shares))
@@ -58,25 +56,22 @@ class Referee:
 
         def meddler(i: int, _: Tensor, inputs: Tensor) -> Tensor:
             return high.where(corners ^ (i >= turn), low).where(
-                side & (start <= i) & (i < end), inputs
+                side.inputs & (start <= i) & (i < end), inputs
             )
 
         course = arena.play(self.fit, x.repeat(TRIES, 1), t.repeat(TRIES), 0.0, steps, meddler)
-        gains = self.wish(side) * arena.outcomes(course)[0].view(TRIES, n)
+        gains = side.wish * arena.outcomes(course)[0].view(TRIES, n)
         best = gains.nan_to_num(-math.inf).argmax(0) * n + torch.arange(n, device=x.device)
         return Course(*(part[:, best] for part in course))
-
-    def wish(self, side: Tensor) -> float:
-        return float(self.arena.game.wishes.to(side.device)[side][0])
 
     def worst(self, x: Tensor, t: Tensor, steps: int) -> Course:
         """The policy's control against the worst disturbance found."""
         course = self.play(x, t, steps)
-        if not self.disturbance.any():
+        if len(self.arena.sides) == 1:
             return course
-        other = self.detour(x, t, steps, self.disturbance)
+        other = self.detour(x, t, steps, side := self.arena.sides[1])
         gain = self.arena.outcomes(other)[0] - self.arena.outcomes(course)[0]
-        wins = (self.wish(self.disturbance) * gain > 0)[:, None]
+        wins = (side.wish * gain > 0)[:, None]
         return Course(
             course.times,
             other.states.where(wins, course.states),
@@ -113,10 +108,10 @@ class Referee:
             arena, start, mine = self.arena, (x[rows], t[rows], steps), own.take(rows)
             value, gradient, gains = mine.value, mine.gradient, [0 * mine.value]
             rough = arena.outcomes(self.play(*start))[0]
-            for side in (self.control, self.disturbance)[: len(arena.game.channels)]:
+            for side in arena.sides:
                 other, slope = arena.valued(self.detour(*start, side), is_strict=True)
                 # The steps alone must not explain it.
-                gain = (self.wish(side) * (other - torch.stack([rough, mine.value]))).amin(0)
+                gain = (side.wish * (other - torch.stack([rough, mine.value]))).amin(0)
                 gain = gain.where(gain > _BETTER * self.scale, 0)
                 wins = gain > gains[-1]
                 value, gradient = other.where(wins, value), slope.where(wins[:, None], gradient)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hjdc.model.field import Field
+from hjdc.model.local import as_terms
 from hjdc.problem.game import Sets
 from hjdc.problem.hamiltonian import Hamiltonian
 
@@ -20,8 +21,12 @@ class BoundedField(Field):
     sets: Sets
     step: float
 
+    def __post_init__(self) -> None:
+        # Plays look at ψ millions of times, and C evaluates a sum of terms twice as fast as torch.
+        self._rest = Field([replace(w, network=as_terms(w.network)) for w in self.windows])
+
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
-        return self.sets.around(x, t, *super().__call__(x, t))
+        return self.sets.around(x, t, *self._rest(x, t))
 
     def may_have_kinks(self, kind: str) -> bool:
         return True

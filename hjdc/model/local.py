@@ -12,7 +12,7 @@ from hjdc.model.network import Architecture, Network, Pass
 from hjdc.modes import is_transformed
 
 _TRUNK = ("first", "hidden", "last", "kinks")
-_LEAST_COMPILED = 1024  # terms of all points: fewer do not repay the second that building takes
+_LEAST_COMPILED = 512  # terms of all points: fewer do not repay the second that building takes
 _FADING = 0.5  # of a fresh first layer with each step of distance, as influence fades
 _MOST_PAIRS = 26  # in a row of the quadratic part
 
@@ -92,6 +92,14 @@ class LocalNetwork(Network):
     def without_dense_term(self) -> "LocalNetwork":
         kept = {k: w for k, w in self.weights.items() if not k.startswith("dense_")}
         return replace(self, weights=kept)
+
+
+def as_terms(network: Network) -> LocalNetwork:
+    """With the same weights. A dense network is one term on all the inputs."""
+    if isinstance(network, LocalNetwork):
+        return network
+    sites = torch.arange(network.weights["first"].shape[1] - 1, device="cpu")[None]
+    return LocalNetwork(network.weights, network.activation, network.kappa, sites)
 
 
 @dataclass(frozen=True)

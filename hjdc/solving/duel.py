@@ -20,6 +20,7 @@ from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.flow.arena import Arena
 from hjdc.flow.corners import Corners
 from hjdc.flow.correction import Fitted
+from hjdc.flow.rivals import contested
 from hjdc.flow.state import State, spread
 from hjdc.model.bounded import BoundedField
 from hjdc.model.circles import Circles
@@ -124,6 +125,9 @@ class Duel:
 
         def label(rows: slice) -> tuple[Tensor, Tensor]:
             course = arena.play(policy, y[rows], s[rows], plan.edges[first], steps)
+            if not plan.is_local:  # whose many inputs are never all better at once
+                hold = math.ceil(plan.steps * tuning.RIVAL_HOLD)
+                course = contested(arena, policy, course, ending, hold, seed + rows.start)
             return arena.valued(course, ending)
 
         (value, p), (base, slope) = arena.in_pieces(label, n, steps), self.sets.base(y, s)

@@ -123,14 +123,15 @@ STEERING_STEP, STIFF_STEP, PASSING_STEP = 0.11, 0.7, 0.12
 LEAST_GAME_STEPS, MOST_GAME_STEPS = 48, 4096  # over the horizon; the latter takes an hour
 ROAMING_STEP = 3  # times a play's: the way to a start need only be stable
 GAME_SHARES = (0.3, 0.7)  # of a window's steps: a third round gained nothing at equal time
-GAME_WORK, OBSTACLE_WORK = 0.2, 3  # of a cloud's, for a window; an obstacle adds kinks throughout
+GAME_WORK, OBSTACLE_WORK = 0.12, 5  # of a cloud's, for a window; an obstacle adds kinks throughout
 MOST_GAME_WORK = 5.0  # for all windows together
 OBSTACLE_PACE = 2  # times the windows and the steps, since paths graze it
 # Earlier windows through which a play goes on, so that their errors do not add up. Beside an
 # obstacle a play's own error is of first order, and adds up too.
 LOOKBACK, OBSTACLE_LOOKBACK = 3, 0
-GAME_POINTS, USUAL_GAME_STEPS = 14_000, 16  # plays in a window; longer ones are fewer
+GAME_POINTS, USUAL_GAME_STEPS = 7000, 16  # plays in a window; longer ones are fewer
 GAME_POOL, NEAR_ZERO = 7, 0.08  # candidates for each start; this share of them is favoured
+RIVAL_HOLD = 0.4  # of a window: long enough for a rival play to cross the kink
 GAME_VALUE_WEIGHT = 8.0  # the sign of u is what is wanted; at 60 the gradient no longer helps
 GAME_RATE, GAME_FLOOR = 0.8, 0.3  # as WARM_RATE and MARCH_FLOOR: a window is a long way to adjust
 GAME_SHARPENING = 2.0  # of the inputs, for the fine folds that the sets grow
