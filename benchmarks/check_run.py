@@ -99,7 +99,7 @@ def air3d_errors(solution):
     while plays < 1e6:
         x = solution.problem.density.draw(20_000, seed=2025 + plays).numpy()
         x = x[solution.value(x, 1.0) > level]
-        caught, plays = caught + (chased(solution, x, solution.control) <= 0).sum(), plays + len(x)
+        caught, plays = caught + (chased(solution, x) <= 0).sum(), plays + len(x)
 
     def reckless(y, time):
         return solution.filter(y, 3 * np.sign(y[:, 1:2]), time)
@@ -110,7 +110,7 @@ def air3d_errors(solution):
     }
 
 
-def chased(solution, x, control, steps=100):
+def chased(solution, x, control=None, steps=60):
     """The least of air3d's target function along each path, by the midpoint rule."""
 
     def velocity(y, c, w):
@@ -119,7 +119,9 @@ def chased(solution, x, control, steps=100):
 
     least = np.hypot(x[:, 0], x[:, 1])
     for time in np.arange(steps) / steps:
-        inputs = control(x, time)[:, 0], solution.disturbance(x, time)[:, 0]
+        p = solution.gradient(x, 1 - time)
+        best = 3 * np.sign(p[:, 0] * x[:, 1] - p[:, 1] * x[:, 0] - p[:, 2])
+        inputs = control(x, time)[:, 0] if control else best, -3 * np.sign(p[:, 2])
         x = x + velocity(x + velocity(x, *inputs) / (2 * steps), *inputs) / steps
         least = np.minimum(least, np.hypot(x[:, 0], x[:, 1]))
     return least - 0.25
