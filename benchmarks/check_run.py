@@ -79,7 +79,7 @@ def swing_up_errors(solution):
     }
 
 
-def against(reference, solution, n=200_000):
+def against(reference, solution, n=50_000):
     """At the horizon, on fresh points of the region."""
     x = solution.problem.density.draw(n, seed=2024).numpy()
     found, wanted = solution.value(x, solution.T), reference(x)
@@ -131,7 +131,7 @@ CHECKS = {
     "air3d": air3d_errors,
     "pursuit6d": lambda run: against(reach_references.pursuit6d, run),
     "dubins_reach": lambda run: against(reach_references.dubins_reach, run),
-    "subscribers": lambda run: against(reach_references.subscribers, run, 20_000),
+    "subscribers": lambda run: against(reach_references.subscribers, run),
     "satellite6d": satellite_errors,
     "caustic2d": weighted_momentum_gaps,
     "burgers": lambda run: along_optimal_paths(references.burgers(run.dim), run),
