@@ -28,9 +28,9 @@ def threads():
     torch.set_num_threads(1)
 
 
-def stage(d, depth, width, kinks, value_weight, batch, batch_of="points"):
+def stage(d, depth, width, kinks, value_weight, batch, batch_of="points", activation="sin"):
     generator = torch.Generator().manual_seed(0)
-    shape = Architecture(depth, width, "sin", 0.5, "torch", kinks)
+    shape = Architecture(depth, width, activation, 0.5, "torch", kinks)
     network = Network.stack([Network.random(shape, d + 1, seed) for seed in (0, 1)])
     network = network.to("cpu", torch.float32)
     network.weights = {name: w + 0.05 for name, w in network.weights.items()}
@@ -52,6 +52,7 @@ def stage(d, depth, width, kinks, value_weight, batch, batch_of="points"):
         (1, 2, 5, 0, 1.0, 7),
         (15, 5, 32, 24, 3.0, 203),
         (30, 3, 17, 3, 0.0, 50, "trajectories"),
+        (20, 6, 50, 2, 1.0, 50, "trajectories", "tanh"),
     ],
     ids=str,
 )

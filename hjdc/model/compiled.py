@@ -12,7 +12,7 @@ from torch import Tensor
 from hjdc import native
 from hjdc.model.network import Network
 
-_FLAGS = "-O3 -march=native -ffp-contract=fast -fopenmp-simd"
+_FLAGS = "-O3 -march=native -ffp-contract=fast -fno-trapping-math -fopenmp-simd"
 _WEIGHTS = ("first", "hidden", "last", "kinks", "own_first", "own_last")
 _WIDEST = 512  # beyond it a layer outgrows the cache, and a BLAS is faster
 
@@ -25,7 +25,7 @@ def build(package: str, *names: str) -> ctypes.CDLL | None:
 
 
 def covers(activation: str, device: torch.device, dtype: torch.dtype) -> bool:
-    return (activation, device.type, dtype) == ("sin", "cpu", torch.float32)
+    return activation in ("sin", "tanh") and (device.type, dtype) == ("cpu", torch.float32)
 
 
 def serves(network: Network) -> bool:
@@ -48,7 +48,7 @@ def pointer(tensor: Tensor | None) -> int | None:
 
 class Net(ctypes.Structure):
     _fields_ = (
-        *fields(c_int64, "inputs width depth kinks terms"),
+        *fields(c_int64, "inputs width depth kinks terms is_tanh"),
         ("kappa", c_float),
         *fields(c_void_p, "first hidden last kink_weights own_first own_last"),
         *fields(c_void_p, "d_first d_hidden d_last d_kinks d_own_first d_own_last"),
@@ -65,7 +65,8 @@ class Net(ctypes.Structure):
         arrays = [
             own[name][k] if name in own else None for own in (weights, gradients) for name in names
         ]
-        return cls(*sizes, 1 if prefix else network.terms, network.kappa, *map(pointer, arrays))
+        terms, is_tanh = 1 if prefix else network.terms, network.activation == "tanh"
+        return cls(*sizes, terms, is_tanh, network.kappa, *map(pointer, arrays))
 
 
 @functools.cache

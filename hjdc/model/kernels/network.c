@@ -1,4 +1,4 @@
-/* One float32 network with sin activations, on a tile of rows that stays in the cache.
+/* One float32 network with sin or tanh activations, on a tile of rows that stays in the cache.
  *
  * It follows `Network.__call__` and `Network.backward`. The linear head counts as one more layer.
  */
@@ -6,7 +6,7 @@
 #define TILE 64
 
 typedef struct { /* as `compiled.Net`. With no `first` there is no network. */
-  int64_t inputs, width, depth, kinks, terms;
+  int64_t inputs, width, depth, kinks, terms, is_tanh;
   float kappa;
   const float *first, *hidden, *last, *kink_weights, *own_first, *own_last;
   float *d_first, *d_hidden, *d_last, *d_kinks, *d_own_first, *d_own_last;
@@ -20,7 +20,7 @@ typedef struct { /* a layer: its weights, and a row for each point of the tile *
 } Layer;
 
 /* y ← sin(y + bias) and slope ← cos(y + bias): Taylor's series, after taking out multiples of π. */
-static void activate(int64_t n, float *restrict y, float *restrict slope, const float *bias) {
+static void sine(int64_t n, float *restrict y, float *restrict slope, const float *bias) {
   EACH(j, n) {
     float a = y[j] + bias[j], shifted = a * 0.31830988618f + 12582912.f; /* 1.5·2²³ rounds */
     float turns = shifted - 12582912.f, sign;
@@ -33,6 +33,23 @@ static void activate(int64_t n, float *restrict y, float *restrict slope, const 
     float c = 1 / 40320.f + q * (-1 / 3628800.f + q * (1 / 479001600.f));
     y[j] = sign * (r + r * q * (-1 / 6.f + q * (1 / 120.f + q * (-1 / 5040.f + q * s))));
     slope[j] = sign * (1 + q * (-1 / 2.f + q * (1 / 24.f + q * (-1 / 720.f + q * c))));
+  }
+}
+
+/* Likewise for tanh a = 1 − 2/(exp(2a) + 1), after taking multiples of log 2 out of 2a. */
+static void hyperbolic(int64_t n, float *restrict y, float *restrict slope, const float *bias) {
+  EACH(j, n) {
+    float a = 2 * (y[j] + bias[j]), power;
+    a = a > 40 ? 40 : a, a = a < -40 ? -40 : a; /* NaN stays NaN */
+    float shifted = a * 1.44269504089f + 12582912.f, r = a - (shifted - 12582912.f) * 0.69314718056f;
+    uint32_t bits;
+    memcpy(&bits, &shifted, 4);
+    bits = (bits + 127) << 23;
+    memcpy(&power, &bits, 4);
+    float tail = 1 / 24.f + r * (1 / 120.f + r * (1 / 720.f + r * (1 / 5040.f)));
+    float grown = power * (1 + r * (1 + r * (1 / 2.f + r * (1 / 6.f + r * tail))));
+    float gap = 2 / (grown + 1);
+    y[j] = 1 - gap, slope[j] = gap * (2 - gap);
   }
 }
 
@@ -114,7 +131,7 @@ static void forward(const Net *net, const Layer *layers, int64_t n, int64_t site
     product(n, l->out, l->in, stride, l->y, l->matrix, l[1].y, 0);
     if (l == layers) EACH_OWN(i, own, _) EACH(j, inputs + 1)
       add_multiple(width, l[1].y + i * stride, j < inputs ? l->y[i * stride + j] : 1, net->own_first + own + j * width);
-    EACH(i, n) activate(l->out, l[1].y + i * stride, l->slope + i * stride, l->matrix + l->in * stride);
+    EACH(i, n) (net->is_tanh ? hyperbolic : sine)(l->out, l[1].y + i * stride, l->slope + i * stride, l->matrix + l->in * stride);
   }
   product(n, head->out, head->in, stride, head->y, head->matrix, outputs, 0);
   EACH(i, n) {
@@ -148,6 +165,7 @@ static void backward(const Net *net, const Layer *layers, int64_t n, int64_t sit
   const float *weight = net->kink_weights;
   float rounding[K + 1], *outputs = head->slope, *size = head->adjoint;
   EACH(j, K) rounding[j] = expf(2 * weight[K + j]);
+  float is_tanh = net->is_tanh, is_sin = 1 - is_tanh;
 
   /* Back through the gradient's pass, which runs forward through the layers. */
   for (l = layers; l <= head; l++) {
@@ -156,7 +174,7 @@ static void backward(const Net *net, const Layer *layers, int64_t n, int64_t sit
       add_multiple(width, l->d_a + i * stride, l->tangent[i * stride + j], net->own_first + own + j * width);
     if (l < head) _Pragma("omp simd") EACH(at, n * stride) {
       l[1].tangent[at] = l->d_a[at] * l->slope[at];
-      l->d_a[at] *= -l->adjoint[at] * l[1].y[at];
+      l->d_a[at] *= -l->adjoint[at] * l[1].y[at] * (is_sin + 2 * is_tanh * l->slope[at]); /* σ″ */
     }
   }
   EACH(i, n) {
