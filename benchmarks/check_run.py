@@ -1,7 +1,7 @@
 """Check a run against an independent answer.
 
 That is a run of satellite6d, burgers, quadcopter12d or swing_up, of van_der_pol with horizon=inf,
-of caustic2d with dim=1, or of a reach example.
+of caustic2d with dim=1, of sinusoid20d, or of a reach example.
 
 python benchmarks/check_run.py RUN
 """
@@ -40,6 +40,16 @@ def weighted_momentum_gaps(solution):
         away = abs(abs(z) - math.sqrt(t**2 - 1) + math.acos(1 / t)) > 0.15
         gaps[f"t={t}"] = float(abs(solution.gradient(z[:, None], t)[:, 0] - mean)[away].mean())
     return gaps
+
+
+def on_the_diagonal(solution):
+    """The paper's view of sinusoid20d: the error of η·∇ψ at x = zη, for 99% of the particles' z."""
+    eta, feet = np.full(solution.dim, solution.dim**-0.5), np.linspace(-6.7, 6.7, 2001)
+    momenta, errors = -math.sqrt(3) * np.sin(math.sqrt(3) * feet), {}
+    for name, t in {"1/9": 1 / 9, "1/6": 1 / 6, "5/18": 5 / 18}.items():
+        x = (feet + t * (3 + momenta))[:, None] * eta
+        errors[f"t={name}"] = relative(solution.gradient(x, t) @ eta, momenta)
+    return errors
 
 
 def relative(found, wanted):
@@ -133,6 +143,7 @@ CHECKS = {
     "dubins_reach": lambda run: against(reach_references.dubins_reach, run),
     "subscribers": lambda run: against(reach_references.subscribers, run),
     "satellite6d": satellite_errors,
+    "sinusoid20d": on_the_diagonal,
     "caustic2d": weighted_momentum_gaps,
     "burgers": lambda run: along_optimal_paths(references.burgers(run.dim), run),
     "quadcopter12d": lambda run: along_optimal_paths(references.quadcopter(), run),

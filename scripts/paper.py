@@ -30,7 +30,7 @@ def studies(size):
     M = "M=2,4,8,16,32,64,100" if is_full else "M=2,8,32"
     short = ["example=harmonic_short", seeds, "figures.show=[]"]
     effort = [] if is_full else ["train.effort=0.1"]
-    activations = ["example=caustic2d", "network.activation=tanh,sin,softplus,relu"]
+    activations = ["example=caustic2d", "network.activation=tanh,sin,softplus,relu", "seed=0,1,2"]
     integrators = ["example=kepler", "integrator=euler,verlet,rk4", "figures.show=[orbits,energy]"]
     return {
         "samples_2d": ("Error against N in 2 dimensions", [*short, "dim=2", N]),
@@ -39,6 +39,10 @@ def studies(size):
         "activations": ("Activations on caustic2d", [*activations, *effort]),
         "integrators": ("Integrators on kepler", [*integrators, *effort]),
     }
+
+
+# rarefaction2d folds at its ends, but particles that start within |z| < π/2 never cross.
+NO_CAUSTIC = ["example=rarefaction2d", "rho0.low=-pi/sqrt(8)", "rho0.high=pi/sqrt(8)"]
 
 
 def run(folder, arguments, is_sweep):
@@ -79,7 +83,12 @@ def write_index(out, options):
     def figures(folder, pattern="figures/*.png"):
         return {path: str(path.relative_to(out)) for path in sorted(folder.glob(pattern))}
 
-    folds = {name: out / name / "errors.csv" for name in ("caustic2d", "rarefaction2d")}
+    labels = {
+        "caustic2d": "caustic2d",
+        "rarefaction2d": "rarefaction2d: its ends fold",
+        "no_caustic": "its middle half: no caustic",
+    }
+    folds = {label: out / name / "errors.csv" for name, label in labels.items()}
     compare(
         out / "caustics.png", folds, {"mean_square_mismatch": (r"mean $|\nabla\psi - p|^2$", "log")}
     )
@@ -134,9 +143,8 @@ def main():
     parser.add_argument("--size", choices=["quick", "full"], default="quick")
     parser.add_argument("--recipe", choices=["fast", "paper"], default="fast")
     parser.add_argument("--out", type=Path, help="outputs/paper-RECIPE-SIZE by default")
-    parser.add_argument(
-        "--only", nargs="+", choices=[*presets.options("example"), *studies("")], metavar="NAME"
-    )
+    names = [*presets.options("example"), "no_caustic", *studies("")]
+    parser.add_argument("--only", nargs="+", choices=names, metavar="NAME")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for every run")
     options = parser.parse_args()
     out = options.out or Path(f"outputs/paper-{options.recipe}-{options.size}")
@@ -149,6 +157,7 @@ def main():
         for name in presets.options("example")
         if options.recipe == "fast" or not presets.compose(example=name)["region"]
     }
+    jobs["no_caustic"] = (NO_CAUSTIC, False)
     jobs |= {name: (sweep, True) for name, (_, sweep) in studies(options.size).items()}
     failed = [
         name

@@ -113,7 +113,8 @@ def test_past_a_caustic_there_is_a_mismatch_but_no_error(cli):
     figures = "figures.show=[field,mismatch,bound,energy,phase]"
     code, output = cli("example=caustic2d", "dim=1", *TINY, "M=12", figures, "hydra.run.dir=run")
     assert code == 0 and "not the viscosity solution" in output
-    assert metrics()["scored_times"][1] < 1 and metrics()["mismatch_past_caustic"] > 0.1
+    assert 0.985 < metrics()["scored_times"][1] < 1 and metrics()["mismatch_past_caustic"] > 0.1
+    assert metrics()["unchecked"] == pytest.approx(2 / 3, abs=2e-3)
     assert all(
         (row["gradient_error"] == "") == (float(row["t"]) > 1) for row in table("run/errors.csv")
     )
@@ -149,6 +150,11 @@ def test_a_viscosity_run_is_scored_at_all_times(cli):
     assert cli("example=cosines", *TINY, *figures, "hydra.run.dir=run")[0] == 0
     assert metrics()["scored_times"][1] == 2 and metrics()["scored_against"] == "a closed form"
     assert sorted(path.stem for path in Path("run/figures").iterdir()) == ["diagonal", "fronts"]
+
+
+def test_a_run_that_needs_no_training_draws_no_loss(cli):
+    assert cli("example=harmonic2d", "T=0.5", "figures.show=[loss]", "hydra.run.dir=run")[0] == 0
+    assert "data:image" not in Path("run/report.html").read_text() and not metrics()["warnings"]
 
 
 def test_a_broken_figure_costs_only_itself(cli, monkeypatch):

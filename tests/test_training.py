@@ -150,6 +150,16 @@ def test_the_paper_recipe_is_algorithm_1(stages):
     torch.testing.assert_close(solution.gradient(x[2], 0.3), gradient(x[2], 0.3))
 
 
+def test_batches_of_nodes_sweep_through_the_window_with_the_same_particles(stages):
+    options = {"batch_of": "nodes", "batch": 7, "iterations": 1}
+    hjdc.solve(chain(), recipe="paper", N=30, M=3, train=options)
+    ((stage, _),) = stages
+    steps = batches(stage.data(0), stage.options, stage.seeds, 1)[:8]  # from step 100
+    rows = torch.stack([step.rows.flatten() for step in steps])
+    assert (rows // 30).T.tolist() == [[1, 2, 0, 1, 2, 0, 1, 2]] * 7
+    assert [len((rows[k : k + 3] % 30).unique()) == 7 for k in (1, 2, 5)] == [False, True, True]
+
+
 def test_bregman_is_half_of_least_squares_for_a_mechanical_hamiltonian(stages):
     hjdc.solve(chain(), **SMALL, dtype="float64", train={"loss": "bregman"})
     ((stage, _),) = stages

@@ -5,7 +5,7 @@ defaults:
   - override /rho0: shifted_gaussian
   - override /integrator: verlet
 name: harmonic2d
-description: Harmonic oscillator; the fit is good where the particles are
+description: Harmonic oscillator in the plane, with maps of the residual and the error
 dim: 2
 T: 3
 figures:

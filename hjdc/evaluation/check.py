@@ -8,9 +8,9 @@ import numpy as np
 
 from hjdc.evaluation import safety
 from hjdc.evaluation.judge import Judge
-from hjdc.evaluation.scores import Table, errors_in_time, headline
+from hjdc.evaluation.scores import MUCH_UNCHECKED, Table, errors_in_time, headline
 
-LARGE_ERROR, MUCH_UNCHECKED = 1e-2, 0.05
+LARGE_ERROR = 1e-2
 # A dense network resolves about this many directions to three digits; with more, it says so here.
 _MANY_DIRECTIONS, _DISAPPOINTING = 12, 3e-3
 _NEAR_CAUSTIC = 0.8  # of its time
@@ -74,13 +74,14 @@ def _worst(errors: Table) -> tuple[float, float]:
     return float(errors["t"][row]), float(errors["gradient_error"][row])
 
 
-def _blind_from(judge: Judge) -> float | None:
-    """The caustic, if nothing can be checked after it."""
-    return None if judge.is_known(judge.problem.T) else judge.fit.caustic_time
+def _is_bad_only_near(caustic: float | None, errors: Table) -> bool:
+    time, error = _worst(errors)
+    is_near = bool(caustic and time > _NEAR_CAUSTIC * caustic)
+    return is_near and error > 3 * float(np.nanmedian(errors["gradient_error"]))
 
 
 def _verdict(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str:
-    gradient, value, until = metrics["gradient_error"], metrics["value_error"], _blind_from(judge)
+    gradient, value, until = metrics["gradient_error"], metrics["value_error"], judge.blind_from
     if gradient is None:
         return "Verdict: no point could be checked, so no digit is known to be right."
     where = "in the region" if judge.problem.region else "where the particles from rho0 go"
@@ -116,6 +117,8 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         if max(gradient, value) <= 2 * LARGE_ERROR:
             return None
     is_mean, more = judge.solution.kind == "mean", "Set a tolerance, or a larger train.effort."
+    if judge.solution.info["settings"]["train"]["optimizer"] == "adam":  # as in recipe=paper
+        more = "Use recipe=fast, or raise train.iterations or train.lr."
     if is_mean and fit.corners.cause:
         cause = f"{fit.corners.cause}. Use {_VISCOSITY}."
     elif is_mean and metrics["beaten"] and fit.cloud is None:
@@ -124,7 +127,7 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         cause = "the integrator is too coarse. Raise M or integrator.substeps."
     elif judge.field.may_have_kinks(judge.solution.kind) and value < gradient / 5:
         cause = f"∇u jumps at the kinks of u, which a fit rounds off. {more}"
-    elif is_mean and fit.caustic_time and _worst(errors)[0] > _NEAR_CAUSTIC * fit.caustic_time:
+    elif is_mean and _is_bad_only_near(fit.caustic_time, errors):
         cause = f"∇u steepens without bound towards the caustic. Earlier times are better. {more}"
     elif is_wide:
         cause = (
@@ -145,7 +148,7 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
 def _unchecked(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
     if (share := metrics["unchecked"]) <= MUCH_UNCHECKED:
         return None
-    if (caustic := _blind_from(judge)) is not None:
+    if (caustic := judge.blind_from) is not None:
         cause = (
             f"Characteristics cross from t={caustic:.4g}. After that ∇ψ is a mean over sheets, and "
             "ψ only its potential, which is offset from u even where one characteristic arrives. "

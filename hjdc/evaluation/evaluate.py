@@ -83,4 +83,6 @@ def figure_data(
     table = {"loss": "loss", "errors": "errors", "mismatch": "errors"}.get(name, "nodes")
     if table not in evaluation.tables or (name == "mismatch" and cloud is None):
         return None
+    if name == "loss" and not any(map(len, judge.fit.losses)):
+        return None
     return common | evaluation.tables[table]

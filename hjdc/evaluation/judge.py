@@ -61,6 +61,11 @@ class Judge:
             self.problem.hamiltonian, x, x.new_tensor([t]), self.problem.discount
         )
 
+    @property
+    def blind_from(self) -> float | None:
+        """The caustic, if nothing can be checked after it."""
+        return None if self.is_known(self.problem.T) else self.fit.caustic_time
+
     def is_known(self, t: float) -> bool:
         """Whether u is single-valued at t. A linear flow is so again after its focus."""
         caustic = self.solution.caustic_time

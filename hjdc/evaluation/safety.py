@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjdc import progress
 from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.scores import MUCH_UNCHECKED
 from hjdc.flow.certificate import certify
 from hjdc.flow.referee import Referee
 from hjdc.streams import stream
@@ -17,7 +18,7 @@ _SIGNS = 4  # times the test points: a share of wrong signs of 0.1% then shows
 # The filter's level lies inside the certified one by this quantile of the error near it, and by
 # this share of u's spread for the time between two of its calls.
 _FILTER_QUANTILE, _FILTER_SPREAD = 0.99, 0.03
-_MANY_SIGNS, _LARGE_ERROR, _MUCH_LOST, _MUCH_UNCHECKED = 0.01, 0.05, 0.1, 0.05
+_MANY_SIGNS, _LARGE_ERROR, _MUCH_LOST = 0.01, 0.05, 0.1
 
 
 def measure(
@@ -85,12 +86,12 @@ def doubts(metrics: dict[str, Any]) -> list[str]:
         )
     elif kept < (1 - _MUCH_LOST) * won - 0.02:
         found.append(f"Only {kept / won:.0%} of the set could be certified. {more}")
-    if metrics["beaten"] > _MUCH_UNCHECKED:
+    if metrics["beaten"] > MUCH_UNCHECKED:
         found.append(
             f"At {metrics['beaten']:.0%} of the points a side does better by leaving the policy, "
             f"so the true set may differ by more than plays of the policy show. {more}"
         )
-    if metrics["unchecked"] > _MUCH_UNCHECKED:
+    if metrics["unchecked"] > MUCH_UNCHECKED:
         found.append(
             f"{metrics['unchecked']:.0%} of the wanted points could not be checked, since plays "
             f"blow up there or both sides can beat the policy. {more}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from hjdc.flow.refinement import Found
 
 Table = dict[str, np.ndarray]
 Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
+MUCH_UNCHECKED = 0.05  # a share of the wanted points, beyond which a run warns
 _OFFSET = 0.382  # of a scoring interval: never a training node
+_LAST = 0.99  # of the caustic time, is always scored: the error grows fastest just before it
 _RESIDUAL_POINTS = 256  # at each time: a residual costs five gradients
 _MARCH_TIMES, _POOL = 32, 12  # the latter: candidates for each test point, where u may have kinks
 _CHALLENGED = 192  # particles, to which a better path is sought
@@ -34,14 +37,22 @@ def _headline_times(judge: Judge, n: int) -> list[float]:
         grid += [0.0, grid[0] / 16, grid[0] / 4, T]
     if caustic and sum(0 < t < caustic for t in grid) < 4:
         grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]
+    if (end := judge.blind_from) and not any(_LAST * end <= t < end for t in grid):
+        grid.append(_LAST * end)
     return sorted(set(grid))
+
+
+def _weights(judge: Judge, grid: list[float]) -> dict[float, float]:
+    """The share of [0, T] that each time stands for. None stands for both sides of a caustic."""
+    T, end = judge.problem.T, judge.blind_from
+    inner = [end if end and a < end <= b else (a + b) / 2 for a, b in pairwise(grid)]
+    return dict(zip(grid, np.diff([0, *inner, T]) / T, strict=True))
 
 
 def errors_in_time(judge: Judge, n: int, extra_times: list[float], with_residual: bool) -> Table:
     """A row per time. `weight` is the share of [0, T] that it stands for in the headline."""
-    grid, cloud, T = _headline_times(judge, n), judge.fit.cloud, judge.problem.T
-    n, bounds = judge.fewer(n), np.array([0, *(np.add(grid[1:], grid[:-1]) / 2), T])
-    weights = dict(zip(grid, np.diff(bounds) / T, strict=True))
+    grid, cloud = _headline_times(judge, n), judge.fit.cloud
+    n, weights = judge.fewer(n), _weights(judge, grid)
     times, rows = sorted({*grid, *extra_times}), []
     samples = _on_particles(judge, cloud, n, times) if cloud else _on_points(judge, n, times)
     with progress.stage("scoring", len(times)) as scored:

@@ -14,6 +14,7 @@ class Trend:
     label: str
     values: list[Any]
     quartiles: np.ndarray  # (3, len(values))
+    seeds: int  # the fewest at any value
     slope: float | None  # of the median in log–log axes, if the values are positive numbers
 
 
@@ -35,5 +36,5 @@ def trends(
         quartiles = np.array([np.percentile(group[value], [25, 50, 75]) for value in values]).T
         has_slope = is_numeric and len(values) > 1
         slope = float(np.polyfit(np.log(values), np.log(quartiles[1]), 1)[0]) if has_slope else None
-        result.append(Trend(label, values, quartiles, slope))
+        result.append(Trend(label, values, quartiles, min(map(len, group.values())), slope))
     return result

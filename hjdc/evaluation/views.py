@@ -16,7 +16,8 @@ from hjdc.flow.state import State, launch
 
 View = dict[str, Any]
 Views = dict[float, View]
-_PARTICLES, _ARROWS, _MAPPED, _DENSITY_PARTICLES = 600, 120, 200, 8000
+_PARTICLES, _MAPPED, _DENSITY_PARTICLES = 600, 200, 8000
+_ARROW_GAP = 0.13  # of the picture's width and height: more than an arrow is long
 
 
 def _plane_grid(cloud: Tensor, plane: list[int], size: int, margin: float) -> Tensor:
@@ -52,12 +53,24 @@ def _on_plane(
     return views
 
 
+def _apart(points: Tensor) -> list[int]:
+    """Rows of the points (n, 2) whose arrows do not run into each other."""
+    scaled = points / (points.amax(0) - points.amin(0) + 1e-300)
+    is_near, rows = plain(torch.cdist(scaled, scaled)) < _ARROW_GAP, list[int]()
+    for i in range(len(points)):
+        if not is_near[i, rows].any():
+            rows.append(i)
+    return rows
+
+
 def field(judge: Judge, plane: list[int], times: list[float]) -> Views:
     """∇ψ at the particles' own positions, beside their momenta."""
     if judge.fit.cloud is not None:
-        pairs = {t: judge.shown(_PARTICLES, t).take(slice(_ARROWS))[:2] for t in times}
+        clouds = {t: judge.shown(_PARTICLES, t) for t in times}
+        pairs = {t: cloud.take(_apart(cloud.x[:, plane]))[:2] for t, cloud in clouds.items()}
     else:
-        points = {t: judge.points(_ARROWS, t) for t in times}
+        points = {t: judge.points(_PARTICLES, t) for t in times}
+        points = {t: x[_apart(x[:, plane])] for t, x in points.items()}
         pairs = {t: (points[t], truth[1]) for t, truth in judge.truths(points).items()}
     views = {}
     for t, (x, p) in pairs.items():

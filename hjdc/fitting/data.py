@@ -134,6 +134,18 @@ def whole_slices(data: TrainingSet, particles: Tensor) -> Batch:
     return Batch(slices, slices[..., None] * data.inputs.shape[1] + particles[:, None], share)
 
 
+def _at_a_node(data: TrainingSet, size: int, seeds: list[int], step: int) -> Batch:
+    """The steps sweep through each window's nodes, with the same particles for a whole sweep."""
+    N, nodes, picks = data.inputs.shape[1], [], []
+    for span, seed in zip(data.spans, seeds, strict=True):
+        sweep, node = divmod(step, len(span))
+        generator = torch.Generator().manual_seed(stream(seed, "sweep", sweep))
+        nodes.append([span[node]])
+        picks.append(span[node] * N + torch.randperm(N, generator=generator)[None, :size])
+    slices, rows = (v.to(data.inputs.device) for v in (torch.tensor(nodes), torch.stack(picks)))
+    return Batch(slices, rows, data.maps.new_full((len(seeds), 1, 1), 1 / rows.shape[-1]))
+
+
 def batches(data: TrainingSet, options: Training, seeds: list[int], block: int) -> list[Batch]:
     """The batches of one block of steps. They depend only on each window's seed and the block."""
     N, device, size = data.inputs.shape[1], data.inputs.device, options.batch
@@ -144,6 +156,8 @@ def batches(data: TrainingSet, options: Training, seeds: list[int], block: int) 
         first = whole_slices(data, particles[0])
         offsets = first.slices[..., None] * N
         return [Batch(first.slices, offsets + p[:, None], first.share) for p in particles]
+    if options.batch_of == "nodes":
+        return [_at_a_node(data, size, seeds, block * BLOCK + i) for i in range(BLOCK)]
     # Points come in groups that share a slice, and so a map.
     G = 1 if len(data.inputs) == 1 else max(g for g in range(1, _GROUPS + 1) if size % g == 0)
     pairs = zip(data.spans, generators, strict=True)

@@ -62,9 +62,7 @@ class Descent:
 
     def bar(self, cost: Tensor) -> Tensor:
         """Below it, a path is clearly another and a better one."""
-        return (cost - _BETTER * (cost.abs() + 0.1 * self.player.scales.cost)).nan_to_num(
-            math.inf, math.inf
-        )
+        return (cost - _BETTER * self.player.scales.size_of(cost)).nan_to_num(math.inf, math.inf)
 
     def gain(self, plays: Plays) -> Tensor:
         """What each path would save, to second order, if its law acted on its costate."""
@@ -101,7 +99,7 @@ class Descent:
             new = self.again(old, rate[rows], finer)
             # Within the error of the steps, the play that has less left to gain is the better.
             slack, left = (
-                0.03 * self.tolerance * (old.cost.abs() + 0.1 * scales.cost),
+                0.03 * self.tolerance * scales.size_of(old.cost),
                 self.gain(new),
             )
             saved = old.cost - new.cost
@@ -197,7 +195,7 @@ class Optimiser:
         fine = tolerance or self._accuracy
 
         def is_done(rows: Tensor, new: Plays, change: Tensor) -> Tensor:
-            costate, size = new.start.costate / scales.momentum, new.cost.abs() + 0.1 * scales.cost
+            costate, size = new.start.costate / scales.momentum, scales.size_of(new.cost)
             error = length(costate - gradient[rows] / scales.momentum)
             allowed = 10 * fine * (0.1 + length(costate)) if tolerance else 0.3 * error + fine
             is_least = descent.gain(new) < fine * size
@@ -209,7 +207,7 @@ class Optimiser:
         done = descent.gain(plays) < _NO_GAIN * (error + fine) * scales.cost
         plays, done = descent.improved(plays, 5 if is_first else 10, is_done, done & is_first)
         # A path that cannot gain much more tells u well enough, if not to the tolerance.
-        size, start = plays.cost.abs() + 0.1 * scales.cost, plays.start
+        size, start = scales.size_of(plays.cost), plays.start
         known = plays.finished & (done | (descent.gain(plays) < 10 * self._accuracy * size))
         known &= start.costate.isfinite().all(-1)
         return Found(start.value, start.costate, done & known, known)

@@ -44,13 +44,17 @@ class Scales:
     cost: float
     onset: float
 
+    def size_of(self, cost: Tensor) -> Tensor:
+        """What a change in this cost is measured against, also where the cost is near 0."""
+        return cost.abs() + 0.1 * self.cost
+
 
 class Player:
     """`rest` (d,) is where paths spend their time, and so where the loop's linear part is taken."""
 
     def __init__(self, problem: Prepared, fit: Fitted, rest: Tensor, onset: float) -> None:
         problem.hamiltonian.only.compile()
-        self.problem, self.fit, self.rest = problem, fit, rest
+        self.problem, self.fit = problem, fit
         x = problem.density.draw(256, seed=0).to(rest)
         width, (value, p) = spread(x), fit(x, x.new_tensor([problem.T]))
         action = float(length(p * width).median()) or 1.0

@@ -31,9 +31,6 @@ class BoundedField(Field):
     def may_have_kinks(self, kind: str) -> bool:
         return True
 
-    def in_float64(self) -> "BoundedField":
-        return replace(self, windows=super().in_float64().windows)
-
     def residual(self, H: Hamiltonian, x: Tensor, t: Tensor, discount: float = 0.0) -> Tensor:
         """|ψ_t + H(x, ∇ψ)|, or the distance to a bound that stands in the way of that change."""
         with torch.enable_grad():

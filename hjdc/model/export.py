@@ -6,8 +6,6 @@ that holds some of the points, so a point costs the same however many windows th
 """
 
 import logging
-import warnings
-from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from itertools import pairwise
 from pathlib import Path
@@ -21,19 +19,15 @@ from hjdc import progress
 from hjdc.errors import InputError, SolveError
 from hjdc.files import write_atomically
 from hjdc.model.bounded import BoundedField
+from hjdc.model.export_stages import bounded, exported, followed_by, laws_of
 from hjdc.model.field import Field
 from hjdc.model.loading import load
 from hjdc.model.local import LocalNetwork
 from hjdc.model.piecewise import Piecewise
-from hjdc.model.solution import Solution
 from hjdc.model.window import Frame, Window
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.game import Game
-from hjdc.problem.tracing import trace
 
 log = logging.getLogger(__name__)
 _POLYNOMIALS = [field.name for field in fields(Frame) if field.type is Piecewise]
-_OUTPUTS = ["value", "gradient"]
 # A local network has layers for every term, so its points go in pieces: at most so many, and of at
 # least so many points.
 _MOST_PIECES, _LEAST_PIECE = 64, 16
@@ -141,87 +135,12 @@ class _Stretch(torch.nn.Module):
         return Window(frame, network, scale, arrays.get("stretch"))(x, t)
 
 
-class _Stage(torch.nn.Module):
-    """A function of x, t, and the value and the gradient that the model has so far."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__()
-        self.function = function
-
-    def forward(self, x: Tensor, t: Tensor, value: Tensor, gradient: Tensor) -> Any:
-        return tuple(self.function(x, t, value, gradient))
-
-
-def _laws(solution: Solution) -> tuple[list[str], Callable[..., Sequence[Tensor]]] | None:
-    """The names of the problem's inputs, and the function of a `_Stage` that gives them."""
-    H, T = solution.problem and solution.problem.hamiltonian, solution.T
-    if isinstance(H, ControlHamiltonian):
-        return ["control"], lambda x, t, _, p: [
-            H.control(x, p, t.new_tensor(T) - t if H.takes_time else None)
-        ]
-    if isinstance(H, Game):
-        sizes, names = [channel.size for channel in H.channels], ["control", "disturbance"]
-        return names[: len(sizes)], lambda x, t, _, p: H.inputs(x, p, t.new_tensor(T) - t).split(
-            sizes, -1
-        )
-    return None
-
-
-def _exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
-    """The first axis of each tensor may have any length, but not that of one in a list."""
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    n = torch.export.Dim.DYNAMIC
-    shapes = tuple([None] * len(v) if isinstance(v, list) else {0: n} for v in arguments)
-    with warnings.catch_warnings(action="ignore"):
-        # The optimiser's folding rounds constants to single precision.
-        program = torch.onnx.export(
-            module.eval(), arguments, dynamic_shapes=shapes, optimize=False, verbose=False, **names
-        )
-    assert program is not None
-    return program.model_proto
-
-
-def _followed_by(
-    model: Any, function: Callable[..., Any], names: list[str], examples: Sequence[Tensor]
-) -> Any:
-    """With the outputs of a `_Stage`, which take the place of those of the same names."""
-    import onnx
-
-    inputs = ["x", "t", *(f"bare_{name}" if name in names else name for name in _OUTPUTS)]
-    if "value" in names:
-        model.graph.node[-1].output[:] = inputs[2:]
-        del model.graph.output[:]
-    arguments = tuple(v[:3].clone() for v in examples)
-    graph = _exported(_Stage(function), arguments, input_names=inputs, output_names=names).graph
-    graph = onnx.compose.add_prefix_graph(
-        graph, names[0], rename_inputs=False, rename_outputs=False
-    )
-    for output in graph.output:
-        output.type.tensor_type.shape.dim[0].dim_param = "n"
-    for part in ("node", "initializer", "output"):
-        getattr(model.graph, part).extend(getattr(graph, part))
-    return model
-
-
-def _bounded(model: Any, field: BoundedField, x: Tensor, t: Tensor) -> Any:
-    """Autograd cannot be exported, but a record of what it does can."""
-    x, t = (v[torch.arange(64) % len(v)] for v in (x, t))
-    examples = (x, t, *Field(field.windows)(x, t))
-    try:
-        program = trace(field.sets.around, *examples).program()
-        return _followed_by(model, program, _OUTPUTS, examples)
-    except Exception as error:
-        raise SolveError(
-            f"The target or the obstacle could not be exported: {error!s:.200}"
-        ) from error
-
-
 def _model(field: Field, x: Tensor, t: Tensor) -> Any:
     import onnx
 
     field = _of_one_shape(field)
     starts, tables = _tables(field)
-    model = _exported(
+    model = exported(
         _Stretch(field.windows[0], list(tables)),
         (x[:3], t[:3], [values[0] for values, _ in tables.values()]),
         input_names=["own_x", "own_t", *(f"own_{name}" for name in tables)],
@@ -269,7 +188,7 @@ def export_onnx(folder: Path, path: Path) -> None:
     x, t = _sample(field)
     with progress.showing(), progress.stage("exporting"):
         model = _model(field, x, t)
-        model = _bounded(model, field, x, t) if isinstance(field, BoundedField) else model
+        model = bounded(model, field, x, t) if isinstance(field, BoundedField) else model
 
     def verified(model: Any, wanted: tuple[Tensor, ...]) -> bytes:
         content = bytes(model.SerializeToString())
@@ -283,11 +202,11 @@ def export_onnx(folder: Path, path: Path) -> None:
         return content
 
     content = verified(model, wanted := field(x, t))
-    if laws := _laws(solution):
+    if laws := laws_of(solution):
         try:
             inputs = laws[1](x, t, *wanted)
             with progress.showing(), progress.stage("exporting the control"):
-                model = _followed_by(model, laws[1], laws[0], (x, t, *wanted))
+                model = followed_by(model, laws[1], laws[0], (x, t, *wanted))
                 content = verified(model, (*wanted, *inputs))
         except Exception as error:  # ONNX lacks some functions in float64
             log.warning("The model has no control, since B could not be exported: %.200s", error)

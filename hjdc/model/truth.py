@@ -44,16 +44,15 @@ class Truth:
         self.has_kinks = has_kinks = self.field.may_have_kinks(self.kind)
         accuracy = 0.2 * (self.fit_error or _USUAL_ERROR)
         accuracy = min(max(accuracy, 1e-9), 2e-5 if has_kinks else 5e-4)
-        precise = self.field.in_float64()
         self.refiner: Refiner | Optimiser | Referee
         if isinstance(self.field, BoundedField):
             self.refiner = Referee(Arena(self.problem), self.field, self.field.step)
         elif self.field.is_played:
+            precise = self.field.in_float64()
             self.refiner = Optimiser(player(self.problem, self.field), precise, accuracy)
         else:
-            self.refiner = Refiner(
-                self.problem, self.field, precise, accuracy, has_kinks, self.field.terms > 1
-            )
+            precise, is_local = self.field.in_float64(), self.field.terms > 1
+            self.refiner = Refiner(self.problem, self.field, precise, accuracy, has_kinks, is_local)
 
     def is_single_valued(self, t: Tensor) -> Tensor:
         """A linear flow is so again after its focus."""

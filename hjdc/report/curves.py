@@ -27,18 +27,14 @@ def loss(data: Data) -> Figure:
     """The training loss of each window."""
     figure, ((axes,),) = panels()
     windows = np.unique(data["window"])
-    shades = ScalarMappable(Normalize(0, max(windows, default=1)), colormaps["viridis"])
+    shades = ScalarMappable(Normalize(0, max(*windows, 1)), colormaps["viridis"])
     for k in windows:
         rows = data["window"] == k
         colour = {"color": shades.to_rgba(k)} if len(windows) > 6 else {}
         axes.plot(
             data["iteration"][rows], data["loss"][rows], lw=1, label=f"window {k:.0f}", **colour
         )
-    if not len(windows):
-        note = "No step was needed: the fit\nmet the tolerance before training."
-        axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
-    elif len(windows) > 6:
+    if len(windows) > 6:
         figure.colorbar(shades, ax=axes, label="window")
     else:
         axes.legend()
@@ -79,7 +75,8 @@ def mismatch(data: Data) -> Figure:
 
 
 def bound(data: Data) -> Figure:
-    """The measured L¹ residual beside the terms of the paper's Theorem 3.1."""
+    """The L¹ residual beside the terms of the paper's Theorem 3.1: ε is the mean of |∇ψ − p| on
+    the training particles, and δ that of its rate of change."""
     figure, ((axes,),) = panels(size=(7, 3.8))
     for name, colour, label in (
         ("l1_residual", "black", "$L^1$ residual"),

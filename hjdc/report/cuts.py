@@ -24,21 +24,21 @@ def field(data: Data) -> Figure:
     """∇ψ at some particles, beside their momenta; both are projected onto the plane."""
     figure, (row,) = _columns(data)
     for axes, view in zip(row, data["panels"].values(), strict=True):
-        typical = np.nanpercentile(np.hypot(*view["fit"].T), 85)
-        style = {"scale": 11 * typical or 1, "scale_units": "width"}
+        typical = np.nanpercentile(np.hypot(*view["fit"].T), 95)
+        style = {"scale": 8.5 * typical or 1, "scale_units": "width", "pivot": "middle"}
         axes.quiver(
             *view["x"].T,
             *view["momentum"].T,
             color=RED,
-            width=0.011,
-            alpha=0.6,
+            width=0.016,
+            alpha=0.45,
             label="momentum $p$",
             **style,
         )
         axes.quiver(
-            *view["x"].T, *view["fit"].T, color=BLUE, width=0.004, label=r"$\nabla\psi$", **style
+            *view["x"].T, *view["fit"].T, color=BLUE, width=0.005, label=r"$\nabla\psi$", **style
         )
-        axes.margins(0.12)
+        axes.margins(0.08)
         axes.locator_params(nbins=5)
     legend_above(figure)
     return figure
@@ -150,22 +150,10 @@ def diagonal(data: Data) -> Figure:
             top.plot(shown, view["sheets"], color=GREEN, lw=3, alpha=0.4, label="characteristics")
             bottom.plot(shown, view["actions"], color=GREEN, lw=3, alpha=0.4)
             top.plot(z, view["weighted"], color=RED, lw=1.3, label="weighted mean")
-        if np.isfinite(view["exact"]).any():
-            if is_viscous or "paths" not in view:
-                top.plot(
-                    z,
-                    view["exact"],
-                    color="black",
-                    lw=1,
-                    label="viscosity solution" if is_viscous else "$u$",
-                )
-            bottom.plot(
-                z,
-                view["exact_value"],
-                color="black",
-                lw=1,
-                label="viscosity solution" if is_viscous else "$u$",
-            )
+        if np.isfinite(view["exact"]).any() and (is_viscous or "paths" not in view):
+            label = "viscosity solution" if is_viscous else "$u$"
+            top.plot(z, view["exact"], color="black", lw=1, label=label)
+            bottom.plot(z, view["exact_value"], color="black", lw=1)
         top.plot(z, view["fit"], "--", color=BLUE, lw=1.5, label="fit")
         bottom.plot(z, view["fit_value"], "--", color=BLUE, lw=1.5)
         top.set(xlabel="", ylabel=r"$\eta \cdot \nabla\psi$", xlim=(z[0], z[-1]))

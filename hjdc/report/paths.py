@@ -39,7 +39,8 @@ def orbits(data: Data) -> Figure:
 
 
 def closed_loop(data: Data) -> Figure:
-    """States and controls in physical time, under the learned law and a reference."""
+    """States and controls in physical time, under the learned law and a reference. Paths start in
+    the region; with rho0, they start where its particles are at T, and so end in rho0."""
     learned = data["laws"]["learned"]
     d, m = learned["states"].shape[-1], learned["controls"].shape[-1]
     shown = range(d) if d <= 12 else np.linspace(0, d - 1, 10).round().astype(int)[1:-1].tolist()

@@ -24,10 +24,9 @@ def trend_figure(key: str, by_metric: dict[str, list[Trend]]) -> Figure:
             for i, (line, colour) in enumerate(zip(lines, itertools.cycle(COLOURS))):
                 low, median, high = line.quartiles
                 slope = "" if line.slope is None else f"slope {line.slope:.2f}"
-                style = {
-                    "color": colour,
-                    "label": literal(", ".join(filter(None, [line.label, slope])) or "median"),
-                }
+                seeds = f"median of {line.seeds} seeds" if line.seeds > 1 else "one seed"
+                label = literal(", ".join(filter(None, [line.label, seeds, slope])))
+                style = {"color": colour, "label": label}
                 if is_numeric:
                     axes.plot(line.values, median, "o-", **style)
                     axes.fill_between(line.values, low, high, color=colour, alpha=0.2, lw=0)

@@ -84,7 +84,7 @@ class Cloud:
     def _nodes(self, k: int) -> range:
         plan = self.plan
         a, b = (round(t / self.problem.T * plan.M) for t in plan.edges[k : k + 2])
-        if plan.training.batch_of == "trajectories":  # Algorithm 1: nodes 1 to M, each once
+        if plan.training.batch_of != "points":  # Algorithm 1: nodes 1 to M, each once
             return range(max(a, 1), b + (b == plan.M)) or range(a, b)
         return range(a, b + 1)
 

@@ -140,5 +140,5 @@ def plan_game(settings: Settings, arena: Arena) -> GamePlan:
         warnings=(),
         shares=tuning.GAME_SHARES,
         steps=steps,
-        lookback=tuning.OBSTACLE_LOOKBACK if sets.obstacle else tuning.LOOKBACK,
+        lookback=0 if sets.obstacle else K if locality.graph else tuning.LOOKBACK,
     )

@@ -95,32 +95,15 @@ class Labeller:
         reach = tuning.GUESS_REACH * speed * (t - tracer.start)[:, None]
         is_on_g = tracer.start == 0 and self.plan.is_straight
         iterations = tuning.DESCENT_STEPS_ON_G if is_on_g else tuning.DESCENT_STEPS
-        if self.plan.is_local:
-            return self._least_by_coordinate(tracer, x, guess, t, reach, iterations, seed)
-        around = guesses_around(lambda y: tracer.earlier(y)[1], x, reach, tuning.GUESSES, seed)
-        if self.leads:
-            end = next(edge for edge in self.plan.edges if edge > tracer.start)
-            around.append(self.leads.guess(tracer.start, end, x, t))
-        return tracer.least(x, [guess, *around], t, iterations)
-
-    def _least_by_coordinate(
-        self,
-        tracer: Tracer,
-        x: Tensor,
-        guess: Tensor,
-        t: Tensor,
-        reach: Tensor,
-        iterations: int,
-        seed: int,
-    ) -> State:
-        """Rivals come from either side of x in every coordinate."""
+        end = next(edge for edge in self.plan.edges if edge > tracer.start)
+        leads = [self.leads.guess(tracer.start, end, x, t)] if self.leads else []
+        if not self.plan.is_local:
+            around = guesses_around(lambda y: tracer.earlier(y)[1], x, reach, tuning.GUESSES, seed)
+            return tracer.least(x, [guess, *around, *leads], t, iterations)
+        # Rivals come from either side of x in every coordinate, and each coordinate takes its best.
         sides = torch.rand(x.shape, generator=torch.Generator().manual_seed(seed)).to(x) - 0.5
-        shift = sides.sign() * (0.3 + sides.abs()) * reach
-        starts = [tracer.earlier(x + sign * shift)[1] for sign in (1, -1)]
-        if self.leads:
-            end = next(edge for edge in self.plan.edges if edge > tracer.start)
-            starts.append(self.leads.guess(tracer.start, end, x, t))
-        best = tracer.descend(x, guess, t, iterations * 2 // 3)
-        for start in starts:
-            best = crossed(tracer, best, tracer.descend(x, start, t, iterations * 2 // 3).p, t)
-        return tracer.descend(x, best.p, t, iterations * 2 // 3)
+        shift, iterations = sides.sign() * (0.3 + sides.abs()) * reach, iterations * 2 // 3
+        best = tracer.descend(x, guess, t, iterations)
+        for start in (*(tracer.earlier(x + sign * shift)[1] for sign in (1, -1)), *leads):
+            best = crossed(tracer, best, tracer.descend(x, start, t, iterations).p, t)
+        return tracer.descend(x, best.p, t, iterations)

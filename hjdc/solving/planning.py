@@ -198,7 +198,7 @@ def plan_march(
     directions = max(survey.directions, tuning.KINK_DIRECTIONS * is_viscous)
     work = min(tuning.MARCH_WORK + tuning.WORK_PER_WINDOW * K, tuning.MOST_MARCH_WORK)
     work *= tuning.LEAD_WORK if survey.leads and not locality.graph else 1
-    work *= tuning.LOCAL_MARCH_WORK if locality.graph and is_viscous else 1
+    work *= tuning.LOCAL_MARCH_WORK["viscosity" if is_viscous else "mean"] if locality.graph else 1
     # The first window starts from nothing, and so gets the steps of two.
     shape, training = size_training(settings, directions, locality, 1, work, K + 1, is_viscous)
     points = min(points, most_points(shape, settings.train.effort, tuning.TRACED_SHARE))

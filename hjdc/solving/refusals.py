@@ -90,7 +90,7 @@ def against_marching(settings: Settings) -> str | None:
     """A setting that only a cloud can follow."""
     unsupported = {
         "network.scaling=false (as in recipe=paper)": not settings.network.scaling,
-        "train.batch_of=trajectories": settings.train.batch_of != "points",
+        f"train.batch_of={settings.train.batch_of}": settings.train.batch_of != "points",
         f"train.loss={settings.train.loss}": settings.train.loss != "auto",
         "train.resample": settings.train.resample > 0,
     }
@@ -103,7 +103,7 @@ def require_memory(settings: Settings, dim: int, marches: bool) -> None:
     N, windows, slices = settings.N or 256, settings.partition.windows or 1, (settings.M or 16) + 1
     if marches:  # one window at a time, with a few copies of its points
         windows, slices = 1, 4
-    batch = min(train.batch or 256, N if train.batch_of == "trajectories" else math.inf)
+    batch = min(train.batch or 256, math.inf if train.batch_of == "points" else N)
     width, depth = network.width or 48, network.depth or 4
     needs = {
         "N or M": slices * (N * 28 * (dim + 1) + 4 * dim**2 * (not network.local)),

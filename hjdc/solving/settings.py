@@ -84,7 +84,7 @@ class TrainSettings(Section):
     schedule: Annotated[str, _one_of("linear", "constant")]
     loss: Annotated[str, _one_of("auto", "squares", "bregman")]
     batch: Count | None
-    batch_of: Annotated[str, _one_of("points", "trajectories")]
+    batch_of: Annotated[str, _one_of("points", "trajectories", "nodes")]
     together: bool
     tolerance: Annotated[Real, Field(ge=0)]
     resample: Natural

@@ -127,8 +127,9 @@ GAME_WORK, OBSTACLE_WORK = 0.12, 5  # of a cloud's, for a window; an obstacle ad
 MOST_GAME_WORK = 5.0  # for all windows together
 OBSTACLE_PACE = 2  # times the windows and the steps, since paths graze it
 # Earlier windows through which a play goes on, so that their errors do not add up. Beside an
-# obstacle a play's own error is of first order, and adds up too.
-LOOKBACK, OBSTACLE_LOOKBACK = 3, 0
+# obstacle there are none: a play's own error is of first order, and adds up too. A local network
+# takes all, since the same offset in each of its terms adds up as well.
+LOOKBACK = 3
 GAME_POINTS, USUAL_GAME_STEPS = 7000, 16  # plays in a window; longer ones are fewer
 GAME_POOL, NEAR_ZERO = 7, 0.08  # candidates for each start; this share of them is favoured
 RIVAL_HOLD = 0.4  # of a window: long enough for a rival play to cross the kink
@@ -160,7 +161,7 @@ LEAST_OWN_BATCH = 24  # points, for weights that see only one term of each
 # As a share of a dense network's in ten directions: for so many terms, and growing by this power.
 LOCAL_WORK, LOCAL_TERMS, TERMS_ON_WORK = 3.2, 100, 0.33
 FEW_TERMS = 32  # with fewer, the work falls in proportion, to about a dense network's time
-LOCAL_MARCH_WORK = 6.5  # times that: its labels are dear, and worth a longer fit
+LOCAL_MARCH_WORK = {"mean": 2.0, "viscosity": 6.5}  # times that: dear labels repay a longer fit
 LOCAL_GAME_WORK = 3.2  # likewise, for all windows: its plays and its certificate take longer
 LOCAL_SAMPLES = 2**20  # points times terms, where the sites are alike: fewer miss the tails
 OWN_POINTS, LEAST_LOCAL_POINTS = 8192, 1024  # where they are not; and in any case
