@@ -8,6 +8,7 @@ from hjdc.report.tables import as_markdown
 
 METHODS = ("fast", "precise", "physics-informed", "paper", "grid")
 _COLOURS = (style.BLUE, style.SKY, style.GREEN, style.RED, style.AMBER)
+_OF_USE = 0.1  # a larger error is no answer, so the time to reach it says nothing
 
 
 def summarize(rows):
@@ -32,7 +33,8 @@ def speedups(table):
     """For each full run of the paper's recipe, the quickest `fast` that beats it on every seed."""
     for paper in (row for row in table if (row["method"], row["setting"]) == ("paper", "default")):
         rivals = _curve(table, paper["case"], "fast")
-        if better := [row for row in rivals if row["worst error"] <= paper["error"]]:
+        better = [row for row in rivals if row["worst error"] <= paper["error"]]
+        if better and paper["error"] <= _OF_USE:
             ratio = paper["seconds"] / better[0]["seconds"]
             yield {"case": paper["case"], "fast at": better[0]["setting"], "times sooner": ratio}
 

@@ -37,6 +37,7 @@ ROWS = [
 def test_a_speedup_counts_only_a_setting_that_wins_on_every_seed():
     (found,) = speedups(summarize(ROWS))
     assert (found["fast at"], found["times sooner"]) == ("effort 0.1", 100)
+    assert not list(speedups(summarize([row("paper", "default", 600.0, 1.07), *ROWS[1:]])))
 
 
 def test_measurements_on_file_are_reported_and_not_repeated(tmp_path):

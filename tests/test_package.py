@@ -37,7 +37,7 @@ def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
         "example=harmonic30d",
         "T=0.5",
         *TINY,
-        "figures.show=[loss]",
+        "figures.show=[field]",
         "hydra.run.dir=run",
         cwd=tmp_path,
         env=environment,
