@@ -31,6 +31,7 @@ ABLATIONS = {
     },
 }
 DIMENSIONS, DIMENSION_EFFORT = (2, 4, 10, 30, 100, 300, 1000), 0.15
+MOST_DENSE = 300  # dimensions: a dense network learns nothing by then, and its cost grows as d³
 PAPER_CAP = 40  # iterations
 
 
@@ -106,6 +107,7 @@ def measurements(part, seed):
                 by_network(f"chain{d}d", network)
                 for d in DIMENSIONS
                 for network in ("local", "dense")
+                if network == "local" or d <= MOST_DENSE
             ),
             *(by_network(name, "auto") for name in ROTATED),
         ],

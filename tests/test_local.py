@@ -84,6 +84,7 @@ def test_a_hub_and_a_coupling_without_second_derivatives_are_found():
         (chain(12), {}, True),
         (chain(12), {"network": "quadratic_resnet"}, False),
         (chain(4), {}, False),
+        (chain(6), {}, False),  # a term would need five of the six coordinates
         (chain(4), {"network": "local"}, True),
         (cloud("0.5*p@p + cos(x[2]) + cos(x[7])", 12), {}, False),
         (

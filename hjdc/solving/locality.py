@@ -55,11 +55,12 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
     columns = graph.near[probes, 0].to(problem.device)
     responses = _of_riccati(problem, frame, columns) if frame else _of_flow(problem, columns)
     shares = leaks(graph, probes, responses)
-    most = max(r for r in range(len(shares)) if not r or graph.size(r) <= d / 2 + 1)
+    most = max(r for r in range(len(shares)) if asked or not r or graph.size(r) <= d / 2 + 1)
     usual = [r for r in range(most + 1) if not r or graph.size(r) <= tuning.USUAL_TERM]
     radius = next((r for r in usual if shares[r] < tuning.LEAK), max(usual[-1], min(1, most)))
     widest = next((r for r in range(radius, most) if shares[r] < tuning.LEAST_LEAK), most)
-    if not asked and shares[widest] > tuning.MOST_LEAK:
+    needs_over_half = radius == most < len(shares) - 1 and shares[radius] > tuning.LEAK
+    if not asked and (needs_over_half or shares[widest] > tuning.MOST_LEAK):
         return Locality("over this horizon a coordinate's influence reaches most others")
     hubs = f", and {len(graph.hubs)} coordinate(s) touch all" if graph.hubs else ""
     share = f"{shares[radius]:.0e}" if shares[radius] > 1e-7 else "none"

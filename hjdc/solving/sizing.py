@@ -46,8 +46,9 @@ def size_training(
         width, directions = 16 * round(base * growth / 16), 1
         least = 2 if graph.is_alike else tuning.LEAST_OWN_BATCH
         batch = max(2 * round(rows * growth**2 / terms / 2), least)
-        work *= tuning.LOCAL_WORK * (terms / tuning.LOCAL_TERMS) ** tuning.TERMS_ON_WORK
-        work *= min(terms / tuning.FEW_TERMS, 1)
+        counted = max(terms, tuning.USUAL_DIRECTIONS)  # a trunk has as much to learn from fewer
+        work *= tuning.LOCAL_WORK * (counted / tuning.LOCAL_TERMS) ** tuning.TERMS_ON_WORK
+        work *= min(counted / tuning.FEW_TERMS, 1)
     work *= tuning.WORK * train.effort * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_WORK
     cost = step_cost(width, depth, batch * terms, stack) * (tuning.KINK_COST if has_kinks else 1)
     unit = 100 if work / runs / cost > 200 else 10  # round numbers
