@@ -75,7 +75,7 @@ def compare(path, files, columns):
             axes.plot(table["t"], table[column], dash, color=colour, label=label)
         axes.set(xlabel="$t$", ylabel=ylabel, yscale=scale)
         axes.grid(alpha=0.25)
-    style.legend_above(figure)
+    style.legend_above(figure, len(columns))
     style.save(figure, path)
 
 
@@ -151,7 +151,7 @@ def main():
     out.mkdir(parents=True, exist_ok=True)
     common = [f"recipe={options.recipe}"]
     if (options.recipe, options.size) == ("paper", "quick"):
-        common.append("train.iterations=100")  # a smoke test: the full recipe takes days on a CPU
+        common.append("train.iterations=100")  # a smoke test: the full recipe takes hours on a CPU
     jobs = {
         name: ([f"example={name}"], False)
         for name in presets.options("example")
