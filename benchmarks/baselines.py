@@ -5,14 +5,14 @@ import functools
 import numpy as np
 import torch
 
-from hjdc.fitting.handover import standing_frame
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.scaling import choose_units
-from hjdc.flow.reference import flow
-from hjdc.flow.state import State, launch
+from hjdc.fitting.warm_start import standing_frame
 from hjdc.model.circles import Circles
-from hjdc.model.network import Network
+from hjdc.model.networks.dense import Network
 from hjdc.model.window import Window
+from hjdc.ode.adaptive import flow
+from hjdc.ode.state import State, launch
 from hjdc.solving.sizing import size_training
 from hjdc.solving.survey import count_directions
 from hjdc.streams import stream

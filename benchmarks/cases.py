@@ -12,8 +12,8 @@ import torch
 
 import hjdc
 from hjdc import presets
-from hjdc.flow.reference import flow_through
-from hjdc.flow.state import State, launch
+from hjdc.ode.adaptive import flow_through
+from hjdc.ode.state import State, launch
 from hjdc.problem.spec import problem_from_spec
 
 _FOCUS = 3 * math.pi / 4

@@ -7,7 +7,7 @@ from speeds import seconds
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from hjdc import presets
-from hjdc.flow.structure import probe_points
+from hjdc.analysis.structure import probe_points
 from hjdc.problem.derived import Derived
 from hjdc.problem.spec import problem_from_spec
 

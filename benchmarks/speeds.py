@@ -16,7 +16,7 @@ from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
-from hjdc.model.network import Network
+from hjdc.model.networks.dense import Network
 from hjdc.problem.spec import problem_from_spec
 from hjdc.workers import sharing_cores
 

@@ -5,6 +5,7 @@ another program takes one core, each small operation waits for a whole time slic
 works, an operation has one thread, and the threads take whole pieces.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -80,3 +81,9 @@ def in_parallel(function: Callable[[A], B], items: Iterable[A], is_safe: bool = 
         if not future.cancel():
             future.result()
     return [results[index] for index in range(len(results))]
+
+
+def chunks(n: int, width: int, budget: int = 2**16) -> list[slice]:
+    """Equal slices of n rows of `width` numbers each, small enough to stay near the cache."""
+    size = max(1, math.ceil(n / math.ceil(max(n, 1) / max(1, budget // width))))
+    return [slice(start, start + size) for start in range(0, max(n, 1), size)]

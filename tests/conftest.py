@@ -51,8 +51,8 @@ def relative(found, wanted):
 def solve_fully(problem, recipe="fast", monitor=None, **keywords):
     """The solution, and what the solve leaves for evaluation."""
     settings = settings_from_keywords(recipe, keywords)
-    judge = run(checked(problem, settings), settings, monitor or Monitor()).judge
-    return judge.solution, judge.fit
+    scorer = run(checked(problem, settings), settings, monitor or Monitor()).scorer
+    return scorer.solution, scorer.fit
 
 
 def chain(dim=3, T=0.6, **where):

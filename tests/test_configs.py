@@ -8,9 +8,9 @@ from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
 from hjdc import InputError, presets
-from hjdc.cli.overrides import Overrides
-from hjdc.cli.problem_file import read_problem_file
-from hjdc.cli.schema import parse
+from hjdc.cli.config.overrides import Overrides
+from hjdc.cli.config.problem_file import read_problem_file
+from hjdc.cli.config.schema import parse
 from hjdc.report.tables import as_csv, as_latex, as_markdown
 
 

@@ -10,7 +10,7 @@ import torch
 from conftest import chain, relative
 
 import hjdc
-from hjdc.model.activations import ACTIVATIONS
+from hjdc.model.networks.activations import ACTIVATIONS
 
 BOX = hjdc.Uniform(-1, 1, dim=2)
 PLAIN = {"f": "[x[1], 0]", "B": [0, 1], "q": "x@x", "R": 1, "terminal_cost": 0, "horizon": 1}

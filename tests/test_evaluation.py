@@ -8,12 +8,12 @@ from scipy.optimize import brentq
 
 import hjdc
 from hjdc import presets
+from hjdc.analysis.prepared import Prepared
 from hjdc.evaluation.known import closed_form
 from hjdc.evaluation.trends import trends
 from hjdc.evaluation.views import weighted_momentum
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.reference import flow
-from hjdc.flow.state import launch
+from hjdc.ode.adaptive import flow
+from hjdc.ode.state import launch
 from hjdc.problem.spec import problem_from_spec
 
 

@@ -7,14 +7,14 @@ from scipy.integrate import solve_ivp
 
 import hjdc
 from hjdc import presets
-from hjdc.flow.corners import find_corners
-from hjdc.flow.integrators import INTEGRATORS, Tao, Verlet
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.reference import flow
-from hjdc.flow.state import State, launch
-from hjdc.flow.trajectories import integrate, without_lost
+from hjdc.analysis.corners import find_corners
+from hjdc.analysis.prepared import Prepared
+from hjdc.ode.adaptive import flow
+from hjdc.ode.characteristics import integrate, without_lost
+from hjdc.ode.integrators import INTEGRATORS, Tao, Verlet
+from hjdc.ode.state import State, launch
 from hjdc.problem.spec import problem_from_spec
-from hjdc.solving.survey import survey
+from hjdc.solving.methods.cloud.survey import survey
 
 
 def problem(H, g="sin(x[0])", dim=1, T=1.0):

@@ -14,7 +14,7 @@ from hjdc.fitting.data import TrainingSet, batches
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
-from hjdc.model.network import Architecture, Network
+from hjdc.model.networks.dense import Architecture, Network
 from hjdc.solving import tuning
 from hjdc.workers import in_parallel, sharing_cores
 

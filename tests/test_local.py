@@ -10,28 +10,28 @@ import torch
 from conftest import chain, relative, solve_fully
 
 import hjdc
+from hjdc.analysis.caustics import crossing_times
+from hjdc.analysis.couplings import find_graph
+from hjdc.analysis.prepared import Prepared
 from hjdc.fitting import fused
 from hjdc.fitting.data import TrainingSet, batches
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
-from hjdc.flow.caustics import crossing_times
-from hjdc.flow.crossover import crossed
-from hjdc.flow.envelope import Tracer
-from hjdc.flow.graph import find_graph
-from hjdc.flow.integrators import Euler
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.reference import flow_through
-from hjdc.flow.state import launch
-from hjdc.flow.trajectories import Trajectories, node_times
 from hjdc.model.circles import Circles
-from hjdc.model.export import export_onnx
-from hjdc.model.local import LocalArchitecture
-from hjdc.model.network import Network
+from hjdc.model.export.graph import export_onnx
+from hjdc.model.networks.dense import Network
+from hjdc.model.networks.local import LocalArchitecture
+from hjdc.ode.adaptive import flow_through
+from hjdc.ode.characteristics import Characteristics, node_times
+from hjdc.ode.integrators import Euler
+from hjdc.ode.state import launch
+from hjdc.pointwise.crossover import crossed
+from hjdc.pointwise.semi_lagrangian import SemiLagrangian
+from hjdc.ranks import ALONE
 from hjdc.solving import tuning
 from hjdc.solving.choice import planned
-from hjdc.solving.ranks import ALONE
 from hjdc.solving.settings import settings_from_keywords
 
 CHAIN = "0.5*p@p + sum(1 - cos(x)) + 0.25*sum((x - roll(x, 1))**2)"
@@ -192,10 +192,13 @@ def test_a_march_finds_a_kink_in_every_periodic_coordinate():
 
 def test_a_path_takes_from_its_rival_only_the_better_coordinates():
     problem = Prepared(hjdc.Problem("0.5*p@p", "sum(cos(x))", hjdc.Uniform(-0.5, 0.5, 8), 2))
-    tracer, x = Tracer(problem.hamiltonian, problem.initial, 0.0, Euler(), 1), problem.probe[0] / 2
+    scheme, x = (
+        SemiLagrangian(problem.hamiltonian, problem.initial, 0.0, Euler(), 1),
+        problem.probe[0] / 2,
+    )
     t = torch.full_like(x[:, 0], 2.0)
-    left, right = (tracer.descend(x, s + 0 * x, t, 30) for s in (1.0, -1.0))
-    best = crossed(tracer, left, right.p, t)
+    left, right = (scheme.descend(x, s + 0 * x, t, 30) for s in (1.0, -1.0))
+    best = crossed(scheme, left, right.p, t)
     assert (best.p.sign() == -x.sign()).double().mean() > 0.995
 
 
@@ -209,7 +212,9 @@ def test_a_policy_is_played_with_local_terms():
 def test_a_caustic_is_found_without_jacobians():
     problem = Prepared(cloud(CHAIN, 70, T=3.0, g="sum(cos(x))"))
     start = launch(problem, problem.density.draw(3, seed=0))
-    paths = Trajectories(3.0, flow_through(problem.hamiltonian, start, node_times(3.0, 32), 1e-8))
+    paths = Characteristics(
+        3.0, flow_through(problem.hamiltonian, start, node_times(3.0, 32), 1e-8)
+    )
     whole, few = (
         crossing_times(problem.hamiltonian, problem.initial, paths, 32, is_local=is_local)
         for is_local in (False, True)

@@ -12,10 +12,9 @@ import torch
 from conftest import TINY, chain
 
 import hjdc
-from hjdc import machine
+from hjdc import devices, machine
 from hjdc.cli import sweep
 from hjdc.fitting.monitor import Monitor
-from hjdc.solving import devices
 
 
 @pytest.fixture

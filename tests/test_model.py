@@ -11,9 +11,9 @@ import torch
 from conftest import chain, relative
 
 import hjdc
-from hjdc.model.activations import ACTIVATIONS
-from hjdc.model.export import export_onnx
-from hjdc.model.network import Architecture, Network
+from hjdc.model.export.graph import export_onnx
+from hjdc.model.networks.activations import ACTIVATIONS
+from hjdc.model.networks.dense import Architecture, Network
 from hjdc.model.piecewise import Piecewise
 
 X = np.random.default_rng(0).normal(size=(40, 3))

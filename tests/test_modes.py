@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import hjdc
-from hjdc.problem.hamiltonian import differentiate
+from hjdc.autodiff.derivatives import differentiate
 
 X = torch.linspace(-1, 1, 10, dtype=torch.float64).view(5, 2)
 

@@ -11,8 +11,8 @@ import pytest
 from conftest import PROBLEM_FILE
 
 from hjdc import InputError, presets
-from hjdc.cli.problem_file import read_problem_file
-from hjdc.cli.schema import parse
+from hjdc.cli.config.problem_file import read_problem_file
+from hjdc.cli.config.schema import parse
 from hjdc.reading.tables import read_matrix, read_points
 
 CONTROL = """\

@@ -13,9 +13,9 @@ from scipy.special import erf
 
 import hjdc
 from hjdc import progress
+from hjdc.ranks import ALONE
 from hjdc.solving import choice, rounds, tuning
 from hjdc.solving.forecast import announce
-from hjdc.solving.ranks import ALONE
 from hjdc.solving.refusals import checked
 from hjdc.solving.settings import settings_from_keywords
 

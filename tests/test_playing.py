@@ -12,11 +12,11 @@ from scipy.linalg import solve_continuous_are
 
 import hjdc
 from hjdc import presets
-from hjdc.flow.exponential import Modes, discounted_sum
-from hjdc.flow.player import Player
-from hjdc.flow.prepared import Prepared
+from hjdc.analysis.prepared import Prepared
+from hjdc.ode.exponential import Modes, discounted_sum
+from hjdc.pointwise.closed_loop import ClosedLoop
 from hjdc.problem.spec import problem_from_spec
-from hjdc.solving.opening import open_play
+from hjdc.solving.methods.policy_iteration.lqr_start import lqr_start
 
 A, B = np.array([[0, 1, 0], [2, -0.3, 1], [0, 0, -1.0]]), np.array([[0], [0.3], [1.0]])
 STIFF = A + np.array([[0, 0, 0], [0, 0, 1e3], [0, 0, -2e3]])
@@ -77,12 +77,12 @@ def test_a_play_has_scipys_cost_and_the_gradient_of_it(name, discount):
     model = models.get(name) or references.van_der_pol(5.0)._replace(
         final=lambda x: (x**2).sum(0) / 2, discount=discount
     )
-    opening = open_play(Prepared(problem))
-    frame, x = opening.frame, problem.density.draw(1, seed=6)
-    player = Player(opening.problem, frame.bare, frame.rest, frame.onset)
+    lqr = lqr_start(Prepared(problem))
+    frame, x = lqr.frame, problem.density.draw(1, seed=6)
+    loop = ClosedLoop(lqr.problem, frame.bare, frame.rest, frame.onset)
     step = 0.05 * (problem.density.draw(1, seed=4) - x)
     x = torch.cat([x, x + step, x - step])
-    plays = player.priced(player.play(x, torch.full_like(x[:, 0], problem.T), 3e-4, 999))
+    plays = loop.priced(loop.play(x, torch.full_like(x[:, 0], problem.T), 3e-4, 999))
 
     def law(y, time):
         p = frame.bare(torch.tensor(y)[None], torch.tensor([problem.T - time]).double())[1]

@@ -11,12 +11,12 @@ from conftest import TINY, relative
 from scipy import optimize, stats
 
 import hjdc
-from hjdc.flow.arena import Arena
-from hjdc.flow.certificate import certify, chance_of_at_most
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.referee import Referee
-from hjdc.model.export import export_onnx
+from hjdc.analysis.prepared import Prepared
+from hjdc.model.export.graph import export_onnx
 from hjdc.model.reach import _nearest
+from hjdc.pointwise.certificate import certify, chance_of_at_most
+from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.rollout import Simulator
 
 BOX = hjdc.Uniform(-2, 2, dim=2)
 SMALL = {"N": 2048, "M": 16, "partition": {"windows": 2}, "network": {"width": 32, "kinks": 4}}
@@ -122,7 +122,7 @@ def test_the_filters_projection_is_the_nearest_point():
 
 
 def referee_of(problem, fit):
-    return Referee(Arena(Prepared(problem)), fit, problem.T / 16)
+    return RolloutReference(Simulator(Prepared(problem)), fit, problem.T / 16)
 
 
 def test_a_certificate_moves_the_level_of_a_hopeful_fit():
@@ -143,10 +143,10 @@ def test_detours_expose_a_fit_whose_policy_does_nothing():
     def idle(x, t):
         return 1 - x[:, 0], x.new_tensor([-1, 0]).expand_as(x)
 
-    referee, x = referee_of(braking(), idle), torch.tensor([[0.0, 0.9]], dtype=torch.float64)
+    reference, x = referee_of(braking(), idle), torch.tensor([[0.0, 0.9]], dtype=torch.float64)
     t = torch.full_like(x[:, 0], 1.5)
-    own = referee.nearest(x, t)
-    found, beaten = referee.least(x, t, own, None, False)
+    own = reference.nearest(x, t)
+    found, beaten = reference.least(x, t, own, None, False)
     assert beaten.all() and not found.known.any()
     lost = certify(referee_of(braking(target="-2.5 - x[0]"), idle), 1e-2, 0.99, seed=0)
     assert (lost.level, lost.volume) == (math.inf, 0)

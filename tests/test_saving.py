@@ -12,7 +12,7 @@ import pytest
 from conftest import chain
 
 import hjdc
-from hjdc.model.export import export_onnx
+from hjdc.model.export.graph import export_onnx
 
 RELEASED = Path(__file__).parent / "released/v1-cloud"
 EDITS = {

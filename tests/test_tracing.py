@@ -8,7 +8,7 @@ import torch
 
 import hjdc
 from hjdc import native, presets
-from hjdc.flow.prepared import Prepared
+from hjdc.analysis.prepared import Prepared
 from hjdc.problem.spec import problem_from_spec
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

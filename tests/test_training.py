@@ -6,19 +6,20 @@ import torch
 from conftest import chain, relative, solve_fully
 
 import hjdc
+from hjdc.analysis.prepared import Prepared
 from hjdc.fitting import loop
 from hjdc.fitting.data import TrainingSet, batches
 from hjdc.fitting.losses import Regression, SquaresOrDistance, bregman
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.reference import flow
-from hjdc.flow.state import State, launch
-from hjdc.model.network import Architecture, Network
-from hjdc.solving import planning, rounds, tuning
+from hjdc.model.networks.dense import Architecture, Network
+from hjdc.ode.adaptive import flow
+from hjdc.ode.state import State, launch
+from hjdc.solving import rounds, tuning
+from hjdc.solving.methods.cloud.plan import choose_nodes
+from hjdc.solving.methods.cloud.survey import survey
 from hjdc.solving.settings import settings_from_keywords
 from hjdc.solving.sizing import size_training
-from hjdc.solving.survey import survey
 
 SMALL = {
     "N": 256,
@@ -260,8 +261,8 @@ def test_a_step_stays_on_its_device_and_never_reads_a_value(recipe):
 
 
 def test_particles_stay_on_their_device():
-    from hjdc.flow.integrators import Verlet
-    from hjdc.flow.trajectories import integrate
+    from hjdc.ode.characteristics import integrate
+    from hjdc.ode.integrators import Verlet
 
     x = torch.empty(5, 3, dtype=torch.float64, device="meta")
     states = integrate(chain().hamiltonian, launch(chain(), x), 1.0, 2, Verlet())
@@ -326,7 +327,7 @@ def test_nodes_are_halved_only_where_half_of_them_interpolate_well():
     pilot = survey(problem)
     for tolerance, steps in ((1e-15, 32), (2e-5, 16)):
         settings = settings_from_keywords("fast", {"integrator.tolerance": tolerance})
-        assert planning.choose_nodes(problem, pilot, settings) == steps
+        assert choose_nodes(problem, pilot, settings) == steps
 
 
 def test_checkpoints_of_other_automatic_sizes_are_not_picked_up(monkeypatch, tmp_path):

@@ -10,7 +10,7 @@ from grid import random_case, true_errors
 from test_refine import exact_chain
 
 import hjdc
-from hjdc.flow.corners import find_corners
+from hjdc.analysis.corners import find_corners
 
 FREE, QUICK = "0.5*sum(p**2)", {"train": {"effort": 0.03}}
 

@@ -16,15 +16,15 @@ from omegaconf import DictConfig
 
 from hjdc import progress
 from hjdc.cli import sweep
+from hjdc.cli.config.overrides import Overrides
 from hjdc.cli.folder import claim, read_config, read_metrics, write_config
 from hjdc.cli.imports import importing
-from hjdc.cli.overrides import Overrides
 from hjdc.cli.terminal import advising_resume, spell_out_symbols
 from hjdc.errors import InputError, SolveError
 from hjdc.report.painter import Painter
 
 if TYPE_CHECKING:
-    from hjdc.solving.ranks import Ranks
+    from hjdc.ranks import Ranks
 
 log = logging.getLogger(__name__)
 _failures: list[Exception] = []  # carried past Hydra, which would print a traceback
@@ -35,7 +35,7 @@ def _process_group() -> Iterator["Ranks"]:
     """Under torchrun, its ranks. Only results are exchanged, so gloo serves GPUs too."""
     import torch.distributed as dist
 
-    from hjdc.solving.ranks import ALONE, Ranks
+    from hjdc.ranks import ALONE, Ranks
 
     if not _under_torchrun():
         yield ALONE
@@ -65,8 +65,8 @@ def _single(config: dict[str, Any], folder: Path) -> None:
         stack.enter_context(progress.showing(_is_first_rank()))
         with progress.stage("starting"):
             with importing():
+                from hjdc.cli.config.schema import parse
                 from hjdc.cli.run import execute
-                from hjdc.cli.schema import parse
 
             ranks = stack.enter_context(_process_group())
             try:
@@ -87,9 +87,9 @@ def _from_config(config: dict[str, Any], folder: Path, slot: int, alone: bool) -
     """A run whose folder exists already, so that bad input is recorded there too."""
     with progress.showing(_is_first_rank()), ExitStack() as stack:
         with progress.stage("starting"), importing():
+            from hjdc.cli.config.schema import parse
             from hjdc.cli.run import execute
-            from hjdc.cli.schema import parse
-            from hjdc.solving.ranks import ALONE
+            from hjdc.ranks import ALONE
 
         ranks = ALONE if alone else stack.enter_context(_process_group())
         execute(config, folder, lambda: parse(config, folder, slot), ranks)

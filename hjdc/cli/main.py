@@ -88,7 +88,7 @@ def _command(name: str, options: argparse.Namespace) -> int:
                 options.errors,
             )
     else:
-        from hjdc.model.export import export_onnx
+        from hjdc.model.export.graph import export_onnx
 
         path = options.output or options.folder / "solution.onnx"
         export_onnx(options.folder, path)

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hjdc import progress
-from hjdc.cli.schema import FigureSettings
+from hjdc.cli.config.schema import FigureSettings
 from hjdc.evaluation.evaluate import Evaluation, figure_data
-from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.scorer import Scorer
 from hjdc.files import write_atomically
 from hjdc.problem.spec import PROBLEM_KEYS
 from hjdc.report.page import Section, write_page
@@ -41,22 +41,22 @@ class Figures:
     """A run's figures. Each is drawn once its data are there, while the evaluation goes on."""
 
     def __init__(
-        self, folder: Path, judge: Judge, options: FigureSettings, painter: Painter
+        self, folder: Path, scorer: Scorer, options: FigureSettings, painter: Painter
     ) -> None:
-        self._judge, self._options, self._painter = judge, options, painter
+        self._scorer, self._options, self._painter = scorer, options, painter
         self._paths = {name: folder / "figures" / f"{name}.png" for name in options.show or []}
         self._orders: dict[str, Callable[[], Drawn] | None] = {}
         self.warnings: list[str] = []
 
     def order(self, evaluation: Evaluation) -> None:
         """Those that can be made by now."""
-        plane, problem = list(self._options.plane), self._judge.problem
-        quarters = (0, 1) if problem.is_endless else (1, 2, 3, 4)
+        plane, problem = list(self._options.plane), self._scorer.problem
+        quarters = (0, 1) if problem.infinite_horizon else (1, 2, 3, 4)
         times = self._options.times or [problem.T * k / 4 for k in quarters]
         for name in progress.counted("figures", [n for n in self._paths if n not in self._orders]):
             self._orders[name] = None  # one that fails is not tried again
             with optional(f"The figure '{name}'", self.warnings):
-                if (data := figure_data(name, self._judge, evaluation, plane, times)) is None:
+                if (data := figure_data(name, self._scorer, evaluation, plane, times)) is None:
                     del self._orders[name]
                 else:
                     self._orders[name] = self._painter.order(name, data, self._paths[name])
@@ -76,10 +76,10 @@ class Figures:
 
 def findings(metrics: dict[str, Any]) -> list[str]:
     """The result in sentences."""
-    is_endless = metrics.get("stationary")
+    infinite_horizon = metrics.get("stationary")
     if metrics["scored_times"]:
         first, last = metrics["scored_times"]
-        when = "" if is_endless else f" at times from {first:.3g} to {last:.3g}"
+        when = "" if infinite_horizon else f" at times from {first:.3g} to {last:.3g}"
         lines = [
             f"Gradient error {cell(metrics['gradient_error'])}, value error "
             f"{cell(metrics['value_error'])}, against {metrics['scored_against']}{when}."
@@ -92,7 +92,7 @@ def findings(metrics: dict[str, Any]) -> list[str]:
         lines.append(f"At {share:.0%} of the points the plays do not tell the gradient.")
     if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
         gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
-        where = "In the region alone" if is_endless else "At the final time"
+        where = "In the region alone" if infinite_horizon else "At the final time"
         lines.append(f"{where}: gradient error {gradient}, value error {value}.")
     drift = (
         "" if metrics["energy_drift"] is None else f", energy drift {cell(metrics['energy_drift'])}"

@@ -17,8 +17,8 @@ import torch
 import hjdc
 from hjdc import machine, progress
 from hjdc.cli import outputs
+from hjdc.cli.config.schema import Job
 from hjdc.cli.folder import locked, write_config, write_metrics
-from hjdc.cli.schema import Job
 from hjdc.errors import InputError, SolveError
 from hjdc.evaluation.check import Scoring
 from hjdc.evaluation.evaluate import evaluate
@@ -28,9 +28,9 @@ from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
 from hjdc.problem.densities import Samples
 from hjdc.problem.spec import PROBLEM_KEYS
+from hjdc.ranks import ALONE, Ranks
 from hjdc.reading.names import replace_files
 from hjdc.report.painter import Painter
-from hjdc.solving.ranks import ALONE, Ranks
 from hjdc.solving.solve import run
 from hjdc.workers import sharing_cores, thread_count
 
@@ -125,9 +125,9 @@ def _stages(
         monitor = Monitor(folder / "checkpoints")
         scoring = Scoring(**job.outputs.evaluate.model_dump(), with_residual=True)
         check = run(job.problem, job.settings, monitor, ranks, scoring, lambda s: _save(s, folder))
-        solved, solution = time.perf_counter() - monitor.check_seconds, check.judge.solution
+        solved, solution = time.perf_counter() - monitor.check_seconds, check.scorer.solution
         seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
-        drawings = outputs.Figures(folder, check.judge, job.outputs.figures, painter)
+        drawings = outputs.Figures(folder, check.scorer, job.outputs.figures, painter)
         for evaluation in evaluate(check):
             drawings.order(evaluation)
         outputs.write_tables(folder, evaluation)

@@ -16,9 +16,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from hjdc import machine
-from hjdc.cli.escaping import restored, unescaped
+from hjdc.cli.config.escaping import restored, unescaped
+from hjdc.cli.config.parameters import unused_parameters
 from hjdc.cli.folder import claim, write_config
-from hjdc.cli.parameters import unused_parameters
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
 

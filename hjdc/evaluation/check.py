@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hjdc.evaluation import safety
-from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.scores import MUCH_UNCHECKED, Table, errors_in_time, headline
 
 LARGE_ERROR = 1e-2
@@ -31,7 +31,7 @@ class Scoring:
 
 @dataclass
 class Check:
-    judge: Judge
+    scorer: Scorer
     errors: Table
     metrics: dict[str, Any]
     verdict: str
@@ -44,15 +44,17 @@ class Check:
         return math.inf if error is None else float(error)
 
 
-def check(judge: Judge, scoring: Scoring) -> Check:
-    errors = errors_in_time(judge, scoring.particles, scoring.times, scoring.with_residual)
-    metrics = headline(judge, errors, scoring.times)
-    if referee := judge.referee:
+def check(scorer: Scorer, scoring: Scoring) -> Check:
+    errors = errors_in_time(scorer, scoring.particles, scoring.times, scoring.with_residual)
+    metrics = headline(scorer, errors, scoring.times)
+    if reference := scorer.reference:
         asked = (scoring.particles, scoring.risk, scoring.confidence)
-        metrics |= safety.measure(judge, referee, *asked)
-        return Check(judge, errors, metrics, safety.verdict(metrics), safety.doubts(metrics))
-    found = (doubt(judge, errors, metrics) for doubt in (_inaccurate, _unchecked, _beaten, _rough))
-    return Check(judge, errors, metrics, _verdict(judge, errors, metrics), [w for w in found if w])
+        metrics |= safety.measure(scorer, reference, *asked)
+        return Check(scorer, errors, metrics, safety.verdict(metrics), safety.doubts(metrics))
+    found = (doubt(scorer, errors, metrics) for doubt in (_inaccurate, _unchecked, _beaten, _rough))
+    return Check(
+        scorer, errors, metrics, _verdict(scorer, errors, metrics), [w for w in found if w]
+    )
 
 
 def _short(number: float) -> str:
@@ -80,32 +82,35 @@ def _is_bad_only_near(caustic: float | None, errors: Table) -> bool:
     return is_near and error > 3 * float(np.nanmedian(errors["gradient_error"]))
 
 
-def _verdict(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str:
-    gradient, value, until = metrics["gradient_error"], metrics["value_error"], judge.blind_from
+def _verdict(scorer: Scorer, errors: Table, metrics: dict[str, Any]) -> str:
+    gradient, value, until = metrics["gradient_error"], metrics["value_error"], scorer.blind_from
     if gradient is None:
         return "Verdict: no point could be checked, so no digit is known to be right."
-    where = "in the region" if judge.problem.region else "where the particles from rho0 go"
-    when, is_endless = f"for t from 0 to {until or judge.problem.T:.4g}", judge.problem.is_endless
-    if (earliest := judge.fit.earliest) is not None:
+    where = "in the region" if scorer.problem.region else "where the particles from rho0 go"
+    when, infinite_horizon = (
+        f"for t from 0 to {until or scorer.problem.T:.4g}",
+        scorer.problem.infinite_horizon,
+    )
+    if (earliest := scorer.fit.earliest) is not None:
         where += f" from t={earliest:.3g} on," * bool(earliest) + " and along the paths from it"
     text = (
         f"Verdict: on average ∇u is right to {_digits(gradient)} and u to {_digits(value)}, "
-        f"{where}, {'at any time' if is_endless else when}."
+        f"{where}, {'at any time' if infinite_horizon else when}."
     )
-    if (worst := _worst(errors))[1] > 3 * gradient and not is_endless:
+    if (worst := _worst(errors))[1] > 3 * gradient and not infinite_horizon:
         text += f" The gradient error is largest at t={worst[0]:.3g}: {_short(worst[1])}."
     if share := metrics["unchecked"]:
         amount = f"{share:.0%}" if share >= 0.01 else "under 1%"
-        until_T = "" if is_endless else " up to T"
+        until_T = "" if infinite_horizon else " up to T"
         text += f" Of the points wanted{until_T}, {amount} could not be checked."
-    if judge.solution.kind == "mean" and judge.fit.corners.opens_fan:
+    if scorer.solution.kind == "mean" and scorer.fit.corners.opens_fan:
         text += " It does not hold in the gap that the kink of g opens."
     return text + " Nothing is known elsewhere."
 
 
-def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
-    fit, gradient, value = judge.fit, metrics["gradient_error"], metrics["value_error"]
-    is_wide = fit.directions > _MANY_DIRECTIONS and judge.field.terms == 1
+def _inaccurate(scorer: Scorer, errors: Table, metrics: dict[str, Any]) -> str | None:
+    fit, gradient, value = scorer.fit, metrics["gradient_error"], metrics["value_error"]
+    is_wide = fit.directions > _MANY_DIRECTIONS and scorer.field.terms == 1
     if gradient is None:
         return None
     when, limit = "", _DISAPPOINTING if is_wide else LARGE_ERROR
@@ -113,11 +118,11 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         gradient, value = (
             metrics.get(f"final_{name}_error") or 0 for name in ("gradient", "value")
         )
-        when = " in the region" if judge.problem.is_endless else " at the final time"
+        when = " in the region" if scorer.problem.infinite_horizon else " at the final time"
         if max(gradient, value) <= 2 * LARGE_ERROR:
             return None
-    is_mean, more = judge.solution.kind == "mean", "Set a tolerance, or a larger train.effort."
-    if judge.solution.info["settings"]["train"]["optimizer"] == "adam":  # as in recipe=paper
+    is_mean, more = scorer.solution.kind == "mean", "Set a tolerance, or a larger train.effort."
+    if scorer.solution.info["settings"]["train"]["optimizer"] == "adam":  # as in recipe=paper
         more = "Use recipe=fast, or raise train.iterations or train.lr."
     if is_mean and fit.corners.cause:
         cause = f"{fit.corners.cause}. Use {_VISCOSITY}."
@@ -125,7 +130,7 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         cause = f"ψ follows characteristics that other paths beat. Use {_VISCOSITY}."
     elif fit.integration_error > gradient / 2:
         cause = "the integrator is too coarse. Raise M or integrator.substeps."
-    elif judge.field.may_have_kinks(judge.solution.kind) and value < gradient / 5:
+    elif scorer.field.may_have_kinks(scorer.solution.kind) and value < gradient / 5:
         cause = f"∇u jumps at the kinks of u, which a fit rounds off. {more}"
     elif is_mean and _is_bad_only_near(fit.caustic_time, errors):
         cause = f"∇u steepens without bound towards the caustic. Earlier times are better. {more}"
@@ -133,9 +138,9 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
         cause = (
             f"u varies in {fit.directions} directions, more than a network resolves well. {more}"
         )
-    elif metrics["beaten"] > LARGE_ERROR and judge.field.is_played:
+    elif metrics["beaten"] > LARGE_ERROR and scorer.field.is_played:
         cause = _OTHER_WAYS
-    elif fit.cloud is None and fit.lost and not judge.field.is_played:
+    elif fit.cloud is None and fit.lost and not scorer.field.is_played:
         cause = "paths were lost within a window. Try more partition.windows."
     else:
         cause = f"the network has had too little training for this u. {more}"
@@ -145,20 +150,20 @@ def _inaccurate(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | N
     )
 
 
-def _unchecked(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
+def _unchecked(scorer: Scorer, errors: Table, metrics: dict[str, Any]) -> str | None:
     if (share := metrics["unchecked"]) <= MUCH_UNCHECKED:
         return None
-    if (caustic := judge.blind_from) is not None:
+    if (caustic := scorer.blind_from) is not None:
         cause = (
             f"Characteristics cross from t={caustic:.4g}. After that ∇ψ is a mean over sheets, and "
             "ψ only its potential, which is offset from u even where one characteristic arrives. "
             f"For u itself use {_VISCOSITY}, or a shorter T."
         )
-    elif judge.solution.kind == "mean" and (judge.fit.corners.cause or metrics["beaten"]):
-        cause = f"{judge.fit.corners.cause or 'Other paths have less action'}. Use {_VISCOSITY}."
-    elif judge.field.is_played and metrics["beaten"] > LARGE_ERROR:
+    elif scorer.solution.kind == "mean" and (scorer.fit.corners.cause or metrics["beaten"]):
+        cause = f"{scorer.fit.corners.cause or 'Other paths have less action'}. Use {_VISCOSITY}."
+    elif scorer.field.is_played and metrics["beaten"] > LARGE_ERROR:
         cause = f"There {_OTHER_WAYS}"
-    elif judge.field.is_played:
+    elif scorer.field.is_played:
         cause = (
             "From there the closed loop blows up, does not settle or could not be optimised. Try a "
             "larger train.effort, a smaller region, wider limits or a discount."
@@ -174,8 +179,8 @@ def _unchecked(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | No
     )
 
 
-def _beaten(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
-    if judge.solution.kind != "mean" or not metrics["beaten"]:
+def _beaten(scorer: Scorer, errors: Table, metrics: dict[str, Any]) -> str | None:
+    if scorer.solution.kind != "mean" or not metrics["beaten"]:
         return None
     return (
         f"At about {max(metrics['beaten'], 0.01):.0%} of the wanted points, a path from elsewhere "
@@ -184,9 +189,9 @@ def _beaten(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
     )
 
 
-def _rough(judge: Judge, errors: Table, metrics: dict[str, Any]) -> str | None:
-    is_straight = judge.problem.form.homogeneous and judge.problem.form.autonomous
-    if is_straight or judge.closed_form or judge.fit.cloud or not judge.problem.switches:
+def _rough(scorer: Scorer, errors: Table, metrics: dict[str, Any]) -> str | None:
+    is_straight = scorer.problem.form.homogeneous and scorer.problem.form.autonomous
+    if is_straight or scorer.closed_form or scorer.fit.cloud or not scorer.problem.switches:
         return None
     return (
         "∂H/∂p jumps, so shooting often fails, and a search for the least action stands in for "

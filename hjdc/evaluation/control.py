@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.evaluation.judge import Judge, plain
+from hjdc.autodiff.derivatives import differentiate, linearise
+from hjdc.autodiff.replay import Replay
 from hjdc.evaluation.known import Riccati
-from hjdc.flow.closed_loop import played, simulate
-from hjdc.flow.state import linearise, spread
-from hjdc.model.truth import player
+from hjdc.evaluation.scorer import Scorer, plain
+from hjdc.model.truth import loop
+from hjdc.ode.state import spread
+from hjdc.pointwise.closed_loop import played
+from hjdc.pointwise.rollout import simulate
 from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.derived import Replay
-from hjdc.problem.hamiltonian import differentiate
 from hjdc.problem.problem import Problem
 
 _STARTS, _STEPS = 64, 200
@@ -24,12 +25,12 @@ _ROUGH = (3e-4, 600)  # the tolerance and the most steps of a play: five digits 
 Law = Callable[[Tensor, Tensor], Tensor]
 
 
-def closed_loop(judge: Judge, H: ControlHamiltonian) -> dict[str, Any]:
+def closed_loop(scorer: Scorer, H: ControlHamiltonian) -> dict[str, Any]:
     """Paths and costs from fresh states at physical time 0, by the name of the law."""
-    problem, T = judge.problem, judge.problem.T
-    x = judge.points(_STARTS, 0.0 if problem.is_endless else T)
-    view: dict[str, Any] = {"optimum": plain(judge.truth(x, T)[0])}
-    laws = _played(judge, H, x) if judge.field.is_played else _simulated(judge, H, x)
+    problem, T = scorer.problem, scorer.problem.T
+    x = scorer.points(_STARTS, 0.0 if problem.infinite_horizon else T)
+    view: dict[str, Any] = {"optimum": plain(scorer.truth(x, T)[0])}
+    laws = _played(scorer, H, x) if scorer.field.is_played else _simulated(scorer, H, x)
     names = ("times", "states", "controls", "cost")
     return view | {
         "laws": {k: dict(zip(names, map(plain, v), strict=True)) for k, v in laws.items()}
@@ -41,24 +42,24 @@ def _has_lqr(H: ControlHamiltonian, x: Tensor) -> bool:
     return not H.takes_time and bool(H.f(0 * x[:1]).norm() <= 1e-9 * H.f(x).norm())
 
 
-def _played(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
-    frame, fits = judge.field.frame, dict[str, Any](learned=judge.field)
+def _played(scorer: Scorer, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
+    frame, fits = scorer.field.frame, dict[str, Any](learned=scorer.field)
     if _has_lqr(H, x) and not frame.rest.any():
         fits["LQR"] = lambda y, t: frame.bare(y, t.new_tensor([frame.end]))
-    players = {name: player(judge.problem, judge.field, fit) for name, fit in fits.items()}
-    shown = judge.problem.T * (1 + judge.problem.is_endless)
-    return {name: played(own, x, _STEPS, shown, _ROUGH) for name, own in players.items()}
+    loops = {name: loop(scorer.problem, scorer.field, fit) for name, fit in fits.items()}
+    shown = scorer.problem.T * (1 + scorer.problem.infinite_horizon)
+    return {name: played(own, x, _STEPS, shown, _ROUGH) for name, own in loops.items()}
 
 
-def _simulated(judge: Judge, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
-    problem, T = judge.problem, judge.problem.T
-    steps = max(_STEPS, _STEPS_PER_WINDOW * len(judge.field.windows))
+def _simulated(scorer: Scorer, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
+    problem, T = scorer.problem, scorer.problem.T
+    steps = max(_STEPS, _STEPS_PER_WINDOW * len(scorer.field.windows))
 
     def following(u: Callable[[Tensor, float], tuple[Tensor, ...]]) -> Law:
         return lambda y, time: H.control(y, u(y, max(T - float(time), 0.0))[1], time)
 
-    laws = {"learned": following(judge.fitted)}
-    if (answer := judge.closed_form) is not None:
+    laws = {"learned": following(scorer.fitted)}
+    if (answer := scorer.closed_form) is not None:
         laws["optimal"] = following(answer)
     elif _has_lqr(H, x) and not H.has_free_controls:
         S = linearised_hessian(problem, H, x)

@@ -9,8 +9,8 @@ import numpy as np
 
 from hjdc.evaluation import control, reach_views, views
 from hjdc.evaluation.check import Check
-from hjdc.evaluation.judge import Judge
 from hjdc.evaluation.nodes import node_table
+from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.scores import Table
 from hjdc.problem.control import ControlHamiltonian
 
@@ -27,17 +27,17 @@ class Evaluation:
 
 def evaluate(check: Check) -> Iterator[Evaluation]:
     """One evaluation, each time with more in it, so that its figures can be drawn meanwhile."""
-    judge, fit = check.judge, check.judge.fit
+    scorer, fit = check.scorer, check.scorer.fit
     metrics: dict[str, Any] = {"integration_error": fit.integration_error} | check.metrics
     metrics |= {"verdict": check.verdict, "lost_particles": fit.lost}
-    tables = {"loss": loss_table(judge), "errors": check.errors}
-    yield (result := Evaluation(metrics, tables, list(judge.solution.info["warnings"])))
+    tables = {"loss": loss_table(scorer), "errors": check.errors}
+    yield (result := Evaluation(metrics, tables, list(scorer.solution.info["warnings"])))
     metrics["energy_drift"], error = None, metrics["gradient_error"] or 0.0
     if fit.cloud is not None:
-        nodes = result.tables["nodes"] = node_table(judge, fit.cloud)
+        nodes = result.tables["nodes"] = node_table(scorer, fit.cloud)
         if "energy_drift" in nodes:
             metrics["energy_drift"] = float(nodes["energy_drift"].max())
-        known = np.array([judge.is_known(t) for t in nodes["t"]])
+        known = np.array([scorer.is_known(t) for t in nodes["t"]])
         own = nodes["held_out_mismatch"][known].sum() / (nodes["mean_momentum"][known].sum() or 1)
         # The fit follows its own particles better than the truth, and the integrator explains it.
         is_limited = error > 1.5 * own and fit.integration_error > error / 2
@@ -48,16 +48,16 @@ def evaluate(check: Check) -> Iterator[Evaluation]:
             f"The integration error ({fit.integration_error:.1e}), not the fit, limits the "
             "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."
         )
-    if isinstance(H := judge.problem.original.hamiltonian, ControlHamiltonian):
-        result.closed_loop = control.closed_loop(judge, H)
+    if isinstance(H := scorer.problem.original.hamiltonian, ControlHamiltonian):
+        result.closed_loop = control.closed_loop(scorer, H)
         metrics |= control.excess_costs(result.closed_loop)
     yield result
 
 
-def loss_table(judge: Judge) -> Table:
+def loss_table(scorer: Scorer) -> Table:
     """Each window's loss, averaged over runs of steps."""
     rows = []
-    for window, losses in enumerate(judge.fit.losses):
+    for window, losses in enumerate(scorer.fit.losses):
         size = max(1, math.ceil(len(losses) / _LOSS_ROWS))
         for start in range(0, len(losses), size):
             part = losses[start : start + size]
@@ -66,15 +66,17 @@ def loss_table(judge: Judge) -> Table:
 
 
 def figure_data(
-    name: str, judge: Judge, evaluation: Evaluation, plane: list[int], times: list[float]
+    name: str, scorer: Scorer, evaluation: Evaluation, plane: list[int], times: list[float]
 ) -> dict[str, Any] | None:
     """What the named figure shows; None if it does not apply, or awaits the evaluation."""
-    common, cloud = {"plane": plane, "caustic_time": judge.solution.caustic_time}, judge.fit.cloud
+    common, cloud = {"plane": plane, "caustic_time": scorer.solution.caustic_time}, scorer.fit.cloud
     if name in views.AT_TIMES:
-        return common | {"panels": views.AT_TIMES[name](judge, plane, times)}
+        return common | {"panels": views.AT_TIMES[name](scorer, plane, times)}
     if name in reach_views.VIEWS:
-        referee = judge.referee
-        return common | reach_views.VIEWS[name](judge, referee, plane, times) if referee else None
+        reference = scorer.reference
+        return (
+            common | reach_views.VIEWS[name](scorer, reference, plane, times) if reference else None
+        )
     if name in ("phase", "orbits"):
         return common | views.paths(cloud, plane) if cloud else None
     if name in ("closed_loop", "cost"):
@@ -83,6 +85,6 @@ def figure_data(
     table = {"loss": "loss", "errors": "errors", "mismatch": "errors"}.get(name, "nodes")
     if table not in evaluation.tables or (name == "mismatch" and cloud is None):
         return None
-    if name == "loss" and not any(map(len, judge.fit.losses)):
+    if name == "loss" and not any(map(len, scorer.fit.losses)):
         return None
     return common | evaluation.tables[table]

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from hjdc.flow.corners import Corners
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.trajectories import Trajectories
+from hjdc.analysis.corners import Corners
+from hjdc.analysis.prepared import Prepared
 from hjdc.model.field import Field
+from hjdc.ode.characteristics import Characteristics
 
 
 @dataclass
 class Particles:
     """The cloud from ρ₀."""
 
-    paths: Trajectories  # those that were trained on
-    held_out: Trajectories
+    paths: Characteristics  # those that were trained on
+    held_out: Characteristics
     crossings: Tensor  # the first caustic of each surveyed particle, or infinity
     linear: bool  # p stays an affine function of x
 

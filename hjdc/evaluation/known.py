@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.flow.envelope import rounded_if_cornered
-from hjdc.flow.prepared import Prepared, venturing
-from hjdc.flow.state import chunks, linearise, spread
-from hjdc.flow.structure import agree
-from hjdc.workers import in_parallel
+from hjdc.analysis.prepared import Prepared, venturing
+from hjdc.analysis.structure import agree
+from hjdc.autodiff.derivatives import linearise
+from hjdc.ode.state import spread
+from hjdc.pointwise.semi_lagrangian import rounded_if_cornered
+from hjdc.workers import chunks, in_parallel
 
 Answer = Callable[[Tensor, float], tuple[Tensor, Tensor]]  # x, t -> u, ∇u
 _MOST_RICCATI_STEPS = 10_000

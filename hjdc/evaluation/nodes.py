@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hjdc import progress
 from hjdc.evaluation.fit import Particles
-from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.scores import Table, as_table
 from hjdc.problem.derived import ENERGY
 
@@ -17,7 +17,7 @@ _MOST_ROWS = 301  # the paper's largest M has so many nodes; of more, only every
 _LEAST_PARTICLES, _MOST_PARTICLES, _POINTS = 128, 512, 2**14  # in a row, and in all rows
 
 
-def node_table(judge: Judge, cloud: Particles) -> Table:
+def node_table(scorer: Scorer, cloud: Particles) -> Table:
     """ε and δ are means over the first training particles, the residual over held-out ones.
 
     The Hoeffding term needs the supremum of the residual. The largest sampled value stands in for
@@ -25,23 +25,23 @@ def node_table(judge: Judge, cloud: Particles) -> Table:
     """
     M, times = cloud.paths.M, cloud.paths.times.tolist()
     nodes = sorted({*range(0, M, math.ceil(M / (_MOST_ROWS - 1))), M})
-    n = judge.fewer(min(max(_POINTS // len(nodes), _LEAST_PARTICLES), _MOST_PARTICLES))
+    n = scorer.fewer(min(max(_POINTS // len(nodes), _LEAST_PARTICLES), _MOST_PARTICLES))
     own, other = cloud.paths.first(n).states, cloud.held_out.first(n).states
     hoeffding = math.sqrt(math.log(2 * M / (1 - CONFIDENCE)) / (2 * cloud.paths.N))
 
     @functools.lru_cache(2)
     def fitted(i: int) -> tuple[Tensor, ...]:
         """∇ψ at both sets of particles."""
-        gradient = judge.fitted(torch.cat([own.x[i], other.x[i]]), times[i])[1]
+        gradient = scorer.fitted(torch.cat([own.x[i], other.x[i]]), times[i])[1]
         return gradient.tensor_split([own.x.shape[1]])
 
     def energy(i: int, p: Tensor) -> Tensor:
         t = torch.full_like(p[:, 0], times[i])
-        return judge.problem.hamiltonian.only((ENERGY,), own.x[i], p, t)[0]
+        return scorer.problem.hamiltonian.only((ENERGY,), own.x[i], p, t)[0]
 
     rows, first_energy = [], energy(0, own.p[0])
     for i in progress.counted("nodes", nodes):
-        residual, e = judge.residual(other.x[i], times[i]), fitted(i)[0] - own.p[i]
+        residual, e = scorer.residual(other.x[i], times[i]), fitted(i)[0] - own.p[i]
         row = {
             "t": times[i],
             "l1_residual": residual.mean(),
@@ -56,7 +56,7 @@ def node_table(judge: Judge, cloud: Particles) -> Table:
         if i < M:
             change = fitted(i + 1)[0] - own.p[i + 1] - e
             row["delta"] = change.norm(dim=-1).mean() / (times[i + 1] - times[i])
-        if judge.problem.form.autonomous:
+        if scorer.problem.form.autonomous:
             size = float(first_energy.abs().mean()) or 1.0
             row["energy_drift"] = (now - first_energy).abs().mean() / size
         rows.append({name: float(value) for name, value in row.items()})

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.evaluation.judge import Judge, plain
-from hjdc.flow.referee import Referee
+from hjdc.evaluation.scorer import Scorer, plain
+from hjdc.pointwise.deviations import RolloutReference
 
 _GRID, _SLICES, _SHOWN = 121, 4, 12
 
 
-def _slice(judge: Judge, plane: list[int]) -> tuple[Tensor, Tensor]:
+def _slice(scorer: Scorer, plane: list[int]) -> tuple[Tensor, Tensor]:
     """A grid (size², d) over the region on the plane, through its middle; and a sample of it."""
-    sample = judge.points(4096, judge.problem.T)
+    sample = scorer.points(4096, scorer.problem.T)
     low, high = sample.quantile(sample.new_tensor([0.001, 0.999]), dim=0)
     steps = torch.linspace(0, 1, _GRID).to(sample)
     grid = ((low + high) / 2).repeat(_GRID**2, 1)
@@ -21,8 +21,8 @@ def _slice(judge: Judge, plane: list[int]) -> tuple[Tensor, Tensor]:
     return grid, sample
 
 
-def _sets(referee: Referee, grid: Tensor, time: float) -> dict[str, Any]:
-    parts = referee.arena.game.sets.parts
+def _sets(reference: RolloutReference, grid: Tensor, time: float) -> dict[str, Any]:
+    parts = reference.simulator.game.sets.parts
     return {part.label: _square(part(grid, grid.new_tensor(time))) for part in parts}
 
 
@@ -31,48 +31,48 @@ def _square(values: Tensor) -> Any:
 
 
 def level_sets(
-    judge: Judge, referee: Referee, plane: list[int], times: list[float]
+    scorer: Scorer, reference: RolloutReference, plane: list[int], times: list[float]
 ) -> dict[str, Any]:
     """ψ at several times, on slices at several values of the first coordinate off the plane."""
-    (grid, sample), T, slices = _slice(judge, plane), judge.problem.T, []
-    off = next((i for i in range(judge.problem.dim) if i not in plane), None)
+    (grid, sample), T, slices = _slice(scorer, plane), scorer.problem.T, []
+    off = next((i for i in range(scorer.problem.dim) if i not in plane), None)
     for share in (1 / 2, 5 / 8, 3 / 4, 7 / 8)[: 1 if off is None else _SLICES]:
         if off is not None:
             grid[:, off] = sample[:, off].min().lerp(sample[:, off].max(), share)
-        values = {t: _square(judge.fitted(grid, t)[0]) for t in sorted(times)}
+        values = {t: _square(scorer.fitted(grid, t)[0]) for t in sorted(times)}
         place = None if off is None else (off, float(grid[0, off]))
-        slices.append({"at": place, "values": values, "sets": _sets(referee, grid, T)})
+        slices.append({"at": place, "values": values, "sets": _sets(reference, grid, T)})
     return {"a": _square(grid[:, plane[0]]), "b": _square(grid[:, plane[1]]), "slices": slices}
 
 
-def plays(judge: Judge, referee: Referee, plane: list[int], times: list[float]) -> dict[str, Any]:
+def plays(
+    scorer: Scorer, reference: RolloutReference, plane: list[int], times: list[float]
+) -> dict[str, Any]:
     """Plays from starts that are near the zero level, on either side of it."""
-    (grid, sample), T, sets = _slice(judge, plane), judge.problem.T, referee.arena.game.sets
-    value, start = judge.fitted(sample, T)[0], sample.new_zeros(())
+    (grid, sample), T, sets = _slice(scorer, plane), scorer.problem.T, reference.simulator.game.sets
+    value, start = scorer.fitted(sample, T)[0], sample.new_zeros(())
     is_plain = sets.clamped(None, sample, start) <= 0  # decided before it begins
-    gap = (sets.sign * value - 0.05 * referee.scale).abs() + is_plain
+    gap = (sets.sign * value - 0.05 * reference.scale).abs() + is_plain
     x = sample[gap.argsort()[: len(sample) // 10 : len(sample) // 10 // _SHOWN + 1]]
     t = torch.full_like(x[:, 0], T)
-    course = referee.worst(x, t, referee.steps(t))
-    flat, own = course.states.flatten(0, 1), grid[: len(sample)].clone()
+    path = reference.worst(x, t, reference.steps(t))
+    flat, own = path.states.flatten(0, 1), grid[: len(sample)].clone()
     own[:, plane] = sample[:, plane]
-    outlines = [_sets(referee, grid, T * k / 4) for k in range(5)]
+    outlines = [_sets(reference, grid, T * k / 4) for k in range(5)]
     shapes = {  # a set that depends on other coordinates too has no shape on the plane
         part.label: [one[part.label] for one in outlines[0 if part.takes_time else -1 :]]
         for part in sets.parts
         if part(own, start).allclose(part(sample, start))
     }
-    levels = {
-        p.label: plain(p(flat, course.times.flatten()).view_as(course.times)) for p in sets.parts
-    }
+    levels = {p.label: plain(p(flat, path.times.flatten()).view_as(path.times)) for p in sets.parts}
     return {
         "a": _square(grid[:, plane[0]]),
         "b": _square(grid[:, plane[1]]),
         "shapes": shapes,
         "levels": levels,
-        "times": plain(course.times[:, 0]),
-        "paths": plain(course.states[..., plane]),
-        "won": plain(sets.sign * referee.arena.outcomes(course)[0] > 0),
+        "times": plain(path.times[:, 0]),
+        "paths": plain(path.states[..., plane]),
+        "won": plain(sets.sign * reference.simulator.outcomes(path)[0] > 0),
     }
 
 

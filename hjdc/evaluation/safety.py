@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from hjdc import progress
-from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.scores import MUCH_UNCHECKED
-from hjdc.flow.certificate import certify
-from hjdc.flow.referee import Referee
+from hjdc.pointwise.certificate import certify
+from hjdc.pointwise.deviations import RolloutReference
 from hjdc.streams import stream
 
 _SIGNS = 4  # times the test points: a share of wrong signs of 0.1% then shows
@@ -22,35 +22,35 @@ _MANY_SIGNS, _LARGE_ERROR, _MUCH_LOST = 0.01, 0.05, 0.1
 
 
 def measure(
-    judge: Judge, referee: Referee, n: int, risk: float, confidence: float
+    scorer: Scorer, reference: RolloutReference, n: int, risk: float, confidence: float
 ) -> dict[str, Any]:
     """At the final time, against plays of the policy from fresh points of the region."""
-    arena, T, sign = referee.arena, judge.problem.T, referee.arena.game.sets.sign
-    x = judge.points(judge.fewer(_SIGNS * n), T)
-    t, value = torch.full_like(x[:, 0], T), judge.fitted(x, T)[0]
+    simulator, T, sign = reference.simulator, scorer.problem.T, reference.simulator.game.sets.sign
+    x = scorer.points(scorer.fewer(_SIGNS * n), T)
+    t, value = torch.full_like(x[:, 0], T), scorer.fitted(x, T)[0]
 
     def outcomes(size: int, finer: int) -> Tensor:
         def play(rows: slice) -> tuple[Tensor]:
-            return (arena.outcomes(referee.play(x[rows], t[rows], finer * steps))[0],)
+            return (simulator.outcomes(reference.play(x[rows], t[rows], finer * steps))[0],)
 
-        return arena.in_pieces(play, size, finer * steps)[0]
+        return simulator.in_pieces(play, size, finer * steps)[0]
 
-    steps = referee.steps(t)
-    outcome, finer = outcomes(len(x), 1), outcomes(judge.fewer(min(n, 256)), 2)
+    steps = reference.steps(t)
+    outcome, finer = outcomes(len(x), 1), outcomes(scorer.fewer(min(n, 256)), 2)
     with progress.stage("certifying"):
-        certificate = certify(referee, risk, confidence, stream(0, "certificate"))
+        certificate = certify(reference, risk, confidence, stream(0, "certificate"))
     near = (value - outcome).abs()[value.abs().argsort()[: len(x) // 5 + 1]].nan_to_num(0, 0, 0)
-    margin = float(near.quantile(_FILTER_QUANTILE)) + _FILTER_SPREAD * referee.scale
+    margin = float(near.quantile(_FILTER_QUANTILE)) + _FILTER_SPREAD * reference.scale
     level = certificate.level if certificate.volume else None  # JSON has no infinity
     is_right = outcome.isfinite() & ((value <= 0) == (outcome <= 0))
     step_error = (finer - outcome[: len(finer)]).abs().nanmean() / finer.abs().nanmean()
     return {
-        "goal": arena.game.sets.goal,
+        "goal": simulator.game.sets.goal,
         "volume": 1 - certificate.whole if sign > 0 else certificate.whole,
         "wrong_signs": float((~is_right).double().mean()),
         "certificate": asdict(certificate) | {"level": level},
         "filter_level": (level or 0.0) + sign * margin,
-        "step": referee.step,
+        "step": reference.step,
         "integration_error": float(step_error.nan_to_num(0, 0, 0)),
     }
 

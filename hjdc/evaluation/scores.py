@@ -11,8 +11,8 @@ from torch import Tensor
 
 from hjdc import progress
 from hjdc.evaluation.fit import Particles
-from hjdc.evaluation.judge import Judge
-from hjdc.flow.refinement import Found
+from hjdc.evaluation.scorer import Scorer
+from hjdc.pointwise.reference import Found
 
 Table = dict[str, np.ndarray]
 Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
@@ -29,37 +29,37 @@ def as_table(rows: list[dict[str, float]]) -> Table:
     return {name: np.array([row.get(name, math.nan) for row in rows]) for name in names}
 
 
-def _headline_times(judge: Judge, n: int) -> list[float]:
-    T, caustic, is_cloud = judge.problem.T, judge.fit.caustic_time, judge.fit.cloud is not None
+def _headline_times(scorer: Scorer, n: int) -> list[float]:
+    T, caustic, is_cloud = scorer.problem.T, scorer.fit.caustic_time, scorer.fit.cloud is not None
     count = min(max(2**17 // n, 4), 64 if is_cloud else _MARCH_TIMES, max(n // 8, 4))
     grid = [(j + _OFFSET) / count * T for j in range(count)]
     if not is_cloud:  # over a long horizon, u changes most in the first instants
         grid += [0.0, grid[0] / 16, grid[0] / 4, T]
     if caustic and sum(0 < t < caustic for t in grid) < 4:
         grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]
-    if (end := judge.blind_from) and not any(_LAST * end <= t < end for t in grid):
+    if (end := scorer.blind_from) and not any(_LAST * end <= t < end for t in grid):
         grid.append(_LAST * end)
     return sorted(set(grid))
 
 
-def _weights(judge: Judge, grid: list[float]) -> dict[float, float]:
+def _weights(scorer: Scorer, grid: list[float]) -> dict[float, float]:
     """The share of [0, T] that each time stands for. None stands for both sides of a caustic."""
-    T, end = judge.problem.T, judge.blind_from
+    T, end = scorer.problem.T, scorer.blind_from
     inner = [end if end and a < end <= b else (a + b) / 2 for a, b in pairwise(grid)]
     return dict(zip(grid, np.diff([0, *inner, T]) / T, strict=True))
 
 
-def errors_in_time(judge: Judge, n: int, extra_times: list[float], with_residual: bool) -> Table:
+def errors_in_time(scorer: Scorer, n: int, extra_times: list[float], with_residual: bool) -> Table:
     """A row per time. `weight` is the share of [0, T] that it stands for in the headline."""
-    grid, cloud = _headline_times(judge, n), judge.fit.cloud
-    n, weights = judge.fewer(n), _weights(judge, grid)
+    grid, cloud = _headline_times(scorer, n), scorer.fit.cloud
+    n, weights = scorer.fewer(n), _weights(scorer, grid)
     times, rows = sorted({*grid, *extra_times}), []
-    samples = _on_particles(judge, cloud, n, times) if cloud else _on_points(judge, n, times)
+    samples = _on_particles(scorer, cloud, n, times) if cloud else _on_points(scorer, n, times)
     with progress.stage("scoring", len(times)) as scored:
         for t, x, row in samples:
             if with_residual:
                 row["residual"] = float(
-                    judge.residual(x[: judge.fewer(_RESIDUAL_POINTS)], t).nanmean()
+                    scorer.residual(x[: scorer.fewer(_RESIDUAL_POINTS)], t).nanmean()
                 )
             row |= {"t": t, "headline": t in weights, "weight": weights.get(t, 0.0)}
             rows.append({"share_scored": 0.0, "share_beaten": 0.0} | row)
@@ -68,24 +68,24 @@ def errors_in_time(judge: Judge, n: int, extra_times: list[float], with_residual
     return first | as_table(rows)
 
 
-def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) -> Iterator[Scored]:
-    states = judge.particles(n, times)
+def _on_particles(scorer: Scorer, cloud: Particles, n: int, times: list[float]) -> Iterator[Scored]:
+    states = scorer.particles(n, times)
     is_followed, n = states.finite(), states.x.shape[1]
     # Particles are exact, but one from where rho0 has none may have less action.
-    early = sum(t < (judge.fit.caustic_time or math.inf) for t in times) * (
-        judge.fit.caustic_time != 0
+    early = sum(t < (scorer.fit.caustic_time or math.inf) for t in times) * (
+        scorer.fit.caustic_time != 0
     )
-    picks = torch.arange(count := judge.fewer(_CHALLENGED) if early else 0)
+    picks = torch.arange(count := scorer.fewer(_CHALLENGED) if early else 0)
     when, which = picks * early // max(count, 1), picks % n
     when, which = (index[is_followed[when, which].cpu()] for index in (when, which))
     picked, sure = states.take((when, which)), is_followed[when, which]
     own = Found(picked.action, picked.p, sure, sure)
-    is_beaten = judge.challenge(picked.x, picked.x.new_tensor(times)[when], own)[1].cpu()
+    is_beaten = scorer.challenge(picked.x, picked.x.new_tensor(times)[when], own)[1].cpu()
     for i, t in enumerate(times):
         x, p, action = states.take((i, is_followed[i]))
-        known = judge.closed_form(x, t) if judge.closed_form else (action, p)
-        fitted = judge.fitted(x, t)
-        row = _errors(fitted, *known, torch.full_like(action, 1 / n)) if judge.is_known(t) else {}
+        known = scorer.closed_form(x, t) if scorer.closed_form else (action, p)
+        fitted = scorer.fitted(x, t)
+        row = _errors(fitted, *known, torch.full_like(action, 1 / n)) if scorer.is_known(t) else {}
         gap = (fitted[1] - p).norm(dim=-1)
         row["momentum_mismatch"] = _ratio(gap.mean(), p.norm(dim=-1).mean())
         row["mean_square_mismatch"] = float(gap.square().mean())
@@ -94,22 +94,22 @@ def _on_particles(judge: Judge, cloud: Particles, n: int, times: list[float]) ->
         yield t, x, row
 
 
-def _on_points(judge: Judge, n: int, times: list[float]) -> Iterator[Scored]:
+def _on_points(scorer: Scorer, n: int, times: list[float]) -> Iterator[Scored]:
     pools, points, weights = {}, {}, {}
-    share = 32 if judge.by_plays else 20  # the truth at a point then takes several plays
-    final = times[0] if judge.problem.is_endless else times[-1]
+    share = 32 if scorer.by_plays else 20  # the truth at a point then takes several plays
+    final = times[0] if scorer.problem.infinite_horizon else times[-1]
     for t in times:
-        size = max(8, n // (1 if judge.closed_form else 4 if t == final else share))
-        if judge.closed_form or not judge.field.may_have_kinks(judge.solution.kind):
-            pools[t] = points[t] = judge.points(size, t)
+        size = max(8, n // (1 if scorer.closed_form else 4 if t == final else share))
+        if scorer.closed_form or not scorer.field.may_have_kinks(scorer.solution.kind):
+            pools[t] = points[t] = scorer.points(size, t)
             weights[t] = torch.ones_like(points[t][:, 0])
         else:
-            pools[t] = judge.points(_POOL * size, t)
-            rows, weights[t] = _telling(judge.residual(pools[t], t), size)
+            pools[t] = scorer.points(_POOL * size, t)
+            rows, weights[t] = _telling(scorer.residual(pools[t], t), size)
             points[t] = pools[t][rows]
-    for t, (value, gradient, beaten) in judge.truths(points, challenges=True).items():
+    for t, (value, gradient, beaten) in scorer.truths(points, challenges=True).items():
         shares = weights[t] / weights[t].sum()
-        row = _errors(judge.fitted(points[t], t), value, gradient, shares)
+        row = _errors(scorer.fitted(points[t], t), value, gradient, shares)
         yield t, pools[t], row | {"share_beaten": float(shares[beaten].sum())}
 
 
@@ -165,13 +165,13 @@ def pooled(table: Table, name: str, rows: np.ndarray) -> float | None:
     return _ratio(np.average(errors, weights=weights), np.average(sizes, weights=weights))
 
 
-def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, Any]:
+def headline(scorer: Scorer, table: Table, extra_times: list[float]) -> dict[str, Any]:
     t, rows, weight = table["t"], table["headline"].astype(bool), table["weight"]
     scored = rows & np.isfinite(table["gradient_error"])
-    is_cloud, caustic = judge.fit.cloud is not None, judge.fit.caustic_time
+    is_cloud, caustic = scorer.fit.cloud is not None, scorer.fit.caustic_time
     source = "fresh characteristics" if is_cloud else "shooting from g"
-    source = "optimised paths" if judge.field.is_played else source
-    source = "plays in which either side may take a detour" if judge.referee else source
+    source = "optimised paths" if scorer.field.is_played else source
+    source = "plays in which either side may take a detour" if scorer.reference else source
     # A beaten particle is still scored against its own characteristic, which proves nothing.
     checked = table["share_scored"] * (1 - is_cloud * table["share_beaten"])
     metrics: dict[str, Any] = {
@@ -181,12 +181,12 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
         "beaten": float(weight @ table["share_beaten"]),
         "caustic_time": caustic,
         "scored_times": [float(t[scored].min()), float(t[scored].max())] if scored.any() else None,
-        "scored_against": "a closed form" if judge.closed_form else source,
+        "scored_against": "a closed form" if scorer.closed_form else source,
     }
-    if judge.referee:
+    if scorer.reference:
         lacking = np.nan_to_num(table.get("share_without_gradient", 0 * weight))
         metrics["gradient_unchecked"] = metrics["unchecked"] + float(weight @ lacking)
-    if judge.problem.is_endless:
+    if scorer.problem.infinite_horizon:
         metrics["stationary"] = True
     if "residual" in table:
         metrics["residual"] = float(np.nanmean(table["residual"][scored if scored.any() else rows]))
@@ -195,7 +195,9 @@ def headline(judge: Judge, table: Table, extra_times: list[float]) -> dict[str, 
     if is_cloud and caustic is not None:
         metrics["share_past_caustic"] = float(table["share_past_caustic"][-1])
     if not is_cloud:
-        final = t[0] if judge.problem.is_endless else t[-1]  # where all points are in the region
+        final = (
+            t[0] if scorer.problem.infinite_horizon else t[-1]
+        )  # where all points are in the region
         metrics |= {f"final_{k}_error": pooled(table, k, t == final) for k in ("gradient", "value")}
         metrics["share_scored"] = (
             float(table["share_scored"][scored].mean()) if scored.any() else 0.0

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from hjdc.evaluation.fit import Particles
-from hjdc.evaluation.judge import Judge, plain
-from hjdc.flow.reference import flow
-from hjdc.flow.state import State, launch
+from hjdc.evaluation.scorer import Scorer, plain
+from hjdc.ode.adaptive import flow
+from hjdc.ode.state import State, launch
 
 View = dict[str, Any]
 Views = dict[float, View]
@@ -33,20 +33,20 @@ def _plane_grid(cloud: Tensor, plane: list[int], size: int, margin: float) -> Te
 
 
 def _on_plane(
-    size: int, margin: float, judge: Judge, plane: list[int], times: list[float]
+    size: int, margin: float, scorer: Scorer, plane: list[int], times: list[float]
 ) -> Views:
-    clouds = {t: judge.points(_PARTICLES, t) for t in times}
+    clouds = {t: scorer.points(_PARTICLES, t) for t in times}
     points = {t: _plane_grid(cloud, plane, size, margin) for t, cloud in clouds.items()}
     views = {}
-    for t, (value, gradient, _) in judge.truths(points).items():
-        x, (fit, slope) = points[t], judge.fitted(points[t], t)
+    for t, (value, gradient, _) in scorer.truths(points).items():
+        x, (fit, slope) = points[t], scorer.fitted(points[t], t)
         fields = {
             "a": x[:, plane[0]],
             "b": x[:, plane[1]],
             "fit": fit,
             "exact": value,
             "error": (slope - gradient).norm(dim=-1),
-            "residual": judge.residual(x, t),
+            "residual": scorer.residual(x, t),
         }
         grids = {name: plain(field).reshape(size, size) for name, field in fields.items()}
         views[t] = grids | {"particles": plain(clouds[t][:400, plane])}
@@ -63,27 +63,27 @@ def _apart(points: Tensor) -> list[int]:
     return rows
 
 
-def field(judge: Judge, plane: list[int], times: list[float]) -> Views:
+def field(scorer: Scorer, plane: list[int], times: list[float]) -> Views:
     """∇ψ at the particles' own positions, beside their momenta."""
-    if judge.fit.cloud is not None:
-        clouds = {t: judge.shown(_PARTICLES, t) for t in times}
+    if scorer.fit.cloud is not None:
+        clouds = {t: scorer.shown(_PARTICLES, t) for t in times}
         pairs = {t: cloud.take(_apart(cloud.x[:, plane]))[:2] for t, cloud in clouds.items()}
     else:
-        points = {t: judge.points(_PARTICLES, t) for t in times}
+        points = {t: scorer.points(_PARTICLES, t) for t in times}
         points = {t: x[_apart(x[:, plane])] for t, x in points.items()}
-        pairs = {t: (points[t], truth[1]) for t, truth in judge.truths(points).items()}
+        pairs = {t: (points[t], truth[1]) for t, truth in scorer.truths(points).items()}
     views = {}
     for t, (x, p) in pairs.items():
-        arrays = {"x": x, "momentum": p, "fit": judge.fitted(x, t)[1]}
+        arrays = {"x": x, "momentum": p, "fit": scorer.fitted(x, t)[1]}
         views[t] = {name: plain(array[:, plane]) for name, array in arrays.items()}
     return views
 
 
-def error_map(judge: Judge, plane: list[int], times: list[float]) -> Views:
+def error_map(scorer: Scorer, plane: list[int], times: list[float]) -> Views:
     """|∇ψ − ∇u| at fresh points from where the answer is wanted; NaN where u is not known."""
-    points, views = {t: judge.points(_PARTICLES, t)[:_MAPPED] for t in times}, {}
-    for t, (_, gradient, _) in judge.truths(points).items():
-        error = (judge.fitted(points[t], t)[1] - gradient).norm(dim=-1)
+    points, views = {t: scorer.points(_PARTICLES, t)[:_MAPPED] for t in times}, {}
+    for t, (_, gradient, _) in scorer.truths(points).items():
+        error = (scorer.fitted(points[t], t)[1] - gradient).norm(dim=-1)
         views[t] = {"x": plain(points[t][:, plane]), "error": plain(error)}
     return views
 
@@ -108,21 +108,21 @@ def _line(points: Tensor, tail: float, margin: float, n: int) -> Tensor:
     return centre + (z - centre @ eta)[:, None] * eta
 
 
-def diagonal(judge: Judge, plane: list[int], times: list[float]) -> Views:
+def diagonal(scorer: Scorer, plane: list[int], times: list[float]) -> Views:
     """The cut along η through the cloud's mean."""
-    clouds = {t: judge.points(_DENSITY_PARTICLES, t) for t in times}
+    clouds = {t: scorer.points(_DENSITY_PARTICLES, t) for t in times}
     lines = {t: _line(cloud, 0.005, 0.0, 400) for t, cloud in clouds.items()}
-    feet = _line(judge.points(_DENSITY_PARTICLES, 0.0), 0.0, 0.4, 4001)
-    H, fan, views = judge.problem.hamiltonian, launch(judge.problem, feet), {}
-    truths, now = judge.truths(lines), 0.0
+    feet = _line(scorer.points(_DENSITY_PARTICLES, 0.0), 0.0, 0.4, 4001)
+    H, fan, views = scorer.problem.hamiltonian, launch(scorer.problem, feet), {}
+    truths, now = scorer.truths(lines), 0.0
     for t in sorted(lines):
-        fan, now = flow(H, fan, now, t, 1e-7, judge.patience.steps), t
-        views[t] = _cut(judge, t, lines[t], truths[t], clouds[t], feet, fan)
+        fan, now = flow(H, fan, now, t, 1e-7, scorer.patience.steps), t
+        views[t] = _cut(scorer, t, lines[t], truths[t], clouds[t], feet, fan)
     return {t: views[t] for t in times}
 
 
 def _cut(
-    judge: Judge,
+    scorer: Scorer,
     t: float,
     x: Tensor,
     truth: tuple[Tensor, ...],
@@ -131,8 +131,8 @@ def _cut(
     fan: State,
 ) -> View:
     """At the points x, beside the `fan` of particles that started at `feet`."""
-    problem, eta = judge.problem, torch.full_like(x[0], judge.problem.dim**-0.5)
-    z, (value, gradient) = x @ eta, judge.fitted(x, t)
+    problem, eta = scorer.problem, torch.full_like(x[0], scorer.problem.dim**-0.5)
+    z, (value, gradient) = x @ eta, scorer.fitted(x, t)
     view = {
         "z": z,
         "cloud": cloud @ eta,
@@ -152,7 +152,7 @@ def _cut(
         sheets = (fan.p @ eta).where(density > 0, math.nan)
         view |= {"paths": paths, "sheets": sheets, "actions": fan.action + 0 * sheets}
         view["weighted"] = weighted_momentum(z, paths, fan.p @ eta, density)
-    return {name: plain(array) for name, array in view.items()} | {"kind": judge.solution.kind}
+    return {name: plain(array) for name, array in view.items()} | {"kind": scorer.solution.kind}
 
 
 def paths(cloud: Particles, plane: list[int]) -> View:
@@ -163,7 +163,7 @@ def paths(cloud: Particles, plane: list[int]) -> View:
 
 
 # Each takes all its times at once, since shooting for several costs hardly more than for one.
-AT_TIMES: dict[str, Callable[[Judge, list[int], list[float]], Views]] = {
+AT_TIMES: dict[str, Callable[[Scorer, list[int], list[float]], Views]] = {
     "field": field,
     "error_map": error_map,
     "diagonal": diagonal,

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.training import Training
-from hjdc.flow.state import State, chunks
 from hjdc.model.circles import tangential
-from hjdc.model.local import LocalNetwork
+from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.window import Frame, Window
+from hjdc.ode.state import State
 from hjdc.streams import stream
-from hjdc.workers import in_parallel
+from hjdc.workers import chunks, in_parallel
 
 BLOCK = 100  # steps whose random indices are drawn, and sent to the device, at once
 _GROUPS = 32  # slices in a batch: enough to mix the times, few enough to gather their maps

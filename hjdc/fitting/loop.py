@@ -17,7 +17,7 @@ from hjdc.fitting.losses import Regression, mismatch
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
-from hjdc.model.network import Network
+from hjdc.model.networks.dense import Network
 from hjdc.workers import in_parallel, thread_count
 
 _CHECK_EVERY = 5 * BLOCK  # steps: a check costs as much as tens of them

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hjdc.fitting.data import Batch, TrainingSet
 from hjdc.model.circles import tangential
-from hjdc.model.network import Network, Pass
+from hjdc.model.networks.dense import Network, Pass
 
 Loss = Callable[[Tensor, TrainingSet, Batch], tuple[Tensor, Tensor]]
 

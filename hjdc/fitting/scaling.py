@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.data import Slice
-from hjdc.flow.state import State, chunks, spread
-from hjdc.flow.trajectories import Trajectories
 from hjdc.model.circles import Circles, tangential
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.window import Frame
-from hjdc.workers import in_parallel
+from hjdc.ode.characteristics import Characteristics
+from hjdc.ode.state import State, spread
+from hjdc.workers import chunks, in_parallel
 
 _SAMPLE = 16384  # particles behind a frame: its sampling noise is then far below the remainder
 _UNIT_POINTS, _UNIT_SLICES = 4096, 16  # behind the units, which need be right only roughly
@@ -43,7 +43,7 @@ def moments(state: State, width: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def following_frame(
-    paths: Trajectories,
+    paths: Characteristics,
     start: float,
     end: float,
     quadratic: bool,

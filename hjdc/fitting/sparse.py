@@ -7,13 +7,13 @@ from torch import Tensor
 
 from hjdc.fitting.data import Slice, quadratic_part
 from hjdc.fitting.scaling import Units
-from hjdc.flow.state import chunks, join, spread
 from hjdc.model.circles import tangential
 from hjdc.model.field import Field
-from hjdc.model.local import LocalArchitecture
+from hjdc.model.networks.local import LocalArchitecture
 from hjdc.model.piecewise import Banded, Diagonal, Piecewise
 from hjdc.model.window import Frame, Window
-from hjdc.workers import in_parallel
+from hjdc.ode.state import join, spread
+from hjdc.workers import chunks, in_parallel
 
 _DEGREE = 5  # in time
 _STRETCH = 0.35  # of the inputs: a term that starts smooth and stays so is better in the tails

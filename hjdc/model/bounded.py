@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hjdc.model.field import Field
-from hjdc.model.local import as_terms
+from hjdc.model.networks.local import as_terms
 from hjdc.problem.game import Sets
 from hjdc.problem.hamiltonian import Hamiltonian
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from hjdc.flow.state import State
+from hjdc.ode.state import State
 
 
 @dataclass

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hjdc.flow.state import chunks
 from hjdc.model.window import Frame, Window
 from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.workers import chunks
 
 _NUMBERS = 2**17  # in a layer of the network at once
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from hjdc import progress
 from hjdc.errors import InputError
-from hjdc.flow.certificate import Certificate, certify
-from hjdc.flow.referee import Referee
 from hjdc.model.bounded import BoundedField
 from hjdc.model.solution import Rollout, Solution, by_time
 from hjdc.modes import own_modes
+from hjdc.pointwise.certificate import Certificate, certify
+from hjdc.pointwise.deviations import RolloutReference
 from hjdc.problem.game import Game
 from hjdc.problem.spec import sets_to_spec
 from hjdc.reading.formula import count, number
@@ -52,10 +52,10 @@ class ReachSolution(Solution):
         assert isinstance(game, Game)
         return game
 
-    def _referee(self) -> Referee:
-        referee = self._truth("a play").refiner
-        assert isinstance(referee, Referee)
-        return referee
+    def _reference(self) -> RolloutReference:
+        reference = self._truth("a play").reference
+        assert isinstance(reference, RolloutReference)
+        return reference
 
     @own_modes()
     def _inputs(self, x: Any, time: Any, columns: slice) -> Any:
@@ -103,11 +103,11 @@ class ReachSolution(Solution):
         if disturbance is not None and not size:
             raise InputError("disturbance: this problem has none. Give it D and its limits.")
         with torch.no_grad(), sharing_cores():
-            referee = self._referee()
+            reference = self._reference()
             shown = (
-                referee.steps(t.new_tensor([self.T])) if steps is None else count(steps, "steps")
+                reference.steps(t.new_tensor([self.T])) if steps is None else count(steps, "steps")
             )
-            between = math.ceil(self.T / shown / referee.step - 1e-9)
+            between = math.ceil(self.T / shown / reference.step - 1e-9)
 
             def meddler(i: int, states: Tensor, inputs: Tensor) -> Tensor:
                 given = disturbance
@@ -117,12 +117,14 @@ class ReachSolution(Solution):
                 return torch.cat([inputs[:, : game.controls], own], 1)
 
             if disturbance is None:
-                course = referee.worst(points, t, shown * between)
+                path = reference.worst(points, t, shown * between)
             else:
-                course = referee.arena.play(self._field, points, t, 0.0, shown * between, meddler)
-            cost = referee.arena.outcomes(course)[0]
-        inputs = torch.cat([course.inputs[::between], course.inputs[-1:]])
-        paths = (course.states[::between], *inputs.split([game.controls, size], -1))
+                path = reference.simulator.play(
+                    self._field, points, t, 0.0, shown * between, meddler
+                )
+            cost = reference.simulator.outcomes(path)[0]
+        inputs = torch.cat([path.inputs[::between], path.inputs[-1:]])
+        paths = (path.states[::between], *inputs.split([game.controls, size], -1))
         states, controls, disturbances = (by_time(path, x, export) for path in paths)
         times = export(torch.linspace(0, self.T, shown + 1, dtype=t.dtype)[None]).reshape(-1)
         return Play(times, states, controls, export(cost), disturbances)
@@ -136,7 +138,7 @@ class ReachSolution(Solution):
         """
         asked = number(risk, "risk"), number(confidence, "confidence")
         with torch.no_grad(), sharing_cores(), progress.showing(), progress.stage("certifying"):
-            return certify(self._referee(), *asked, stream(count(seed, "seed", 0), "certificate"))
+            return certify(self._reference(), *asked, stream(count(seed, "seed", 0), "certificate"))
 
 
 def _per_point(values: Any, name: str, points: Tensor, size: int) -> Tensor:

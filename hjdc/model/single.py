@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjdc.autodiff.replay import Replay
 from hjdc.model.field import Field
-from hjdc.model.local import LocalNetwork
-from hjdc.model.network import Network
+from hjdc.model.networks.dense import Network
+from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.piecewise import Banded, Piecewise
 from hjdc.model.window import Window
 from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.derived import Replay
 
 Array = np.ndarray
 

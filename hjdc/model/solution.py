@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjdc.analysis.prepared import Prepared
 from hjdc.errors import InputError
-from hjdc.flow import closed_loop
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.refinement import Refiner
 from hjdc.model import arguments, storage
 from hjdc.model.field import Field
 from hjdc.model.single import Single, law_at_a_point
-from hjdc.model.truth import Truth, player
+from hjdc.model.truth import Truth, loop
 from hjdc.modes import own_modes
+from hjdc.pointwise.closed_loop import played
+from hjdc.pointwise.rollout import simulate
+from hjdc.pointwise.shooting import ShootingReference
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import problem_to_spec
@@ -114,9 +115,9 @@ class Solution:
         if self.info.get("has_gaps") and self.problem and (rows := ~is_far).any():
             # In many dimensions, a gap is narrower than the distance between two particles.
             with torch.no_grad(), sharing_cores():
-                refiner, times = self._truth("extrapolates").refiner, times.expand(len(points))
-                assert isinstance(refiner, Refiner)
-                is_far[rows] = refiner.is_in_gap(points[rows], times[rows])
+                reference, times = self._truth("extrapolates").reference, times.expand(len(points))
+                assert isinstance(reference, ShootingReference)
+                is_far[rows] = reference.is_in_gap(points[rows], times[rows])
         return export(is_far)
 
     @own_modes()
@@ -150,14 +151,18 @@ class Solution:
 
     def control(self, x: Any, time: Any = None) -> Any:
         """A control problem's feedback law (n, m) at physical `time`, which is T − t."""
-        H, end, is_endless = self._control_hamiltonian(), self._field.frame.end, math.inf == self.T
+        H, end, infinite_horizon = (
+            self._control_hamiltonian(),
+            self._field.frame.end,
+            math.inf == self.T,
+        )
         if one := arguments.one_point(x, time, self.dim, self.T):
             point, now, export = one
-            p = self._single(point, end if is_endless else end - now)[1]
+            p = self._single(point, end if infinite_horizon else end - now)[1]
             return export(law_at_a_point(H)(point, p, now))
         with own_modes():
             points, times, export = self._arguments(x, time)
-            gradient = self._field.gradient(points, times if is_endless else end - times)
+            gradient = self._field.gradient(points, times if infinite_horizon else end - times)
             return export(H.control(points, gradient, times))
 
     @own_modes()
@@ -176,10 +181,10 @@ class Solution:
 
         if self._field.is_played:
             with torch.no_grad(), sharing_cores():
-                own = player(self._truth("rollout").problem, self._field)
-                paths = closed_loop.played(own, points.detach(), steps, duration)
+                own = loop(self._truth("rollout").problem, self._field)
+                paths = played(own, points.detach(), steps, duration)
         else:
-            paths = closed_loop.simulate(H.rates, g, law, points, self.T, steps)
+            paths = simulate(H.rates, g, law, points, self.T, steps)
         times, states, controls, cost = paths
         states, controls = (by_time(path, x, export) for path in (states, controls))
         return Rollout(export(times[None]).reshape(-1), states, controls, export(cost))

@@ -18,8 +18,8 @@ from torch import Tensor
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
 from hjdc.model.circles import Circles
-from hjdc.model.local import LocalNetwork
-from hjdc.model.network import Network
+from hjdc.model.networks.dense import Network
+from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.piecewise import Banded, Diagonal, Piecewise
 from hjdc.model.support import Support
 from hjdc.model.window import Frame, Window

@@ -6,25 +6,26 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.flow.arena import Arena
-from hjdc.flow.correction import Fitted
-from hjdc.flow.improvement import Optimiser
-from hjdc.flow.player import Player
-from hjdc.flow.prepared import Prepared, venturing
-from hjdc.flow.referee import Referee
-from hjdc.flow.refinement import Found, Refiner
-from hjdc.flow.state import chunks
+from hjdc.analysis.prepared import Prepared, venturing
 from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
+from hjdc.ode.state import Fitted
+from hjdc.pointwise.closed_loop import ClosedLoop
+from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.optimisation import OptimisationReference
+from hjdc.pointwise.reference import Found
+from hjdc.pointwise.rollout import Simulator
+from hjdc.pointwise.shooting import ShootingReference
+from hjdc.workers import chunks
 
 _USUAL_ERROR = 1e-4  # of a fit that has not been checked
 _POINTS = 2**14  # at once, to bound the memory
 
 
-def player(problem: Prepared, field: Field, fit: Fitted | None = None) -> Player:
+def loop(problem: Prepared, field: Field, fit: Fitted | None = None) -> ClosedLoop:
     """For a field that was made by playing. `fit` is played in its place."""
     frame = field.frame
-    return Player(
+    return ClosedLoop(
         problem.softened.looked_at_for(frame.end), fit or field, frame.rest, frame.onset or 0.0
     )
 
@@ -44,15 +45,19 @@ class Truth:
         self.has_kinks = has_kinks = self.field.may_have_kinks(self.kind)
         accuracy = 0.2 * (self.fit_error or _USUAL_ERROR)
         accuracy = min(max(accuracy, 1e-9), 2e-5 if has_kinks else 5e-4)
-        self.refiner: Refiner | Optimiser | Referee
+        self.reference: ShootingReference | OptimisationReference | RolloutReference
         if isinstance(self.field, BoundedField):
-            self.refiner = Referee(Arena(self.problem), self.field, self.field.step)
+            self.reference = RolloutReference(Simulator(self.problem), self.field, self.field.step)
         elif self.field.is_played:
             precise = self.field.in_float64()
-            self.refiner = Optimiser(player(self.problem, self.field), precise, accuracy)
+            self.reference = OptimisationReference(
+                loop(self.problem, self.field), precise, accuracy
+            )
         else:
             precise, is_local = self.field.in_float64(), self.field.terms > 1
-            self.refiner = Refiner(self.problem, self.field, precise, accuracy, has_kinks, is_local)
+            self.reference = ShootingReference(
+                self.problem, self.field, precise, accuracy, has_kinks, is_local
+            )
 
     def is_single_valued(self, t: Tensor) -> Tensor:
         """A linear flow is so again after its focus."""
@@ -73,9 +78,9 @@ class Truth:
         found, beaten = Found(*map(torch.clone, own)), torch.zeros_like(own.known)
         is_open = self.kind == "viscosity" or self.caustic_time is None
         rows = among & (t > 0) & (t < (math.inf if is_open else self.caustic_time or 0))
-        if self.refiner.can_search and rows.any():
+        if self.reference.can_search and rows.any():
             with venturing("no better path could be sought"):
-                best, beaten[rows] = self.refiner.least(
+                best, beaten[rows] = self.reference.least(
                     x[rows], t[rows], own.take(rows), tolerance, at_kinks
                 )
                 for mine, theirs in zip(found, best, strict=True):
@@ -90,7 +95,7 @@ class Truth:
             return Found(t, x, t > 0, t > 0)
         parts = []
         for rows in chunks(len(x), 1, _POINTS):
-            found = self.refiner.nearest(x[rows], t[rows], tolerance, [v[rows] for v in fitted])
+            found = self.reference.nearest(x[rows], t[rows], tolerance, [v[rows] for v in fitted])
             if self.searches:
                 found = self.challenge(x[rows], t[rows], found, tolerance, self.has_kinks)[0]
             parts.append(found)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hjdc.model.circles import Circles
-from hjdc.model.network import Network
+from hjdc.model.networks.dense import Network
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.support import Support
 

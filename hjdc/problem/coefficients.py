@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjdc.autodiff.promotion import promoting
 from hjdc.errors import InputError
-from hjdc.problem.promotion import promoting
 from hjdc.reading.formula import Formula, constant
 from hjdc.reading.names import misplaced
 

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjdc.autodiff.derivatives import differentiate
 from hjdc.errors import InputError
 from hjdc.problem.coefficients import Channel, Coefficient
-from hjdc.problem.hamiltonian import Hamiltonian, differentiate
+from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.reading.formula import constant, number
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjdc.autodiff.derivatives import differentiate
 from hjdc.errors import InputError, suggest
 from hjdc.problem.coefficients import Channel, Coefficient
-from hjdc.problem.hamiltonian import Hamiltonian, differentiate
+from hjdc.problem.hamiltonian import Hamiltonian
 
 GOALS = ("avoid", "reach")
 REQUIRED = ("f", "B", "limits", "target")

@@ -4,27 +4,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from hjdc.autodiff.derivatives import differentiate
+from hjdc.autodiff.promotion import promoting
 from hjdc.errors import InputError
-from hjdc.modes import ordinary, own_modes
-from hjdc.problem.promotion import promoting
 from hjdc.reading.formula import Formula
 from hjdc.reading.names import unsupported
 
 _TIME = ("t", "time")
-
-
-def differentiate(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
-    """A pointwise scalar function and its gradient in each input, all without a graph."""
-    with own_modes(), torch.enable_grad():
-        leaves = [ordinary(tensor).detach().requires_grad_() for tensor in inputs]
-        value = function(*leaves)
-        if not value.requires_grad:  # a constant, such as g = 0
-            return value, *(torch.zeros_like(tensor) for tensor in inputs)
-        gradients = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
-    return value.detach(), *gradients
 
 
 class Hamiltonian:

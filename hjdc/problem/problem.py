@@ -8,14 +8,15 @@ from typing import Any, Never
 import torch
 from torch import Tensor
 
+from hjdc.autodiff.derivatives import differentiate
+from hjdc.autodiff.promotion import promoting
 from hjdc.errors import InputError
 from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
 from hjdc.problem.game import Game
-from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, differentiate, takes_time
+from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
 from hjdc.problem.periods import read_periods, require_periodic
-from hjdc.problem.promotion import promoting
 from hjdc.reading.formula import Formula, number
 from hjdc.reading.names import SECOND_ORDER, is_infinity, replace_files, second_order
 from hjdc.reading.tables import read_matrix

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjdc.autodiff.scalars import ARITHMETIC, Unsupported, terms_of
+from hjdc.autodiff.tracing import Untraceable, reproduces, trace
 from hjdc.errors import InputError
 from hjdc.problem.coefficients import Coefficient
-from hjdc.problem.scalars import ARITHMETIC, Unsupported, terms_of
-from hjdc.problem.tracing import Untraceable, reproduces, trace
 from hjdc.reading.formula import Formula
 from hjdc.reading.operations import FUNCTIONS
 

@@ -7,12 +7,13 @@ from collections.abc import Callable
 
 import torch
 
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.state import State
-from hjdc.model import compiled
+from hjdc.analysis.prepared import Prepared
+from hjdc.model.networks import compiled
+from hjdc.ode.state import State
 from hjdc.progress import duration
 from hjdc.solving import tuning
-from hjdc.solving.plan import CloudPlan, GamePlan, MarchPlan, Plan, PlayPlan
+from hjdc.solving.methods.cloud.plan import CloudPlan
+from hjdc.solving.plan import GamePlan, MarchPlan, Plan, PlayPlan
 from hjdc.solving.sizing import step_cost
 from hjdc.workers import thread_count
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.flow.graph import Graph, find_graph, leaks
-from hjdc.flow.integrators import RK4
-from hjdc.flow.prepared import Prepared
-from hjdc.flow.state import State, launch, momentum_scale, spread
+from hjdc.analysis.couplings import Graph, find_graph, leaks
+from hjdc.analysis.prepared import Prepared
 from hjdc.model.circles import Circles
 from hjdc.model.window import Frame
+from hjdc.ode.integrators import RK4
+from hjdc.ode.state import State, launch, momentum_scale, spread
 from hjdc.solving import tuning
 from hjdc.solving.settings import Settings
 

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 
 from hjdc.fitting.training import Training
-from hjdc.flow.integrators import Integrator, named
-from hjdc.model.local import LocalArchitecture
-from hjdc.model.network import Architecture, Network
+from hjdc.model.networks.dense import Architecture, Network
+from hjdc.model.networks.local import LocalArchitecture
+from hjdc.ode.integrators import Integrator, named
+from hjdc.solving.settings import Settings
 from hjdc.streams import stream
 
 
@@ -86,22 +87,6 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class CloudPlan(Plan):
-    """The paper's method: one cloud from ρ₀, stored at M + 1 nodes, serves all windows."""
-
-    M: int
-    substeps: int
-    integration_error: float = field(repr=False)
-    sobol: bool
-    loss: str
-    together: bool
-
-    def chosen(self) -> dict[str, Any]:
-        integrator = {"kind": self.scheme, "substeps": self.substeps}
-        return super().chosen() | {"integrator": integrator}
-
-
-@dataclass(frozen=True)
 class MarchPlan(Plan):
     """Window after window, each with N points of its own whose paths start on the last."""
 
@@ -137,3 +122,19 @@ class GamePlan(Plan):
     @property
     def step(self) -> float:
         return self.edges[1] / self.steps
+
+
+def as_asked(settings: Settings) -> dict[str, Any]:
+    return {
+        "solution": settings.solution,
+        "seed": settings.seed,
+        "device": settings.torch_device(),
+        "dtype": settings.torch_dtype(),
+        "omega": settings.integrator.omega,
+        "quadratic": settings.network.quadratic,
+        "scaling": settings.network.scaling,
+    }
+
+
+def scheme_for(settings: Settings, automatic: str) -> str:
+    return automatic if settings.integrator.kind == "auto" else settings.integrator.kind

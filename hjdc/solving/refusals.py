@@ -5,9 +5,9 @@ import math
 import torch
 
 from hjdc import machine
+from hjdc.analysis.prepared import Prepared
 from hjdc.errors import InputError
-from hjdc.flow.integrators import INTEGRATORS
-from hjdc.flow.prepared import Prepared
+from hjdc.ode.integrators import INTEGRATORS
 from hjdc.problem.game import Game
 from hjdc.problem.problem import Problem
 from hjdc.solving import tuning

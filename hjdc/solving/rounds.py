@@ -14,19 +14,19 @@ from hjdc.fitting.loop import Stage, held_out_error, train
 from hjdc.fitting.losses import SquaresOrDistance
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.sparse import refitted
-from hjdc.model.local import LocalArchitecture, LocalNetwork
-from hjdc.model.network import Network
+from hjdc.model.networks.dense import Network
+from hjdc.model.networks.local import LocalArchitecture, LocalNetwork
 from hjdc.model.piecewise import Banded
+from hjdc.ranks import Ranks
 from hjdc.solving import tuning
+from hjdc.solving.method import Group, Method, Part
 from hjdc.solving.plan import Plan
-from hjdc.solving.ranks import Ranks
-from hjdc.solving.source import Group, Part, Source
 from hjdc.streams import stream
 
 log = logging.getLogger(__name__)
 
 
-def fit_all(source: Source, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
+def fit_all(source: Method, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
     """Each rank trains its share of every group, and all end with every result."""
     trainer, miss = _Trainer(plan, monitor, ranks), 0.0
     with progress.stage("steps", source.steps) as monitor.steps:

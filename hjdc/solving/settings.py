@@ -7,11 +7,11 @@ import torch
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from hjdc import presets
+from hjdc.devices import chosen_device
 from hjdc.errors import InputError, suggest
-from hjdc.flow.integrators import INTEGRATORS
-from hjdc.model.activations import ACTIVATIONS
+from hjdc.model.networks.activations import ACTIVATIONS
+from hjdc.ode.integrators import INTEGRATORS
 from hjdc.reading.formula import count, number
-from hjdc.solving.devices import chosen_device
 
 
 def _one_of(*options: str) -> AfterValidator:

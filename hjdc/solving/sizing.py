@@ -4,8 +4,8 @@ import math
 from dataclasses import asdict
 
 from hjdc.fitting.training import Training
-from hjdc.model.local import LocalArchitecture
-from hjdc.model.network import Architecture
+from hjdc.model.networks.dense import Architecture
+from hjdc.model.networks.local import LocalArchitecture
 from hjdc.solving import tuning
 from hjdc.solving.locality import DENSE, Locality
 from hjdc.solving.plan import Rounds

@@ -7,25 +7,26 @@ from typing import Any
 import torch
 
 from hjdc import presets
+from hjdc.analysis.prepared import Prepared
 from hjdc.errors import InputError, SolveError
 from hjdc.evaluation.check import Check, Scoring, check
-from hjdc.evaluation.judge import Judge
+from hjdc.evaluation.scorer import Scorer
 from hjdc.fitting.monitor import Monitor
-from hjdc.flow.prepared import Prepared
 from hjdc.model.loading import solution_of
 from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
 from hjdc.problem.problem import Problem
 from hjdc.progress import showing, stage
+from hjdc.ranks import ALONE, Ranks
 from hjdc.solving import tuning
 from hjdc.solving.choice import planned, wants_least_cost
 from hjdc.solving.forecast import announce
-from hjdc.solving.plan import CloudPlan, Plan
-from hjdc.solving.ranks import ALONE, Ranks
+from hjdc.solving.method import Crossing, Method
+from hjdc.solving.methods.cloud.plan import CloudPlan
+from hjdc.solving.plan import Plan
 from hjdc.solving.refusals import checked, require_memory
 from hjdc.solving.rounds import fit_all
 from hjdc.solving.settings import Settings, settings_from_keywords
-from hjdc.solving.source import Crossing, Source
 from hjdc.solving.tolerance import Attempt, further_work, settings_for
 from hjdc.workers import sharing_cores
 
@@ -48,7 +49,7 @@ def solve(
         raise InputError(f"problem: needs an hjdc.Problem, but got {type(problem).__name__}.")
     asked = settings_from_keywords(recipe, settings | {"seed": seed})
     with showing(progress), sharing_cores(), stage("solving"):
-        solution = run(checked(problem, asked), asked, Monitor()).judge.solution
+        solution = run(checked(problem, asked), asked, Monitor()).scorer.solution
     log.info(solution.info["verdict"])
     for warning in solution.info["warnings"]:
         log.warning(warning)
@@ -91,39 +92,39 @@ def run(
             raise SolveError("the settings fix every size, so no work can be added")
         plans.append(plan.fingerprint)
         monitor.begin(plan.fingerprint, is_portable, is_alone)
-        judge = _solved(problem, settings, plan, source, monitor, ranks)
+        scorer = _solved(problem, settings, plan, source, monitor, ranks)
         if work == 1:
-            keep(judge.solution)
+            keep(scorer.solution)
         with stage("checking"), monitor.checking():
-            result = check(judge, scoring or _usual_scoring(asked))
+            result = check(scorer, scoring or _usual_scoring(asked))
         if gives_way and plan.solution == "mean" and ranks.gather(result.metrics["beaten"])[0]:
             raise Crossing("Paths from elsewhere beat some characteristics")
-        judge.solution.info |= {
+        scorer.solution.info |= {
             k: v for k, v in result.metrics.items() if k in _CHECKED + _OF_GAMES
         }
-        judge.solution.info["verdict"] = result.verdict
-        judge.solution.info["warnings"] += result.warnings
+        scorer.solution.info["verdict"] = result.verdict
+        scorer.solution.info["warnings"] += result.warnings
         # All ranks must decide alike, however they round.
         return result, ranks.gather(result.error)[0] if tolerance else result.error
 
     best, least = attempt(1.0)
     attempts = [Attempt(1.0, least)]
     while tolerance and least > tolerance:
-        keep(best.judge.solution)
+        keep(best.scorer.solution)
         try:
             if isinstance(work := further_work(asked, attempts), str):
                 raise SolveError(work)
             log.info("The error is %.1e. Starting anew with %.3g times the work.", least, work)
             result, error = attempt(work)
         except (InputError, SolveError) as reason:
-            best.judge.solution.info["warnings"].append(
+            best.scorer.solution.info["warnings"].append(
                 f"tolerance={tolerance:g} was not reached. The gradient error is {least:.1e}, and "
                 f"the solve stopped there: {str(reason).rstrip('.')}."
             )
             break
         attempts.append(Attempt(work, error))
         best, least = (result, error) if error < least else (best, least)
-    keep(best.judge.solution)
+    keep(best.scorer.solution)
     return best
 
 
@@ -137,10 +138,10 @@ def _solved(
     problem: Prepared,
     settings: Settings,
     plan: Plan,
-    source: Source,
+    source: Method,
     monitor: Monitor,
     ranks: Ranks,
-) -> Judge:
+) -> Scorer:
     used = presets.merge(settings.model_dump(), plan.chosen())
     require_memory(Settings.parse(used), problem.dim, not isinstance(plan, CloudPlan))
     if not ranks.rank:
@@ -155,7 +156,7 @@ def _solved(
         "warnings": list(fit.warnings),
     }
     solution = solution_of(fit.field, problem.original, plan.solution, fit.caustic_time, info)
-    return Judge(solution, fit)
+    return Scorer(solution, fit)
 
 
 def _is_portable(settings: Settings) -> bool:

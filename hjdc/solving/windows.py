@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from hjdc.fitting.data import Slice
-from hjdc.fitting.handover import continued_network, rescaled, standing_frame
 from hjdc.fitting.scaling import Units, choose_units
 from hjdc.fitting.sparse import local_frame, local_units, refitted
+from hjdc.fitting.warm_start import continued_network, rescaled, standing_frame
 from hjdc.model.circles import Circles
-from hjdc.model.local import LocalArchitecture
+from hjdc.model.networks.local import LocalArchitecture
 from hjdc.model.window import Frame, Window
 from hjdc.solving.plan import Plan
 

@@ -1,0 +1,146 @@
+"""A problem made ready for many evaluations: its derivatives are derived, and its form is known.
+
+A user's function may read values that change between two calls of hjdc, so each call prepares anew,
+or asks `is_current`.
+"""
+
+import copy
+import functools
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from hjdc.analysis.structure import agree, probe_points, structure, switches, time_breaks
+from hjdc.autodiff.replay import Replay
+from hjdc.ode.adaptive import flow
+from hjdc.ode.state import launch
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.derived import Derived
+from hjdc.problem.hamiltonian import Mirrored
+from hjdc.problem.problem import Problem
+
+log = logging.getLogger(__name__)
+SOFTENING = 2e-3  # of the usual running cost, at a limit: less makes the loop stiffer for little
+
+
+@contextmanager
+def venturing(purpose: str) -> Iterator[None]:
+    """For work that calls H or g far outside the wanted set, where they are free to refuse."""
+    try:
+        yield
+    except Exception as error:
+        log.debug("Failed.", exc_info=True)
+        log.warning("H or g failed far from the wanted points (%r), so %s.", error, purpose)
+
+
+class Prepared(Problem):
+    """`original` as the solver uses it. `probe` holds x, p and t from all over phase space.
+
+    If the problem `infinite_horizon`, T is only a time over which its paths are looked at.
+    """
+
+    hamiltonian: Derived
+
+    def __init__(self, original: Problem, device: torch.device | str = "cpu") -> None:
+        self.original, self.device = original, torch.device(device)
+        self.probe = x, p, t = probe_points(original, device)
+        H = Derived(original.hamiltonian, x, p, t)
+        self.infinite_horizon = math.inf == original.T
+        T = 1.0 if self.infinite_horizon else original.T
+        super().__init__(H, original.g, original.rho0, T, region=original.region)
+        self.periodic, self.discount = original.periodic, original.discount
+        breaks = time_breaks(H, self.T, x, p) if H.may_use_time else None
+        H.breaks = breaks or []
+        self.form = structure(H, x, p, t, is_autonomous=breaks is None)
+        self._initial = Replay("g", original.initial, x)
+        self.is_traced = H.is_traced and self._initial.tape is not None
+        self._seen = self._samples()
+
+    def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._initial((0, 1), x)
+        return value.clone(), gradient.clone()
+
+    @functools.cached_property
+    def switches(self) -> bool:
+        """Whether paths turn corners. No integrator then has its order, and some paths chatter."""
+        return switches(self.hamiltonian, *self.probe)
+
+    @functools.cached_property
+    def matters(self) -> Tensor:
+        """The coordinates (d,) on which H or g depends. On the others u does not either."""
+        x, p, t = self.probe
+        slopes = torch.cat([self.hamiltonian.derivatives(x, p, t)[1], self.initial(x)[1]])
+        return slopes.any(0)
+
+    @functools.cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the derivatives of H and g are affine, on and well beyond the probe."""
+        x, p, t = self.probe
+        reach = torch.logspace(0, 2, len(x)).to(x)[:, None]
+
+        def slopes(share: float) -> Tensor:
+            y, q = (v + share * reach * (v.roll(1, 0) - v) for v in (x, p))
+            return torch.stack([*self.hamiltonian.derivatives(y, q, t)[1:], self.initial(y)[1]])
+
+        with venturing("the problem is not taken for a quadratic one"):
+            middle, mean = slopes(0.5), (slopes(0.0) + slopes(1.0)) / 2
+            return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
+        return False
+
+    def is_current(self) -> bool:
+        """Whether H and g still give what they gave when they were prepared."""
+        now = self._samples()
+        return all(
+            a.allclose(b, 0, 0, equal_nan=True) for a, b in zip(now, self._seen, strict=True)
+        )
+
+    def _samples(self) -> tuple[Tensor, Tensor]:
+        (x, p, t), original = self.probe, self.original
+        return original.hamiltonian(x, p, t).detach(), original.g(x).detach()
+
+    def on_its_density(self) -> "Prepared":
+        """With ρ₀ as the region."""
+        twin = copy.copy(self)
+        twin.rho0, twin.region = None, self.density
+        return twin
+
+    @functools.cached_property
+    def softened(self) -> "Prepared":
+        """With a small price on each free control, whose law then has a slope, not a jump."""
+        H, x = self.original.hamiltonian, self.density.draw(512, seed=0).to(self.device)
+        if not (isinstance(H, ControlHamiltonian) and H.has_free_controls):
+            return self
+        running = H.q(x, self.probe[2])
+        usual = float((running - running.min()).mean() + self.g(x).std() / self.T) or 1.0
+        twin = copy.copy(self.original)
+        twin.hamiltonian = H.priced(SOFTENING * usual)
+        return Prepared(twin, self.device)
+
+    def looked_at_for(self, span: float) -> "Prepared":
+        twin = copy.copy(self)
+        twin.T = span if self.infinite_horizon else self.T
+        return twin
+
+    def mirrored(self) -> "Prepared":
+        """The problem that −u solves."""
+        H, g = Mirrored(self.original.hamiltonian), lambda x: -self.g(x)
+        problem = Problem(H, g, self.rho0, self.T, region=self.region, periodic=self.periodic)
+        return Prepared(problem, self.device)
+
+
+def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False) -> Tensor:
+    """A point for each time: from the region, or else from where ρ₀'s particles sweep."""
+    x = problem.density.draw(len(t), seed, sobol=not held_out, held_out=held_out).to(t.device)
+    if problem.region is not None:
+        return x
+    moves = (flow(problem.hamiltonian, launch(problem, x), 0.0, t, 1e-3).x - x).nan_to_num(0, 0, 0)
+    # Half of them blend their move with another's, to reach the fans that particles leave empty.
+    order, others = t.argsort(stable=True), torch.empty_like(moves)
+    others[order] = moves[order.roll(1)]
+    generator = torch.Generator().manual_seed(seed + 1)
+    blend = (2 * torch.rand(len(t), 1, generator=generator, dtype=x.dtype) - 1).clamp(min=0)
+    return x + moves.lerp(others, blend.to(x.device))

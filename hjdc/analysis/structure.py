@@ -1,0 +1,127 @@
+"""What samples show of a Hamiltonian's form."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.ode.state import momentum_scale, spread
+from hjdc.problem.derived import ENERGY, Derived
+from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem.problem import Problem
+from hjdc.workers import chunks
+
+# H is scanned at this many times and points, or in many dimensions at fewer times.
+_SCAN_TIMES, _SCAN_POINTS, _SCAN_NUMBERS = 2**15, 6, 2**22
+_HALVINGS = 24  # a smooth change is then a ten-millionth of its size
+_UNSEEN_SHARE = 1e-3  # of H's whole change in time: more than this must not hide between samples
+
+
+@dataclass(frozen=True)
+class Structure:
+    separable: bool  # H = K(p, t) + V(x, t)
+    autonomous: bool  # H does not depend on t
+    homogeneous: bool  # H does not depend on x
+    convex: bool  # in p
+    concave: bool
+
+
+def agree(a: Tensor, b: Tensor, tolerance: float = 1e-9) -> bool:
+    """Equal up to rounding, wherever both are finite."""
+    finite = a.isfinite() & b.isfinite()
+    a, b = a.where(finite, 0), b.where(finite, 0)
+    return bool(((a - b).abs() <= tolerance * (a.abs() + b.abs() + a.abs().mean())).all())
+
+
+def probe_points(problem: Problem, device: torch.device | str = "cpu") -> tuple[Tensor, ...]:
+    """x, p and t, spread over about the part of phase space that characteristics will visit."""
+    generator = torch.Generator().manual_seed(0)
+    x = problem.density.draw(512, seed=0).to(device)
+    T = problem.T if math.inf > problem.T else 1.0
+    t = T * torch.rand(len(x), generator=generator, dtype=x.dtype).to(device)
+    p, width = problem.initial(x)[1], spread(x)
+    _, H_x, H_p = (v.nan_to_num(0, 0, 0) for v in problem.hamiltonian.derivatives(x, p, t))
+    # Over a long horizon the initial rates say little: go no further than the cloud is wide.
+    crossing = float(1 / ((H_p / width).square().mean(-1).sqrt().mean() + 1e-300))
+    reach = momentum_scale(width, p.abs() + min(T, crossing) * H_x.abs())
+    noise = torch.randn(2, *x.shape, generator=generator, dtype=x.dtype).to(device)
+    return x + 0.5 * width * noise[0], p + 0.5 * reach * noise[1], t
+
+
+def steepest_change(
+    gradient: Callable[[Tensor], Tensor], a: Tensor, b: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Halve segments towards the larger change of a gradient: only a jump survives.
+
+    Returns the place, and the gradient on its two sides.
+    """
+    direction, at_a, at_b = b - a, gradient(a), gradient(b)
+    for _ in range(_HALVINGS):
+        middle = (a + b) / 2
+        between = gradient(middle)
+        first, second = ((q * direction).sum(-1).abs() for q in (between - at_a, at_b - between))
+        left = (first > second)[:, None]
+        a, at_a = a.where(left, middle), at_a.where(left, between)
+        b, at_b = middle.where(left, b), between.where(left, at_b)
+    return a, at_a, at_b
+
+
+def switches(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor) -> bool:
+    """Whether ∂H/∂p jumps across a surface in p, as under a bang-bang control."""
+    x, p, t = x[:64], p[:64], t[:64]
+    _, before, after = steepest_change(lambda q: H.derivatives(x, q, t)[2], p, -p.roll(1, 0))
+    jump, size = ((v * (p + p.roll(1, 0))).sum(-1).abs() for v in (after - before, before))
+    return bool((jump > 1e-3 * size.nanmean()).any())
+
+
+def structure(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor, is_autonomous: bool) -> Structure:
+    """From the probe's points. `is_autonomous` is what a scan of time found, at a few of them."""
+    other_p = p.roll(1, 0)
+    energy, H_x, H_p = H.derivatives(x, p, t)
+    _, other_H_x, other_H_p = H.derivatives(x, other_p, t)
+    # H is convex in p exactly when ∂H/∂p is monotone; nearby pairs show small dents.
+    near_H_p = H.derivatives(x, p.lerp(other_p, 0.05), t)[2]
+    bend = ((torch.stack([other_H_p, near_H_p]) - H_p) * (other_p - p)).sum(-1).nan_to_num()
+    slack = 1e-9 * (H_p.norm(dim=-1) * (other_p - p).norm(dim=-1)).nan_to_num() + 1e-300
+    return Structure(
+        separable=agree(H_x, other_H_x) and agree(H_p, H.derivatives(x.roll(1, 0), p, t)[2]),
+        autonomous=is_autonomous and agree(energy, H.derivatives(x, p, t.roll(1))[0]),
+        homogeneous=not H_x.nan_to_num().any(),
+        convex=bool((bend >= -slack).all()),
+        concave=bool((bend <= slack).all()),
+    )
+
+
+def time_breaks(H: Derived, T: float, x: Tensor, p: Tensor) -> list[float] | None:
+    """Times that cut [0, T] into pieces on which nine samples show all that H does in t.
+
+    Any integrator, adaptive or not, steps over a pulse that none of its samples meets. None if H
+    does not change with t at all.
+    """
+    d, n = x.shape[1], _SCAN_POINTS
+    size = min(max(2 ** int(math.log2(_SCAN_NUMBERS / (n * d))), 1024), _SCAN_TIMES)
+    times = torch.linspace(0, T, size + 1, dtype=x.dtype, device=x.device)
+
+    def energies(t: Tensor) -> Tensor:
+        shape = (n, len(t), d)
+        at = (x[:n, None].expand(shape), p[:n, None].expand(shape), t.expand(shape[:2]))
+        return H.only((ENERGY,), *at)[0].nan_to_num(0, 0, 0)
+
+    values = torch.cat([energies(times[part]) for part in chunks(size + 1, n * d)], 1)
+    change = values.amax(1) - values.amin(1)
+    varies = change > 1e-9 * values.abs().amax(1)
+    if not varies.any():
+        return None
+    values, breaks, span = values[varies] / change[varies, None], set[int](), size
+    is_open = torch.ones(1, dtype=torch.bool, device=x.device)
+    while span > 8 and is_open.any():
+        pieces = values.unfold(1, span + 1, span)
+        powers = torch.linalg.vander(torch.linspace(-1, 1, span + 1).to(x), N=9)
+        weights = torch.linalg.solve(powers[:: span // 8].T, powers.T)
+        miss = (pieces[..., :: span // 8] @ weights - pieces).abs().amax((0, 2))
+        is_open &= miss > _UNSEEN_SHARE
+        breaks.update((is_open.nonzero()[:, 0] * span + span // 2).tolist())
+        is_open, span = is_open.repeat_interleave(2), span // 2
+    return times[sorted(breaks)].tolist()

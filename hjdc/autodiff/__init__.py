@@ -1,0 +1,1 @@
+"""Users' functions: tracing them, their derivatives, and compiling them to C."""

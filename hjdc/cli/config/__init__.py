@@ -1,0 +1,1 @@
+"""From the command line and problem files to a checked config."""

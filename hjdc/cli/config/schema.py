@@ -1,0 +1,112 @@
+"""A run's whole config, checked before any work."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from hjdc import presets
+from hjdc.analysis.prepared import Prepared
+from hjdc.cli.config.parameters import unused_parameters
+from hjdc.errors import InputError, suggest
+from hjdc.evaluation.check import Scoring
+from hjdc.pointwise.certificate import LEAST_RISK
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.game import Game
+from hjdc.problem.problem import Problem
+from hjdc.problem.spec import PROBLEM_KEYS, problem_from_spec
+from hjdc.report.names import NAMES, NEED_A_PLANE
+from hjdc.solving.refusals import checked
+from hjdc.solving.settings import Count, Natural, Real, Section, Settings
+from hjdc.workers import sharing_cores
+
+_MAX_TEST_NUMBERS = 2**25
+
+
+class EvaluateSettings(Section):
+    particles: Count
+    times: list[Real]
+    # Older configs lack these.
+    risk: Annotated[Real, Field(ge=LEAST_RISK, lt=1)] = Scoring.risk
+    confidence: Annotated[Real, Field(gt=0, lt=1)] = Scoring.confidence
+
+
+class FigureSettings(Section):
+    plane: tuple[Natural, Natural]
+    times: list[Real]
+    show: list[str] | None
+
+
+class Outputs(Section):
+    name: Any
+    description: Any
+    recipe: str
+    threads: Annotated[Count, Field(le=4096)] | None
+    evaluate: EvaluateSettings
+    figures: FigureSettings
+    paper: dict[str, Any]
+
+
+@dataclass
+class Job:
+    problem: Prepared
+    settings: Settings
+    outputs: Outputs
+    notes: list[str]  # on what was asked for and has no effect
+
+
+def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
+    """`slot` picks the GPU when the device is automatic and there are several."""
+    if "refused" in config:
+        raise InputError(config["refused"])
+    solver = {key: value for key, value in config.items() if key in Settings.model_fields}
+    others = {k: v for k, v in config.items() if k not in solver and k not in PROBLEM_KEYS}
+    settings, outputs = Settings.parse(solver), Outputs.parse(others)
+    problem = problem_from_spec(config, folder)
+    settings = settings.placed(slot)
+    notes = [f"{key}: {reason}" for key, reason in unused_parameters(config).items()]
+    if isinstance(problem.hamiltonian, Game) and config["g"] != presets.option("g", "zero"):
+        notes.append("g: has no effect on a reach problem, whose target takes its place.")
+    if outputs.evaluate.particles * problem.dim > _MAX_TEST_NUMBERS:
+        most = _MAX_TEST_NUMBERS // problem.dim
+        raise InputError(f"evaluate.particles: would not fit in memory. Try at most {most}.")
+    outputs = _fitted_to(problem, outputs, notes)
+    with sharing_cores():
+        return Job(checked(problem, settings), settings, outputs, notes)
+
+
+def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
+    """Planes and times give way, with a note, since an example's need not suit another dim or T."""
+    show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
+    if show is None:
+        is_control = isinstance(problem.hamiltonian, ControlHamiltonian)
+        show = ["loss", "errors", "error_map", "field", "mismatch"]
+        show += ["closed_loop", "cost"] * is_control
+        if isinstance(problem.hamiltonian, Game):
+            show = ["level_sets", "plays", "errors", "loss"]
+    for name in show:
+        if name not in NAMES:
+            raise InputError(f"figures.show: '{name}' is not a figure. {suggest(name, NAMES)}")
+    if problem.dim == 1:
+        show = list(dict.fromkeys("diagonal" if name in NEED_A_PLANE else name for name in show))
+    if max(plane) >= problem.dim or plane[0] == plane[1]:
+        asked, plane = list(plane), (0, min(1, problem.dim - 1))
+        if asked != [0, 1]:
+            notes.append(
+                f"figures.plane: {asked} is not two different coordinates from 0 to "
+                f"{problem.dim - 1}, so the figures show {list(plane)}."
+            )
+
+    def within(times: list[float], key: str) -> list[float]:
+        if outside := [f"{t:g}" for t in times if not 0 <= t <= problem.T]:
+            notes.append(f"{key}: left out {', '.join(outside)}, outside [0, {problem.T:g}].")
+        return [t for t in times if 0 <= t <= problem.T]
+
+    times = within(times, "figures.times")
+    scored = within(outputs.evaluate.times, "evaluate.times")
+    changes = {
+        "figures": FigureSettings(plane=plane, times=times, show=show),
+        "evaluate": outputs.evaluate.model_copy(update={"times": scored}),
+    }
+    return outputs.model_copy(update=changes)

@@ -1,1 +1,0 @@
-"""Particles: integrators, trajectories with their action, caustics and shooting."""

@@ -1,0 +1,94 @@
+"""Torch functions as ONNX graphs, and the stages that follow ψ in a model: bounds and controls."""
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjdc.autodiff.tracing import trace
+from hjdc.errors import SolveError
+from hjdc.model.bounded import BoundedField
+from hjdc.model.field import Field
+from hjdc.model.solution import Solution
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.game import Game
+
+_OUTPUTS = ["value", "gradient"]
+
+
+class _Stage(torch.nn.Module):
+    """A function of x, t, and the value and the gradient that the model has so far."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor, t: Tensor, value: Tensor, gradient: Tensor) -> Any:
+        return tuple(self.function(x, t, value, gradient))
+
+
+def laws_of(solution: Solution) -> tuple[list[str], Callable[..., Sequence[Tensor]]] | None:
+    """The names of the problem's inputs, and the function of a `_Stage` that gives them."""
+    H, T = solution.problem and solution.problem.hamiltonian, solution.T
+    if isinstance(H, ControlHamiltonian):
+        return ["control"], lambda x, t, _, p: [
+            H.control(x, p, t.new_tensor(T) - t if H.takes_time else None)
+        ]
+    if isinstance(H, Game):
+        sizes, names = [channel.size for channel in H.channels], ["control", "disturbance"]
+        return names[: len(sizes)], lambda x, t, _, p: H.inputs(x, p, t.new_tensor(T) - t).split(
+            sizes, -1
+        )
+    return None
+
+
+def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
+    """The first axis of each tensor may have any length, but not that of one in a list."""
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    n = torch.export.Dim.DYNAMIC
+    shapes = tuple([None] * len(v) if isinstance(v, list) else {0: n} for v in arguments)
+    with warnings.catch_warnings(action="ignore"):
+        # The optimiser's folding rounds constants to single precision.
+        program = torch.onnx.export(
+            module.eval(), arguments, dynamic_shapes=shapes, optimize=False, verbose=False, **names
+        )
+    assert program is not None
+    return program.model_proto
+
+
+def followed_by(
+    model: Any, function: Callable[..., Any], names: list[str], examples: Sequence[Tensor]
+) -> Any:
+    """With the outputs of a `_Stage`, which take the place of those of the same names."""
+    import onnx
+
+    inputs = ["x", "t", *(f"bare_{name}" if name in names else name for name in _OUTPUTS)]
+    if "value" in names:
+        model.graph.node[-1].output[:] = inputs[2:]
+        del model.graph.output[:]
+    arguments = tuple(v[:3].clone() for v in examples)
+    graph = exported(_Stage(function), arguments, input_names=inputs, output_names=names).graph
+    graph = onnx.compose.add_prefix_graph(
+        graph, names[0], rename_inputs=False, rename_outputs=False
+    )
+    for output in graph.output:
+        output.type.tensor_type.shape.dim[0].dim_param = "n"
+    for part in ("node", "initializer", "output"):
+        getattr(model.graph, part).extend(getattr(graph, part))
+    return model
+
+
+def bounded(model: Any, field: BoundedField, x: Tensor, t: Tensor) -> Any:
+    """Autograd cannot be exported, but a record of what it does can."""
+    x, t = (v[torch.arange(64) % len(v)] for v in (x, t))
+    examples = (x, t, *Field(field.windows)(x, t))
+    try:
+        program = trace(field.sets.around, *examples).program()
+        return followed_by(model, program, _OUTPUTS, examples)
+    except Exception as error:
+        raise SolveError(
+            f"The target or the obstacle could not be exported: {error!s:.200}"
+        ) from error

@@ -1,0 +1,1 @@
+"""The networks, dense and local, in torch and in C."""

@@ -1,0 +1,1 @@
+"""Integrators: of characteristics, of stiff closed loops and of the Riccati equation."""

@@ -1,0 +1,183 @@
+"""The paper's source of points: one cloud of particles from ρ₀, which serves every window."""
+
+import functools
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.analysis.prepared import Prepared
+from hjdc.evaluation.fit import Fit, Particles
+from hjdc.fitting.data import Slice
+from hjdc.fitting.losses import Regression, SquaresOrDistance, bregman
+from hjdc.fitting.scaling import choose_units, following_frame
+from hjdc.model.circles import Circles
+from hjdc.model.field import Field
+from hjdc.model.piecewise import Piecewise
+from hjdc.model.support import Support
+from hjdc.model.window import Window
+from hjdc.ode.characteristics import Characteristics, integrate, without_lost
+from hjdc.ode.state import launch
+from hjdc.problem.densities import Gaussian
+from hjdc.solving import tuning
+from hjdc.solving.method import Group, Part
+from hjdc.solving.methods.cloud.plan import CloudPlan
+from hjdc.solving.methods.cloud.survey import Survey
+from hjdc.solving.windows import local_window
+from hjdc.streams import stream
+
+
+class Cloud:
+    def __init__(self, problem: Prepared, plan: CloudPlan, survey: Survey) -> None:
+        self.problem, self.plan, self.survey = problem, plan, survey
+        self.steps = plan.windows * plan.training.iterations
+        self._frame_tolerance, self._level_tolerance = (
+            tuning.EXACT_FRAME if plan.is_exact else tuning.FITTED_FRAME
+        )
+        # Windows that train together ask for the same draw, one after the other.
+        self._fresh = functools.lru_cache(1)(lambda draw: self._moved(self._starts(draw))[0])
+        self._parts: list[Part] = []
+        self._circles = Circles.of(problem.periodic)
+
+    def _starts(self, draw: int) -> Tensor:
+        plan, density, seed = (
+            self.plan,
+            self.problem.density,
+            stream(self.plan.seed, "particles", draw),
+        )
+        x = density.draw(plan.N, seed, plan.sobol)
+        if plan.is_local and isinstance(density, Gaussian) and self.survey.caustic_time is None:
+            shares = torch.rand(plan.N, 1, generator=torch.Generator().manual_seed(seed)).double()
+            return x + tuning.TAILS * shares * (x - density.mean)
+        return x
+
+    def _moved(self, *starts: Tensor) -> list[Characteristics]:
+        """In one integration, since few particles cost as much as some hundreds."""
+        plan, H, T = self.plan, self.problem.hamiltonian, self.problem.T
+        start = launch(self.problem, torch.cat(starts).to(plan.device))
+        states = integrate(H, start, T, plan.M, plan.integrator, plan.substeps)
+        bounds = pairwise(torch.tensor([0, *map(len, starts)]).cumsum(0).tolist())
+        return [without_lost(H, states.take((slice(None), slice(*rows))), T) for rows in bounds]
+
+    def _slices(self, paths: Characteristics, nodes: range) -> list[Slice]:
+        times = paths.times
+        return [(times[i : i + 1], self._circles.lift_state(paths.states.take(i))) for i in nodes]
+
+    def groups(self) -> Iterator[Group]:
+        n = int(self.plan.N * tuning.HELD_OUT_SHARE)
+        n = min(max(n, tuning.LEAST_HELD_OUT), tuning.MOST_HELD_OUT)
+        n = tuning.EXACT_HELD_OUT if self.plan.is_exact else n
+        n = max(n * tuning.USUAL_TERMS // max(self.plan.network.terms, tuning.USUAL_TERMS), 16)
+        others = self.problem.density.draw(n, stream(self.plan.seed, "held out"), held_out=True)
+        self.paths, self.held_out = self._moved(self._starts(0), others)
+        self._parts = [self._part(k) for k in progress.counted("frames", range(self.plan.windows))]
+        yield Group(self._parts, self.plan.training, self._objective, self.plan.together)
+
+    def _objective(self, parts: list[Part]) -> Regression:
+        if self.plan.loss == "bregman":
+            return Regression(bregman(self.problem.hamiltonian.derivatives))
+        use_distance = [part.is_smooth and self.plan.loss == "auto" for part in parts]
+        return Regression(SquaresOrDistance(torch.tensor(use_distance, device=self.plan.device)))
+
+    def _nodes(self, k: int) -> range:
+        plan = self.plan
+        a, b = (round(t / self.problem.T * plan.M) for t in plan.edges[k : k + 2])
+        if plan.training.batch_of != "points":  # Algorithm 1: nodes 1 to M, each once
+            return range(max(a, 1), b + (b == plan.M)) or range(a, b)
+        return range(a, b + 1)
+
+    def _part(self, k: int) -> Part:
+        plan, paths, nodes, d = self.plan, self.paths, self._nodes(k), self.problem.dim
+        (start, end), caustic = plan.edges[k : k + 2], self.survey.caustic_time
+        is_smooth = caustic is None or end <= caustic * (1 + 1e-6)
+        # ∇²u is unbounded at a caustic, so near it the goal is out of reach.
+        has_goal = caustic is None or (
+            is_smooth and (start + end) / 2 < tuning.SAFE_SHARE * caustic
+        )
+        if plan.is_local:
+            window, units = local_window(plan, self._slices(paths, nodes), k)
+        else:
+            frame = following_frame(
+                paths,
+                start,
+                end,
+                plan.quadratic,
+                plan.scaling,
+                self._frame_tolerance,
+                self._circles,
+            )
+            floor = tuning.SMOOTH_FLOOR if is_smooth else tuning.FOLDED_FLOOR / max(d - 1, 1) ** 0.5
+            balance = is_smooth and plan.loss == "auto"
+            units = choose_units(frame, self._slices(paths, nodes), plan.scaling, balance, floor)
+            network = plan.new_network(len(units.weights), k)
+            window = Window(frame, network, units.scale, units.stretch)
+        return Part(
+            name=k,
+            window=window,
+            units=units,
+            points=lambda draw: self._slices(self._fresh(draw) if draw else paths, nodes),
+            held_out=self._slices(self.held_out, nodes[:: 1 + len(nodes) // tuning.HELD_OUT_NODES]),
+            is_smooth=is_smooth,
+            has_goal=has_goal,
+        )
+
+    def finish(self) -> Fit:
+        windows, survey = [part.window for part in self._parts], self.survey
+        for k in progress.counted("values", range(len(windows))):
+            self._fix_level(windows[k], self._nodes(k))
+            self._record_support(windows[k])
+        return Fit(
+            problem=self.problem,
+            field=Field(windows),
+            losses=[part.losses for part in self._parts],
+            M=self.plan.M,
+            caustic_time=survey.caustic_time,
+            integration_error=self.plan.integration_error,
+            lost=self.paths.lost,
+            corners=survey.corners,
+            directions=survey.directions,
+            cloud=Particles(self.paths, self.held_out, survey.crossings, survey.linear),
+        )
+
+    def _fix_level(self, window: Window, nodes: range) -> None:
+        """The action fixes the function of time that ∇ψ leaves free."""
+        frame, sample = (
+            window.frame,
+            self.paths.first(max(tuning.LEVEL_PARTICLES // window.network.terms, 32)),
+        )
+        frame.level = Piecewise.constant(0 * frame.level.knots[0], frame.start, frame.end)
+
+        def gaps(times: tuple[float, ...]) -> Tensor:
+            states = zip(times, *sample.during(times), strict=True)
+            return torch.stack(
+                [u - Field([window])(x, x.new_tensor([t]))[0] for t, x, _, u in states]
+            )
+
+        size = float(sample.states.action[nodes.start : nodes.stop].std(1, correction=0).mean())
+        noise = float(gaps((frame.start, frame.end)).std(1, correction=0).min())
+        tolerance = max(self._level_tolerance * size, tuning.LEVEL_NOISE * noise)
+        frame.level = Piecewise.fit(
+            lambda times: gaps(times).mean(1),
+            frame.start,
+            frame.end,
+            shortest=sample.T / sample.M / 2,
+            rtol=1e-12,
+            atol=tolerance,
+        )
+
+    def _record_support(self, window: Window) -> None:
+        frame, sample, clouds = window.frame, self.paths.first(tuning.SUPPORT_PARTICLES), []
+        snapshots = max(2, min(tuning.WINDOW_SNAPSHOTS, tuning.SNAPSHOTS // self.plan.windows))
+        for j in range(snapshots):
+            # A snapshot answers for all the times that are nearest to it.
+            phases = ((j + torch.tensor([0.0, -0.5, 0.5])) / (snapshots - 1)).clamp(0, 1).double()
+            times = (frame.start + phases * (frame.end - frame.start)).to(sample.states.x)
+            places = self._circles.lift(sample.during(times.tolist()).x)
+            z = torch.stack(
+                [frame.whitened(x, t[None]) for x, t in zip(places, times, strict=True)]
+            )
+            rows = torch.arange(z.shape[1], device=z.device)
+            clouds.append(z[rows % 3, rows])
+        window.support = Support.of(clouds)

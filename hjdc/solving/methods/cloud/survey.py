@@ -1,0 +1,110 @@
+"""What a problem is like, from a few tightly integrated particles. The plan follows from it."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from hjdc import progress
+from hjdc.analysis.caustics import crossing_times
+from hjdc.analysis.corners import Corners, find_corners
+from hjdc.analysis.prepared import Prepared
+from hjdc.errors import SolveError
+from hjdc.ode.adaptive import flow, flow_through
+from hjdc.ode.characteristics import MAX_LOST_SHARE, Characteristics, node_times, relative_distance
+from hjdc.ode.state import State
+from hjdc.solving import tuning
+from hjdc.solving.survey import count_curved, count_directions, pilot_particles, unexplained
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of the cloud from ρ₀, over all of [0, T]."""
+
+    sample: Characteristics  # some of its particles, at SURVEY_NODES steps
+    nodes: int  # as many as it takes to interpolate the motion
+    coarse_error: float  # of interpolating from every other node
+    linear: bool  # p stays an affine function of x, so that u is quadratic
+    directions: int  # in which the network's part of u varies
+    crossings: Tensor  # each particle's first caustic, or infinity
+    caustic_time: float | None
+    corners: Corners
+
+
+def survey(
+    problem: Prepared, quadratic: bool = True, effort: float = 1.0, high_dimensional: bool = False
+) -> Survey:
+    """`quadratic` says whether the network is spared the quadratic part of u.
+
+    If the problem `high_dimensional`, it has many coordinates and a local structure: nothing may cost d².
+    """
+    H, T, d = problem.hamiltonian, problem.T, problem.dim
+    affordable = tuning.SURVEY_TANGENTS / d**2
+    most = tuning.SURVEY_PARTICLES * min(1.0, effort / tuning.FULL_SURVEY_EFFORT)
+    n = int(max(min(most, affordable), min(128, 2 * affordable), 24))
+    start, times = pilot_particles(problem, n, high_dimensional), node_times(T, tuning.SURVEY_NODES)
+    states = flow_through(H, start, times, tuning.SURVEY_TOLERANCE)
+    kept = states.finite().all(0)
+    if (lost := 1 - float(kept.double().mean())) > MAX_LOST_SHARE:
+        when = float(times[int(states.finite()[:, ~kept].all(1).sum())])
+        raise SolveError(
+            f"{lost:.0%} of the particles blow up (they are not finite), the first before "
+            f"t={when:.3g}. Try a shorter T, or a region in place of rho0."
+        )
+    paths = Characteristics(T, states.take((slice(None), kept)))
+    clouds = [paths.states.take(i) for i in range(1, paths.M + 1)]
+    linear = not high_dimensional and all(_is_affine(paths.states.take(0), c) for c in clouds[::3])
+    directions = (
+        count_curved(problem) if high_dimensional else count_directions(clouds[1::2], quadratic)
+    )
+    if linear:  # then all particles do alike
+        paths = paths.first(16)
+    sample = paths.first(128)
+    paths, error = _resolved(problem, paths, linear)
+    steps = max(tuning.TANGENT_STEPS, paths.M // (4 if linear else 1))
+    crossings = crossing_times(H, problem.initial, paths.first(n), steps, is_local=high_dimensional)
+    corners = find_corners(problem, start.x, torch.cat([start.p, *(c.p for c in clouds[3::4])]))
+    first = 0.0 if corners.crosses_at_once else float(crossings.min())
+    caustic_time = first if first <= T else None
+    return Survey(sample, paths.M, error, linear, directions, crossings, caustic_time, corners)
+
+
+def _is_affine(start: State, later: State) -> bool:
+    """Whether later positions and momenta are affine functions of the initial positions."""
+    return all(
+        unexplained(start.x, v).norm() <= 1e-7 * (v - v.mean(0)).norm() + 1e-12 * v.norm()
+        for v in (later.x, later.p)
+    )
+
+
+def _resolved(
+    problem: Prepared, paths: Characteristics, linear: bool
+) -> tuple[Characteristics, float]:
+    """On enough nodes, and how well every other one predicts the rest."""
+    wanted, most = tuning.EXACT_NODES if linear else tuning.FITTED_NODES
+    pieces = pairwise([0.0, *problem.hamiltonian.breaks, problem.T])
+    # Nodes cannot tell of a pulse that falls between them.
+    least = min(2 * problem.T / min(b - a for a, b in pieces), max(most, tuning.PULSE_NODES))
+    error = math.inf
+    with progress.stage("nodes"):
+        while (error > wanted and most > paths.M) or least > paths.M:
+            affordable = tuning.SURVEY_NUMBERS // (paths.M * problem.dim)
+            paths, error = _doubled(problem, paths.first(max(affordable, 24)))
+    return paths, error
+
+
+def _doubled(problem: Prepared, paths: Characteristics) -> tuple[Characteristics, float]:
+    """Twice the nodes, and how well the old ones predicted the new."""
+    M, N, h = paths.M, paths.N, paths.T / paths.M
+    starts = paths.times[:-1].repeat_interleave(N)
+    before = paths.states.take(slice(M)).map(lambda tensor: tensor.flatten(0, 1))
+    middles = flow(problem.hamiltonian, before, starts, starts + h / 2, tuning.SURVEY_TOLERANCE)
+    middles = middles.map(lambda tensor: tensor.unflatten(0, (M, N)))
+    predicted = paths.during([(i + 0.5) * h for i in range(M)])
+    states = paths.states.map(lambda tensor: tensor.new_empty(2 * M + 1, *tensor.shape[1:]))
+    states.put(slice(0, None, 2), paths.states)
+    states.put(slice(1, None, 2), middles)
+    states = states.take((slice(None), states.finite().all(0)))
+    return Characteristics(paths.T, states), relative_distance(predicted, middles)

@@ -1,0 +1,119 @@
+"""The survey of a control problem whose policy is to be played: where that starts, and how."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.analysis.lqr import Regulator, regulator
+from hjdc.analysis.prepared import Prepared
+from hjdc.autodiff.derivatives import differentiate
+from hjdc.model.circles import Circles
+from hjdc.model.piecewise import Piecewise
+from hjdc.model.window import Frame
+from hjdc.ode.state import State, spread
+from hjdc.pointwise.closed_loop import ClosedLoop
+from hjdc.solving import tuning
+
+_PILOTS, _PILOT_TIMES = 32, 17
+
+
+@dataclass(frozen=True)
+class LqrStart:
+    problem: Prepared  # with a region, and a time to look at if it is endless
+    frame: Frame  # its quadratic is the first policy
+    rests: bool  # at the frame's mean, where that quadratic is right
+    rate: float  # of the closed loop's fastest mode
+    earliest: float  # the least time to go with which paths start in the region
+    steps: int  # of a usual play
+    may_have_kinks: bool
+
+
+def lqr_start(problem: Prepared) -> LqrStart:
+    start = regulator(problem := problem.softened)
+    problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
+    frame, earliest, steps = _frame(problem, start), 0.0, 0
+    if not problem.is_quadratic:
+        earliest, steps = _pilot(ClosedLoop(problem, frame.bare, frame.rest, start.onset), frame)
+    has_kinks = bool(problem.periodic) or not _has_convex_costs(problem)
+    return LqrStart(problem, frame, start.rests, start.rate, earliest, steps, has_kinks)
+
+
+def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int]:
+    """Widen the frame to the first policy's paths. Returns the least time to go, and steps."""
+    problem = loop.problem
+    x = problem.density.draw(_PILOTS, seed=0).to(problem.device)
+    times = torch.linspace(problem.T, 0, 1 if problem.infinite_horizon else _PILOT_TIMES).to(x)
+    t = times.repeat_interleave(len(x))
+    plays = loop.play(x.repeat(len(times), 1), t, 3e-2, tuning.PLAY_STEPS // 2)
+    costs, promised = (
+        v.abs().view(-1, len(x)).median(1).values
+        for v in (plays.cost, frame.bare(plays.start.x, t)[0])
+    )
+    is_dear = costs > tuning.DEAREST_START * costs[0]
+    is_dear |= (costs > tuning.DEAR_START * costs[0]) & (costs > 2 * promised)
+    earliest = float(times[int(is_dear.long().argmax()) - 1]) if is_dear.any() else 0.0
+    seen = plays.take((plays.finished & (t >= earliest)).nonzero()[:, 0])
+    if len(t := loop.to_go(seen.t[seen.owner], seen.nodes.elapsed)):
+        offsets = frame.circles.lift(seen.nodes.x) - frame.mean(t)
+        _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
+    return earliest, int(plays.sizes[: len(x)].median()) // 2
+
+
+def _has_convex_costs(problem: Prepared) -> bool:
+    x, p, t = problem.probe
+    costs = (lambda y: -problem.hamiltonian(y, 0 * p, t), problem.g)
+    ends = ([differentiate(cost, y)[1] for y in (x, x.lerp(x.roll(1, 0), 0.2))] for cost in costs)
+    bends = (((b - a) * (x.roll(1, 0) - x)).sum(-1).nan_to_num() for a, b in ends)
+    return all(bend.min() >= -1e-9 * bend.abs().max() for bend in bends)
+
+
+def _whiten(frame: Frame, problem: Prepared, reach: Tensor | float = 0.0) -> None:
+    """By the region's width, or the paths' if that is more. ψ ignores what u ignores."""
+    circles, x = frame.circles, problem.density.draw(1024, seed=0).to(problem.device)
+    width = circles.evened(spread(circles.lift(x)).clamp(min=reach))
+    matters = problem.matters[circles.order(problem.dim) + circles.indices]
+    frame.whiten = Piecewise.constant((matters / width).diag(), 0.0, problem.T)
+
+
+def _frame(problem: Prepared, start: Regulator) -> Frame:
+    """The Riccati solution around the nominal path. An angle's square becomes 2(1 − cos)."""
+    circles, T, centre = Circles.of(problem.periodic), problem.T, start.centre
+    d, k = len(centre), len(circles.indices)
+    path = start.path.clone()
+    path[:, circles.indices] = centre[circles.indices]
+    mean = Piecewise.constant(circles.lift(centre), 0.0, T)
+    if not path.equal(centre.expand_as(path)):
+        powers = torch.linalg.vander(2 * start.knots / T - 1, N=6)
+        mean = Piecewise(mean.knots, (torch.linalg.pinv(powers) @ circles.lift(path))[None])
+    lifted, along, _ = circles.lift_state(
+        State(centre.expand(d, d), torch.eye(d).to(centre), centre)
+    )
+    across = torch.eye(k).to(centre).repeat(1, 2) * circles.normals(lifted[0])
+    across = torch.nn.functional.pad(across, (d - k, 0))
+
+    def parts(times: tuple[float, ...]) -> tuple[Tensor, ...]:
+        S = start(t := centre.new_tensor(times))
+        y = (mean(t) - lifted[:1]) @ along.T
+        z, hessian = torch.cat([torch.ones_like(t[:, None]), y], 1), S[:, 1:, 1:]
+        bent, own = (S @ z[..., None])[..., 0], hessian.diagonal(0, 1, 2)[:, circles.indices]
+        hessian = along.T @ hessian @ along + across.T * own[:, None] @ across
+        return (z * bent).sum(-1) / 2, bent[:, 1:] @ along, hessian
+
+    whole, width = parts((0.0, T / 2, T)), spread(problem.probe[0]).max()
+    tolerance = tuning.EXACT_RICCATI if problem.is_quadratic else tuning.FITTED_RICCATI
+
+    def fit(i: int) -> Piecewise:
+        if problem.infinite_horizon:
+            return Piecewise.constant(whole[i][-1], 0.0, T)
+        floor = float(whole[2].flatten(1).abs().amax(1).median() * width ** (2 - i))
+        shortest = min(start.onset, T / 256)
+        return Piecewise.fit(
+            lambda times: parts(times)[i], 0.0, T, shortest, tolerance, tolerance * floor
+        )
+
+    frame = Frame(
+        0.0, T, mean, mean, fit(0), fit(1), fit(2), circles, start.onset, problem.infinite_horizon
+    )
+    _whiten(frame, problem)
+    return frame
