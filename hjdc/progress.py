@@ -1,22 +1,22 @@
-"""Signs of life: what a run is doing, how far it has come, and for how long.
+"""One progress bar for a whole command: its stage, the present error and the time left.
 
-Stages only count. A thread of its own writes the line, so a long step cannot silence it.
+The work only counts its steps. A thread of its own draws the bar, so a long step cannot freeze it.
 """
 
+import logging
 import sys
 import threading
 import time
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any
 
-T = TypeVar("T")
-
-_BEAT = 0.5  # seconds between two updates of a terminal's line
-# A pipe or a notebook gets whole lines: often at first, and then seldom enough for a log file.
-_EARLY_GAP, _EARLY_SECONDS, _LATE_GAP = 3.0, 180.0, 60.0
+_BEAT = 0.5  # seconds between two updates of the bar
+_SHORTEST_GAP, _LONGEST_GAP = 4.0, 60.0  # seconds between two lines in a pipe
+_FORECAST_WEIGHT = 0.1  # the forecast counts as much as this share of the steps, once timed
 
 
 def duration(seconds: float) -> str:
@@ -26,45 +26,70 @@ def duration(seconds: float) -> str:
 
 
 @dataclass
-class Count:
-    name: str
-    total: int = 0  # 0 if unknown
+class Work:
+    """`steps` that are forecast to take `seconds`, and then a check that takes `afterwards`."""
+
+    steps: int = 0
+    seconds: float = 0.0
+    afterwards: float = 0.0
     done: int = 0
+    error: float | None = None
+    started: float = field(default_factory=time.monotonic)
+    finished: float | None = None
 
-    def __str__(self) -> str:
-        return f"{self.name} {self.done}/{self.total}" if self.total else self.name
+    def seconds_left(self, now: float) -> float | None:
+        if not (self.done or self.seconds):
+            return None
+        if self.done >= self.steps:
+            self.finished = self.finished or now
+            waited = now - self.finished
+            return max(self.afterwards - waited, waited / 4)  # an overdue check still needs time
+        self.finished = None
+        forecast_steps = _FORECAST_WEIGHT * self.steps if self.seconds else 0
+        pace = (_FORECAST_WEIGHT * self.seconds + now - self.started) / (forecast_steps + self.done)
+        return pace * (self.steps - self.done) + self.afterwards
 
 
-@dataclass
 class _Display:
-    stages: list[Count] = field(default_factory=list)
-    stopped: threading.Event = field(default_factory=threading.Event)
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    width: int = 0  # of the line that stands on the terminal
+    def __init__(self) -> None:
+        self.stages: list[str] = []
+        self.work = Work()
+        self.bar: Any = None  # a pipe gets lines in its place
+        self.lock = threading.RLock()
+        self.stopped = threading.Event()
 
     def run(self) -> None:
         started = written = time.monotonic()
         while not self.stopped.wait(_BEAT):
             now = time.monotonic()
-            gap = _EARLY_GAP if now - started < _EARLY_SECONDS else _LATE_GAP
+            gap = min(max((now - started) / 8, _SHORTEST_GAP), _LONGEST_GAP)
             with self.lock, suppress(OSError, ValueError):  # the stream may have been closed
-                line = f"[{now - started:.0f} s] {', '.join(map(str, self.stages))}"
-                if self.stages and sys.stderr.isatty():
-                    self._overwrite(line)
-                elif self.stages and now - written >= gap:
-                    print(line, file=sys.stderr, flush=True)
+                if not self.stages:
+                    continue
+                percent, text = self._status(now - started, self.work.seconds_left(now))
+                if self.bar is not None:
+                    self.bar.set_description_str(text, refresh=False)
+                    self.bar.update(percent - self.bar.n)
+                elif now - written >= gap:
+                    print(f"{percent:3d}% {text}", file=sys.stderr, flush=True)
                     written = now
 
-    def _overwrite(self, line: str) -> None:
-        # The cursor goes back to the margin, so that a log message replaces the line.
-        print(line.ljust(self.width), end="\r", file=sys.stderr, flush=True)
-        self.width = len(line)
+    def _status(self, elapsed: float, left: float | None) -> tuple[int, str]:
+        parts = [self.stages[-1]]
+        if self.work.error is not None:
+            parts.append(f"error {self.work.error:.1e}")
+        parts.append(f"{duration(elapsed)} so far")
+        if left is None:
+            return 0, ", ".join(parts)
+        parts.append(f"{duration(max(left, 1))} left")
+        return int(99 * elapsed / (elapsed + left)), ", ".join(parts)
 
-    def leave(self) -> None:
+    def clear(self, record: logging.LogRecord | None = None) -> bool:
+        """Make room for other output. As a filter of log records, it passes them all."""
         with self.lock, suppress(OSError, ValueError):
-            self.stages.pop()
-            if self.width and not self.stages:
-                self._overwrite("")
+            if self.bar is not None:
+                self.bar.clear()
+        return True
 
 
 _display: ContextVar[_Display | None] = ContextVar("display", default=None)
@@ -77,28 +102,46 @@ def showing(is_wanted: bool = True) -> Iterator[None]:
         yield
         return
     display = _Display()
-    token = _display.set(display)
-    threading.Thread(target=display.run, daemon=True).start()
-    try:
+    with ExitStack() as stack:
+        if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
+            display.bar = stack.enter_context(_bar())
+            handlers = [*logging.getLogger("hjdc").handlers, *logging.root.handlers]
+            for handler in filter(None, [*handlers, logging.lastResort]):
+                if not isinstance(handler, logging.FileHandler):
+                    handler.addFilter(display.clear)
+                    stack.callback(handler.removeFilter, display.clear)
+        stack.callback(_display.reset, _display.set(display))
+        stack.callback(display.stopped.set)
+        threading.Thread(target=display.run, daemon=True).start()
         yield
-    finally:
-        display.stopped.set()
-        _display.reset(token)
+
+
+def _bar() -> Any:
+    with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
+        from tqdm.auto import tqdm
+    layout = "{percentage:3.0f}%|{bar}| {desc}"
+    return tqdm(
+        total=100, bar_format=layout, leave=False, delay=_BEAT / 2, miniters=0, dynamic_ncols=True
+    )
 
 
 @contextmanager
-def stage(name: str, total: int = 0) -> Iterator[Count]:
-    count, display = Count(name, total), _display.get() or _Display()
-    display.stages.append(count)
+def stage(name: str) -> Iterator[None]:
+    """The innermost stage is the one shown."""
+    display = _display.get() or _Display()
+    display.stages.append(name)
     try:
-        yield count
+        yield
     finally:
-        display.leave()
+        with display.lock:
+            display.stages.pop()
+            if not display.stages:
+                display.clear()
 
 
-def counted(name: str, items: Collection[T]) -> Iterator[T]:
-    """The items, as a stage."""
-    with stage(name, len(items)) as count:
-        for item in items:
-            yield item
-            count.done += 1
+def expect(steps: int, seconds: float = 0.0, afterwards: float = 0.0) -> Work:
+    """Announce the work from which the bar tells the time left. The caller counts it off."""
+    work = Work(steps, seconds, afterwards)
+    if display := _display.get():
+        display.work = work
+    return work

@@ -1,5 +1,6 @@
 """The processes among which a run's independent pieces of work are dealt."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import safetensors.torch
@@ -7,6 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from hjdc.errors import SolveError
+from hjdc.workers import concatenated, in_parallel
 
 T = TypeVar("T")
 
@@ -27,6 +29,16 @@ class Ranks(NamedTuple):
             except RuntimeError as error:
                 raise SolveError(f"Another rank has failed: {error}") from error
         return parts
+
+    def in_batches(
+        self, function: Callable[[slice], tuple[Tensor, ...]], batches: list[slice], is_safe: bool
+    ) -> tuple[Tensor, ...]:
+        """As `workers.in_batches`, with the batches dealt out. The results may be on the CPU."""
+        found = in_parallel(function, self.mine(batches), is_safe)
+        if self.size > 1:
+            by_rank = self.gather([tuple(v.to("cpu", copy=True) for v in one) for one in found])
+            found = [by_rank[i % self.size][i // self.size] for i in range(len(batches))]
+        return concatenated(found)
 
     def share(self, mine: dict[str, Tensor]) -> dict[str, Tensor]:
         """Every rank's tensors, on any device."""

@@ -4,6 +4,9 @@ import hashlib
 
 
 def stream(seed: int, *purpose: object) -> int:
-    """A seed of its own for each purpose, so that no draw depends on the draws before it."""
+    """A seed of its own for each purpose, so that no draw depends on the draws before it.
+
+    A released purpose keeps its name: checkpoints fit only the points that it gave.
+    """
     digest = hashlib.sha256(repr((seed, *purpose)).encode()).digest()
     return int.from_bytes(digest[:7], "big")

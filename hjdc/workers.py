@@ -6,16 +6,18 @@ works, an operation has one thread, and the threads take whole pieces.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
 
 import torch
+from torch import Tensor
 
 A = TypeVar("A")
 B = TypeVar("B")
+R = TypeVar("R", bound=tuple[Tensor, ...])
 
 
 class Helpers(NamedTuple):
@@ -87,3 +89,14 @@ def chunks(n: int, width: int, budget: int = 2**16) -> list[slice]:
     """Equal slices of n rows of `width` numbers each, small enough to stay near the cache."""
     size = max(1, math.ceil(n / math.ceil(max(n, 1) / max(1, budget // width))))
     return [slice(start, start + size) for start in range(0, max(n, 1), size)]
+
+
+def concatenated(parts: Sequence[R]) -> R:
+    """Tuples of tensors, joined along their first axis. A named tuple keeps its type."""
+    columns = map(torch.cat, zip(*parts, strict=True))
+    return getattr(parts[0], "_make", tuple)(columns)  # type: ignore[return-value]
+
+
+def in_batches(function: Callable[[slice], R], batches: list[slice], is_safe: bool = True) -> R:
+    """The function's tensors for all the rows, from one batch of rows at a time, on all cores."""
+    return concatenated(in_parallel(function, batches, is_safe))

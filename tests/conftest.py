@@ -10,6 +10,7 @@ from hjdc.fitting.monitor import Monitor
 from hjdc.solving.refusals import checked
 from hjdc.solving.settings import settings_from_keywords
 from hjdc.solving.solve import run
+from hjdc.solving.survey import Survey
 
 # The suite runs a worker on each core.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -53,6 +54,11 @@ def solve_fully(problem, recipe="fast", monitor=None, **keywords):
     settings = settings_from_keywords(recipe, keywords)
     scorer = run(checked(problem, settings), settings, monitor or Monitor()).scorer
     return scorer.solution, scorer.fit
+
+
+def surveyed(problem, **keywords):
+    settings = settings_from_keywords("fast", keywords)
+    return Survey(checked(problem, settings), settings)
 
 
 def chain(dim=3, T=0.6, **where):

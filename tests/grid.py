@@ -97,9 +97,9 @@ def grid_solution(case, times):
     return results
 
 
-def true_errors(case, solution):
-    """The gradient error and the value error over the region and [0, T], by the grid."""
-    times = (np.arange(8) + 0.5) / 8 * case.T
+def true_errors(case, solution, until):
+    """The gradient error and the value error over the region and [0, until], by the grid."""
+    times = (np.arange(8) + 0.5) / 8 * until
     x = np.random.default_rng(0).uniform(-case.L, case.L, (len(times), 500, case.dim))
     true = np.concatenate([at(y) for at, y in zip(grid_solution(case, times), x, strict=True)])
     x, t = x.reshape(-1, case.dim), times.repeat(500)

@@ -60,7 +60,7 @@ def test_a_bad_control_problem_names_its_cause(changes, reason):
         hjdc.solve(control(**changes))
 
 
-def test_only_a_control_problem_is_endless_or_discounted(cli):
+def test_only_a_control_problem_is_infinite_or_discounted(cli):
     with pytest.raises(hjdc.InputError, match="Only a control problem"):
         chain(T=math.inf)
     assert "needs a control problem" in cli("example=chain10d", "discount=0.1")[1]
@@ -101,7 +101,7 @@ def test_the_least_cost_is_the_default_where_characteristics_cross(where):
 
 
 @pytest.mark.parametrize("activation", ACTIVATIONS)
-def test_one_point_is_answered_as_many_are(activation):
+def test_one_point_is_answered_as_many_are(activation, monkeypatch):
     problem = control(
         f="[x[1], sin(x[0])]",
         B="[[0, time], [2 + cos(x[0]), 1]]",
@@ -122,8 +122,10 @@ def test_one_point_is_answered_as_many_are(activation):
         for t in (0, 0.15, 0.3):
             many = method(x, t)
             for one in (x[0], x[0].float(), x[0].tolist(), x[:1].numpy()):
-                found = method(one, t)
-                assert np.shape(found) == many.shape[2 - np.ndim(one) :] or len(found) == 1
+                with monkeypatch.context() as patch:
+                    patch.delattr("hjdc.model.field.Field.__call__")  # so that NumPy must answer
+                    found = method(one, t)
+                assert np.shape(found) == (1,) * (np.ndim(one) - 1) + many.shape[1:]
                 assert np.allclose(found, many[0], rtol=1e-4, atol=1e-5)
     assert solution.gradient(x[0].float(), 0.1).dtype == torch.float32
     assert solution.control(x[0].requires_grad_(), 0.1).requires_grad
@@ -134,7 +136,9 @@ def test_one_point_is_answered_as_many_are(activation):
 
 
 @pytest.mark.parametrize(("horizon", "wave"), [("inf", ""), ("2", "*sin(time)")])
-def test_a_played_file_runs_resumes_answers_and_exports(cli, tmp_path, monkeypatch, horizon, wave):
+def test_policy_iteration_from_a_file_runs_resumes_answers_and_exports(
+    cli, tmp_path, monkeypatch, horizon, wave
+):
     from hjdc.fitting.monitor import Monitor
 
     (tmp_path / "swing.yaml").write_text(FILE.format(horizon=horizon, wave=wave))

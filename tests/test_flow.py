@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from conftest import surveyed
 from scipy.integrate import solve_ivp
 
 import hjdc
@@ -14,7 +15,7 @@ from hjdc.ode.characteristics import integrate, without_lost
 from hjdc.ode.integrators import INTEGRATORS, Tao, Verlet
 from hjdc.ode.state import State, launch
 from hjdc.problem.spec import problem_from_spec
-from hjdc.solving.methods.cloud.survey import survey
+from hjdc.solving.methods.cloud.pilot import follow_pilot
 
 
 def problem(H, g="sin(x[0])", dim=1, T=1.0):
@@ -125,7 +126,7 @@ def test_a_class_may_supply_its_derivatives():
     ],
 )
 def test_caustic_times(name, time):
-    found = survey(Prepared(example(name))).caustic_time
+    found = follow_pilot(surveyed(example(name))).caustic_time
     assert found == (time and pytest.approx(time, rel=0.02))
 
 

@@ -15,7 +15,6 @@ from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
 from hjdc.model.networks.dense import Architecture, Network
-from hjdc.solving import tuning
 from hjdc.workers import in_parallel, sharing_cores
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -85,7 +84,7 @@ def test_the_fused_step_is_torchs(sizes, threads):
 
 @needs_compiler
 def test_threads_do_not_make_a_solve_depend_on_chance(threads, monkeypatch):
-    monkeypatch.setattr(tuning, "COMPILING_WORK", 0)
+    monkeypatch.setattr("hjdc.solving.sizing.COMPILING_WORK", 0)
     options = {"N": 2**15, "M": 2, "integrator.substeps": 2, "network.width": 16}
     first, again = (hjdc.solve(chain(), **options, train={"iterations": 60}) for _ in range(2))
     x = np.random.default_rng(0).normal(size=(9, 3))

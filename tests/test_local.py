@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from conftest import chain, relative, solve_fully
+from conftest import chain, relative, solve_fully, surveyed
 
 import hjdc
 from hjdc.analysis.caustics import crossing_times
@@ -29,10 +29,7 @@ from hjdc.ode.integrators import Euler
 from hjdc.ode.state import launch
 from hjdc.pointwise.crossover import crossed
 from hjdc.pointwise.semi_lagrangian import SemiLagrangian
-from hjdc.ranks import ALONE
-from hjdc.solving import tuning
-from hjdc.solving.choice import planned
-from hjdc.solving.settings import settings_from_keywords
+from hjdc.solving.solve import choose
 
 CHAIN = "0.5*p@p + sum(1 - cos(x)) + 0.25*sum((x - roll(x, 1))**2)"
 RNG = np.random.default_rng(0)
@@ -49,8 +46,7 @@ def cloud(H, dim, T=0.6, g="0.25*x@x", **more):
 
 
 def plan_of(problem, **keywords):
-    settings = settings_from_keywords("fast", {"solution": "mean", "train.effort": 0.01} | keywords)
-    return planned(Prepared(problem), settings, ALONE)[0]
+    return choose(surveyed(problem, **{"solution": "mean", "train.effort": 0.01} | keywords)).plan
 
 
 def brief(problem, iterations, **keywords):
@@ -149,8 +145,8 @@ def test_a_shuffled_chain_is_solved_saved_and_exported(tmp_path):
 
 
 def test_terms_widen_while_the_held_out_error_asks_for_it(monkeypatch):
-    monkeypatch.setattr(tuning, "LEAK", 1.0)  # so that they start with no neighbours
-    monkeypatch.setattr(tuning, "WORK", 1.1e11)
+    monkeypatch.setattr("hjdc.solving.locality.LEAK", 1.0)  # so that they start with no neighbours
+    monkeypatch.setattr("hjdc.solving.sizing.WORK", 1.1e11)
     problem = cloud("0.5*p@p + 0.5*sum(cos(x - roll(x, 1)))", 12, T=0.3)
     solution = hjdc.solve(problem, N=1024, network={"width": 24}, progress=False)
     assert solution._field.windows[0].network.sites.shape[1] > 3

@@ -1,42 +1,37 @@
 """The plan: what it says, and that its automatic choices stay in bounds."""
 
 import dataclasses
-import io
 import logging
 import math
-import time
 
 import numpy as np
 import pytest
-from conftest import chain, relative, solve_fully
+from conftest import chain, relative, solve_fully, surveyed
 from scipy.special import erf
 
 import hjdc
-from hjdc import progress
-from hjdc.ranks import ALONE
-from hjdc.solving import choice, rounds, tuning
+from hjdc.solving import rounds
 from hjdc.solving.forecast import announce
-from hjdc.solving.refusals import checked
-from hjdc.solving.settings import settings_from_keywords
+from hjdc.solving.methods.march import tuning
+from hjdc.solving.solve import choose
 
 X = np.random.default_rng(0).uniform(-1, 1, (30, 2))
 
 
 def planned(problem, **keywords):
-    settings = settings_from_keywords("fast", {"solution": "mean"} | keywords)
-    prepared = checked(problem, settings)
-    return prepared, choice.planned(prepared, settings, ALONE)[0]
+    return choose(surveyed(problem, **{"solution": "mean"} | keywords))
 
 
 @pytest.mark.parametrize("where", [{}, {"region": hjdc.Uniform(dim=3)}], ids=["cloud", "march"])
 def test_a_plan_is_whole_and_frozen_and_told(where, caplog):
     caplog.set_level(logging.INFO, "hjdc")
-    problem, plan = planned(chain(**where), train={"effort": 0.01})
+    method = planned(chain(**where), train={"effort": 0.01})
+    plan = method.plan
     for part in (plan, plan.network, plan.training, plan.rounds):
         assert None not in vars(part).values()
         with pytest.raises(dataclasses.FrozenInstanceError):
             part.seed = 1
-    announce(problem, plan)
+    announce(plan, method.cost())
     for fact in (
         "method:",
         "windows:",
@@ -56,7 +51,8 @@ def test_a_plan_is_whole_and_frozen_and_told(where, caplog):
     ],
 )
 def test_a_long_run_says_so_first_with_what_to_change(settings, advice, caplog):
-    announce(*planned(chain(), **settings))
+    method = planned(chain(), **settings)
+    announce(method.plan, method.cost())
     assert "This run will take" in caplog.text and advice in caplog.text
 
 
@@ -65,7 +61,8 @@ def test_a_corner_in_a_momentum_that_starts_at_zero_costs_few_windows(unit):
     H = "-cos(x[2]/L)*p[0] - sin(x[2]/L)*p[1] + abs(L*p[2])"
     box = hjdc.Uniform([-2, -2, -3 * unit], [2, 2, 3 * unit])
     car = hjdc.Problem(H, "norm(x[0:2]) - 0.5", T=1, region=box, parameters={"L": unit})
-    _, plan = planned(car, solution="viscosity")
+    assert planned(car, solution="viscosity").plan.windows <= 4
+    plan = planned(car).plan
     assert plan.windows <= 4 and max(map(max, plan.steps)) == tuning.SWITCHING_STEPS
 
 
@@ -88,19 +85,20 @@ def test_a_cloud_that_flies_apart_is_solved_on_rho0():
     solution, P = hjdc.solve(problem, N=512), np.array([[math.sqrt(3), 1], [1, math.sqrt(3)]])
     assert relative(solution.value(X, 16), 0.5 * (X @ P * X).sum(1)) < 1e-3
     assert "rho0 is taken as the region" in solution.info["warnings"][0]
-    assert solution.problem is problem and not solution.extrapolates(X, 16).all()
+    assert solution.problem is problem
+    assert solution.extrapolates(X, 16).mean() < 0.1 and solution.extrapolates(X + 5, 16).all()
 
 
 def test_a_cloud_that_only_spreads_is_followed():
     source = hjdc.Problem("p@p/2", "1e9*x@x/2", hjdc.Gaussian(0, 1e-9, 2), 1)
-    assert "cloud" in planned(source, M=4, integrator={"substeps": 1})[1].lines["method"]
+    assert "cloud" in planned(source, M=4, integrator={"substeps": 1}).plan.lines["method"]
 
 
 def test_a_march_gets_further_rounds_within_its_spare_steps(monkeypatch):
-    monkeypatch.setattr(tuning, "WORK", 2e10)
-    monkeypatch.setattr(tuning, "WORTHWHILE_ROUND", math.inf)
-    monkeypatch.setattr(tuning, "MARCH_POINTS", 1)
-    monkeypatch.setattr(tuning, "MARCH_GOAL", {"mean": 0.0})
+    monkeypatch.setattr("hjdc.solving.sizing.WORK", 2e10)
+    monkeypatch.setattr(rounds, "WORTHWHILE_ROUND", math.inf)
+    monkeypatch.setattr(tuning, "POINTS", 1)
+    monkeypatch.setattr(tuning, "SMOOTH_GOAL", 0.0)
     points, train = [], rounds.train
 
     def spy(stage, monitor):
@@ -115,22 +113,7 @@ def test_a_march_gets_further_rounds_within_its_spare_steps(monkeypatch):
     assert "held-out error is still" in solution.info["warnings"][0]
 
 
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_a_stage_that_never_counts_still_shows_life(is_terminal, monkeypatch):
-    stream = io.StringIO()
-    stream.isatty = lambda: is_terminal
-    monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr(progress, "_BEAT", 0.01)
-    monkeypatch.setattr(progress, "_EARLY_GAP", 0.01)
-    with progress.showing(), progress.stage("outer"), progress.stage("inner", 7):
-        for _ in range(6000):
-            if stream.getvalue().count("outer, inner 0/7") < 3:
-                time.sleep(0.01)
-    assert stream.getvalue().count("outer, inner 0/7") >= 3
-    assert ("\n" in stream.getvalue()) != is_terminal
-
-
 def test_the_survey_counts_the_directions_in_which_u_varies():
     ridge = hjdc.Problem("p@p/2", "x@x/2 + cos(sum(x)/4)/2", hjdc.Gaussian(dim=12), 0.3)
-    assert "in 1 direction" in planned(ridge)[1].lines["network"]
-    assert "in 8 direction" in planned(chain(8))[1].lines["network"]
+    assert "in 1 direction" in planned(ridge).plan.lines["network"]
+    assert "in 8 direction" in planned(chain(8)).plan.lines["network"]

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime
@@ -14,9 +15,8 @@ import hjdc
 from hjdc.analysis.prepared import Prepared
 from hjdc.model.export.graph import export_onnx
 from hjdc.model.reach import _nearest
-from hjdc.pointwise.certificate import certify, chance_of_at_most
+from hjdc.pointwise.certificate import Certificate, certify, chance_of_at_most
 from hjdc.pointwise.deviations import RolloutReference
-from hjdc.pointwise.rollout import Simulator
 
 BOX = hjdc.Uniform(-2, 2, dim=2)
 SMALL = {"N": 2048, "M": 16, "partition": {"windows": 2}, "network": {"width": 32, "kinks": 4}}
@@ -83,9 +83,9 @@ def test_torch_gives_a_differentiable_value(cart):
 
 
 def test_rollouts_meet_the_worst_disturbance_or_a_given_one(cart):
-    play = cart.rollout([0.0, 0.9], steps=30)
-    assert play.states.shape == (31, 2) and play.disturbances.shape == (31, 1)
-    assert play.cost == pytest.approx(1 - 0.81 / 1.5, abs=5e-3)
+    path = cart.rollout([0.0, 0.9], steps=30)
+    assert path.states.shape == (31, 2) and path.disturbances.shape == (31, 1)
+    assert path.cost == pytest.approx(1 - 0.81 / 1.5, abs=5e-3)
     calm = cart.rollout([[0.0, 0.9]], disturbance=0).cost
     helped = cart.rollout([[0.0, 0.9]], disturbance=lambda x, time: -0.25 + 0 * x[:, 0]).cost
     assert [*calm, *helped] == pytest.approx([1 - 0.81 / 2, 1 - 0.81 / 2.5], abs=5e-3)
@@ -105,6 +105,14 @@ def test_the_filter_stops_a_reckless_driver_and_leaves_a_safe_one_alone(cart):
     assert np.median(x[:, 0]) > 0  # it did let them drive
 
 
+def test_with_no_certified_set_the_filter_trusts_no_control(monkeypatch):
+    nothing = Certificate(math.inf, 0.0, 0.5, 1e-2, 0.999, 0, 0)
+    monkeypatch.setattr("hjdc.evaluation.safety.certify", lambda *_: nothing)
+    solution, x = rough(braking(), iterations=20), [[-1.5, 0.5]]
+    assert solution.info["filter_level"] is None and solution.filter(x, 0.7, 0.0, level=0) == 0.7
+    assert solution.filter(x, 0.7, 0.0) == solution.control(x, 0.0) == -1
+
+
 def test_the_filters_projection_is_the_nearest_point():
     generator = torch.Generator().manual_seed(0)
     own, gains = 2 * torch.rand(2, 20, 4, generator=generator, dtype=torch.float64) - 1
@@ -121,8 +129,9 @@ def test_the_filters_projection_is_the_nearest_point():
         np.testing.assert_allclose(mine, best.x, atol=1e-5)
 
 
-def referee_of(problem, fit):
-    return RolloutReference(Simulator(Prepared(problem)), fit, problem.T / 16)
+def reference_of(problem, fit):
+    approximation = SimpleNamespace(compiled=lambda: fit, step=problem.T / 16)
+    return RolloutReference(Prepared(problem), approximation)
 
 
 def test_a_certificate_moves_the_level_of_a_hopeful_fit():
@@ -131,7 +140,7 @@ def test_a_certificate_moves_the_level_of_a_hopeful_fit():
         value = torch.from_numpy(braking_value(x.numpy(), 1.5)) + 0.3
         return value, -torch.stack([stop**0, stop + 1e-9], 1)
 
-    found = certify(referee_of(braking(), hopeful), 1e-2, 0.99, seed=0)
+    found = certify(reference_of(braking(), hopeful), 1e-2, 0.99, seed=0)
     truth = braking_value(BOX.draw(100_000, 4).numpy(), 1.5)
     inside = truth + 0.3 > found.level
     assert 0.25 < found.level < 0.6 and (truth[inside] <= 0).mean() < 1e-2
@@ -139,16 +148,16 @@ def test_a_certificate_moves_the_level_of_a_hopeful_fit():
     assert chance_of_at_most(7, 20_000, 1e-3) == pytest.approx(stats.binom.cdf(7, 20_000, 1e-3))
 
 
-def test_detours_expose_a_fit_whose_policy_does_nothing():
+def test_deviations_expose_a_fit_whose_policy_does_nothing():
     def idle(x, t):
         return 1 - x[:, 0], x.new_tensor([-1, 0]).expand_as(x)
 
-    reference, x = referee_of(braking(), idle), torch.tensor([[0.0, 0.9]], dtype=torch.float64)
+    reference, x = reference_of(braking(), idle), torch.tensor([[0.0, 0.9]], dtype=torch.float64)
     t = torch.full_like(x[:, 0], 1.5)
     own = reference.nearest(x, t)
-    found, beaten = reference.least(x, t, own, None, False)
+    found, beaten = reference.best(x, t, own, None, False)
     assert beaten.all() and not found.known.any()
-    lost = certify(referee_of(braking(target="-2.5 - x[0]"), idle), 1e-2, 0.99, seed=0)
+    lost = certify(reference_of(braking(target="-2.5 - x[0]"), idle), 1e-2, 0.99, seed=0)
     assert (lost.level, lost.volume) == (math.inf, 0)
 
 

@@ -14,6 +14,7 @@ import pytest
 from conftest import TINY, command
 
 import hjdc
+from hjdc.cli.folder import read_metrics
 from hjdc.fitting.monitor import Monitor
 
 MINE = ["example=./mine.yaml", *TINY]
@@ -62,7 +63,7 @@ def interrupt_at(monkeypatch, count):
         stepped(monitor, *arguments)
 
     monkeypatch.setattr(Monitor, "stepped", counted)
-    monkeypatch.setattr(Monitor, "is_due", lambda monitor: monitor.steps.done % 7 == 0)
+    monkeypatch.setattr(Monitor, "is_due", lambda monitor: monitor.work.done % 7 == 0)
 
 
 def test_resuming_a_sweep_runs_only_what_is_unfinished(cli, monkeypatch):
@@ -139,14 +140,38 @@ def test_a_run_that_the_first_release_left_unfinished_resumes(cli, recipe, goes_
     assert metrics["status"] == "ok" and (metrics["seconds"]["train"] == 0) == goes_on
 
 
+@pytest.mark.parametrize("method", ["cloud", "march", "policy-iteration", "value-iteration"])
+def test_checkpoints_of_version_3_are_used(cli, monkeypatch, method):
+    shutil.copytree(Path(__file__).parent / "unfinished" / f"v3-{method}", "cut")
+    trained, stepped = [], Monitor.stepped
+    monkeypatch.setattr(Monitor, "stepped", lambda *given: trained.append(stepped(*given)))
+    code, output = cli("resume", "cut")
+    assert code == 0 and "starts anew" not in output
+    resumed = len(trained)
+    shutil.copytree(Path(__file__).parent / "unfinished" / f"v3-{method}", "whole")
+    shutil.rmtree("whole/checkpoints")
+    assert cli("resume", "whole")[0] == 0 and resumed < len(trained) - resumed
+    errors = [read_metrics(Path(run))["value_error"] for run in ("cut", "whole")]
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
 def test_the_slurm_config_composes(cli):
     code, output = cli("hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher")
     assert code == 0 and "SlurmLauncher" in output and "cpus_per_task: 4" in output
 
 
-@pytest.mark.parametrize("where", ["rho0=gaussian", "region=uniform"])
-def test_two_ranks_give_the_result_of_one_process(cli, where):
-    arguments = [*MINE, where, "partition.windows=3", "dtype=float64", "train.optimizer=adam"]
+@pytest.mark.parametrize(
+    "problem",
+    [
+        [*MINE, "rho0=gaussian", "partition.windows=3"],
+        [*MINE, "region=uniform", "partition.windows=3"],
+        ["example=air3d", *TINY, "T=0.2", "evaluate.risk=0.1"],
+        ["example=van_der_pol", *TINY, "T=1", "discount=1", "N=2200"],
+    ],
+    ids=["cloud", "march", "value iteration", "policy iteration"],
+)
+def test_two_ranks_give_the_result_of_one_process(cli, problem):
+    arguments = [*problem, "dtype=float64", "train.optimizer=adam"]
     torchrun = [
         sys.executable,
         "-m",

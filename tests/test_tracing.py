@@ -105,12 +105,11 @@ def test_a_value_that_changes_between_two_calls_is_seen():
 
 def test_a_run_needs_no_compiler(monkeypatch, caplog):
     from hjdc.fitting import fused
-    from hjdc.solving import tuning
 
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setattr(native, "build", native.build.__wrapped__)
     monkeypatch.setattr(fused, "library", fused.library.__wrapped__)
-    monkeypatch.setattr(tuning, "COMPILING_WORK", 0)
+    monkeypatch.setattr("hjdc.solving.sizing.COMPILING_WORK", 0)
     caplog.set_level("INFO", "hjdc")
     problem = hjdc.Problem("p@p/2 - 1/norm(x)", "x[0]/2", hjdc.Gaussian(-3, 0.5, 2), 2)
     solution = hjdc.solve(problem, N=256, M=8, train={"iterations": 100, "batch": 64})

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from conftest import chain, relative, solve_fully
+from conftest import chain, relative, solve_fully, surveyed
 
 import hjdc
 from hjdc.analysis.prepared import Prepared
@@ -15,9 +15,10 @@ from hjdc.fitting.optimizer import Optimizer
 from hjdc.model.networks.dense import Architecture, Network
 from hjdc.ode.adaptive import flow
 from hjdc.ode.state import State, launch
-from hjdc.solving import rounds, tuning
+from hjdc.solving import rounds
+from hjdc.solving.methods.cloud import tuning
+from hjdc.solving.methods.cloud.pilot import follow_pilot
 from hjdc.solving.methods.cloud.plan import choose_nodes
-from hjdc.solving.methods.cloud.survey import survey
 from hjdc.solving.settings import settings_from_keywords
 from hjdc.solving.sizing import size_training
 
@@ -173,23 +174,44 @@ def test_bregman_is_half_of_least_squares_for_a_mechanical_hamiltonian(stages):
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "is_off"),
     [
-        {"network.scaling": False},
-        {"network": "resnet"},
-        {"train.batch_of": "trajectories", "train.batch": 50},
-        {"train.optimizer": "adam", "train.schedule": "constant", "train.lr": 3e-3},
-        {"train.resample": 50, "sampling": "random"},
+        ({"network.scaling": False}, lambda window, stage: window.stretch is None),
+        ({"network": "resnet"}, lambda window, stage: not window.frame.hessian.coefficients.any()),
+        (
+            {"train.batch_of": "trajectories", "train.batch": 50},
+            lambda window, stage: first_batch(stage).rows.shape == (1, 5, 50),
+        ),
+        ({"train.optimizer": "adam", "train.lr": 3e-3}, None),
+        ({"train.schedule": "constant"}, lambda window, stage: stage.options.rate(199) == 0.02),
+        ({"train.resample": 50}, None),
+        ({"sampling": "random"}, None),
     ],
-    ids=str,
+    ids=["scaling", "quadratic", "points", "soap", "schedule", "one cloud", "sobol"],
 )
-def test_each_addition_can_be_switched_off(change):
-    def error(iterations):
-        return errors(
-            hjdc.solve(chain(), **SMALL | change | {"train.iterations": iterations}), 0.5
-        )[0]
+def test_each_addition_can_be_switched_off(change, is_off, stages):
+    def solved(iterations, change):
+        return hjdc.solve(chain(), **SMALL | change | {"train.iterations": iterations})
 
-    assert error(200) < 0.6 * error(0)
+    solution = solved(200, change)
+    assert is_off is None or is_off(solution._field.windows[0], stages[0][0])
+    usual = solved(200, {key: change[key] for key in change if key in ("train.lr", "train.batch")})
+    assert not np.allclose(solution.gradient(X, 0.5), usual.gradient(X, 0.5), rtol=0, atol=1e-4)
+    assert errors(solution, 0.5)[0] < 0.6 * errors(solved(0, change), 0.5)[0]
+
+
+def first_batch(stage):
+    return batches(stage.data(0), stage.options, stage.seeds, 0)[0]
+
+
+def test_strays_are_left_out_of_the_held_out_error_once(stages, monkeypatch):
+    hjdc.solve(chain(), **SMALL)
+    ((stage, _),) = stages
+    whole = loop.held_out_error(stage.network, stage.held_out, strays=2)
+    monkeypatch.setattr("hjdc.fitting.data._MOST_POINTS", 2)  # as with thousands of local terms
+    in_pieces = loop.held_out_error(stage.network, stage.held_out, strays=2)
+    assert float(in_pieces) == pytest.approx(float(whole), rel=1e-4)
+    assert 0.8 < whole / loop.held_out_error(stage.network, stage.held_out) < 1
 
 
 def test_resampling_draws_other_particles(stages):
@@ -283,8 +305,8 @@ def test_cuda_agrees_with_the_cpu(where, tmp_path):
 @pytest.fixture
 def rounds_of(monkeypatch, stages):
     """Solves with 100 steps a round, and gives each round's windows, rate, batch and a point."""
-    monkeypatch.setattr(tuning, "WORK", 1e9)
-    monkeypatch.setattr(tuning, "WORTHWHILE_ROUND", math.inf)
+    monkeypatch.setattr("hjdc.solving.sizing.WORK", 1e9)
+    monkeypatch.setattr(rounds, "WORTHWHILE_ROUND", math.inf)
     monkeypatch.setattr(tuning, "POINTS", 2**12)
 
     def solve(problem, **settings):
@@ -324,7 +346,7 @@ def test_only_the_window_well_before_a_caustic_gets_a_second_round(rounds_of, mo
 
 def test_nodes_are_halved_only_where_half_of_them_interpolate_well():
     problem = Prepared(chain())
-    pilot = survey(problem)
+    pilot = follow_pilot(surveyed(chain()))
     for tolerance, steps in ((1e-15, 32), (2e-5, 16)):
         settings = settings_from_keywords("fast", {"integrator.tolerance": tolerance})
         assert choose_nodes(problem, pilot, settings) == steps

@@ -11,6 +11,8 @@ from test_refine import exact_chain
 
 import hjdc
 from hjdc.analysis.corners import find_corners
+from hjdc.evaluation.check import check
+from hjdc.pointwise.multistart import Multistart
 
 FREE, QUICK = "0.5*sum(p**2)", {"train": {"effort": 0.03}}
 
@@ -154,10 +156,15 @@ def test_times_past_a_caustic_are_unchecked():
 def test_no_random_problem_is_much_worse_than_it_says(seed, kind):
     case = random_case(seed)
     solution = hjdc.solve(case.problem(), solution=kind, **QUICK)
-    info, (gradient, value) = solution.info, true_errors(case, solution)
+    info, until = solution.info, case.T
     if info["unchecked"] > 0.05:
         assert kind == "mean" and warned(solution, "could not be checked")
-        return
+        assert solution.caustic_time is not None or warned(solution, "kink")
+        if not solution.caustic_time:  # the run then stands by nothing, and must say why
+            assert warned(solution, "solution=viscosity")
+            return
+        until = solution.caustic_time
+    gradient, value = true_errors(case, solution, until)
     grid_error = 1e-3 if case.dim == 2 else 1e-4
     assert info["gradient_error"] / 3 < gradient < 3 * info["gradient_error"] + grid_error
     assert value < 3 * info["value_error"] + grid_error
@@ -216,3 +223,54 @@ def test_a_function_may_refuse_far_points(where, caplog):
     assert (
         solution.info["gradient_error"] < 0.01 and "no better path could be sought" in caplog.text
     )
+    assert warned(solution, "outside my table") and "No better path" in solution.info["verdict"]
+
+
+def test_a_least_action_that_could_not_be_sought_is_unchecked():
+    def g(x):
+        if x.abs().max() > 6:
+            raise ValueError("outside my table")
+        return x.cos().sum(-1)
+
+    problem = hjdc.Problem(FREE + " + 0.1*x@x", g, T=0.3, region=hjdc.Uniform(dim=1))
+    solution = hjdc.solve(problem, solution="viscosity", **QUICK)
+    assert solution.info["unchecked"] == 1 and warned(solution, "return NaN")
+    assert not solution.refine([0.5], 0.3).converged
+
+
+def test_a_fault_in_the_search_is_not_taken_for_an_empty_one(monkeypatch):
+    monkeypatch.setattr(Multistart, "__call__", lambda *_: [][0])
+    with pytest.raises(IndexError):
+        hjdc.solve(chain(), **QUICK)
+
+
+@pytest.mark.parametrize("is_control", [False, True])
+def test_a_tolerance_drops_an_attempt_that_a_later_check_discredits(is_control, monkeypatch):
+    """Only the second check finds a better path, and every later error is larger than the first."""
+    checks = []
+
+    def spoilt(scorer, scoring):
+        checks.append(result := check(scorer, scoring))
+        if len(checks) > 1:
+            result.metrics |= {"beaten": 0.2, "gradient_error": 0.5}
+        return result
+
+    monkeypatch.setattr("hjdc.solving.solve.check", spoilt)
+    parts = {"f": "-sin(x)", "B": [1], "q": "x@x", "R": 1, "terminal_cost": 0, "horizon": 0.3}
+    problem = hjdc.ControlProblem(**parts, rho0=hjdc.Uniform(dim=1)) if is_control else chain(2)
+    solution = hjdc.solve(problem, tolerance=1e-9, train={"effort": 0.002}, N=256)
+    assert checks[0].error < solution.info["gradient_error"] == 0.5
+    assert solution.kind == ("viscosity" if is_control else "mean")
+
+
+@pytest.mark.parametrize(
+    ("settings", "advice"),
+    [
+        ({"recipe": "paper", "M": 16}, "Use recipe=fast"),
+        ({"train.optimizer": "adam"}, "Use train.optimizer=soap"),
+        ({}, "Set a tolerance"),
+    ],
+)
+def test_the_advice_fits_the_settings(settings, advice):
+    solution = hjdc.solve(chain(), N=64, **settings | {"train.iterations": 1, "train.effort": 0.01})
+    assert warned(solution, advice)

@@ -1,1 +1,9 @@
 """What a problem is like: its form, caustics, corners, couplings, stiffness and state of rest."""
+
+from hjdc.analysis.caustics import crossing_times
+from hjdc.analysis.corners import Corners, find_corners
+from hjdc.analysis.couplings import Graph, find_graph, leaks
+from hjdc.analysis.lqr import Regulator, regulator
+from hjdc.analysis.prepared import SOFTENING, Prepared, tolerating_refusal, wanted_points
+from hjdc.analysis.stiffness import MOST_DENSE, flow_exponents, focusing_rate
+from hjdc.analysis.structure import agree

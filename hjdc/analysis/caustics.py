@@ -5,12 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from hjdc import progress
 from hjdc.analysis.stiffness import MOST_DENSE, ritz_values
-from hjdc.ode.characteristics import Characteristics
-from hjdc.ode.integrators import RK4
-from hjdc.ode.state import Initial, State, spread
-from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.ode import RK4, Characteristics, Initial, State, spread
+from hjdc.problem import Hamiltonian
 
 _NUDGE = 1e-6  # of the finite differences, in standard deviations of the initial cloud
 _NEAR_ZERO = 1e-3
@@ -43,7 +40,7 @@ def crossing_times(
     momentum_nudges = (ahead - behind).reshape(N, d + 1, d) / 2e3
     crossing = torch.full_like(start.action, math.inf)
     active = torch.arange(N, device=start.x.device)
-    for i in progress.counted("tangents", range(steps)):
+    for i in range(steps):
         here, there = paths.at(i * h).take(active), paths.at((i + 1) * h).take(active)
         action = here.action[:, None].expand(-1, d + 1)
         bundle = State(here.x[:, None] + nudges, here.p[:, None] + momentum_nudges, action)
@@ -93,7 +90,7 @@ def _by_products(
 
     crossing, rows = torch.full_like(x[:, 0], math.inf), torch.arange(len(x), device=x.device)
     before, looks = torch.ones_like(crossing), max(steps // _STEPS_PER_LOOK, 1)
-    for i in progress.counted("tangents", range(looks)):
+    for i in range(looks):
         late = torch.full_like(before, paths.T * (i + 1) / looks)
         crossed = (now := least(x[rows], late)) < 0
         a, b, at_a, at_b = (v[crossed] for v in (late - paths.T / looks, late, before, now))

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from hjdc.analysis.structure import steepest_change
-from hjdc.ode.state import length, spread
-from hjdc.problem.problem import Problem
+from hjdc.ode import length, spread
+from hjdc.problem import Problem
 
 Gradient = Callable[[Tensor], Tensor]
 _STARTS, _STEPS, _ROOT_STEPS, _PIECES = 96, 70, 10, 8
@@ -18,10 +18,10 @@ _RIM = 0.1  # of the points' extent: a kink further outside is none of their con
 
 
 class Corners(NamedTuple):
-    crosses_at_once: bool  # along a whole surface on which g has a kink
-    focuses: bool  # at a kink of g on any set
-    opens_fan: bool  # likewise
-    in_H: bool
+    crosses_at_once: bool = False  # along a whole surface on which g has a kink
+    focuses: bool = False  # at a kink of g on any set
+    opens_fan: bool = False  # likewise
+    in_H: bool = False
 
     @property
     def cause(self) -> str | None:
@@ -95,7 +95,8 @@ def _tips(
         heading = heading / (length(heading)[:, None] + 1e-300)
         turned = (heading * last).sum(-1, keepdim=True) <= 0
         step = (step * torch.where(turned, 0.5, 1.2)).clamp(_TINY / 16, reach)
-        y, last = (y + step * heading * width).clamp(*bounds), heading
+        y = (y + step * heading * width).clamp(*bounds)
+        last = heading
     across = _TINY * last * width
     before, after = gradient(y - across), gradient(y + across)
     # A steep but smooth gradient changes ten times as much over ten times the distance.
@@ -131,16 +132,13 @@ def _root_zeros(
             leaf = y.clone().requires_grad_()
             with _Roots() as roots:
                 function(leaf)
-            if not (
-                own := [r.reshape(len(y), -1) for r in roots.results if r.shape[:1] == y.shape[:1]]
-            ):
+            own = [r.reshape(len(y), -1) for r in roots.results if r.shape[:1] == y.shape[:1]]
+            if not own:
                 return None
             values = torch.cat(own, 1)
             value = values[rows, rows // 4 % values.shape[1]]
             slope = torch.autograd.grad(value.sum(), leaf, materialize_grads=True)[0] * width
         # A little short of the zero, where a root has no gradient.
-        y = y - (
-            (0.9 * value.detach() / slope.square().sum(-1))[:, None] * slope * width
-        ).nan_to_num(0, 0, 0)
-        y = y.clamp(*bounds)
+        newton = (0.9 * value.detach() / slope.square().sum(-1))[:, None] * slope * width
+        y = (y - newton.nan_to_num(0, 0, 0)).clamp(*bounds)
     return y

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis.prepared import Prepared
-from hjdc.ode.state import momentum_scale, spread
+from hjdc.ode import momentum_scale, spread
 from hjdc.workers import chunks
 
 _POINTS = 4  # at which every coordinate is moved: a coupling may vanish on much of the space

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis.prepared import Prepared
-from hjdc.autodiff.derivatives import differentiate, linearise
-from hjdc.ode.state import length, spread
-from hjdc.problem.control import ControlHamiltonian
+from hjdc.autodiff import differentiate, linearise
+from hjdc.ode import length, spread
 
 _NUDGE, _SECANT = 1e-5, 0.02  # widths; over the latter, a kink of a cost has a moderate curvature
 _STIFFENING = 1e-3  # of q's size, in every direction: then the first policy is a stable one
@@ -19,14 +18,13 @@ class Linearisation:
     """Its quadratics are forms in z = (1, x − centre). `centre` starts as the cheapest state."""
 
     def __init__(self, problem: Prepared) -> None:
-        H = problem.original.hamiltonian
-        assert isinstance(H, ControlHamiltonian)
-        self.problem, self.H = problem, H
+        assert problem.control_affine is not None
+        self.problem, self.H = problem, problem.control_affine
         self.sample = x = problem.density.draw(512, seed=0, sobol=True).to(problem.device)
         self.width, self.is_exact = spread(x), problem.is_quadratic
         running = self.q(x, 0 * x[:, 0])
         self.size = float((running - running.min()).mean())
-        self.R = H.R.to(x)
+        self.R = self.H.R.to(x)
         self.centre = self._cheapest(lambda y: self.q(y, 0 * y[:, 0]) + problem.g(y) / problem.T)
 
     def q(self, x: Tensor, t: Tensor) -> Tensor:
@@ -88,16 +86,14 @@ class Linearisation:
             return values.repeat_interleave(len(y) // len(x), 0)
 
         def velocity(y: Tensor) -> Tensor:
-            return H.dynamics(y, each(c, y), each(time, y))
+            return H.velocity(y, each(c, y), each(time, y))
 
         def energy(y: Tensor) -> Tensor:
             return self.q(y, each(t, y)) + (each(p, y) * velocity(y)).sum(-1)
 
         # Where B depends on x, the best control does so too, and by this gain.
-        B, mixed = (
-            H.B.matrix(x, time),
-            linearise(lambda y: H.B.along(y, each(p, y), each(time, y)), x, steps),
-        )
+        B = H.B.matrix(x, time)
+        mixed = linearise(lambda y: H.B.along(y, each(p, y), each(time, y)), x, steps)
         gain = torch.linalg.solve(self.R, mixed)
         A = linearise(velocity, x, steps) - B @ gain
         drift = H.f(x, time).to(x)[..., None] - A @ (x - self.centre)[..., None]

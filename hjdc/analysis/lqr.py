@@ -10,20 +10,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc import progress
 from hjdc.analysis.linearisation import Linearisation
 from hjdc.analysis.prepared import Prepared
 from hjdc.errors import InputError
-from hjdc.ode.riccati import Leg
-from hjdc.ode.state import length
+from hjdc.ode import Leg, length
 
 _LEGS, _EXACT_LEGS = 96, 512  # over T; the latter if changing coefficients are the only error
 _NOMINAL_ROUNDS, _REST_ROUNDS, _DAMPING = 40, 200, 0.4
 _PLAIN_ROUNDS = 5  # of those for the nominal path leave out the curvature of the dynamics
-_ENDLESS = "horizon: the cost over an infinite one cannot be finite, since"
-_UNSTEERED = f"{_ENDLESS} q weighs a part of the state that neither decays nor can be steered."
+_NOT_FINITE = "horizon: the cost over an infinite one cannot be finite, since"
+_UNSTEERED = f"{_NOT_FINITE} q weighs a part of the state that neither decays nor can be steered."
 _NO_COST = 1e-7  # of the usual running cost
-_SETTLING = 5.0  # e-foldings of the slowest mode, after which an endless path has been seen
+_SETTLING = (
+    5.0  # e-foldings of the slowest mode, after which a path of an infinite horizon has settled
+)
 
 
 @dataclass
@@ -45,9 +45,8 @@ class Regulator:
     def __call__(self, t: Tensor) -> Tensor:
         """S (n, d + 1, d + 1), exactly also between the knots."""
         k = (torch.bucketize(t, self.knots) - 1).clamp(0, len(self.knots) - 2)
-        return Leg.of(tuple(v[k] for v in self.system), t - self.knots[k]).before(self.matrices[k])[
-            0
-        ]
+        leg = Leg.of(tuple(v[k] for v in self.system), t - self.knots[k])
+        return leg.before(self.matrices[k])[0]
 
 
 def _rates(matrix: Tensor) -> Tensor:
@@ -55,8 +54,7 @@ def _rates(matrix: Tensor) -> Tensor:
 
 
 def regulator(problem: Prepared) -> Regulator:
-    with progress.stage("Riccati"):
-        return (_endless if problem.infinite_horizon else _finite)(Linearisation(problem))
+    return (_infinite if problem.infinite_horizon else _finite)(Linearisation(problem))
 
 
 def _finite(linear: Linearisation) -> Regulator:
@@ -77,14 +75,15 @@ def _finite(linear: Linearisation) -> Regulator:
     start[list(problem.periodic)] = centre[list(problem.periodic)]
     path, c, best = centre.repeat(len(knots), 1), idle.repeat(len(h), 1), None
     p = 0 * path[1:]
-    for round_ in progress.counted("nominal path", range(_NOMINAL_ROUNDS)):
+    for round_ in range(_NOMINAL_ROUNDS):
         own = slice(1 if rests and problem.form.autonomous else None)  # then all are alike
         system = linear.system(((path[1:] + path[:-1]) / 2)[own], c[own], p[own], middles[own])
         system = tuple(v.expand(len(h), -1, -1) for v in system)
         legs, matrices, moves = Leg.of(system, h), [linear.final(path[0])], list[Tensor]()
         for k in range(len(h)):
             S, move = legs.take(k).before(matrices[-1])
-            matrices, moves = [*matrices, S], [*moves, move]
+            matrices.append(S)
+            moves.append(move)
         found = Regulator(centre, knots, path, torch.stack(matrices), system, rests, onset, 0.0)
         found.rate = float(_rates(system[0][-1] - system[1][-1] @ matrices[-1]).abs().max())
         if rests or linear.is_exact:
@@ -101,31 +100,27 @@ def _finite(linear: Linearisation) -> Regulator:
         controls, costates = linear.control(moved, found.matrices, knots)
         share = _DAMPING / (1 + round_ / 20)
         path, c = path.lerp(moved, share), c.lerp((controls[1:] + controls[:-1]) / 2, share)
-        # Early costates are wild, and late ones make the steps Newton's.
+        # Early costates are unreliable. Later ones add the curvature that Newton's method needs.
         p = p.lerp((costates[1:] + costates[:-1]) / 2, share * (round_ >= _PLAIN_ROUNDS))
     assert best is not None
     return best[1]
 
 
-def _endless(linear: Linearisation) -> Regulator:
+def _infinite(linear: Linearisation) -> Regulator:
     problem, cheapest = linear.problem, linear.centre
     zero, c = cheapest.new_zeros(1), cheapest.new_zeros(1, linear.H.controls)
     discount, last = problem.discount, math.inf
-    for _ in progress.counted("rest", range(_REST_ROUNDS)):
+    for _ in range(_REST_ROUNDS):
         system = linear.system(linear.centre[None], c, 0 * cheapest[None], zero)
         S, is_bounded = _stationary(system, discount)
         loop = (system[0] - system[1] @ S)[0] + discount / 2 * torch.eye(S.shape[-1]).to(S)
         scaled = (loop[1:, 1:] * linear.width)[problem.matters].nan_to_num(0, 0, 0)
-        move = -torch.linalg.pinv(scaled, rtol=1e-10) @ loop[1:, 0][problem.matters].nan_to_num(
-            0, 0, 0
-        )
+        drift = loop[1:, 0][problem.matters].nan_to_num(0, 0, 0)
+        move = -torch.linalg.pinv(scaled, rtol=1e-10) @ drift
         wanted = linear.control((linear.centre + move * linear.width)[None], S, zero)[0]
         change = float(length(move) + (wanted - c).norm() / (wanted.norm() + c.norm() + 1))
-        if (
-            change < 1e-11
-            or not math.isfinite(change)
-            or (discount and _rates(loop).real.max() > 0)
-        ):
+        is_unstable = discount and _rates(loop).real.max() > 0
+        if is_unstable or not 1e-11 <= change < math.inf:
             break
         share = (1.0 if change < 0.7 * last else _DAMPING) / max(1.0, float(length(move)))
         linear.centre, c = linear.centre + share * move * linear.width, c.lerp(wanted, share)
@@ -162,15 +157,15 @@ def _stationary(system: tuple[Tensor, ...], discount: float) -> tuple[Tensor, bo
 def _require_finite_cost(
     linear: Linearisation, cheapest: Tensor, c: Tensor, is_bounded: bool
 ) -> None:
-    """For an endless problem with no discount, whose best state of rest is the centre, under c."""
+    """With no discount. The best state of rest is the centre, under the control c."""
     H, x, usual = linear.H, cheapest[None], linear.size + 1e-300
     advice = "Give a discount, or a finite horizon."
     if abs(least := float(H.q(x))) > _NO_COST * usual:
         raise InputError(
-            f"{_ENDLESS} the least of q is {least:.3g}, not 0, and is paid for ever. {advice} Or "
-            "subtract that from q."
+            f"{_NOT_FINITE} the least of q is {least:.3g}, not 0, and is paid for ever. {advice} "
+            "Or subtract that from q."
         )
-    velocity, running = H.rates(linear.centre[None], c)
+    velocity, running = H.rates(linear.centre[None], c, c.new_zeros(1))
     speed = float(length(H.f(linear.sample) / linear.width).median()) or 1.0
     is_held = length(velocity * linear.problem.matters / linear.width) < 1e-6 * speed
     if not (is_held and running.abs() < _NO_COST * usual):
@@ -178,7 +173,7 @@ def _require_finite_cost(
             x = x + 0.01 / speed * H.f(x + 0.005 / speed * H.f(x))
         if not abs(float(H.q(x))) < 1e2 * _NO_COST * usual:
             raise InputError(
-                f"{_ENDLESS} the state does not stay where q is 0 unless a control, which costs "
+                f"{_NOT_FINITE} the state does not stay where q is 0 unless a control, which costs "
                 f"too, holds it there. {advice}"
             )
     if linear.is_exact and not is_bounded:

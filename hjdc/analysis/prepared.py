@@ -15,32 +15,34 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis.structure import agree, probe_points, structure, switches, time_breaks
-from hjdc.autodiff.replay import Replay
-from hjdc.ode.adaptive import flow
-from hjdc.ode.state import launch
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.derived import Derived
-from hjdc.problem.hamiltonian import Mirrored
-from hjdc.problem.problem import Problem
+from hjdc.autodiff import RAISED_BY_USER, Replay
+from hjdc.ode import flow, launch
+from hjdc.problem import Derived, Mirrored, Problem
 
 log = logging.getLogger(__name__)
 SOFTENING = 2e-3  # of the usual running cost, at a limit: less makes the loop stiffer for little
 
 
 @contextmanager
-def venturing(purpose: str) -> Iterator[None]:
-    """For work that calls H or g far outside the wanted set, where they are free to refuse."""
+def tolerating_refusal(consequence: str) -> Iterator[list[str]]:
+    """For work that calls the user's functions far outside the wanted set, where they may raise.
+
+    If one does, the work is left, and the list holds a warning. Any other exception passes.
+    """
+    warnings: list[str] = []
     try:
-        yield
+        yield warnings
     except Exception as error:
-        log.debug("Failed.", exc_info=True)
-        log.warning("H or g failed far from the wanted points (%r), so %s.", error, purpose)
+        if RAISED_BY_USER not in getattr(error, "__notes__", ()):
+            raise
+        warnings.append(f"H or g failed far from the wanted points ({error!r}), so {consequence}.")
+        log.debug(warnings[0], exc_info=True)
 
 
 class Prepared(Problem):
     """`original` as the solver uses it. `probe` holds x, p and t from all over phase space.
 
-    If the problem `infinite_horizon`, T is only a time over which its paths are looked at.
+    With an `infinite_horizon`, T is only a time over which its paths are looked at.
     """
 
     hamiltonian: Derived
@@ -70,6 +72,12 @@ class Prepared(Problem):
         return switches(self.hamiltonian, *self.probe)
 
     @functools.cached_property
+    def is_bang_bang(self) -> bool:
+        """Whether paths switch, and their velocity depends on the direction of p alone."""
+        H, (x, p, t) = self.hamiltonian, self.probe
+        return self.switches and agree(H.derivatives(x, p, t)[2], H.derivatives(x, 2 * p, t)[2])
+
+    @functools.cached_property
     def matters(self) -> Tensor:
         """The coordinates (d,) on which H or g depends. On the others u does not either."""
         x, p, t = self.probe
@@ -86,7 +94,7 @@ class Prepared(Problem):
             y, q = (v + share * reach * (v.roll(1, 0) - v) for v in (x, p))
             return torch.stack([*self.hamiltonian.derivatives(y, q, t)[1:], self.initial(y)[1]])
 
-        with venturing("the problem is not taken for a quadratic one"):
+        with tolerating_refusal("the problem is not taken for a quadratic one"):
             middle, mean = slopes(0.5), (slopes(0.0) + slopes(1.0)) / 2
             return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
         return False
@@ -110,14 +118,15 @@ class Prepared(Problem):
 
     @functools.cached_property
     def softened(self) -> "Prepared":
-        """With a small price on each free control, whose law then has a slope, not a jump."""
-        H, x = self.original.hamiltonian, self.density.draw(512, seed=0).to(self.device)
-        if not (isinstance(H, ControlHamiltonian) and H.has_free_controls):
+        """With a small quadratic cost on each free control, so that its law has no jump."""
+        H = self.control_affine
+        if H is None or not H.has_free_controls:
             return self
+        x = self.density.draw(512, seed=0).to(self.device)
         running = H.q(x, self.probe[2])
         usual = float((running - running.min()).mean() + self.g(x).std() / self.T) or 1.0
         twin = copy.copy(self.original)
-        twin.hamiltonian = H.priced(SOFTENING * usual)
+        twin.hamiltonian = H.regularised(SOFTENING * usual)
         return Prepared(twin, self.device)
 
     def looked_at_for(self, span: float) -> "Prepared":

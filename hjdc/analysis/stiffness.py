@@ -5,10 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.derivatives import NUDGE, forward_jacobian
-from hjdc.ode.state import State, rates
-from hjdc.problem.hamiltonian import Hamiltonian
-from hjdc.problem.problem import Problem
+from hjdc.autodiff import NUDGE, forward_jacobian
+from hjdc.ode import State, rates
+from hjdc.problem import Hamiltonian, Problem
 
 MOST_DENSE = 64  # coordinates: with more, a whole Jacobian costs more than it tells
 _PRODUCTS = 20  # an eigenvalue that stands apart is then right to three digits

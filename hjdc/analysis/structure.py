@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.ode.state import momentum_scale, spread
-from hjdc.problem.derived import ENERGY, Derived
-from hjdc.problem.hamiltonian import Hamiltonian
-from hjdc.problem.problem import Problem
+from hjdc.ode import momentum_scale, spread
+from hjdc.problem import ENERGY, Derived, Hamiltonian, Problem
 from hjdc.workers import chunks
 
 # H is scanned at this many times and points, or in many dimensions at fewer times.
@@ -26,6 +24,10 @@ class Structure:
     homogeneous: bool  # H does not depend on x
     convex: bool  # in p
     concave: bool
+
+    @property
+    def has_straight_paths(self) -> bool:
+        return self.homogeneous and self.autonomous
 
 
 def agree(a: Tensor, b: Tensor, tolerance: float = 1e-9) -> bool:

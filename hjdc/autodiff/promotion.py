@@ -10,6 +10,8 @@ from torch.overrides import TorchFunctionMode
 
 from hjdc.modes import ordinary
 
+RAISED_BY_USER = "This was raised in a function of the problem."
+
 
 def _tensors(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
@@ -55,6 +57,13 @@ def promoting(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(getattr(function, "forward", function), updated=())
     def call(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return promoted(*arguments, **keywords)
+        except Exception as error:
+            error.add_note(RAISED_BY_USER)
+            raise
+
+    def promoted(*arguments: Any, **keywords: Any) -> Any:
         nonlocal is_needed
         if not is_needed:
             try:

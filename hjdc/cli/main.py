@@ -75,7 +75,7 @@ def _command(name: str, options: argparse.Namespace) -> int:
         with advising_resume(lambda: options.folder):
             return resume(options.folder)
     elif name == "query":
-        with progress.showing(), progress.stage("query"):
+        with progress.showing(), progress.stage("reading or writing the table"):
             with importing():
                 from hjdc.cli.query import query
 

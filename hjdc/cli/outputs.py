@@ -9,10 +9,9 @@ from typing import Any
 
 from hjdc import progress
 from hjdc.cli.config.schema import FigureSettings
-from hjdc.evaluation.evaluate import Evaluation, figure_data
-from hjdc.evaluation.scorer import Scorer
+from hjdc.evaluation import Evaluation, Scorer, figure_data
 from hjdc.files import write_atomically
-from hjdc.problem.spec import PROBLEM_KEYS
+from hjdc.problem import PROBLEM_KEYS
 from hjdc.report.page import Section, write_page
 from hjdc.report.painter import Drawn, Painter
 from hjdc.report.tables import as_csv, cell, flattened
@@ -53,7 +52,7 @@ class Figures:
         plane, problem = list(self._options.plane), self._scorer.problem
         quarters = (0, 1) if problem.infinite_horizon else (1, 2, 3, 4)
         times = self._options.times or [problem.T * k / 4 for k in quarters]
-        for name in progress.counted("figures", [n for n in self._paths if n not in self._orders]):
+        for name in [n for n in self._paths if n not in self._orders]:
             self._orders[name] = None  # one that fails is not tried again
             with optional(f"The figure '{name}'", self.warnings):
                 if (data := figure_data(name, self._scorer, evaluation, plane, times)) is None:
@@ -64,7 +63,7 @@ class Figures:
     def collect(self) -> dict[Path, str]:
         """The figures' files, with their captions."""
         captions = {}
-        for name, path in progress.counted("drawing", self._paths.items()):
+        for name, path in self._paths.items():
             if wait := self._orders.get(name):
                 if (drawn := wait()).failure:
                     log.debug("The figure '%s' failed.\n%s", name, drawn.details)
@@ -88,8 +87,6 @@ def findings(metrics: dict[str, Any]) -> list[str]:
         lines = [
             "No error could be measured: the true solution is known at none of the test times."
         ]
-    if (share := metrics.get("gradient_unchecked", 0)) >= 0.01:
-        lines.append(f"At {share:.0%} of the points the plays do not tell the gradient.")
     if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
         gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
         where = "In the region alone" if infinite_horizon else "At the final time"

@@ -13,10 +13,7 @@ from pydantic_core import to_json
 from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
-from hjdc.model.loading import load
-from hjdc.model.reach import ReachSolution
-from hjdc.model.solution import Solution
-from hjdc.problem.game import Game
+from hjdc.model import ReachSolution, Solution, load
 from hjdc.reading.formula import number
 from hjdc.reading.tables import read_points
 from hjdc.workers import in_parallel, sharing_cores
@@ -52,10 +49,9 @@ def query(
     axes, flags = range(solution.dim), ["extrapolated", *["converged"] * refine]
     names = [*(f"x{i}" for i in axes), "t", "u", *(f"du_dx{i}" for i in axes), *flags]
     errors = False if errors is None and not is_text else errors  # an array's shape is its header
-    if isinstance(game := solution.problem and solution.problem.hamiltonian, Game):
-        names += [
-            f"{c}{i}" for c, B in zip("cw", game.channels, strict=False) for i in range(B.size)
-        ]
+    if solution.problem and solution.problem.sets:
+        for symbol, size in zip("cw", solution.problem.system.input_sizes.values(), strict=False):
+            names += [f"{symbol}{i}" for i in range(size)]
     answered = len(names)
     names += [] if errors is False else ["value_error", "gradient_error"]
     # Points of like times share a window and a piece of each polynomial.
@@ -63,9 +59,10 @@ def query(
 
     def answer(rows: np.ndarray) -> None:
         table[rows, :answered] = _answers(solution, x[rows], t[rows], refine)
-        count.done += len(rows)
+        work.done += len(rows)
 
-    with progress.stage("points", len(x)) as count:
+    work = progress.expect(len(x))
+    with progress.stage("answering"):
         pieces = np.split(order, range(_ROWS, len(x), _ROWS))
         # Then each piece shares out its own work.
         if refine or solution.info.get("has_gaps"):
@@ -75,13 +72,15 @@ def query(
             with sharing_cores():
                 in_parallel(answer, pieces)
     if _estimates_errors(solution, len(x), errors):
-        for rows in progress.counted("errors", pieces):
-            error = solution.error(x[rows], t[rows])
-            table[rows, answered:] = np.column_stack([error.value, error.gradient])
+        work = progress.expect(len(x))
+        with progress.stage("estimating the errors"):
+            for rows in pieces:
+                error = solution.error(x[rows], t[rows])
+                table[rows, answered:] = np.column_stack([error.value, error.gradient])
+                work.done += len(rows)
     _warn(solution, dict(zip(names, table.T, strict=True)))
     if is_text:
-        starts = progress.counted("writing", range(0, len(x), _ROWS))
-        lines = (_as_csv(table[start : start + _ROWS]) for start in starts)
+        lines = (_as_csv(table[start : start + _ROWS]) for start in range(0, len(x), _ROWS))
         content = b"".join([",".join(names).encode() + b"\n", *lines])
     else:
         np.save(buffer := io.BytesIO(), table)

@@ -20,14 +20,12 @@ from hjdc.cli import outputs
 from hjdc.cli.config.schema import Job
 from hjdc.cli.folder import locked, write_config, write_metrics
 from hjdc.errors import InputError, SolveError
-from hjdc.evaluation.check import Scoring
-from hjdc.evaluation.evaluate import evaluate
+from hjdc.evaluation import Scoring, evaluate
 from hjdc.files import write_atomically
-from hjdc.fitting.monitor import Monitor
-from hjdc.model.solution import Solution
+from hjdc.fitting import Monitor
+from hjdc.model import Solution
 from hjdc.modes import own_modes
-from hjdc.problem.densities import Samples
-from hjdc.problem.spec import PROBLEM_KEYS
+from hjdc.problem import PROBLEM_KEYS, Samples
 from hjdc.ranks import ALONE, Ranks
 from hjdc.reading.names import replace_files
 from hjdc.report.painter import Painter
@@ -67,7 +65,7 @@ def execute(
     with locked(folder), _logging_to(folder):
         try:
             write_metrics(folder, metrics)
-            with progress.showing(), progress.stage("running"):
+            with progress.showing(), progress.stage("preparing"):
                 config = _stages(config, folder, job(), ranks, painter or Painter(), metrics)
         except KeyboardInterrupt:
             metrics |= {"status": "interrupted", "reason": "Stopped by a signal."}
@@ -128,11 +126,13 @@ def _stages(
         solved, solution = time.perf_counter() - monitor.check_seconds, check.scorer.solution
         seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
         drawings = outputs.Figures(folder, check.scorer, job.outputs.figures, painter)
-        for evaluation in evaluate(check):
-            drawings.order(evaluation)
-        outputs.write_tables(folder, evaluation)
+        with progress.stage("making the tables and figures"):
+            for evaluation in evaluate(check):
+                drawings.order(evaluation)
+            outputs.write_tables(folder, evaluation)
         seconds["evaluate"] = time.perf_counter() - solved
-    figures = drawings.collect()
+    with progress.stage("drawing the figures"):
+        figures = drawings.collect()
     evaluation.warnings += drawings.warnings
     seconds["total"] = time.perf_counter() - started
     config |= solution.info["settings"] | {"device": config["device"]}
@@ -182,10 +182,8 @@ def _save(solution: Solution, folder: Path) -> None:
 @contextmanager
 def _logging_to(folder: Path) -> Iterator[None]:
     """Everything goes to the folder's log. Debug records go nowhere else."""
-    logger, handler = (
-        logging.getLogger("hjdc"),
-        logging.FileHandler(folder / "hjdc.log", encoding="utf-8"),
-    )
+    logger = logging.getLogger("hjdc")
+    handler = logging.FileHandler(folder / "hjdc.log", encoding="utf-8")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     level = logger.level
     logger.setLevel(logging.DEBUG)

@@ -7,7 +7,7 @@ from typing import Any
 
 from hjdc.cli.folder import read_metrics
 from hjdc.cli.sweep import read_plan
-from hjdc.evaluation.trends import trends
+from hjdc.evaluation import trends
 from hjdc.files import write_atomically
 from hjdc.report import style
 from hjdc.report.sweeps import trend_figure

@@ -8,20 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.derivatives import differentiate, linearise
-from hjdc.autodiff.replay import Replay
+from hjdc.autodiff import Replay, differentiate, linearise
 from hjdc.evaluation.known import Riccati
 from hjdc.evaluation.scorer import Scorer, plain
-from hjdc.model.truth import loop
-from hjdc.ode.state import spread
-from hjdc.pointwise.closed_loop import played
-from hjdc.pointwise.rollout import simulate
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.problem import Problem
+from hjdc.ode import spread
+from hjdc.pointwise import simulate
+from hjdc.problem import ControlHamiltonian, Problem
 
 _STARTS, _STEPS = 64, 200
 _STEPS_PER_WINDOW = 12  # at least, or over a long horizon the cost would show the error of RK4
-_ROUGH = (3e-4, 600)  # the tolerance and the most steps of a play: five digits of its cost
+_ROUGH = (3e-4, 600)  # the tolerance and the most steps of a rollout: five digits of its cost
 Law = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -29,8 +25,8 @@ def closed_loop(scorer: Scorer, H: ControlHamiltonian) -> dict[str, Any]:
     """Paths and costs from fresh states at physical time 0, by the name of the law."""
     problem, T = scorer.problem, scorer.problem.T
     x = scorer.points(_STARTS, 0.0 if problem.infinite_horizon else T)
-    view: dict[str, Any] = {"optimum": plain(scorer.truth(x, T)[0])}
-    laws = _played(scorer, H, x) if scorer.field.is_played else _simulated(scorer, H, x)
+    view: dict[str, Any] = {"optimum": plain(scorer.truths({T: x})[T][0])}
+    laws = _adaptive(scorer, H, x) if scorer.field.may_be_stiff else _simulated(scorer, H, x)
     names = ("times", "states", "controls", "cost")
     return view | {
         "laws": {k: dict(zip(names, map(plain, v), strict=True)) for k, v in laws.items()}
@@ -42,13 +38,13 @@ def _has_lqr(H: ControlHamiltonian, x: Tensor) -> bool:
     return not H.takes_time and bool(H.f(0 * x[:1]).norm() <= 1e-9 * H.f(x).norm())
 
 
-def _played(scorer: Scorer, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
+def _adaptive(scorer: Scorer, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
     frame, fits = scorer.field.frame, dict[str, Any](learned=scorer.field)
     if _has_lqr(H, x) and not frame.rest.any():
         fits["LQR"] = lambda y, t: frame.bare(y, t.new_tensor([frame.end]))
-    loops = {name: loop(scorer.problem, scorer.field, fit) for name, fit in fits.items()}
+    loops = {name: scorer.field.closed_loop(scorer.problem, fit) for name, fit in fits.items()}
     shown = scorer.problem.T * (1 + scorer.problem.infinite_horizon)
-    return {name: played(own, x, _STEPS, shown, _ROUGH) for name, own in loops.items()}
+    return {name: loop.sampled(x, _STEPS, shown, *_ROUGH) for name, loop in loops.items()}
 
 
 def _simulated(scorer: Scorer, H: ControlHamiltonian, x: Tensor) -> dict[str, tuple[Tensor, ...]]:
@@ -56,15 +52,15 @@ def _simulated(scorer: Scorer, H: ControlHamiltonian, x: Tensor) -> dict[str, tu
     steps = max(_STEPS, _STEPS_PER_WINDOW * len(scorer.field.windows))
 
     def following(u: Callable[[Tensor, float], tuple[Tensor, ...]]) -> Law:
-        return lambda y, time: H.control(y, u(y, max(T - float(time), 0.0))[1], time)
+        return lambda y, time: H.inputs(y, u(y, max(T - float(time), 0.0))[1], time)
 
     laws = {"learned": following(scorer.fitted)}
     if (answer := scorer.closed_form) is not None:
         laws["optimal"] = following(answer)
     elif _has_lqr(H, x) and not H.has_free_controls:
         S = linearised_hessian(problem, H, x)
-        laws["LQR"] = lambda y, time: H.control(0 * y, y @ S)
-    rates = Replay("f", H.rates, problem.probe[0], H.control(*problem.probe), problem.probe[2])
+        laws["LQR"] = lambda y, time: H.inputs(0 * y, y @ S, time)
+    rates = Replay("f", H.rates, problem.probe[0], H.inputs(*problem.probe), problem.probe[2])
     rates.compile()
     results: dict[str, tuple[Tensor, ...]] = {}
     for name, law in laws.items():
@@ -72,7 +68,7 @@ def _simulated(scorer: Scorer, H: ControlHamiltonian, x: Tensor) -> dict[str, tu
         def guarded(y: Tensor, time: Tensor, law: Law = law) -> Tensor:
             return law(y.nan_to_num(0, 0, 0), time)  # one path that escapes must not stop the rest
 
-        results[name] = simulate(functools.partial(rates, (0, 1)), problem.g, guarded, x, T, steps)
+        results[name] = simulate(functools.partial(rates, (0, 1)), problem, guarded, x, steps)
     return results
 
 

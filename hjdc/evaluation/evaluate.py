@@ -10,9 +10,8 @@ import numpy as np
 from hjdc.evaluation import control, reach_views, views
 from hjdc.evaluation.check import Check
 from hjdc.evaluation.nodes import node_table
+from hjdc.evaluation.norms import Table
 from hjdc.evaluation.scorer import Scorer
-from hjdc.evaluation.scores import Table
-from hjdc.problem.control import ControlHamiltonian
 
 _LOSS_ROWS = 500
 
@@ -20,7 +19,7 @@ _LOSS_ROWS = 500
 @dataclass
 class Evaluation:
     metrics: dict[str, Any]
-    tables: dict[str, Table]  # errors and loss; nodes too, unless the solve marched
+    tables: dict[str, Table]  # errors and loss; nodes too, for a cloud
     warnings: list[str] = field(default_factory=list)
     closed_loop: dict[str, Any] | None = None
 
@@ -48,7 +47,7 @@ def evaluate(check: Check) -> Iterator[Evaluation]:
             f"The integration error ({fit.integration_error:.1e}), not the fit, limits the "
             "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."
         )
-    if isinstance(H := scorer.problem.original.hamiltonian, ControlHamiltonian):
+    if H := scorer.problem.control_affine:
         result.closed_loop = control.closed_loop(scorer, H)
         metrics |= control.excess_costs(result.closed_loop)
     yield result
@@ -73,10 +72,8 @@ def figure_data(
     if name in views.AT_TIMES:
         return common | {"panels": views.AT_TIMES[name](scorer, plane, times)}
     if name in reach_views.VIEWS:
-        reference = scorer.reference
-        return (
-            common | reach_views.VIEWS[name](scorer, reference, plane, times) if reference else None
-        )
+        sets = scorer.problem.sets
+        return common | reach_views.VIEWS[name](scorer, sets, plane, times) if sets else None
     if name in ("phase", "orbits"):
         return common | views.paths(cloud, plane) if cloud else None
     if name in ("closed_loop", "cost"):

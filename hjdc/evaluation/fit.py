@@ -5,20 +5,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from hjdc.analysis.corners import Corners
-from hjdc.analysis.prepared import Prepared
-from hjdc.model.field import Field
-from hjdc.ode.characteristics import Characteristics
-
-
-@dataclass
-class Particles:
-    """The cloud from ρ₀."""
-
-    paths: Characteristics  # those that were trained on
-    held_out: Characteristics
-    crossings: Tensor  # the first caustic of each surveyed particle, or infinity
-    linear: bool  # p stays an affine function of x
+from hjdc.analysis import Corners, Prepared
+from hjdc.evaluation.particles import Particles
+from hjdc.evaluation.points import TestPoints
+from hjdc.model import Field
 
 
 @dataclass
@@ -30,8 +20,10 @@ class Fit:
     caustic_time: float | None
     integration_error: float
     lost: int  # particles that blew up, or could not be aimed
-    corners: Corners
     directions: int  # in which the network's part of u varies
+    corners: Corners = dataclasses.field(default_factory=Corners)
+    test_points: TestPoints = dataclasses.field(default_factory=TestPoints)
     warnings: list[str] = dataclasses.field(default_factory=list)
-    cloud: Particles | None = None  # if the solve used one
-    earliest: float | None = None  # if it played: the least time to go of a start in the region
+    cloud: Particles | None = None  # if the solve used one, for the paper's figures
+    # What to say if other paths beat those that ψ follows.
+    if_beaten: str = "Try a larger train.effort, or a smaller region."

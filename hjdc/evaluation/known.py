@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.analysis.prepared import Prepared, venturing
-from hjdc.analysis.structure import agree
-from hjdc.autodiff.derivatives import linearise
-from hjdc.ode.state import spread
-from hjdc.pointwise.semi_lagrangian import rounded_if_cornered
-from hjdc.workers import chunks, in_parallel
+from hjdc.analysis import Prepared, agree, tolerating_refusal
+from hjdc.autodiff import linearise
+from hjdc.ode import spread
+from hjdc.pointwise import rounded_if_cornered
+from hjdc.workers import chunks, in_batches
 
 Answer = Callable[[Tensor, float], tuple[Tensor, Tensor]]  # x, t -> u, ∇u
 _MOST_RICCATI_STEPS = 10_000
@@ -20,7 +19,7 @@ _FEW_AXES = 12  # one after another they cost d² for each point, but are exact 
 
 
 def closed_form(problem: Prepared, kind: str) -> Answer | None:
-    with venturing("no closed form is used"):
+    with tolerating_refusal("no closed form is used"):
         return _linear_quadratic(problem) if kind == "mean" else _hopf_lax(problem)
     return None
 
@@ -104,13 +103,10 @@ class _HopfLax:
 
     def __call__(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
         if len(self.axes) > _FEW_AXES and t:
-            parts = in_parallel(
-                lambda rows: self._together(x[rows], t),
-                chunks(len(x), x.shape[1], 2**11),
-                self.problem.is_traced,
+            batches = chunks(len(x), x.shape[1], 2**11)
+            return in_batches(
+                lambda rows: self._together(x[rows], t), batches, self.problem.is_traced
             )
-            value, gradient = map(torch.cat, zip(*parts, strict=True))
-            return value, gradient
         H, g, zero = self.problem.hamiltonian, self.problem.g, 0 * x[:1]
         value = (1 - len(self.axes)) * (g(zero) - t * H(zero, zero, zero[:, 0]))
         gradient, grid = torch.zeros_like(x), torch.linspace(-1, 1, 65).to(x)
@@ -145,7 +141,7 @@ def _hopf_lax(problem: Prepared) -> Answer | None:
     """For a smooth convex H(p), when g is a ridge or both are sums over the coordinates."""
     form, H, (x, p, _) = problem.form, problem.hamiltonian, problem.probe
     is_smooth = rounded_if_cornered(problem) is H
-    if not (form.homogeneous and form.autonomous and form.convex and is_smooth):
+    if not (form.has_straight_paths and form.convex and is_smooth):
         return None
     x = x.mean(0) + (x - x.mean(0)) * torch.linspace(1, 4, len(x)).to(x)[:, None]
     slopes, identity = problem.initial(x)[1], torch.eye(problem.dim).to(x)

@@ -6,11 +6,10 @@ import math
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.evaluation.fit import Particles
+from hjdc.evaluation.norms import Table, as_table
+from hjdc.evaluation.particles import Particles
 from hjdc.evaluation.scorer import Scorer
-from hjdc.evaluation.scores import Table, as_table
-from hjdc.problem.derived import ENERGY
+from hjdc.problem import ENERGY
 
 CONFIDENCE = 0.95
 _MOST_ROWS = 301  # the paper's largest M has so many nodes; of more, only every few are shown
@@ -40,7 +39,7 @@ def node_table(scorer: Scorer, cloud: Particles) -> Table:
         return scorer.problem.hamiltonian.only((ENERGY,), own.x[i], p, t)[0]
 
     rows, first_energy = [], energy(0, own.p[0])
-    for i in progress.counted("nodes", nodes):
+    for i in nodes:
         residual, e = scorer.residual(other.x[i], times[i]), fitted(i)[0] - own.p[i]
         row = {
             "t": times[i],

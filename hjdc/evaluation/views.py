@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.evaluation.fit import Particles
+from hjdc.evaluation.particles import Particles
 from hjdc.evaluation.scorer import Scorer, plain
-from hjdc.ode.adaptive import flow
-from hjdc.ode.state import State, launch
+from hjdc.ode import State, flow, launch
 
 View = dict[str, Any]
 Views = dict[float, View]
@@ -65,9 +64,9 @@ def _apart(points: Tensor) -> list[int]:
 
 def field(scorer: Scorer, plane: list[int], times: list[float]) -> Views:
     """∇ψ at the particles' own positions, beside their momenta."""
-    if scorer.fit.cloud is not None:
-        clouds = {t: scorer.shown(_PARTICLES, t) for t in times}
-        pairs = {t: cloud.take(_apart(cloud.x[:, plane]))[:2] for t, cloud in clouds.items()}
+    if (cloud := scorer.fit.cloud) is not None:
+        clouds = {t: cloud.fresh(scorer, _PARTICLES, t) for t in times}
+        pairs = {t: state.take(_apart(state.x[:, plane]))[:2] for t, state in clouds.items()}
     else:
         points = {t: scorer.points(_PARTICLES, t) for t in times}
         points = {t: x[_apart(x[:, plane])] for t, x in points.items()}

@@ -1,1 +1,8 @@
 """A network and labelled points in, a fitted network out. Knows no problem and no method."""
+
+from hjdc.fitting.data import Slice
+from hjdc.fitting.losses import Regression
+from hjdc.fitting.monitor import Monitor
+from hjdc.fitting.scaling import Units
+from hjdc.fitting.training import Training
+from hjdc.fitting.warm_start import anchored, rescaled

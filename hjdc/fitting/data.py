@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.training import Training
-from hjdc.model.circles import tangential
-from hjdc.model.networks.local import LocalNetwork
-from hjdc.model.window import Frame, Window
-from hjdc.ode.state import State
+from hjdc.model import Frame, LocalNetwork, Window, tangential
+from hjdc.ode import State
 from hjdc.streams import stream
-from hjdc.workers import chunks, in_parallel
+from hjdc.workers import chunks, concatenated, in_parallel
 
 BLOCK = 100  # steps whose random indices are drawn, and sent to the device, at once
 _GROUPS = 32  # slices in a batch: enough to mix the times, few enough to gather their maps
@@ -26,8 +24,7 @@ Slice = tuple[Tensor, State]  # the times (1,) or (N,) of some particles, and th
 def quadratic_part(frame: Frame, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
     """`frame.quadratic`, in pieces of bounded memory."""
     parts = chunks(len(x), x.shape[1], 2**15)
-    found = (frame.quadratic(x[rows], t if len(t) == 1 else t[rows]) for rows in parts)
-    return tuple(map(torch.cat, zip(*found, strict=True)))
+    return concatenated([frame.quadratic(x[rows], t if len(t) == 1 else t[rows]) for rows in parts])
 
 
 @dataclass

@@ -16,10 +16,8 @@ from torch import Tensor
 from hjdc.fitting.data import Batch, TrainingSet
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.optimizer import Optimizer, refreshes_bases, updates_covariances
+from hjdc.model import LocalNetwork, Net, Network, fields, pointer
 from hjdc.model.networks import compiled
-from hjdc.model.networks.compiled import Net, fields, pointer
-from hjdc.model.networks.dense import Network
-from hjdc.model.networks.local import LocalNetwork
 from hjdc.workers import helpers, thread_count
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,7 @@
 """The one training loop."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,7 +10,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc import progress
 from hjdc.errors import SolveError
 from hjdc.fitting import fused
 from hjdc.fitting.data import BLOCK, Batch, TrainingSet, batches, whole_slices
@@ -17,7 +17,7 @@ from hjdc.fitting.losses import Regression, mismatch
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
-from hjdc.model.networks.dense import Network
+from hjdc.model import Network
 from hjdc.workers import in_parallel, thread_count
 
 _CHECK_EVERY = 5 * BLOCK  # steps: a check costs as much as tens of them
@@ -75,23 +75,31 @@ def held_out_error(
     The `strays` worst of each slice are taken for wrong labels, and count as fitted.
     """
     particles = torch.arange(data.inputs.shape[1], device=data.inputs.device)[:most]
-    pieces = whole_slices(data, particles.expand(len(data.spans), -1)).pieces(1, network.terms)
+    batch = whole_slices(data, particles.expand(len(data.spans), -1))
     is_silent = network.is_silent()
 
-    def total(piece: Batch) -> Tensor:
+    def distances(piece: Batch) -> Tensor:
         e = piece.pick(data.targets) if is_silent else mismatch(network, data, piece)[1]
-        distance = e.norm(dim=-1)
-        if strays:
-            distance = distance.sort().values[..., :-strays]
-        return (distance * piece.share).sum((1, 2))
+        return e.norm(dim=-1).flatten(1)
 
-    return torch.stack(in_parallel(total, pieces)).sum(0) / (data.momentum + 1e-300)
+    # The pieces come in order, so that joined they are the whole batch again.
+    found = torch.cat(in_parallel(distances, batch.pieces(1, network.terms)), 1)
+    n = len(particles) - min(strays, len(particles) // 4)
+    kept = found.view(batch.rows.shape).sort().values[..., :n]
+    return (kept * batch.share).sum((1, 2)) / (data.momentum + 1e-300)
 
 
-def _meets(stage: Stage, tolerance: float) -> Tensor:
+def _glance(stage: Stage, monitor: Monitor) -> Tensor:
+    """Each window's held-out error, from a few particles. The progress bar shows their mean."""
+    errors = held_out_error(stage.network, stage.held_out, math.ceil(_GLANCE / stage.network.terms))
+    monitor.work.error = float(errors.mean())
+    return errors
+
+
+def _meets(stage: Stage, monitor: Monitor) -> Tensor:
     """Which windows meet the tolerance. Mostly a glance shows that none does."""
-    glance = -(-_GLANCE // stage.network.terms)
-    may = held_out_error(stage.network, stage.held_out, glance) < 3 * tolerance
+    tolerance = stage.options.tolerance
+    may = _glance(stage, monitor) < 3 * tolerance
     return may & (held_out_error(stage.network, stage.held_out) < tolerance) if may.any() else may
 
 
@@ -114,9 +122,7 @@ def train(stage: Stage, monitor: Monitor) -> list[Tensor]:
     monitor.restore(stage.name, unfinished)
 
     def keep(windows: Tensor, step: int) -> None:
-        if not (
-            losses[:step].isfinite().all() and all(w.isfinite().all() for w in weights.values())
-        ):
+        if not all(numbers.isfinite().all() for numbers in (losses[:step], *weights.values())):
             raise SolveError(f"The loss is not finite by step {step}. Try a lower train.lr.")
         windows = windows.cpu() & (taken >= step)
         taken[windows] = step
@@ -129,21 +135,22 @@ def train(stage: Stage, monitor: Monitor) -> list[Tensor]:
     with ExitStack() as stack:
         while step < int(taken.max()):
             if step % _CHECK_EVERY == 0:
-                keep(_meets(stage, options.tolerance), step)
+                keep(_meets(stage, monitor), step)
                 if step >= int(taken.max()):
                     break
             if data is None or step % resample == 0:
-                with progress.stage("preparing the points"):
-                    data = stage.data(step // resample)
+                data = stage.data(step // resample)
             started = time.perf_counter()
             take_step = take_step or stack.enter_context(_stepping(stage, optimizer))
             if block is None or step % BLOCK == 0:
                 block = batches(data, options, stage.seeds, step // BLOCK)
             losses[step] = take_step(data, block[step % BLOCK], options.rate(step), step + 1)
-            position.fill_(step := step + 1)
+            step += 1
+            position.fill_(step)
             monitor.stepped(W, time.perf_counter() - started)
             if step == iterations:
                 keep(torch.ones(W, dtype=torch.bool), step)
+                _glance(stage, monitor)
             elif monitor.is_due():
                 monitor.save(stage.name, unfinished)
     monitor.skip(W * (iterations - step))

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.data import Batch, TrainingSet
-from hjdc.model.circles import tangential
-from hjdc.model.networks.dense import Network, Pass
+from hjdc.model import Network, Pass, tangential
 
 Loss = Callable[[Tensor, TrainingSet, Batch], tuple[Tensor, Tensor]]
 

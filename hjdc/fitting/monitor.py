@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
-from hjdc.progress import Count
+from hjdc.progress import Work
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,8 @@ class Monitor:
     """Follows all the stages of one solve. Checkpoints go to `folder`, a file per stage."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        self.folder, self.steps = folder, Count("training")
+        self.folder = folder
+        self.work = Work()
         self._prefix = ""
         self.seconds = self.check_seconds = 0.0  # spent in training, and in checking
         self._due = time.monotonic() + _CHECKPOINT_SECONDS
@@ -49,10 +50,10 @@ class Monitor:
         self.check_seconds += time.perf_counter() - started
 
     def skip(self, steps: int) -> None:
-        self.steps.done += steps
+        self.work.done += steps
 
     def stepped(self, windows: int, seconds: float) -> None:
-        self.steps.done += windows
+        self.work.done += windows
         self.seconds += seconds
 
     def is_due(self) -> bool:

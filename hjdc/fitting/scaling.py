@@ -7,20 +7,15 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.data import Slice
-from hjdc.model.circles import Circles, tangential
-from hjdc.model.piecewise import Piecewise
-from hjdc.model.window import Frame
-from hjdc.ode.characteristics import Characteristics
-from hjdc.ode.state import State, spread
-from hjdc.workers import chunks, in_parallel
+from hjdc.model import Circles, Frame, Piecewise, tangential
+from hjdc.ode import Characteristics, State, spread
+from hjdc.workers import chunks, in_batches
 
 _SAMPLE = 16384  # particles behind a frame: its sampling noise is then far below the remainder
 _UNIT_POINTS, _UNIT_SLICES = 4096, 16  # behind the units, which need be right only roughly
 _WHITENING_TOLERANCE = 1e-3  # any smooth whitening will do, so it need not follow the cloud closely
-_SINE_FREQUENCY, _MOST_SHARPENING = (
-    2,
-    4,
-)  # a fresh first layer resolves this; wavier data stretch it
+# A fresh first layer resolves this frequency. Wavier data stretch the inputs, at most by so much.
+_SINE_FREQUENCY, _MOST_SHARPENING = 2, 4
 _LEAST_REMAINDER = 1e-3  # of the largest coordinate's, in units of action: less is mostly noise
 _BALANCED_SHARE = 0.25  # of a coordinate's weight, which is the same whatever its units
 
@@ -61,8 +56,7 @@ def following_frame(
             state = circles.lift_state(paths.during(times[part]))
             return state.x.mean(1), state.p.mean(1), *moments(state, width)
 
-        found = in_parallel(of, chunks(len(times), paths.states.x[0].numel(), budget=2**18))
-        return tuple(map(torch.cat, zip(*found, strict=True)))
+        return in_batches(of, chunks(len(times), paths.states.x[0].numel(), budget=2**18))
 
     def fit(part: int, rtol: float, atol: float = 0.0) -> Piecewise:
         shortest = paths.T / paths.M / (64 if tolerance < 1e-6 and part == 3 else 4)
@@ -139,10 +133,8 @@ def choose_units(
         balanced = width**2 * power.sum() / (width**2 * power).sum()
         weights = frame.circles.evened(weights.lerp(balanced, _BALANCED_SHARE)).sqrt()
     if steers:
-        sizes, width = (
-            frame.circles.evened(remainder.abs().mean(0)),
-            frame.circles.evened(torch.stack(widths).mean(0)),
-        )
+        sizes = frame.circles.evened(remainder.abs().mean(0))
+        width = frame.circles.evened(torch.stack(widths).mean(0))
         sizes = sizes.maximum(_LEAST_REMAINDER * (sizes * width).max() / width) + 1e-300
         weights = sizes.mean() / sizes
     unit = float((remainder * weights).square().sum(-1).mean().sqrt()) + 1e-100

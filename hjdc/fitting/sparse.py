@@ -12,7 +12,7 @@ from hjdc.model.field import Field
 from hjdc.model.networks.local import LocalArchitecture
 from hjdc.model.piecewise import Banded, Diagonal, Piecewise
 from hjdc.model.window import Frame, Window
-from hjdc.ode.state import join, spread
+from hjdc.ode import join, spread
 from hjdc.workers import chunks, in_parallel
 
 _DEGREE = 5  # in time

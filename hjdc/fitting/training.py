@@ -1,12 +1,14 @@
 """How a network is trained. The fields are the config's `train` keys, with none left open."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 _WARM_UP = 100  # steps, or a tenth of a short run: the optimiser's first estimates are poor
 
 
 @dataclass(frozen=True)
 class Training:
+    saved_as: ClassVar[str] = "Training"  # in the fingerprints of checkpoints, as are the fields
     iterations: int
     lr: float
     optimizer: str

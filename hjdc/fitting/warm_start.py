@@ -1,4 +1,4 @@
-"""Starting a window from another: from the end of the one before, or from an earlier round."""
+"""Warm starts of a window: from the end of the one before, or from an earlier round."""
 
 from dataclasses import replace
 
@@ -6,18 +6,12 @@ import torch
 from torch import Tensor
 
 from hjdc.fitting.scaling import moments
-from hjdc.model.circles import Circles, tangential
-from hjdc.model.networks.dense import Network
-from hjdc.model.networks.local import LocalNetwork
-from hjdc.model.piecewise import Piecewise
-from hjdc.model.window import Frame, Window
-from hjdc.ode.state import State, spread
+from hjdc.model import Circles, Frame, LocalNetwork, Network, Piecewise, Window, tangential
+from hjdc.ode import State, spread
 
 _DEGREES = (1, 3, 7)  # in time, tried in turn
 _SAMPLE = 16384  # points behind the regression
-_WORTHWHILE = (
-    0.6  # a higher degree adds noise, so it must leave less than this of the squared error
-)
+_WORTHWHILE = 0.6  # a higher degree adds noise, so it must leave less of the squared error
 _NEARLY_ALL = 1e-3  # of the squared change is left, where the quadratic tells the level too
 
 
@@ -85,16 +79,16 @@ def continued_network(last: Window, frame: Frame, stretch: Tensor, scale: float)
         for first in (w for name, w in network.weights.items() if name.endswith("first")):
             first[..., -1, :] += first[..., -2, :]
             first[..., -2, :] = 0
-        return _louder(network, last.scale / scale)
+        return _scaled(network, last.scale / scale)
     old, new = last.frame.whiten(at)[0] @ last.stretch, frame.whiten(at)[0] @ stretch
     first = network.weights["first"][0].double()
     space, time, bias = first[:-2], first[-2:-1], first[-1:]
     bias = bias + time + (frame.mean(at) - last.frame.mean(at)) @ old @ space
     network.weights["first"][0] = torch.cat([torch.linalg.solve(new, old) @ space, 0 * time, bias])
-    return _louder(network, last.scale / scale)
+    return _scaled(network, last.scale / scale)
 
 
-def _louder(network: Network, factor: float) -> Network:
+def _scaled(network: Network, factor: float) -> Network:
     for weight in network.outputs():
         weight *= factor
     return network
@@ -103,7 +97,7 @@ def _louder(network: Network, factor: float) -> Network:
 def rescaled(window: Window, stretch: Tensor | None, scale: float) -> Window:
     """The same ψ in other units."""
     assert window.stretch is not None and stretch is not None
-    network = _louder(window.network.copy(0), window.scale / scale)
+    network = _scaled(window.network.copy(0), window.scale / scale)
     if stretch.ndim == 2:
         space = network.weights["first"][0, :-2]
         space.copy_(torch.linalg.solve(stretch, window.stretch) @ space.double())
@@ -121,13 +115,8 @@ def anchored(window: Window, most: float) -> Window:
         slope = tangential(window.to_momentum(run.gradient[0, :, :-1], t), frame.circles.normals(x))
         return frame.level(t) - window.scale * run.value[0], frame.momentum(t) - slope, slope
 
-    usual = float(
-        window.to_momentum(
-            torch.eye(frame.mean.coefficients.shape[-1]).to(frame.mean.knots), frame.mean.knots[:1]
-        )
-        .norm(dim=-1)
-        .mean()
-    )
+    unit_slopes = torch.eye(frame.mean.coefficients.shape[-1]).to(frame.mean.knots)
+    usual = float(window.to_momentum(unit_slopes, frame.mean.knots[:1]).norm(dim=-1).mean())
     level, momentum, slope = corrected((frame.end / 4, frame.end / 2, frame.end))
     if window.network.is_silent() or slope.norm(dim=-1).max() > most * usual:
         return window

@@ -1,1 +1,16 @@
 """ψ: networks, time windows, the `Solution` and its file format."""
+
+from hjdc.model.bounded import BoundedField
+from hjdc.model.circles import Circles, tangential
+from hjdc.model.field import Field
+from hjdc.model.loading import load, solution_of
+from hjdc.model.networks.activations import ACTIVATIONS
+from hjdc.model.networks.compiled import Net, fields, pointer
+from hjdc.model.networks.dense import Architecture, Network, Pass
+from hjdc.model.networks.local import LocalArchitecture, LocalNetwork
+from hjdc.model.piecewise import Banded, Piecewise
+from hjdc.model.reach import ReachSolution
+from hjdc.model.solution import Solution
+from hjdc.model.support import Support
+from hjdc.model.truth import REFERENCES, Truth
+from hjdc.model.window import Frame, Window

@@ -1,35 +1,28 @@
-"""ψ of a reach problem: the target's function plus the windows, held within the bounds of u."""
+"""ψ where sets bound u: the target's function plus the windows, held within those bounds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from hjdc.model.field import Field
-from hjdc.model.networks.local import as_terms
-from hjdc.problem.game import Sets
-from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem import Hamiltonian, Sets
 
 
-@dataclass
+@dataclass(kw_only=True)
 class BoundedField(Field):
-    """The windows hold only what play adds to the target's function, whose kinks so stay sharp.
-
-    `step` is the longest for which a play holds its inputs.
-    """
+    """The windows hold only u minus the target's function, whose kinks so stay sharp."""
 
     sets: Sets
-    step: float
 
     def __post_init__(self) -> None:
-        # Plays look at ψ millions of times, and C evaluates a sum of terms twice as fast as torch.
-        self._rest = Field([replace(w, network=as_terms(w.network)) for w in self.windows])
+        self._rest = super().compiled()
+
+    def compiled(self) -> Field:
+        return self
 
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
         return self.sets.around(x, t, *self._rest(x, t))
-
-    def may_have_kinks(self, kind: str) -> bool:
-        return True
 
     def residual(self, H: Hamiltonian, x: Tensor, t: Tensor, discount: float = 0.0) -> Tensor:
         """|ψ_t + H(x, ∇ψ)|, or the distance to a bound that stands in the way of that change."""

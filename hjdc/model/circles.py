@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from hjdc.ode.state import State
+from hjdc.ode import State
 
 
 @dataclass
@@ -16,6 +17,7 @@ class Circles:
     A circle's length is its period, so that distances and gradients keep their units.
     """
 
+    saved_as: ClassVar[str] = "Circles"  # in the fingerprints of checkpoints
     indices: list[int] = field(default_factory=list)
     periods: list[float] = field(default_factory=list)
 
@@ -64,15 +66,13 @@ class Circles:
             return state
         x, p = self.lift(state.x), state.p[..., self.order(state.p.shape[-1])]
         cos, sin = self.normals(x).chunk(2, -1)
-        return State(
-            x, torch.cat([p[..., :-k], -sin * p[..., -k:], cos * p[..., -k:]], -1), state[2]
-        )
+        p = torch.cat([p[..., :-k], -sin * p[..., -k:], cos * p[..., -k:]], -1)
+        return State(x, p, state.action)
 
     def normals(self, lifted: Tensor) -> Tensor:
         """(..., 2k): the cosines and the sines."""
-        return lifted[..., lifted.shape[-1] - 2 * len(self.indices) :] / self._radii(lifted).repeat(
-            2
-        )
+        first = lifted.shape[-1] - 2 * len(self.indices)
+        return lifted[..., first:] / self._radii(lifted).repeat(2)
 
     def evened(self, sizes: Tensor) -> Tensor:
         """With one size for both coordinates of a circle."""

@@ -1,13 +1,18 @@
 """ψ on all of [0, T], on float64 tensors: the windows side by side."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from hjdc.analysis import Prepared
+from hjdc.model.networks.local import as_terms
 from hjdc.model.window import Frame, Window
-from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.ode import Fitted
+from hjdc.pointwise import ClosedLoop
+from hjdc.problem import Hamiltonian
 from hjdc.workers import chunks
 
 _NUMBERS = 2**17  # in a layer of the network at once
@@ -18,6 +23,9 @@ class Field:
     """Windows are closed on the left, and the last also on the right. t is (n,) or (1,)."""
 
     windows: list[Window]
+    reference: str = "shooting"  # the name of the one that finds u from this ψ
+    has_kinks: bool = False  # whether u may have any
+    step: float | None = None  # the longest for which rollouts hold their inputs, if they do
 
     @property
     def device(self) -> torch.device:
@@ -33,19 +41,24 @@ class Field:
         return self.windows[0].network.terms
 
     @property
-    def is_played(self) -> bool:
-        """Whether it was fitted to plays of its policy, and so is held against such paths too."""
-        return self.frame.onset is not None
-
-    def may_have_kinks(self, kind: str) -> bool:
-        """A played fit is always of the viscosity solution, but has kink outputs only at need."""
-        return "kinks" in self.windows[0].network.weights if self.is_played else kind == "viscosity"
+    def may_be_stiff(self) -> bool:
+        """Whether its closed loop needs adaptive steps, as in the reference that scores it."""
+        return self.reference == "optimisation"
 
     def in_float64(self) -> "Field":
         """The same ψ, without the rounding of a network in single precision."""
         return Field(
             [replace(w, network=w.network.to(self.device, torch.float64)) for w in self.windows]
         )
+
+    def compiled(self) -> "Field":
+        """The same ψ, for rollouts: they evaluate it millions of times, and C is twice as fast."""
+        return Field([replace(w, network=as_terms(w.network)) for w in self.windows])
+
+    def closed_loop(self, problem: Prepared, fit: Fitted | None = None) -> ClosedLoop:
+        """Under the policy of ψ, or of another `fit` in its place."""
+        problem = problem.softened.looked_at_for(self.frame.end)
+        return ClosedLoop(problem, fit or self, self.frame.rest, self.frame.onset or 0.0)
 
     def owner(self, t: Tensor) -> Tensor:
         starts = t.new_tensor([window.frame.start for window in self.windows])
@@ -59,9 +72,8 @@ class Field:
         if len(t) > 1 and not t.requires_grad and bool((t == t[0]).all()):
             t = t[:1]
         # A local network's layers are mostly not stored, and its frame's calls would then lead.
-        width = (
-            -(-self.terms // 8) * self.windows[0].network.weights["first"].shape[-1] + x.shape[1]
-        )
+        layer = self.windows[0].network.weights["first"].shape[-1]
+        width = math.ceil(self.terms / 8) * layer + x.shape[1]
         if len(self.windows) == 1 and 0 < len(x) * width <= _NUMBERS:
             return function(self.windows[0], x, t)
         owner = self.owner(t.detach())

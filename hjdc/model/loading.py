@@ -10,14 +10,22 @@ from hjdc.model.field import Field
 from hjdc.model.reach import ReachSolution
 from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
-from hjdc.problem.game import Game
-from hjdc.problem.problem import Problem
-from hjdc.problem.spec import problem_from_spec, sets_from_spec
+from hjdc.problem import Problem, problem_from_spec, sets_from_spec
 
 
 def solution_of(field: Field, *parts: Any) -> Solution:
     """Of the class that suits the field. `parts` are the other arguments of `Solution`."""
     return (ReachSolution if isinstance(field, BoundedField) else Solution)(field, *parts)
+
+
+def _before_version_4(content: dict[str, Any]) -> dict[str, Any]:
+    """Those files do not name their reference, but each method left its mark on them."""
+    window = content["windows"][0]
+    if "reach" in content:
+        return {"reference": "rollouts", "has_kinks": True, "step": content["reach"]["step"]}
+    if window.frame.onset is not None:
+        return {"reference": "optimisation", "has_kinks": "kinks" in window.network.weights}
+    return {"reference": "shooting", "has_kinks": content["kind"] == "viscosity"}
 
 
 @own_modes()
@@ -26,7 +34,7 @@ def load(
 ) -> Solution:
     """Open a saved solution or a run folder. Give `problem` if its H or g was Python code."""
     content = storage.read(folder, device)
-    if problem and isinstance(problem.hamiltonian, Game) != ("reach" in content):
+    if problem and bool(problem.sets) != ("reach" in content):
         raise InputError(f"problem: only one of it and {folder} is a reach problem.")
     if "reach" in content and not (problem or content["reach"]["sets"]):
         raise InputError(
@@ -36,11 +44,11 @@ def load(
     try:
         if problem is None and content["problem"]:
             problem = problem_from_spec(content["problem"])
-        field = Field(content["windows"])
+        options = content["field"] if content["version"] >= 4 else _before_version_4(content)
+        field = Field(content["windows"], **options)
         if reach := content.get("reach"):
-            H = problem and problem.hamiltonian
-            sets = H.sets if isinstance(H, Game) else sets_from_spec(reach["sets"])
-            field = BoundedField(field.windows, sets, reach["step"])
+            sets = (problem and problem.sets) or sets_from_spec(reach["sets"])
+            field = BoundedField(field.windows, **options, sets=sets)
         parts = (content[key] for key in ("kind", "caustic_time", "info"))
         solution = solution_of(field, problem, *parts)
         is_whole = solution.kind in ("mean", "viscosity") and storage.fit_together(content)

@@ -12,10 +12,8 @@ from hjdc.errors import InputError
 from hjdc.model.bounded import BoundedField
 from hjdc.model.solution import Rollout, Solution, by_time
 from hjdc.modes import own_modes
-from hjdc.pointwise.certificate import Certificate, certify
-from hjdc.pointwise.deviations import RolloutReference
-from hjdc.problem.game import Game
-from hjdc.problem.spec import sets_to_spec
+from hjdc.pointwise import Certificate, RolloutReference, certify
+from hjdc.problem import System, sets_to_spec
 from hjdc.reading.formula import count, number
 from hjdc.streams import stream
 from hjdc.workers import sharing_cores
@@ -24,8 +22,8 @@ _APPROACH = 4  # steps: the filter lets the margin shrink no faster than to noth
 
 
 @dataclass
-class Play(Rollout):
-    """`cost` is the play's outcome: at most 0 if it reached the target, as u is."""
+class GameRollout(Rollout):
+    """`cost` is the outcome: at most 0 if it reached the target, as u is."""
 
     disturbances: Any  # (steps + 1, n, k)
 
@@ -44,16 +42,14 @@ class ReachSolution(Solution):
     def _content(self) -> dict[str, Any]:
         sets = self._field.sets
         spec = sets_to_spec(sets, self.problem) if self.problem else sets.spec
-        return super()._content() | {"reach": {"sets": spec, "step": self._field.step}}
+        return super()._content() | {"reach": {"sets": spec}}
 
     @property
-    def _game(self) -> Game:
-        game = self._problem("a policy").hamiltonian
-        assert isinstance(game, Game)
-        return game
+    def _system(self) -> System:
+        return self._problem("a policy").system
 
     def _reference(self) -> RolloutReference:
-        reference = self._truth("a play").reference
+        reference = self._truth("a rollout").reference
         assert isinstance(reference, RolloutReference)
         return reference
 
@@ -61,80 +57,87 @@ class ReachSolution(Solution):
     def _inputs(self, x: Any, time: Any, columns: slice) -> Any:
         points, times, export = self._arguments(x, time)
         gradient = self._field.gradient(points, (self.T - times).clamp(min=0))
-        return export(self._game.inputs(points, gradient, times)[:, columns])
+        return export(self._system.inputs(points, gradient, times)[:, columns])
 
     def control(self, x: Any, time: Any = None) -> Any:
         """The best control (n, m)."""
-        return self._inputs(x, time, slice(self._game.controls))
+        return self._inputs(x, time, slice(self._system.input_sizes["control"]))
 
     def disturbance(self, x: Any, time: Any = None) -> Any:
         """The worst disturbance (n, k). Without D, k is 0."""
-        return self._inputs(x, time, slice(self._game.controls, None))
+        return self._inputs(x, time, slice(self._system.input_sizes["control"], None))
 
     @own_modes()
     def filter(self, x: Any, c: Any, time: Any = None, level: float | None = None) -> Any:
         """c itself where that is safe, or else the nearest control that is, of shape (n, m).
 
         It keeps ψ on the control's side of `level`, which by default lies a little inside the
-        certified one. Beyond that level it gives the best control. Call it at least every
-        `info["step"]`.
+        certified one. Beyond that level, or if no set is certified, it gives the best control.
+        Call it at least every `info["step"]`.
         """
-        game, (points, times, export) = self._game, self._arguments(x, time)
-        low, high = game.boxes[0].to(points)
-        own = _per_point(c, "c", points, game.controls).clamp(low, high)
-        level = self.info.get("filter_level", 0.0) if level is None else number(level, "level")
+        system, (points, times, export) = self._system, self._arguments(x, time)
+        assert system.limits is not None and self._field.step is not None
+        size, sign = system.input_sizes["control"], self._field.sets.sign
+        own = _per_point(c, "c", points, size).clamp(*system.limits[:, :size].to(points))
+        level = self._filter_level() if level is None else number(level, "level")
         value, gradient = self._field(points, (self.T - times).clamp(min=0))
-        pushes = game.pushes(points, gradient, times)
-        best, gains = (v[:, : game.controls] for v in (game.best(pushes), game.sets.sign * pushes))
+        best = system.inputs(points, gradient, times)[:, :size]
+        gains = sign * system.switching_function(points, gradient, times)[:, :size]
         # Under the best control ψ does not get worse, and under another by this much at most.
-        allowed = (game.sets.sign * (value - level)).clamp(min=0) / (_APPROACH * self._field.step)
+        allowed = (sign * (value - level)).clamp(min=0) / (_APPROACH * self._field.step)
         return export(_nearest(own, best, gains, allowed))
 
+    def _filter_level(self) -> float:
+        """With no certified set no state is known to be safe, so the level is out of reach."""
+        if self.info.get("certificate", {}).get("level") is None:
+            return self._field.sets.sign * math.inf
+        return float(self.info["filter_level"])
+
     @own_modes()
-    def rollout(self, x: Any, steps: int | None = None, disturbance: Any = None) -> Play:
-        """Play the best control from x at physical time 0 to the horizon. Not differentiable.
+    def rollout(self, x: Any, steps: int | None = None, disturbance: Any = None) -> GameRollout:
+        """Apply the best control from x at physical time 0 to the horizon. Not differentiable.
 
         It meets the worst disturbance found, or else `disturbance`: constant values, or a function
         of the states (n, d) and the time, in the form of x. Inputs are held over each step.
         """
         points, _, export = self._arguments(x, 0.0)
-        game, t = self._game, torch.full_like(points[:, 0], self.T)
-        size, points = len(game.wishes) - game.controls, points.detach()
+        points, t = points.detach(), torch.full_like(points[:, 0], self.T)
+        controls = self._system.input_sizes["control"]
+        size = self._system.input_sizes.get("disturbance", 0)
         if disturbance is not None and not size:
             raise InputError("disturbance: this problem has none. Give it D and its limits.")
         with torch.no_grad(), sharing_cores():
             reference = self._reference()
-            shown = (
-                reference.steps(t.new_tensor([self.T])) if steps is None else count(steps, "steps")
-            )
+            usual = reference.steps(t.new_tensor([self.T]))
+            shown = usual if steps is None else count(steps, "steps")
             between = math.ceil(self.T / shown / reference.step - 1e-9)
 
-            def meddler(i: int, states: Tensor, inputs: Tensor) -> Tensor:
+            def override(i: int, states: Tensor, inputs: Tensor) -> Tensor:
                 given = disturbance
                 if callable(disturbance):
                     given = disturbance(export(states), self.T * i / (shown * between))
                 own = _per_point(given, "disturbance", states, size)
-                return torch.cat([inputs[:, : game.controls], own], 1)
+                return torch.cat([inputs[:, :controls], own], 1)
 
             if disturbance is None:
-                path = reference.worst(points, t, shown * between)
+                path = reference.worst_case(points, t, shown * between)
             else:
-                path = reference.simulator.play(
-                    self._field, points, t, 0.0, shown * between, meddler
+                path = reference.simulator.rollout(
+                    self._field, points, t, 0.0, shown * between, override
                 )
-            cost = reference.simulator.outcomes(path)[0]
+            cost = reference.simulator.outcome(path)
         inputs = torch.cat([path.inputs[::between], path.inputs[-1:]])
-        paths = (path.states[::between], *inputs.split([game.controls, size], -1))
-        states, controls, disturbances = (by_time(path, x, export) for path in paths)
+        paths = (path.states[::between], *inputs.split([controls, size], -1))
+        states, applied, disturbances = (by_time(part, x, export) for part in paths)
         times = export(torch.linspace(0, self.T, shown + 1, dtype=t.dtype)[None]).reshape(-1)
-        return Play(times, states, controls, export(cost), disturbances)
+        return GameRollout(times, states, applied, export(cost), disturbances)
 
     @own_modes()
     def certify(self, risk: float = 1e-3, confidence: float = 0.999, seed: int = 0) -> Certificate:
         """A level set of ψ(·, T) from which the control loses with a chance of at most `risk`.
 
         That is for a start drawn from the region within the set, against the worst disturbance
-        found. The statement holds with this `confidence`. It takes about 20/risk plays.
+        found. The statement holds with this `confidence`. It takes about 20/risk rollouts.
         """
         asked = number(risk, "risk"), number(confidence, "confidence")
         with torch.no_grad(), sharing_cores(), progress.showing(), progress.stage("certifying"):

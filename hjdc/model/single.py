@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.replay import Replay
+from hjdc.autodiff import Replay
 from hjdc.model.field import Field
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.piecewise import Banded, Piecewise
 from hjdc.model.window import Window
 from hjdc.modes import own_modes
-from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem import ControlHamiltonian
 
 Array = np.ndarray
 
@@ -184,7 +184,7 @@ class Single:
 
 @functools.lru_cache(16)
 def law_at_a_point(H: ControlHamiltonian) -> Callable[[Array, Array, float], Array]:
-    """x, ∇u and the physical time -> the control, as `H.control` gives it."""
+    """x, ∇u and the physical time -> the control, as `H.inputs` gives it."""
     low, high = (-math.inf, math.inf) if H.limits is None else _plain(H.limits)
     is_free = _plain(H.R.diag() == 0)
     gain, push = -np.linalg.inv(_plain(H.R) + np.diag(is_free)), _push(H)

@@ -11,21 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.analysis.prepared import Prepared
+from hjdc.analysis import Prepared
 from hjdc.errors import InputError
 from hjdc.model import arguments, storage
 from hjdc.model.field import Field
 from hjdc.model.single import Single, law_at_a_point
-from hjdc.model.truth import Truth, loop
+from hjdc.model.truth import Truth
 from hjdc.modes import own_modes
-from hjdc.pointwise.closed_loop import played
-from hjdc.pointwise.rollout import simulate
-from hjdc.pointwise.shooting import ShootingReference
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.problem import Problem
-from hjdc.problem.spec import problem_to_spec
-from hjdc.reading.formula import number
+from hjdc.pointwise import ShootingReference, simulate
+from hjdc.problem import ControlHamiltonian, Problem, problem_to_spec
+from hjdc.reading.formula import count, number
 from hjdc.workers import sharing_cores
+
+_TIGHT = (3e-5, 5000)  # the tolerance and the most steps of a rollout: its cost has six digits
+_SHOWN = 3  # times the T of an infinite horizon: the slowest mode has then lost six digits
 
 # Preparing takes longer than most queries. It holds compiled code, which a copy of a solution,
 # or a pickle, could not take along.
@@ -163,7 +162,7 @@ class Solution:
         with own_modes():
             points, times, export = self._arguments(x, time)
             gradient = self._field.gradient(points, times if infinite_horizon else end - times)
-            return export(H.control(points, gradient, times))
+            return export(H.inputs(points, gradient, times))
 
     @own_modes()
     def rollout(self, x: Any, steps: int = 400, duration: float | None = None) -> Rollout:
@@ -171,20 +170,22 @@ class Solution:
 
         An infinite horizon is shown for `duration`, or until it settles; the cost is the whole.
         """
-        H, g = self._control_hamiltonian(), self._problem("rollout").g
+        H, field = self._control_hamiltonian(), self._field
         points, _, export = self._arguments(x, 0.0)
         if duration is not None and (math.inf > self.T or number(duration, "duration") <= 0):
             raise InputError("duration: is a positive time, and only for an infinite horizon.")
+        steps = count(steps, "steps")
 
         def law(x: Tensor, time: Tensor) -> Tensor:
-            return H.control(x, self._field.gradient(x, (self.T - time).clamp(min=0)), time)
+            return H.inputs(x, field.gradient(x, (self.T - time).clamp(min=0)), time)
 
-        if self._field.is_played:
+        if field.may_be_stiff:
             with torch.no_grad(), sharing_cores():
-                own = loop(self._truth("rollout").problem, self._field)
-                paths = played(own, points.detach(), steps, duration)
+                loop = field.closed_loop(self._truth("rollout").problem)
+                duration = duration or min(self.T, _SHOWN * field.frame.end)
+                paths = loop.sampled(points.detach(), steps, duration, *_TIGHT)
         else:
-            paths = simulate(H.rates, g, law, points, self.T, steps)
+            paths = simulate(H.rates, self._problem("rollout"), law, points, steps)
         times, states, controls, cost = paths
         states, controls = (by_time(path, x, export) for path in (states, controls))
         return Rollout(export(times[None]).reshape(-1), states, controls, export(cost))
@@ -201,6 +202,7 @@ class Solution:
             "info": self.info,
             "problem": self.problem and problem_to_spec(self.problem),
             "windows": self._field.windows,
+            "field": {name: getattr(self._field, name) for name in storage.FIELD_KEYS},
         }
 
     def _problem(self, purpose: str) -> Problem:
@@ -216,14 +218,13 @@ class Solution:
         if truth is None or truth.problem.original is not problem or not truth.problem.is_current():
             prepared, error = Prepared(problem, self._field.device), self.info.get("gradient_error")
             # A solution that was saved without a check may be beaten too.
-            searches = self._field.may_have_kinks(self.kind) or bool(self.info.get("beaten", True))
+            searches = self._field.has_kinks or bool(self.info.get("beaten", True))
             truth = Truth(prepared, self._field, self.kind, self.caustic_time, searches, error)
             _truths[self] = truth
         return truth
 
     def _control_hamiltonian(self) -> ControlHamiltonian:
-        H = self._problem("a feedback law").hamiltonian
-        if not isinstance(H, ControlHamiltonian):
+        if (H := self._problem("a feedback law").control_affine) is None:
             raise InputError("a feedback law needs a control problem: see hjdc.ControlProblem.")
         return H
 
@@ -236,7 +237,8 @@ class Solution:
     def _fitted(self, x: Any, t: Any, part: int) -> Any:
         """ψ or ∇ψ."""
         if one := arguments.one_point(x, t, self.dim, self.T):
-            return one[2](self._single(one[0], min(one[1], self._field.frame.end))[part])
+            point, time, export = one
+            return export(self._single(point, min(time, self._field.frame.end))[part])
         return self._in_torch(x, t, part)
 
     @own_modes()

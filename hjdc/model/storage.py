@@ -25,10 +25,21 @@ from hjdc.model.support import Support
 from hjdc.model.window import Frame, Window
 
 FORMAT = "hjdc-solution"
-VERSION = 3
-# The names of these classes and of their fields are part of the format.
-_CLASSES = (Window, Frame, Circles, Network, LocalNetwork, Piecewise, Diagonal, Banded, Support)
-_PARTS = {part.__name__: part for part in _CLASSES}
+VERSION = 4
+# The names on the left are the format's, and so are those of these classes' fields.
+_PARTS = {
+    "Window": Window,
+    "Frame": Frame,
+    "Circles": Circles,
+    "Network": Network,
+    "LocalNetwork": LocalNetwork,
+    "Piecewise": Piecewise,
+    "Diagonal": Diagonal,
+    "Banded": Banded,
+    "Support": Support,
+}
+_NAMES = {part: name for name, part in _PARTS.items()}
+FIELD_KEYS = ("reference", "has_kinks", "step")
 _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
 
 
@@ -39,7 +50,7 @@ def pack(value: Any, tensors: dict[str, Tensor], name: str) -> Any:
         return {"$tensor": name}
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {"$part": type(value).__name__} | pack(fields, tensors, name)
+        return {"$part": _NAMES[type(value)]} | pack(fields, tensors, name)
     if isinstance(value, dict):
         return {key: pack(item, tensors, f"{name}.{key}") for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -60,7 +71,7 @@ def unpack(data: Any, tensors: dict[str, Tensor], device: torch.device | str) ->
 
 def _digest(layout: dict[str, Any]) -> str:
     """Of all that bears on an answer. Another program's way of writing JSON does not change it."""
-    keys = ("kind", "caustic_time", "problem", "windows", *{"reach"}.intersection(layout))
+    keys = ("kind", "caustic_time", "problem", "windows", *sorted({"field", "reach"} & set(layout)))
     parts = json.dumps([layout.get(key) for key in keys])
     text = json.dumps(json.loads(parts, parse_int=float), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

@@ -1,33 +1,32 @@
-"""u itself near a solution's ψ: what `refine`, `error` and `extrapolates` rest on."""
+"""u itself near a solution's ψ: what `refine`, `error` and the check rest on."""
 
+import logging
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from hjdc.analysis.prepared import Prepared, venturing
-from hjdc.model.bounded import BoundedField
+from hjdc.analysis import Prepared, tolerating_refusal
 from hjdc.model.field import Field
-from hjdc.ode.state import Fitted
-from hjdc.pointwise.closed_loop import ClosedLoop
+from hjdc.pointwise.combined import CombinedReference
 from hjdc.pointwise.deviations import RolloutReference
 from hjdc.pointwise.optimisation import OptimisationReference
-from hjdc.pointwise.reference import Found
-from hjdc.pointwise.rollout import Simulator
+from hjdc.pointwise.reference import Found, Reference
 from hjdc.pointwise.shooting import ShootingReference
-from hjdc.workers import chunks
+from hjdc.workers import chunks, concatenated
 
+log = logging.getLogger(__name__)
+
+# The names are part of the file format.
+REFERENCES: dict[str, type[Reference]] = {
+    "shooting": ShootingReference,
+    "optimisation": OptimisationReference,
+    "rollouts": RolloutReference,
+    "rollouts and shooting": CombinedReference,
+}
 _USUAL_ERROR = 1e-4  # of a fit that has not been checked
 _POINTS = 2**14  # at once, to bound the memory
-
-
-def loop(problem: Prepared, field: Field, fit: Fitted | None = None) -> ClosedLoop:
-    """For a field that was made by playing. `fit` is played in its place."""
-    frame = field.frame
-    return ClosedLoop(
-        problem.softened.looked_at_for(frame.end), fit or field, frame.rest, frame.onset or 0.0
-    )
 
 
 @dataclass
@@ -40,24 +39,12 @@ class Truth:
     caustic_time: float | None
     searches: bool
     fit_error: float | None = None
+    failed_search: str | None = None  # a warning, once H or g has refused the points of a search
 
     def __post_init__(self) -> None:
-        self.has_kinks = has_kinks = self.field.may_have_kinks(self.kind)
         accuracy = 0.2 * (self.fit_error or _USUAL_ERROR)
-        accuracy = min(max(accuracy, 1e-9), 2e-5 if has_kinks else 5e-4)
-        self.reference: ShootingReference | OptimisationReference | RolloutReference
-        if isinstance(self.field, BoundedField):
-            self.reference = RolloutReference(Simulator(self.problem), self.field, self.field.step)
-        elif self.field.is_played:
-            precise = self.field.in_float64()
-            self.reference = OptimisationReference(
-                loop(self.problem, self.field), precise, accuracy
-            )
-        else:
-            precise, is_local = self.field.in_float64(), self.field.terms > 1
-            self.reference = ShootingReference(
-                self.problem, self.field, precise, accuracy, has_kinks, is_local
-            )
+        accuracy = min(max(accuracy, 1e-9), 2e-5 if self.field.has_kinks else 5e-4)
+        self.reference = REFERENCES[self.field.reference](self.problem, self.field, accuracy)
 
     def is_single_valued(self, t: Tensor) -> Tensor:
         """A linear flow is so again after its focus."""
@@ -75,38 +62,41 @@ class Truth:
         among: Tensor | bool = True,
     ) -> tuple[Found, Tensor]:
         """The best of `own` and a wide search, and where that beat it."""
-        found, beaten = Found(*map(torch.clone, own)), torch.zeros_like(own.known)
-        is_open = self.kind == "viscosity" or self.caustic_time is None
-        rows = among & (t > 0) & (t < (math.inf if is_open else self.caustic_time or 0))
-        if self.reference.can_search and rows.any():
-            with venturing("no better path could be sought"):
-                best, beaten[rows] = self.reference.least(
-                    x[rows], t[rows], own.take(rows), tolerance, at_kinks
-                )
-                for mine, theirs in zip(found, best, strict=True):
-                    mine[rows] = theirs
+        found, beaten = own.clone(), torch.zeros_like(own.known)
+        rows = among & (t > 0)
+        if self.kind == "mean" and self.caustic_time is not None:
+            rows &= t < self.caustic_time
+        if not rows.any():
+            return found, beaten
+        with tolerating_refusal("no better path could be sought") as warnings:
+            at = (x[rows], t[rows], own.take(rows))
+            best, beaten[rows] = self.reference.best(*at, tolerance, at_kinks)
+            found.put(rows, best)
+        if warnings:
+            if not self.failed_search:
+                log.warning(warnings[0])
+            self.failed_search = warnings[0]
+            found.converged[rows] &= self.kind == "mean"  # else it may be a local optimum
         return found, beaten
 
-    def __call__(
-        self, x: Tensor, t: Tensor, tolerance: float | None = None, fitted: tuple[Tensor, ...] = ()
-    ) -> Found:
-        """To `tolerance`, or else well enough to tell the error of ψ. `fitted` may be ψ, ∇ψ."""
+    def __call__(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
+        """To `tolerance`, or else well enough to tell the error of ψ."""
         if not len(x):
             return Found(t, x, t > 0, t > 0)
-        parts = []
-        for rows in chunks(len(x), 1, _POINTS):
-            found = self.reference.nearest(x[rows], t[rows], tolerance, [v[rows] for v in fitted])
-            if self.searches:
-                found = self.challenge(x[rows], t[rows], found, tolerance, self.has_kinks)[0]
-            parts.append(found)
-        return Found(*map(torch.cat, zip(*parts, strict=True)))
+
+        def find(rows: slice) -> Found:
+            found = self.reference.nearest(x[rows], t[rows], tolerance)
+            if not self.searches:
+                return found
+            return self.challenge(x[rows], t[rows], found, tolerance, self.field.has_kinks)[0]
+
+        return concatenated([find(rows) for rows in chunks(len(x), 1, _POINTS)])
 
     def error(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """|ψ − u| and |∇ψ − ∇u|; infinite where u is not known."""
         errors, rows = t.new_full((2, len(t)), math.inf), self.is_single_valued(t)
-        x, t = x[rows], t[rows]
-        value, gradient = fitted = self.field(x, t)
-        found = self(x, t, fitted=fitted)
+        value, gradient = self.field(x[rows], t[rows])
+        found = self(x[rows], t[rows])
         gaps = torch.stack([(value - found.value).abs(), (gradient - found.gradient).norm(dim=-1)])
         errors[:, rows] = gaps.where(found.known, math.inf).nan_to_num(math.inf, math.inf)
         return errors[0], errors[1]

@@ -5,11 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from hjdc import progress
 from hjdc.ode.state import State, combine, join, length, rates
-from hjdc.problem.derived import Derived
-from hjdc.problem.hamiltonian import Hamiltonian
-from hjdc.workers import chunks, in_parallel
+from hjdc.problem import Derived, Hamiltonian
+from hjdc.workers import chunks, in_batches
 
 _STAGES = (2, 4, 6, 8)
 _ROUGH = 1e-7  # a tolerance from which the last stage costs more than its longer steps save
@@ -56,7 +54,7 @@ def flow(
     def move(part: slice) -> State:
         return _flow(H, state.take(part), starts[part], ends[part], tolerance, most_steps)
 
-    return join(in_parallel(move, chunks(*state.x.shape), H.is_traced))
+    return in_batches(move, chunks(*state.x.shape), H.is_traced)
 
 
 def _error_floors(
@@ -125,7 +123,7 @@ def flow_through(H: Hamiltonian, state: State, times: Tensor, tolerance: float) 
     n, states, previous = len(state.x), [], 0.0
     # Few particles cost mostly calls, so they go to several times at once.
     ahead = _TIMES_AT_ONCE if state.x.numel() <= _FEW_NUMBERS else 1
-    for ends in progress.counted("exact paths", times.to(state.x).split(ahead)):
+    for ends in times.to(state.x).split(ahead):
         copies, most_steps = join([state] * len(ends)), MOST_STEPS * len(ends)
         found = flow(H, copies, previous, ends.repeat_interleave(n), tolerance, most_steps)
         states.append(found.map(lambda tensor: tensor.unflatten(0, (-1, n))))

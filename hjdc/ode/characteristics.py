@@ -8,12 +8,10 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from hjdc import progress
 from hjdc.errors import SolveError
 from hjdc.ode.integrators import Integrator
 from hjdc.ode.state import State, join
-from hjdc.problem.derived import ENERGY, Derived
-from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem import ENERGY, Derived, Hamiltonian
 from hjdc.workers import chunks, in_parallel
 
 MAX_LOST_SHARE = 0.25
@@ -83,10 +81,8 @@ def integrate(
         for i in range(M):
             state = integrator.advance(H, state, i * span, span, substeps)
             states.put((i + 1, part), integrator.project(state))
-            count.done += 1
 
-    with progress.stage("particles", M * len(parts)) as count:
-        in_parallel(move, parts, H.is_traced)
+    in_parallel(move, parts, H.is_traced)
     return states
 
 

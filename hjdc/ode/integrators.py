@@ -5,13 +5,33 @@ Unless another source is named, see Hairer, Lubich and Wanner, Geometric Numeric
 """
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from hjdc.ode.state import State, combine, length, rates
-from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
-from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem import ENERGY, H_P, H_X, Derived, Hamiltonian
+
+Rate = Callable[[Sequence[Tensor], float], Sequence[Tensor]]
+
+
+def rk4(rate: Rate, y: Sequence[Tensor], h: Tensor) -> list[Tensor]:
+    """One step h (n,) of the classical Runge–Kutta method, for tensors y of shape (n,) or (n, d).
+
+    `rate` gives their derivatives from y and from the share of the step that has passed.
+    """
+    steps = [h if part.ndim == h.ndim else h[..., None] for part in y]
+
+    def moved(fraction: int, slope: Sequence[Tensor]) -> list[Tensor]:
+        return [a.addcmul(b / fraction, c) for a, b, c in zip(y, steps, slope, strict=True)]
+
+    k1 = rate(y, 0.0)
+    k2 = rate(moved(2, k1), 0.5)
+    k3 = rate(moved(2, k2), 0.5)
+    k4 = rate(moved(1, k3), 1.0)
+    stages = zip(k1, k2, k3, k4, strict=True)
+    return moved(6, [a.add(b, alpha=2).add_(c, alpha=2).add_(d) for a, b, c, d in stages])
 
 
 class Integrator:
@@ -51,10 +71,7 @@ class RK4(Integrator):
     order, cost = 4, 4
 
     def step(self, H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> State:
-        slopes = [rates(H, state, t)]
-        for lead in (h / 2, h / 2, h):
-            slopes.append(rates(H, state.plus(lead, slopes[-1]), t + lead))
-        return state.plus(h / 6, combine((1, 2, 2, 1), slopes))
+        return State(*rk4(lambda y, share: rates(H, State(*y), t.add(h, alpha=share)), state, h))
 
 
 class Verlet(Integrator):

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.replay import by_columns
-from hjdc.problem.hamiltonian import Hamiltonian
-from hjdc.problem.problem import Problem
+from hjdc.autodiff import by_columns
+from hjdc.problem import Hamiltonian, Problem
 
 Fitted = Callable[[Tensor, Tensor], tuple[Tensor, ...]]  # x, t -> ψ, ∇ψ
 Initial = Callable[[Tensor], tuple[Tensor, ...]]  # x -> the value and gradient at a starting time

@@ -1,39 +1,37 @@
-"""Playing the policy of a fit ψ: its closed loop forward, and the gradient of its cost backward.
+"""Rollouts in adaptive exponential steps: a smooth, perhaps stiff closed loop, and its adjoint.
 
 The state moves by −∂H/∂p at p = ∇ψ, so a stable loop is stable here, whatever its characteristics
-do. The cost of a play exceeds u only to second order in the error of ∇ψ.
+do. The cost of a rollout exceeds u only to second order in the error of ∇ψ.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.analysis.prepared import Prepared
-from hjdc.autodiff.derivatives import linearise
-from hjdc.ode.exponential import Modes, discounted_sum
-from hjdc.ode.state import Fitted, length, spread
-from hjdc.pointwise.trajectories import AdaptiveTrajectories, Nodes
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.reading.formula import count
+from hjdc.analysis import Prepared
+from hjdc.autodiff import linearise
+from hjdc.ode import Fitted, Modes, discounted_sum, length, spread
+from hjdc.pointwise.trajectories import Nodes, Rollouts
 
 Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
 _NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
-_DEAREST = 1e5  # times the cost foreseen: a path that runs up so much has blown up
+_BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blown up
 # Paths get linear parts of their own if the rate changes by more than this over T in the region,
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
 _UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
-# An endless play lasts for so many e-foldings of its discount, or else for so many times T. It has
-# settled if it then costs less in a time T than this share of the usual cost.
+# Over an infinite horizon, a rollout lasts for so many e-foldings of the discount, or else for so
+# many times T. It has settled if it then costs less in a time T than this share of the usual cost.
 _DISCOUNTED, _UNDISCOUNTED, _SETTLED = 16, 200, 1e-4
 
 
 def tolerance_for(accuracy: float) -> float:
-    """Of a play whose cost and costate have this relative error: it bounds a step of order 2."""
+    """Of the steps, for a cost and a costate with this relative error."""
     return min(30 * accuracy, 3e-2)
 
 
@@ -49,6 +47,17 @@ class Scales:
     def size_of(self, cost: Tensor) -> Tensor:
         """What a change in this cost is measured against, also where the cost is near 0."""
         return cost.abs() + 0.1 * self.cost
+
+
+class _Point(NamedTuple):
+    """ẋ, and then the first five columns of `Nodes`."""
+
+    velocity: Tensor
+    elapsed: Tensor
+    x: Tensor
+    p: Tensor
+    shift: Tensor
+    running: Tensor
 
 
 class ClosedLoop:
@@ -102,7 +111,7 @@ class ClosedLoop:
         energy, _, H_p = self.problem.hamiltonian.derivatives(x, p, t)
         return -H_p, (p * H_p).sum(-1) - energy
 
-    def play(
+    def rollout(
         self,
         x: Tensor,
         t: Tensor,
@@ -110,26 +119,30 @@ class ClosedLoop:
         most_steps: int,
         shift: Shift | None = None,
         stops: Tensor | None = None,
-    ) -> AdaptiveTrajectories:
+    ) -> Rollouts:
         """From x (n, d) with t (n,) to go, each path in steps of its own that meet `stops`."""
         problem, scales, every = self.problem, self.scales, torch.arange(len(x), device=x.device)
 
-        def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> tuple[Tensor, ...]:
-            """ẋ, and the first five columns of `Nodes`."""
-            to_go, added = self.to_go(t[rows], elapsed), shift(rows, elapsed) if shift else 0 * y
+        def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> _Point:
+            to_go = self.to_go(t[rows], elapsed)
+            added = shift(rows, elapsed) if shift else 0 * y
             p = self.fit(y.nan_to_num(0, 0, 0), to_go)[1] + added
             velocity, running = self._rates(y, p, to_go)
-            return velocity, elapsed, y, p, added, running
+            return _Point(velocity, elapsed, y, p, added, running)
 
-        duration, here = self.durations(t), [v.clone() for v in look(every, x, 0 * t)]
-        record, sizes = [(every, 0 * every, *(v.clone() for v in here[1:]))], torch.ones_like(every)
+        def moving(rows: Tensor, now: Tensor, span: Tensor, y: Tensor, halves: int) -> Tensor:
+            return look(rows, y, now + halves / 2 * span).velocity
+
+        here = [v.clone() for v in look(every, x, 0 * t)]
+        record = [(every, 0 * every, *(v.clone() for v in here[1:]))]
+        duration, sizes = self.durations(t), torch.ones_like(every)
         velocity, elapsed, y, p, _, running = here
         size = self.fit(x, t)[0].abs().clamp(min=0.1 * scales.cost)
         h = (tolerance**0.5 / length(velocity / scales.width)).clamp(max=0.01 * problem.T)
         widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
         soon, spent = scales.onset or problem.T, torch.zeros_like(t)
         is_lost = ~(velocity.sum(-1) + running).isfinite()
-        for _ in progress.counted("playing", range(most_steps + len(problem.hamiltonian.breaks))):
+        for _ in range(most_steps + len(problem.hamiltonian.breaks)):
             if not len(rows := ((elapsed < duration) & ~is_lost).nonzero()[:, 0]):
                 break
             now = elapsed[rows]
@@ -139,24 +152,14 @@ class ClosedLoop:
             later = (now + h[rows]).minimum(stop)
             span = later - now
 
-            def moving(
-                z: Tensor, halves: int, at: tuple[Tensor, ...] = (rows, now, span)
-            ) -> Tensor:
-                return look(at[0], z, at[1] + halves / 2 * at[2])[0]
-
             modes = self._modes_at(y[rows], p[rows], self.to_go(t[rows], now))
-            step = modes.step(moving, y[rows], velocity[rows], span)
+            step = modes.step(partial(moving, rows, now, span), y[rows], velocity[rows], span)
             both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
-            middle, end = zip(*(v.chunk(2) for v in both), strict=True)
-            bend = (running[rows] - 2 * middle[5] + end[5]).abs() * span / 3
-            error = (
-                length(step.error / widths[rows]).maximum(
-                    bend
-                    / size[rows].maximum(spent[rows] + span.clamp(max=problem.T) * middle[5].abs())
-                )
-                / tolerance
-            )
-            error = error.nan_to_num(math.inf)
+            middle, end = map(_Point._make, zip(*(v.chunk(2) for v in both), strict=True))
+            cost_error = (running[rows] - 2 * middle.running + end.running).abs() * span / 3
+            cost = spent[rows] + span.clamp(max=problem.T) * middle.running.abs()
+            error = length(step.error / widths[rows]).maximum(cost_error / size[rows].maximum(cost))
+            error = (error / tolerance).nan_to_num(math.inf)
             took = error <= 1
             moved = rows[took]
             for i, node in enumerate((middle, end)):
@@ -164,11 +167,11 @@ class ClosedLoop:
             for mine, theirs in zip(here, end, strict=True):
                 mine[moved] = theirs[took]
             sizes[moved] += 2
-            spent[moved] += (span * middle[5].abs() * (-problem.discount * now).exp())[took]
+            spent[moved] += (span * middle.running.abs() * (-problem.discount * now).exp())[took]
             widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
             following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
-            is_lost[rows] |= running[rows].abs() * soon > _DEAREST * size[rows]
+            is_lost[rows] |= running[rows].abs() * soon > _BLOWN_UP * size[rows]
             is_lost[rows] |= following < 1e-9 * now
         finished = (elapsed >= duration) & ~is_lost
         if problem.infinite_horizon:
@@ -187,15 +190,15 @@ class ClosedLoop:
         return stop
 
     def _ending(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
-        """The cost after a play, and its gradient. An endless one has next to nothing left."""
+        """The cost after a rollout, and its gradient. Over an infinite horizon little is left."""
         return self.fit(x, t) if self.problem.infinite_horizon else self.problem.initial(x)
 
     def _valued(
         self, record: list[tuple[Tensor, ...]], sizes: Tensor, t: Tensor, finished: Tensor
-    ) -> AdaptiveTrajectories:
-        paths, places, *columns = map(torch.cat, zip(*record, strict=True))
+    ) -> Rollouts:
+        owners, places, *columns = map(torch.cat, zip(*record, strict=True))
         last, rate = sizes.cumsum(0) - 1, self.problem.discount
-        order = ((last - sizes + 1)[paths] + places).argsort()
+        order = ((last - sizes + 1)[owners] + places).argsort()
         elapsed, x, p, shift, running = (column[order] for column in columns)
         value = torch.zeros_like(running)
         value[last] = self._ending(x[last], t)[0]
@@ -205,18 +208,40 @@ class ClosedLoop:
             for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
                 later = (-rate * h * i / 2).exp() * value[end]
                 value[end - i] = discounted_sum(*costs, h * i / 2, rate) + later
-        return AdaptiveTrajectories(
-            Nodes(elapsed, x, p, shift, running, value, p), sizes, t, finished
+        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, finished)
+
+    def sampled(
+        self, x: Tensor, steps: int, duration: float, tolerance: float, most_steps: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """From physical time 0: the states and controls at equal steps, and the whole cost.
+
+        A path that blows up is NaN from then on. If it does so, or does not settle, it costs inf.
+        """
+        times = torch.linspace(0, duration, steps + 1, dtype=x.dtype, device=x.device)
+        t = torch.full_like(x[:, 0], self.problem.T)
+        stops = torch.cat([times, times.new_tensor([torch.inf])])
+        paths = self.rollout(x, t, tolerance, most_steps + steps, stops=stops)
+        which = torch.arange(len(x), device=x.device).repeat(steps + 1)
+        when = times.repeat_interleave(len(x))
+        states = paths.at(paths.nodes.x, which, when)
+        p = self.fit(states, self.to_go(t[which], when))[1]
+        controls = self.problem.system.inputs(states, p, when)
+        is_seen = paths.finished[which] | (when <= paths.nodes.elapsed[paths.last][which])
+        states, controls = (
+            v.where(is_seen[:, None], torch.nan).unflatten(0, (-1, len(x)))
+            for v in (states, controls)
         )
+        return times, states, controls, paths.cost
 
-    def priced(self, plays: AdaptiveTrajectories) -> AdaptiveTrajectories:
+    def with_costate(self, paths: Rollouts) -> Rollouts:
         """With the gradient of the cost at every node, by the adjoint of the closed loop."""
-        problem, nodes = self.problem, plays.nodes
+        problem, nodes = self.problem, paths.nodes
         H, width = problem.hamiltonian, self.scales.width
-        t, costate = self.to_go(plays.t[plays.owner], nodes.elapsed), torch.zeros_like(nodes.p)
-        costate[plays.last] = self._ending(nodes.x[plays.last], plays.t)[1]
+        t, costate = self.to_go(paths.t[paths.owner], nodes.elapsed), torch.zeros_like(nodes.p)
+        costate[paths.last] = self._ending(nodes.x[paths.last], paths.t)[1]
 
-        def rate(rows: Tensor, own: Tensor) -> Tensor:
+        def rate(end: Tensor, own: Tensor, halves: int = 0) -> Tensor:
+            rows = end - halves
             x, p, s = nodes.x[rows], nodes.p[rows], t[rows]
             gap = own - p
             share = (1e-6 / length(gap / self.scales.momentum)[:, None]).clamp(max=1)
@@ -224,60 +249,17 @@ class ClosedLoop:
                 x.repeat(2, 1), torch.cat([p, p + share * gap]), s.repeat(2)
             )
             (pull, beside), (here, there) = H_x.chunk(2), H_p.chunk(2)
-            # How the path would move if the law acted on the costate, and what ψ makes of that.
+            # The law depends on x through ∇ψ, which adds ∇²ψ times this change of the velocity.
             turn = (there - here) / share
             reach = _NUDGE / length(turn / width)[:, None].clamp(min=1e-200)
             bent = self.fit((x + reach * turn).nan_to_num(0, 0, 0), s)[1] - p + nodes.shift[rows]
             return -pull - (beside - pull) / share - bent / reach - problem.discount * own
 
-        for back in progress.counted("pricing", range(0, int(plays.sizes.max()) - 1, 2)):
-            end = plays.last[plays.sizes - 1 > back] - back
-
-            def moving(own: Tensor, halves: int, end: Tensor = end) -> Tensor:
-                return rate(end - halves, own)
-
+        for back in range(0, int(paths.sizes.max()) - 1, 2):
+            end = paths.last[paths.sizes - 1 > back] - back
             h = nodes.elapsed[end] - nodes.elapsed[end - 2]
             modes = self._modes_at(nodes.x[end - 1], nodes.p[end - 1], t[end - 1])
-            step = modes.adjoint(problem.discount).step(
-                moving, costate[end], rate(end, costate[end]), h
-            )
+            modes = modes.adjoint(problem.discount)
+            step = modes.step(partial(rate, end), costate[end], rate(end, costate[end]), h)
             costate[end - 1], costate[end - 2] = step.middle, step.end
-        return plays.with_costate(costate)
-
-
-_TIGHT = (3e-5, 5000)  # the tolerance and the most steps of a play: its cost then has six digits
-
-
-_SHOWN = 3  # times the T of an endless problem: its slowest mode has then lost six digits
-
-
-@torch.no_grad()
-def played(
-    loop: ClosedLoop,
-    x: Tensor,
-    steps: int,
-    duration: float | None = None,
-    accuracy: tuple[float, int] = _TIGHT,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The same for a stiff or endless loop, which takes further steps where it needs them.
-
-    A path that blows up is NaN from then on. If it does so, or does not settle, its cost is inf.
-    """
-    H = loop.problem.original.hamiltonian
-    assert isinstance(H, ControlHamiltonian)
-    problem, n, steps = loop.problem, len(x), count(steps, "steps")
-    end = duration or problem.T * (_SHOWN if problem.infinite_horizon else 1)
-    times = torch.linspace(0, end, steps + 1, dtype=x.dtype, device=x.device)
-    t, stops = (
-        torch.full_like(x[:, 0], problem.T),
-        torch.cat([times, times.new_tensor([torch.inf])]),
-    )
-    plays = loop.play(x, t, accuracy[0], accuracy[1] + steps, stops=stops)
-    paths, when = torch.arange(n, device=x.device).repeat(steps + 1), times.repeat_interleave(n)
-    states = plays.at(plays.nodes.x, paths, when)
-    controls = H.control(states, loop.fit(states, loop.to_go(plays.t[paths], when))[1], when)
-    is_seen = (plays.finished[paths] | (when <= plays.nodes.elapsed[plays.last][paths]))[:, None]
-    states, controls = (
-        v.where(is_seen, torch.nan).unflatten(0, (-1, n)) for v in (states, controls)
-    )
-    return times, states, controls, plays.cost
+        return replace(paths, nodes=nodes._replace(costate=costate))

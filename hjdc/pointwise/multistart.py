@@ -1,7 +1,8 @@
-"""A wide search for paths of low action, from starts that owe nothing to a fit. For convex H.
+"""A multistart search for paths of low action, for convex H. Its starts do not depend on ψ.
 
 Any momenta along a path give it a velocity ∂H/∂p and an action, which bounds u from above. They are
-moved towards the costate, which lowers that action. The steps are coarse, so a path is only a lead.
+moved towards the costate, which lowers that action. The steps are coarse, so a path that is found
+is only a first guess for a more exact method.
 """
 
 import math
@@ -11,11 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.analysis.prepared import Prepared
-from hjdc.ode.state import length
-from hjdc.problem.derived import H_P, H_X
-from hjdc.workers import chunks, in_parallel
+from hjdc.analysis import Prepared
+from hjdc.ode import length
+from hjdc.problem import H_P, H_X
+from hjdc.workers import chunks, in_batches
 
 _REACH = (0.2, 16.0)  # widths of the density, between which the trials' distances are spread
 _FARTHEST = 40.0  # widths: a path that still gains out there has no least action to find
@@ -66,7 +66,7 @@ class Multistart:
     def __post_init__(self) -> None:
         form, (self.width, self.momentum) = self.problem.form, self.unit.chunk(2)
         steps = min(max(math.ceil(_STEPS_PER_GROWTH * self.growth), _STEPS[0]), _STEPS[1])
-        self.steps = 1 if form.homogeneous and form.autonomous else steps
+        self.steps = 1 if form.has_straight_paths else steps
         affordable = _TRIAL_NUMBERS // (self.steps * len(self.width))
         self.trials = min(max(affordable, _TRIALS[0]), _TRIALS[1])
         self.action_unit = float(self.width @ self.momentum) / len(self.width) ** 0.5
@@ -78,29 +78,28 @@ class Multistart:
         copies = math.ceil(self.trials / n)
         many = x.repeat(1 + copies, 1), t.repeat(1 + copies)
         starts = own[:, None].repeat(1 + copies, self.steps, 1)
-        starts[n:] += self._kicks(many[0][n:], many[1][n:], starts[n:, 0], generator)
-        with progress.stage("searching"):
-            found = self._descend(*many, starts, _ITERATIONS)
-            local = found.take(rows := torch.arange(n, device=x.device))
-            found = self._unless_runaway(found, local.x[:, 0].repeat(1 + copies, 1))
-            best = found.take(found.action.view(-1, n).argmin(0) * n + rows)
-            where = torch.cat([x / self.width, 2 * (t / self.problem.T + 0.01).log()[:, None]], 1)
-            for _ in range(_SHARINGS):
-                # What one point has found, its neighbours try. It goes on descending meanwhile.
-                gains = best.action < local.action - _GAIN * self.action_unit
-                if not len(finders := gains.nonzero()[: self.trials // 4, 0]):
-                    break
-                nearest = finders[torch.cdist(where, where[finders]).argmin(1)]
-                tried = self._descend(x, t, best.p[nearest], _SHARED_ITERATIONS)
-                tried = self._unless_runaway(tried, local.x[:, 0])
-                best = tried.where(tried.action < best.action, best)
+        starts[n:] += self._perturbations(many[0][n:], many[1][n:], starts[n:, 0], generator)
+        found = self._descend(*many, starts, _ITERATIONS)
+        local = found.take(rows := torch.arange(n, device=x.device))
+        found = self._unless_runaway(found, local.x[:, 0].repeat(1 + copies, 1))
+        best = found.take(found.action.view(-1, n).argmin(0) * n + rows)
+        where = torch.cat([x / self.width, 2 * (t / self.problem.T + 0.01).log()[:, None]], 1)
+        for _ in range(_SHARINGS):
+            # Each point tries the momenta of the nearest point that has found a better path.
+            gains = best.action < local.action - _GAIN * self.action_unit
+            if not len(finders := gains.nonzero()[: self.trials // 4, 0]):
+                break
+            nearest = finders[torch.cdist(where, where[finders]).argmin(1)]
+            tried = self._descend(x, t, best.p[nearest], _SHARED_ITERATIONS)
+            tried = self._unless_runaway(tried, local.x[:, 0])
+            best = tried.where(tried.action < best.action, best)
         return best, best.action < local.action - _GAIN * self.action_unit
 
     def _unless_runaway(self, paths: TrialPaths, usual_feet: Tensor) -> TrialPaths:
         is_far = ((paths.x[:, 0] - usual_feet) / self.width).abs().amax(-1) > _FARTHEST
         return paths._replace(action=paths.action.where(~is_far, math.inf))
 
-    def _kicks(self, x: Tensor, t: Tensor, p: Tensor, generator: torch.Generator) -> Tensor:
+    def _perturbations(self, x: Tensor, t: Tensor, p: Tensor, generator: torch.Generator) -> Tensor:
         """Random changes (n, S, d) of p, each sized to move the foot by a random distance."""
         noise = torch.randn(2, *x.shape, generator=generator, dtype=x.dtype).to(x)
         draws = torch.rand(3, len(x), 1, generator=generator, dtype=x.dtype).to(x)
@@ -134,8 +133,7 @@ class Multistart:
                 pull = _pull(best)
             return best
 
-        parts = in_parallel(descend, chunks(len(x), x.shape[1], 2**14), self.problem.is_traced)
-        return TrialPaths(*map(torch.cat, zip(*parts, strict=True)))
+        return in_batches(descend, chunks(len(x), x.shape[1], 2**14), self.problem.is_traced)
 
     def _follow(self, x: Tensor, t: Tensor, p: Tensor) -> TrialPaths:
         """Back from x by the midpoint rule, and then forward with the costate."""

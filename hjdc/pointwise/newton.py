@@ -8,12 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.autodiff.derivatives import forward_jacobian
-from hjdc.ode.adaptive import MOST_STEPS, flow
-from hjdc.ode.integrators import RK4
-from hjdc.ode.state import State, join
-from hjdc.problem.problem import Problem
+from hjdc.autodiff import forward_jacobian
+from hjdc.ode import MOST_STEPS, RK4, State, flow, join
+from hjdc.problem import Problem
 from hjdc.workers import chunks
 
 
@@ -39,18 +36,15 @@ class MultipleShooting:
     patience: Patience
     steps: int = 2  # of RK4 in a segment, for the Jacobian only
 
+    def _flow(self, z: Tensor, start: Tensor, end: Tensor, tolerance: float) -> State:
+        H = self.problem.hamiltonian
+        return flow(H, State.of(z), start, end, tolerance, self.patience.steps)
+
     def guess(self, gradient: Callable[..., Tensor], x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         """Follow the flow back from (x, p), taking p anew from `gradient` at each end."""
         ends, span = [torch.cat([x, p], -1)], t / self.segments
         for j in reversed(range(self.segments)):
-            back = flow(
-                self.problem.hamiltonian,
-                State.of(ends[0]),
-                (j + 1) * span,
-                j * span,
-                1e-4,
-                self.patience.steps,
-            )
+            back = self._flow(ends[0], (j + 1) * span, j * span, 1e-4)
             x = back.x.where(back.finite()[:, None], x)
             p = gradient(x, j * span) if j else self.problem.initial(x)[1]
             ends.insert(0, torch.cat([x, p], -1))
@@ -59,9 +53,7 @@ class MultipleShooting:
     def solve(self, z: Tensor, t: Tensor) -> tuple[State, Tensor]:
         """The states at the ends, and which points converged."""
         parts = chunks(len(z), self.segments * z.shape[-1] ** 2, budget=2**23)
-        results = [
-            self._solve(z[part].clone(), t[part]) for part in progress.counted("batch", parts)
-        ]
+        results = [self._solve(z[part].clone(), t[part]) for part in parts]
         return join(state for state, _ in results), torch.cat([done for _, done in results])
 
     def _solve(self, z: Tensor, t: Tensor) -> tuple[State, Tensor]:
@@ -72,7 +64,7 @@ class MultipleShooting:
         damping, stale = torch.ones_like(t), torch.ones_like(t, dtype=torch.bool)
         converged = torch.zeros_like(stale)
         stalls = torch.zeros_like(t)
-        for _ in progress.counted("Newton", range(self.patience.iterations)):
+        for _ in range(self.patience.iterations):
             rows = (~converged & (damping > 0.02) & (stalls < 5) & merit.isfinite()).nonzero()[:, 0]
             if not len(rows):
                 break
@@ -80,9 +72,8 @@ class MultipleShooting:
             jacobians[renew] = self._jacobians(z[renew], t[renew])
             step = self._newton_step(z[rows], jacobians[rows], defects[rows])
             trial = z[rows] + damping[rows, None, None] * step
-            tight = (
-                merit[rows] < 0.03 * self.tolerance**0.3
-            )  # rough integration serves until the end is near
+            # Rough integration serves until Newton's method is close to converging.
+            tight = merit[rows] < 0.03 * self.tolerance**0.3
             new_defects, new_action, new_merit = (
                 torch.empty_like(v[rows]) for v in (defects, action, merit)
             )
@@ -119,14 +110,7 @@ class MultipleShooting:
     def _defects(self, z: Tensor, t: Tensor, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
         """By how much the path breaks at each end, the action along it, and the breaks' size."""
         first, start, span = self._segments(z, t)
-        ends = flow(
-            self.problem.hamiltonian,
-            State.of(first),
-            start,
-            start + span,
-            tolerance,
-            self.patience.steps,
-        )
+        ends = self._flow(first, start, start + span, tolerance)
         foot = State.of(z[:, 0]).x
         g, gradient = self.problem.initial(foot)
         arrivals = ends.phase().unflatten(0, (len(z), self.segments))
@@ -142,12 +126,8 @@ class MultipleShooting:
             found = RK4().advance(
                 self.problem.hamiltonian, State.of(first), start, span, self.steps
             )
-            if (
-                not self._size((found.phase() - exact)[:, None], exact[:, None]).quantile(
-                    0.9, interpolation="lower"
-                )
-                > 2e-3
-            ):
+            errors = self._size((found.phase() - exact)[:, None], exact[:, None])
+            if not errors.quantile(0.9, interpolation="lower") > 2e-3:
                 return
             self.steps *= 2
 

@@ -1,4 +1,4 @@
-"""Characteristics that end at given points and start on an earlier solution.
+"""The semi-Lagrangian step: u(x, t) = min over paths to x of [ψ(foot) + the action on the way].
 
 All paths here are traced back from (x, t) with a trial momentum p. At the foot y their momentum
 differs from the earlier gradient by some r. For convex H, moving p along r lowers the action
@@ -11,11 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.analysis.prepared import Prepared
-from hjdc.ode.integrators import Integrator
-from hjdc.ode.state import Initial, State, join, length
-from hjdc.problem.derived import Derived
-from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.analysis import Prepared
+from hjdc.ode import Initial, Integrator, State, join, length
+from hjdc.problem import Derived, Hamiltonian
 
 
 class Rounded(Hamiltonian):
@@ -69,9 +67,8 @@ class SemiLagrangian:
         """The foot, with the earlier gradient and value; r; and the action at x."""
         foot = self._move(State(x, p, torch.zeros_like(t)), t, self.start - t, steps)
         value, gradient = self.earlier(foot.x.nan_to_num(0, 0, 0))
-        action = (
-            (value - foot.action).where(foot.finite(), torch.inf).nan_to_num(torch.inf, torch.inf)
-        )
+        action = (value - foot.action).where(foot.finite(), torch.inf)
+        action = action.nan_to_num(torch.inf, torch.inf)
         return State(foot.x, gradient, value), (gradient - foot.p).nan_to_num(0, 0, 0), action
 
     def forward(self, foot: State, t: Tensor) -> State:
@@ -83,10 +80,9 @@ class SemiLagrangian:
         miss, rate = torch.full_like(t, torch.inf), torch.full_like(t, 0.5)
         best_p, best_r = p.clone(), torch.zeros_like(p)
         rows = torch.arange(len(x), device=x.device)
+        rough_steps = max(min(self.steps, 2), self.steps // 3)
         for _ in range(10):
-            foot, r, _ = self.back(
-                x[rows], p[rows], t[rows], max(min(self.steps, 2), self.steps // 3)
-            )
+            foot, r, _ = self.back(x[rows], p[rows], t[rows], rough_steps)
             landed = self.forward(foot, t[rows])
             distance = ((landed.x - x[rows]) / width).square().mean(-1).sqrt()
             better = landed.finite() & (distance < miss[rows])

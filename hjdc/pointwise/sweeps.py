@@ -12,12 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.analysis.prepared import Prepared
-from hjdc.ode.adaptive import flow
-from hjdc.ode.integrators import RK4
-from hjdc.ode.state import Fitted, State, join, launch, length
-from hjdc.workers import chunks, in_parallel
+from hjdc.analysis import Prepared
+from hjdc.ode import RK4, Fitted, State, flow, launch, length
+from hjdc.workers import chunks, in_batches
 
 Move = Callable[[State, Tensor, Tensor], State]  # from some times to others
 # In widths of the density. Over such a miss the error of a smooth fit hardly changes, nor that of
@@ -42,7 +39,7 @@ def quick_moves(
             def advance(part: slice) -> State:
                 return RK4().advance(H, state.take(part), start[part], (end - start)[part], steps)
 
-            return join(in_parallel(advance, chunks(*state.x.shape), H.is_traced))
+            return in_batches(advance, chunks(*state.x.shape), H.is_traced)
 
         return in_parts
 
@@ -110,7 +107,7 @@ class Sweeper:
         """Sweep some points, back and forward by these moves. `shifts` are improved in place."""
         rise, done, rows = torch.zeros_like(t), torch.zeros_like(among), among.nonzero()[:, 0]
         last = torch.full_like(t[rows], math.inf)
-        for count in progress.counted("sweeps", range(_MOST_SWEEPS)):
+        for count in range(_MOST_SWEEPS):
             if not len(rows):
                 break
             old = shifts[:, rows]

@@ -1,10 +1,28 @@
-"""The record of paths under a feedback law. Each has its own steps, so all lie end to end."""
+"""Records of rollouts: in equal steps, or with steps of each path's own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from hjdc.workers import concatenated
+
+
+class Trajectory(NamedTuple):
+    """n paths of S equal steps."""
+
+    times: Tensor  # (S + 1, n), physical
+    states: Tensor  # (S + 1, n, d)
+    inputs: Tensor  # (S, n, m), at the start of each step
+    costs: Tensor  # (S, n), the running cost over each step
+
+    def take(self, paths: Tensor) -> "Trajectory":
+        return Trajectory(*(part[:, paths] for part in self))
+
+    def put(self, paths: Tensor, other: "Trajectory") -> None:
+        for mine, theirs in zip(self, other, strict=True):
+            mine[:, paths] = theirs
 
 
 class Nodes(NamedTuple):
@@ -16,20 +34,20 @@ class Nodes(NamedTuple):
     shift: Tensor
     running: Tensor  # the running cost
     value: Tensor  # the cost from here on
-    costate: Tensor  # its gradient, once `ClosedLoop.priced` has found it
+    costate: Tensor  # its gradient, once `ClosedLoop.with_costate` has found it
 
     def take(self, rows: Tensor) -> "Nodes":
         return Nodes(*(tensor[rows] for tensor in self))
 
 
 @dataclass
-class AdaptiveTrajectories:
-    """n paths, each from a time to go t (n,). One that was given up is not `finished`."""
+class Rollouts:
+    """n paths in adaptive steps, stored end to end. Each starts with its t (n,) to go."""
 
     nodes: Nodes
     sizes: Tensor  # (n,), the rows of each
     t: Tensor
-    finished: Tensor
+    finished: Tensor  # false for a path that was given up
 
     def __post_init__(self) -> None:
         self.last = self.sizes.cumsum(0) - 1
@@ -48,28 +66,19 @@ class AdaptiveTrajectories:
         """Infinite for a path that was given up."""
         return self.nodes.value[self.first].where(self.finished, torch.inf).nan_to_num(torch.inf)
 
-    def take(self, paths: Tensor) -> "AdaptiveTrajectories":
+    def take(self, paths: Tensor) -> "Rollouts":
         """By indices."""
         sizes = self.sizes[paths]
         offsets = (self.first[paths] - sizes.cumsum(0) + sizes).repeat_interleave(sizes)
         rows = offsets + torch.arange(len(offsets), device=sizes.device)
-        return AdaptiveTrajectories(
-            self.nodes.take(rows), sizes, self.t[paths], self.finished[paths]
-        )
+        return Rollouts(self.nodes.take(rows), sizes, self.t[paths], self.finished[paths])
 
-    @classmethod
-    def join(cls, parts: list["AdaptiveTrajectories"]) -> "AdaptiveTrajectories":
-        nodes = Nodes(*map(torch.cat, zip(*(part.nodes for part in parts), strict=True)))
-        rest = zip(*((part.sizes, part.t, part.finished) for part in parts), strict=True)
-        return cls(nodes, *map(torch.cat, rest))
-
-    def replaced(self, paths: Tensor, others: "AdaptiveTrajectories") -> "AdaptiveTrajectories":
+    def replaced(self, paths: Tensor, others: "Rollouts") -> "Rollouts":
         index = torch.arange(len(self.t), device=paths.device)
         index[paths] = len(self.t) + torch.arange(len(paths), device=paths.device)
-        return AdaptiveTrajectories.join([self, others]).take(index)
-
-    def with_costate(self, costate: Tensor) -> "AdaptiveTrajectories":
-        return replace(self, nodes=self.nodes._replace(costate=costate))
+        nodes = concatenated([self.nodes, others.nodes])
+        rest = concatenated([(part.sizes, part.t, part.finished) for part in (self, others)])
+        return Rollouts(nodes, *rest).take(index)
 
     def total(self, values: Tensor) -> Tensor:
         """Each path's sum (n,) of a number for each node."""

@@ -1,1 +1,16 @@
-"""The mathematics: Hamiltonians, their derivatives, densities and control. Knows no solver."""
+"""The mathematics: Hamiltonians, systems, sets and densities. It knows no solver."""
+
+from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.densities import Gaussian, Samples
+from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
+from hjdc.problem.game import Sets
+from hjdc.problem.hamiltonian import Hamiltonian, Mirrored
+from hjdc.problem.problem import Problem
+from hjdc.problem.spec import (
+    PROBLEM_KEYS,
+    problem_from_spec,
+    problem_to_spec,
+    sets_from_spec,
+    sets_to_spec,
+)
+from hjdc.problem.system import System

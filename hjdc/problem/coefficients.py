@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.promotion import promoting
+from hjdc.autodiff import promoting
 from hjdc.errors import InputError
 from hjdc.reading.formula import Formula, constant
 from hjdc.reading.names import misplaced

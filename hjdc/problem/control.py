@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.derivatives import differentiate
+from hjdc.autodiff import differentiate
 from hjdc.errors import InputError
 from hjdc.problem.coefficients import Channel, Coefficient
 from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem.system import System
 from hjdc.reading.formula import constant, number
 
 
-class ControlHamiltonian(Hamiltonian):
+class ControlHamiltonian(Hamiltonian, System):
     """H = max over c of −p·(f + Bc) − q − ½cᵀRc, at the physical time `horizon` − t.
 
     f: (..., d) -> (..., d), B: (..., d) -> (..., d, m), q: (..., d) -> (...). The equation is
@@ -50,13 +51,14 @@ class ControlHamiltonian(Hamiltonian):
         self.f.require_shape((dim,))
         self.q.require_shape(())
         self.controls = self.B.size
+        self.input_sizes = {"control": self.controls}
         self.R = self._weight(constant(R, "R", dim, parameters), limits is not None)
         if limits is not None and not torch.equal(self.R, self.R.diag().diag()):
             raise InputError("limits: bounds on the control need a diagonal R.")
         self.limits = None if limits is None else self.B.box(limits, "limits")
         self._weigh(self.R)
 
-    def priced(self, cost: float) -> "ControlHamiltonian":
+    def regularised(self, cost: float) -> "ControlHamiltonian":
         """With this running cost for each free control at its further limit."""
         assert self.limits is not None
         twin = copy.copy(self)
@@ -72,11 +74,9 @@ class ControlHamiltonian(Hamiltonian):
         """The optimal control for the costate p."""
         return self.best(self.B.along(x, p, time))
 
-    def rates(self, x: Tensor, c: Tensor, time: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """ẋ and the running cost."""
-        return self.dynamics(x, c, time), self.running_cost(x, c, time)
+    inputs = control
 
-    def dynamics(self, x: Tensor, c: Tensor, time: Tensor | None = None) -> Tensor:
+    def velocity(self, x: Tensor, c: Tensor, time: Tensor | None = None) -> Tensor:
         return self.f(x, time) + self.B.velocity(x, c, time)
 
     def running_cost(self, x: Tensor, c: Tensor, time: Tensor | None = None) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from hjdc.autodiff.replay import Replay
+from hjdc.autodiff import Replay
 from hjdc.problem.hamiltonian import Hamiltonian
 
 ENERGY, H_X, H_P = range(3)

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.derivatives import differentiate
+from hjdc.autodiff import differentiate
 from hjdc.errors import InputError, suggest
 from hjdc.problem.coefficients import Channel, Coefficient
 from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem.system import System
 
 GOALS = ("avoid", "reach")
 REQUIRED = ("f", "B", "limits", "target")
@@ -68,6 +69,14 @@ class Sets:
             return low, high
         return (low, high.minimum(obstacle)) if self.goal == "avoid" else (-obstacle, high)
 
+    def bounds_along(self, states: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The same at the nodes (S, n) of paths."""
+        x, time = states.flatten(0, 1), times.flatten()
+        low, high = self.bounds(
+            self.target(x, time), self.obstacle(x, time) if self.obstacle else None
+        )
+        return low.view_as(times), high.view_as(times)
+
     def clamped(self, value: Tensor | None, x: Tensor, time: Tensor) -> Tensor:
         """`value`, or else the target's, within the bounds at x."""
         target = self.target(x, time)
@@ -95,7 +104,7 @@ class Sets:
         return value if keeps else value.detach(), own + is_free[:, None] * slope
 
 
-class Game(Hamiltonian):
+class Game(Hamiltonian, System):
     """H = −p·(f + Bc + Dw), with the best c and w for p = ∇u, at the time `horizon` − t."""
 
     def __init__(
@@ -119,29 +128,32 @@ class Game(Hamiltonian):
         if parts.get("D") is not None:
             self.channels.append(Channel(parts["D"], "D", dim, parameters))
             self.boxes.append(self.channels[1].box(parts["disturbance"], "disturbance"))
-        self.controls, self.limits = self.channels[0].size, torch.cat(self.boxes, 1)
+        self.controls = self.channels[0].size
+        self.limits: Tensor = torch.cat(self.boxes, 1)
+        names = ("control", "disturbance")
+        self.input_sizes = {name: B.size for name, B in zip(names, self.channels, strict=False)}
         wanted = (parts.get("goal", "avoid"), parts.get("tube", True))
         self.sets = Sets(parts["target"], parts.get("obstacle"), *wanted, dim, parameters, horizon)
         # For each input, c first and then w: 1 if it wants u large, and −1 if small.
-        self.wishes = torch.full_like(self.limits[0], -self.sets.sign)
-        self.wishes[: self.controls] = self.sets.sign
+        self._signs = torch.full_like(self.limits[0], -self.sets.sign)
+        self._signs[: self.controls] = self.sets.sign
         self.parts = [self.f, *self.channels, *self.sets.parts]
 
     def ending(self, x: Tensor) -> Tensor:
         """g, which is u with no time to go."""
         return self.sets.clamped(None, x, x.new_tensor(self.horizon))
 
-    def pushes(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
+    def switching_function(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
         """pᵀB and pᵀD, side by side."""
         return torch.cat([channel.along(x, p, time) for channel in self.channels], -1)
 
-    def best(self, pushes: Tensor) -> Tensor:
+    def best(self, switching: Tensor) -> Tensor:
         """c and w, side by side: each at a limit, or midway where it has no effect."""
-        low, high = self.limits.to(pushes)
-        return (low + high) / 2 + pushes.sign() * (self.wishes.to(pushes) * (high - low) / 2)
+        low, high = self.limits.to(switching)
+        return (low + high) / 2 + switching.sign() * (self._signs.to(switching) * (high - low) / 2)
 
     def inputs(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
-        return self.best(self.pushes(x, p, time))
+        return self.best(self.switching_function(x, p, time))
 
     def velocity(self, x: Tensor, inputs: Tensor, time: Tensor) -> Tensor:
         velocity, sizes = self.f(x, time), [channel.size for channel in self.channels]
@@ -150,12 +162,8 @@ class Game(Hamiltonian):
         return velocity
 
     def __call__(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
-        pushes = self.pushes(x, p, time := self.horizon - t)
-        return -(p * self.f(x, time)).sum(-1) - (pushes * self.best(pushes.detach())).sum(-1)
-
-    def pull(self, x: Tensor, inputs: Tensor, p: Tensor, time: Tensor) -> Tensor:
-        """pᵀ∂ẋ/∂x, with the inputs held."""
-        return differentiate(lambda y: (p * self.velocity(y, inputs, time)).sum(-1), x)[1]
+        switching = self.switching_function(x, p, time := self.horizon - t)
+        return -(p * self.f(x, time)).sum(-1) - (switching * self.best(switching.detach())).sum(-1)
 
     def spec(self) -> dict[str, Any] | None:
         texts = {part.label: part.formula.text for part in self.parts if part.formula}

@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from hjdc.autodiff.derivatives import differentiate
-from hjdc.autodiff.promotion import promoting
+from hjdc.autodiff import differentiate, promoting
 from hjdc.errors import InputError
 from hjdc.reading.formula import Formula
 from hjdc.reading.names import unsupported

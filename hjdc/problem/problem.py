@@ -8,15 +8,16 @@ from typing import Any, Never
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.derivatives import differentiate
-from hjdc.autodiff.promotion import promoting
+from hjdc.autodiff import differentiate, promoting
 from hjdc.errors import InputError
 from hjdc.modes import own_modes
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
-from hjdc.problem.game import Game
+from hjdc.problem.derived import Derived
+from hjdc.problem.game import Game, Sets
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
 from hjdc.problem.periods import read_periods, require_periodic
+from hjdc.problem.system import HamiltonianSystem, System
 from hjdc.reading.formula import Formula, number
 from hjdc.reading.names import SECOND_ORDER, is_infinity, replace_files, second_order
 from hjdc.reading.tables import read_matrix
@@ -62,7 +63,27 @@ class Problem:
         self.periodic = read_periods(periodic, self.dim, parameters)
         self.discount = H.discount if isinstance(H, ControlHamiltonian) else 0.0
         if math.inf == self.T and not isinstance(H, ControlHamiltonian):
-            raise InputError("T: needs a finite number. Only a control problem may be endless.")
+            raise InputError("T: must be finite. Only a control problem has an infinite horizon.")
+
+    @property
+    def system(self) -> System:
+        H = self._stated
+        return H if isinstance(H, System) else HamiltonianSystem(self.hamiltonian, self.T)
+
+    @property
+    def sets(self) -> Sets | None:
+        """The target and the obstacle, if the sign of u tells where they can be reached."""
+        return self._stated.sets if isinstance(self._stated, Game) else None
+
+    @property
+    def control_affine(self) -> ControlHamiltonian | None:
+        """f, B, q and R, if the dynamics are affine in a control whose cost is quadratic."""
+        return self._stated if isinstance(self._stated, ControlHamiltonian) else None
+
+    @property
+    def _stated(self) -> Hamiltonian:
+        H = self.hamiltonian
+        return H.original if isinstance(H, Derived) else H
 
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """g and ∇g."""
@@ -75,7 +96,7 @@ class Problem:
         for n in (self.dim + 1, self.dim + 64):
             x = self.density.draw(n, seed=0).to(device)
             t = x.new_zeros(n)
-            for part in self.hamiltonian.sets.parts if isinstance(self.hamiltonian, Game) else ():
+            for part in self.sets.parts if self.sets else ():
                 _check_function(part.label, part, x)
             _check_function("g", self.g, x)
             p = self.initial(x)[1]

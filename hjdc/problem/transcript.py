@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.scalars import ARITHMETIC, Unsupported, terms_of
-from hjdc.autodiff.tracing import Untraceable, reproduces, trace
+from hjdc.autodiff import ARITHMETIC, Unsupported, Untraceable, reproduces, terms_of, trace
 from hjdc.errors import InputError
 from hjdc.problem.coefficients import Coefficient
 from hjdc.reading.formula import Formula

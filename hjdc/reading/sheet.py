@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.reading.formula import number
 from hjdc.reading.text import read_text
@@ -93,15 +92,13 @@ class Sheet:
         if max(columns) >= len(self._kept):
             raise InputError(f"line {start} has too few values: the table has {width}.")
         places, blocks = [self._kept[i] for i in columns], []
-        with progress.stage("lines", len(self.lines)) as count:
-            for first in range(start - 1, len(self.lines), _BLOCK):
-                lines = self.lines[first : first + _BLOCK]
-                block = self._plain_block(lines, places, width)
-                if block is None:
-                    rows = (self._row(n, places, width) for n in range(first, first + len(lines)))
-                    block = np.array([row for row in rows if row]).reshape(-1, len(places))
-                blocks.append(block)
-                count.done = first + len(lines)
+        for first in range(start - 1, len(self.lines), _BLOCK):
+            lines = self.lines[first : first + _BLOCK]
+            block = self._plain_block(lines, places, width)
+            if block is None:
+                rows = (self._row(n, places, width) for n in range(first, first + len(lines)))
+                block = np.array([row for row in rows if row]).reshape(-1, len(places))
+            blocks.append(block)
         if self._skipped:
             log.warning(
                 "%s: %d row(s) of numbers start with # and are skipped, the first on line %d.",

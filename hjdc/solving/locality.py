@@ -5,16 +5,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.analysis.couplings import Graph, find_graph, leaks
-from hjdc.analysis.prepared import Prepared
-from hjdc.model.circles import Circles
-from hjdc.model.window import Frame
-from hjdc.ode.integrators import RK4
-from hjdc.ode.state import State, launch, momentum_scale, spread
-from hjdc.solving import tuning
+from hjdc.analysis import Graph, Prepared, find_graph, leaks
+from hjdc.model import Circles, Frame
+from hjdc.ode import RK4, State, launch, momentum_scale, spread
 from hjdc.solving.settings import Settings
 
 _PROBES, _PARTICLES, _STEPS = 6, 4, 48  # sites whose influence is followed, and how
+
+LEAST_LOCAL_DIRECTIONS = 6  # in fewer, a dense network is as good
+# Shares of a coordinate's influence that may lie beyond a term: at first, after all widening, and
+# if the network is to be local at all.
+LEAK, LEAST_LEAK, MOST_LEAK = 2e-3, 1e-4, 0.1
+DENSE_LEAK = 5e-3  # beyond the widest term: with more, a dense term is tried
+USUAL_TERM = 16  # coordinates, at most, before the held-out error asks for more
+MOST_DENSE_TERM = 256  # coordinates: with more, it sees too few points to learn anything
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Locality:
         """Dense after all, if u varies in so few directions that a dense network resolves them."""
         if self.graph is None or settings.network.local:
             return self
-        if directions < max(tuning.LEAST_LOCAL_DIRECTIONS, 2 * self.graph.size(self.radius)):
+        if directions < max(LEAST_LOCAL_DIRECTIONS, 2 * self.graph.size(self.radius)):
             return Locality("that is hardly more than a local term would need")
         return self
 
@@ -45,7 +49,7 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
     asked, d = settings.network.local, problem.dim
     if asked is False or (not asked and (against_local(settings) or settings.train.batch)):
         return DENSE
-    if not asked and d < tuning.LEAST_LOCAL_DIRECTIONS:
+    if not asked and d < LEAST_LOCAL_DIRECTIONS:
         return Locality("the coordinates are few")
     if not asked and problem.is_quadratic and settings.network.quadratic:
         return Locality("H and g are quadratic")
@@ -56,16 +60,16 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
     responses = _of_riccati(problem, frame, columns) if frame else _of_flow(problem, columns)
     shares = leaks(graph, probes, responses)
     most = max(r for r in range(len(shares)) if asked or not r or graph.size(r) <= d / 2 + 1)
-    usual = [r for r in range(most + 1) if not r or graph.size(r) <= tuning.USUAL_TERM]
-    radius = next((r for r in usual if shares[r] < tuning.LEAK), max(usual[-1], min(1, most)))
-    widest = next((r for r in range(radius, most) if shares[r] < tuning.LEAST_LEAK), most)
-    needs_over_half = radius == most < len(shares) - 1 and shares[radius] > tuning.LEAK
-    if not asked and (needs_over_half or shares[widest] > tuning.MOST_LEAK):
+    usual = [r for r in range(most + 1) if not r or graph.size(r) <= USUAL_TERM]
+    radius = next((r for r in usual if shares[r] < LEAK), max(usual[-1], min(1, most)))
+    widest = next((r for r in range(radius, most) if shares[r] < LEAST_LEAK), most)
+    needs_over_half = radius == most < len(shares) - 1 and shares[radius] > LEAK
+    if not asked and (needs_over_half or shares[widest] > MOST_LEAK):
         return Locality("over this horizon a coordinate's influence reaches most others")
     hubs = f", and {len(graph.hubs)} coordinate(s) touch all" if graph.hubs else ""
     share = f"{shares[radius]:.0e}" if shares[radius] > 1e-7 else "none"
     reason = f"{share} of a coordinate's influence goes beyond distance {radius}{hubs}"
-    leaves = shares[widest] > tuning.DENSE_LEAK and d <= tuning.MOST_DENSE_TERM
+    leaves = shares[widest] > DENSE_LEAK and d <= MOST_DENSE_TERM
     reason = f"as asked; {reason}" if asked else reason
     return Locality(reason, graph, Circles.of(problem.periodic), radius, widest, leaves)
 

@@ -1,18 +1,19 @@
-"""What a source of labelled points hands to the rounds of training."""
+"""What a method is: it plans a solve, and yields labelled points (x, t, u, ∇u) to be fitted."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
-from hjdc.evaluation.fit import Fit
-from hjdc.fitting.data import Slice
-from hjdc.fitting.losses import Regression
-from hjdc.fitting.scaling import Units
-from hjdc.fitting.training import Training
-from hjdc.model.window import Window
+from hjdc.evaluation import Fit
+from hjdc.fitting import Regression, Slice, Training, Units
+from hjdc.model import Window
+from hjdc.ranks import Ranks
+from hjdc.solving.forecast import Cost
+from hjdc.solving.plan import Plan
+from hjdc.solving.survey import Survey
 
 
 class Crossing(Exception):
@@ -42,14 +43,27 @@ class Group:
     parts: list[Part]
     training: Training
     objective: Callable[[list[Part]], Regression]  # for a stack of them
+    title: str  # for the progress bar, such as "window 2 of 5"
     together: bool = True
     strays: int = 0  # how many held-out labels of a slice may be wrong
 
 
 class Method(Protocol):
+    """To add one, write a folder in `methods/` and list its class in `METHODS`."""
+
     steps: int  # of training in all first rounds, counting each window's
+
+    @property
+    def plan(self) -> Plan: ...
+
+    @classmethod
+    def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
+        """The method with its plan for this problem, or None if it does not suit."""
+
+    def cost(self) -> Cost: ...
 
     def groups(self) -> Iterator[Group]:
         """Each group is trained before the next is asked for, which may build on it."""
 
-    def finish(self) -> Fit: ...
+    def finish(self) -> Fit:
+        """ψ, which names its reference, and the points on which it is to be tested."""

@@ -1,14 +1,13 @@
 """What a solve will do. Every choice is made before the work, and none changes afterwards."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
 
 import torch
 
-from hjdc.fitting.training import Training
-from hjdc.model.networks.dense import Architecture, Network
-from hjdc.model.networks.local import LocalArchitecture
-from hjdc.ode.integrators import Integrator, named
+from hjdc.fitting import Training
+from hjdc.model import Architecture, LocalArchitecture, Network
+from hjdc.ode import Integrator, named
 from hjdc.solving.settings import Settings
 from hjdc.streams import stream
 
@@ -17,6 +16,7 @@ from hjdc.streams import stream
 class Rounds:
     """A window that misses the goal on held-out points trains again, at half the rate."""
 
+    saved_as: ClassVar[str] = "Rounds"
     most: int
     goal: float
     spare_steps: int  # for all further rounds together
@@ -27,7 +27,10 @@ class Rounds:
 
 @dataclass(frozen=True)
 class Plan:
-    """Fields that are left out of `repr` do not bear on the weights, nor on `fingerprint`."""
+    """A method adds its own fields in a subclass. Mark those that do not bear on the weights
+    with `repr=False`, which leaves them out of the `fingerprint`."""
+
+    saved_as: ClassVar[str] = "Plan"
 
     solution: str
     seed: int
@@ -52,6 +55,11 @@ class Plan:
         return len(self.edges) - 1
 
     @property
+    def holds_all_windows(self) -> bool:
+        """Whether the same N particles serve every window, and so are all in memory at once."""
+        return False
+
+    @property
     def is_local(self) -> bool:
         return isinstance(self.network, LocalArchitecture)
 
@@ -62,7 +70,7 @@ class Plan:
     @property
     def fingerprint(self) -> str:
         """Weights from a checkpoint fit only the points and the units that they were trained on."""
-        return f"{stream(0, repr(self)):014x}"
+        return f"{stream(0, _described(self)):014x}"
 
     def new_network(self, dim: int, window: int) -> Network:
         network = self.network.random(dim + 1, stream(self.seed, "weights", window))
@@ -86,55 +94,23 @@ class Plan:
         }
 
 
-@dataclass(frozen=True)
-class MarchPlan(Plan):
-    """Window after window, each with N points of its own whose paths start on the last."""
-
-    steps: tuple[range, ...]  # the integrator takes the first of a window's that is tight enough
-    integration_tolerance: float
-    is_straight: bool  # characteristics are lines, which one step follows exactly
-    is_mirrored: bool  # H is concave, so the march is for −u
-    holds_still: bool  # the points come from the density itself, not from where it flows
-    scouts: bool  # a rough march comes first, to find where the paths into the region come from
-    gives_way: bool = field(repr=False)  # to the viscosity solution, if characteristics cross
+def _described(value: Any) -> str:
+    """As `repr`, but by the name `saved_as`: renaming a class must not orphan its checkpoints."""
+    if not hasattr(value, "saved_as"):
+        return repr(value)
+    parts = (f"{f.name}={_described(getattr(value, f.name))}" for f in fields(value) if f.repr)
+    return f"{value.saved_as}({', '.join(parts)})"
 
 
-@dataclass(frozen=True)
-class PlayPlan(Plan):
-    """One window. Each round plays the last one's policy, and takes its share of the steps."""
-
-    shares: tuple[float, ...]
-    accuracy: float  # of the last round's plays
-    most_steps: int  # of a play
-    sweeps: int  # that improve each play before it gives labels
-    explores: bool  # each start is also played with pushes, and its best play counts
-    value_weight: float
-
-
-@dataclass(frozen=True)
-class GamePlan(Plan):
-    """Window after window, each in rounds that play the policy of the one before."""
-
-    shares: tuple[float, ...]  # each round's, of a window's training
-    steps: int  # of a play through a window
-    lookback: int  # earlier windows through which it goes on, after the first round
-
-    @property
-    def step(self) -> float:
-        return self.edges[1] / self.steps
-
-
-def as_asked(settings: Settings) -> dict[str, Any]:
+def as_asked(settings: Settings, solution: str, scheme: str) -> dict[str, Any]:
+    """The fields of a plan that are just the settings. `scheme` is the automatic integrator."""
     return {
-        "solution": settings.solution,
+        "solution": solution,
         "seed": settings.seed,
         "device": settings.torch_device(),
         "dtype": settings.torch_dtype(),
+        "scheme": settings.scheme(scheme),
         "omega": settings.integrator.omega,
         "quadratic": settings.network.quadratic,
         "scaling": settings.network.scaling,
     }
-
-
-def scheme_for(settings: Settings, automatic: str) -> str:
-    return automatic if settings.integrator.kind == "auto" else settings.integrator.kind

@@ -1,4 +1,4 @@
-"""The one way through the solver: a source gives points, which are fitted and then checked."""
+"""Training a method's windows, with further rounds for those that miss their goal."""
 
 import logging
 import math
@@ -8,32 +8,35 @@ import torch
 from torch import Tensor
 
 from hjdc import progress
-from hjdc.evaluation.fit import Fit
+from hjdc.evaluation import Fit
 from hjdc.fitting.data import Slice, TrainingSet
 from hjdc.fitting.loop import Stage, held_out_error, train
 from hjdc.fitting.losses import SquaresOrDistance
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.sparse import refitted
-from hjdc.model.networks.dense import Network
-from hjdc.model.networks.local import LocalArchitecture, LocalNetwork
-from hjdc.model.piecewise import Banded
+from hjdc.model import Banded, LocalArchitecture, LocalNetwork, Network
 from hjdc.ranks import Ranks
-from hjdc.solving import tuning
 from hjdc.solving.method import Group, Method, Part
 from hjdc.solving.plan import Plan
 from hjdc.streams import stream
 
 log = logging.getLogger(__name__)
 
+PILOT_SHARE = 0.2  # of the steps, before the quadratic part is fitted anew
+WORTHWHILE_ROUND = 0.9  # of the error: a round that leaves more is the last
 
-def fit_all(source: Method, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
+
+def fit_all(method: Method, monitor: Monitor, ranks: Ranks) -> Fit:
     """Each rank trains its share of every group, and all end with every result."""
-    trainer, miss = _Trainer(plan, monitor, ranks), 0.0
-    with progress.stage("steps", source.steps) as monitor.steps:
-        for group in source.groups():
-            trainer.train(group)
+    plan, miss = method.plan, 0.0
+    trainer = _Trainer(plan, monitor, ranks)
+    with progress.stage("following the particles"):
+        for group in method.groups():
+            with progress.stage(f"training {group.title}"):
+                trainer.train(group)
             miss = max(miss, *(part.miss for part in group.parts))
-    fit = source.finish()
+    with progress.stage("assembling the solution"):
+        fit = method.finish()
     fit.warnings += plan.warnings
     if miss and plan.rounds.within == math.inf:  # a tolerance speaks for itself
         fit.warnings.append(
@@ -41,7 +44,7 @@ def fit_all(source: Method, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
             "it, try a larger train.effort or N."
         )
     if fit.lost:
-        total = plan.N * (1 if fit.cloud else plan.windows)
+        total = plan.N * (1 if plan.holds_all_windows else plan.windows)
         fit.warnings.append(
             f"{fit.lost} of about {total} particles blew up or went astray, and were not trained "
             "on. If the check leaves points unchecked, try a shorter T or a smaller region."
@@ -50,7 +53,7 @@ def fit_all(source: Method, plan: Plan, monitor: Monitor, ranks: Ranks) -> Fit:
 
 
 def _has_sparse_frame(part: Part) -> bool:
-    """A played policy keeps its Riccati solution, even with a local network."""
+    """Policy iteration keeps its Riccati solution, even with a local network."""
     return isinstance(part.window.frame.hessian, Banded)
 
 
@@ -72,7 +75,7 @@ class _Trainer:
             if not parts or round_ == rounds.most or self.spent + further > rounds.spare_steps:
                 return
             self.spent += further
-            self.monitor.steps.total += further
+            self.monitor.work.steps += further
             worst = max(part.miss for part in parts)
             log.info("The held-out error is %.1e, so training goes on for another round.", worst)
 
@@ -85,19 +88,20 @@ class _Trainer:
         is_fresh = _has_sparse_frame(group.parts[0]) and windows[0].network.is_silent()
         if not is_fresh or (shape.graph.is_alike and not shape.has_dense_term):
             return group
-        steps = math.ceil(tuning.PILOT_SHARE * whole.iterations)
-        pilot, rivals = replace(group, training=replace(whole, iterations=steps)), []
+        steps = math.ceil(PILOT_SHARE * whole.iterations)
+        pilot = replace(group, training=replace(whole, iterations=steps))
+        plain_parts = []  # the same without the dense term
         for part in group.parts if shape.has_dense_term else ():
             network = part.window.network.copy(0)
             assert isinstance(network, LocalNetwork)
             window = replace(part.window, network=network.without_dense_term())
-            rivals.append(replace(part, window=window))
+            plain_parts.append(replace(part, window=window))
         error = self._round(pilot, group.parts, 0)
-        self.monitor.steps.total += steps * len(rivals)
-        if rivals and self._round(pilot, rivals, -1) * tuning.WORTHWHILE_ROUND <= error:
+        self.monitor.work.steps += steps * len(plain_parts)
+        if plain_parts and self._round(pilot, plain_parts, -1) * WORTHWHILE_ROUND <= error:
             log.info("The held-out error is no better with a dense term, so that is left out.")
-            for window, rival in zip(windows, rivals, strict=True):
-                window.network, window.frame = rival.window.network, rival.window.frame
+            for window, plain in zip(windows, plain_parts, strict=True):
+                window.network, window.frame = plain.window.network, plain.window.frame
         return replace(group, training=replace(whole, iterations=whole.iterations - steps))
 
     def _round(self, group: Group, parts: list[Part], round_: int) -> float:
@@ -126,7 +130,7 @@ class _Trainer:
             if isinstance(shape, LocalArchitecture) and _has_sparse_frame(part):
                 error = self._refit(group, part, shape)
             log.debug("Window %s, round %d: held-out error %.2g.", part.name, round_, error)
-            part.is_improving = round_ <= 1 or error < tuning.WORTHWHILE_ROUND * part.miss
+            part.is_improving = round_ <= 1 or error < WORTHWHILE_ROUND * part.miss
             part.miss = error if part.has_goal and error > rounds.goal else 0.0
             total += error
         return total

@@ -9,8 +9,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from hjdc import presets
 from hjdc.devices import chosen_device
 from hjdc.errors import InputError, suggest
-from hjdc.model.networks.activations import ACTIVATIONS
-from hjdc.ode.integrators import INTEGRATORS
+from hjdc.model import ACTIVATIONS
+from hjdc.ode import INTEGRATORS
 from hjdc.reading.formula import count, number
 
 
@@ -113,6 +113,19 @@ class Settings(Section):
 
     def seeking(self, solution: SolutionKind) -> "Settings":
         return self.model_copy(update={"solution": solution})
+
+    def scheme(self, automatic: str) -> str:
+        return automatic if self.integrator.kind == "auto" else self.integrator.kind
+
+    def needs_a_cloud(self) -> str | None:
+        """A setting that only the paper's cloud can follow."""
+        unsupported = {
+            "network.scaling=false (as in recipe=paper)": not self.network.scaling,
+            f"train.batch_of={self.train.batch_of}": self.train.batch_of != "points",
+            f"train.loss={self.train.loss}": self.train.loss != "auto",
+            "train.resample": self.train.resample > 0,
+        }
+        return next((what for what, is_set in unsupported.items() if is_set), None)
 
     def torch_device(self) -> torch.device:
         return torch.device(self.device)

@@ -3,23 +3,46 @@
 import math
 from dataclasses import asdict
 
-from hjdc.fitting.training import Training
-from hjdc.model.networks.dense import Architecture
-from hjdc.model.networks.local import LocalArchitecture
-from hjdc.solving import tuning
+from hjdc.fitting import Training
+from hjdc.model import Architecture, LocalArchitecture
 from hjdc.solving.locality import DENSE, Locality
 from hjdc.solving.plan import Rounds
 from hjdc.solving.settings import Settings
+from hjdc.solving.tuning import FEWER_ROUNDS, KINK_COST, MOST_PARTICLES, USUAL_DIRECTIONS
+
+# The network: up to so many directions, this width and depth. Wider ones lose at equal time.
+SHAPES = ((2, 48, 5), (6, 96, 5), (40, 128, 5), (float("inf"), 256, 4))
+KINKS = 24  # outputs: two for each direction that a dense network can resolve
+BATCH = 512  # smaller ones leave the optimiser most of the time
+EFFORT_ON_WIDTH = 1 / 12  # a power: further effort is best spent on steps
+# Up to so many coordinates in a term: the width, and the terms in a batch. Larger ones have rarer
+# corners to learn.
+LOCAL_SHAPES, LOCAL_DEPTH = ((2, 48, 640), (float("inf"), 64, 2000)), 4
+LOCAL_RATE = 0.6  # of train.lr; and a later window needs as much, to sharpen its kinks
+LEAST_OWN_BATCH = 24  # points, for weights that see only one term of each
+# As a share of a dense network's in ten directions: for so many terms, and growing by this power.
+LOCAL_WORK, LOCAL_TERMS, TERMS_ON_WORK = 3.2, 100, 0.33
+FEW_TERMS = 32  # with fewer, the work falls in proportion, to about a dense network's time
+LOCAL_SAMPLES = 2**20  # points times terms, where the sites are alike: fewer miss the tails
+OWN_POINTS, LEAST_LOCAL_POINTS = 8192, 1024  # where they are not; and in any case
+LOCAL_GOAL = 2e-3  # at least: above it terms widen, and a further round costs a minute or two
+WORK = 2.2e12  # multiply-adds: about a minute of two cores, for three digits in ten directions
+# A step's other costs, in multiply-adds: its calls, and the work on each number of a layer.
+STEP_OVERHEAD, POINTWISE_COST = 1.5e8, 400
+DIRECTIONS_ON_WORK, DIRECTIONS_ON_GOAL = 0.35, 1.3
+COMPILING_WORK = 5e10  # a few seconds, of which the kernels save the time that building them takes
+FEWER_ROUNDS_EFFORT, ONE_ROUND_EFFORT = 4, 8  # that effort, and the one of `precise`'s time
+NEAR_MISS = 1.3  # times it: further rounds close such a gap, and a larger one takes capacity
 
 
 def step_cost(width: int, depth: int, batch: int, stack: int) -> float:
     """In multiply-adds. A layer takes seven products with the batch, and SOAP a dozen more."""
-    layer = width * (width * (7 * batch + 12 * width) + tuning.POINTWISE_COST * batch)
-    return tuning.STEP_OVERHEAD + stack * (depth - 1.5) * layer
+    layer = width * (width * (7 * batch + 12 * width) + POINTWISE_COST * batch)
+    return STEP_OVERHEAD + stack * (depth - 1.5) * layer
 
 
 def _beyond_usual(directions: int) -> float:
-    return max(1.0, directions / tuning.USUAL_DIRECTIONS)
+    return max(1.0, directions / USUAL_DIRECTIONS)
 
 
 def size_training(
@@ -36,21 +59,21 @@ def size_training(
     `stack` windows take each step together, and `runs` such trainings share the work.
     """
     network, train = settings.network, settings.train
-    growth = max(1.0, train.effort) ** tuning.EFFORT_ON_WIDTH
-    base, depth = next(shape for most, *shape in tuning.SHAPES if directions <= most)
-    width, batch = 16 * round(base * growth / 16), 256 * round(tuning.BATCH / 256 * growth**2)
+    growth = max(1.0, train.effort) ** EFFORT_ON_WIDTH
+    base, depth = next(shape for most, *shape in SHAPES if directions <= most)
+    width, batch = 16 * round(base * growth / 16), 256 * round(BATCH / 256 * growth**2)
     terms, graph = 1, locality.graph
     if graph:
-        size, terms, depth = graph.size(locality.radius), len(graph.near), tuning.LOCAL_DEPTH
-        base, rows = next(shape for most, *shape in tuning.LOCAL_SHAPES if size <= most)
+        size, terms, depth = graph.size(locality.radius), len(graph.near), LOCAL_DEPTH
+        base, rows = next(shape for most, *shape in LOCAL_SHAPES if size <= most)
         width, directions = 16 * round(base * growth / 16), 1
-        least = 2 if graph.is_alike else tuning.LEAST_OWN_BATCH
+        least = 2 if graph.is_alike else LEAST_OWN_BATCH
         batch = max(2 * round(rows * growth**2 / terms / 2), least)
-        counted = max(terms, tuning.USUAL_DIRECTIONS)  # a trunk has as much to learn from fewer
-        work *= tuning.LOCAL_WORK * (counted / tuning.LOCAL_TERMS) ** tuning.TERMS_ON_WORK
-        work *= min(counted / tuning.FEW_TERMS, 1)
-    work *= tuning.WORK * train.effort * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_WORK
-    cost = step_cost(width, depth, batch * terms, stack) * (tuning.KINK_COST if has_kinks else 1)
+        counted = max(terms, USUAL_DIRECTIONS)  # a trunk has as much to learn from fewer
+        work *= LOCAL_WORK * (counted / LOCAL_TERMS) ** TERMS_ON_WORK
+        work *= min(counted / FEW_TERMS, 1)
+    work *= WORK * train.effort * _beyond_usual(directions) ** DIRECTIONS_ON_WORK
+    cost = step_cost(width, depth, batch * terms, stack) * (KINK_COST if has_kinks else 1)
     unit = 100 if work / runs / cost > 200 else 10  # round numbers
     steps = unit * math.ceil(work / runs / cost / unit)
     shape = Architecture(
@@ -59,7 +82,7 @@ def size_training(
         activation=network.activation,
         kappa=network.kappa,
         init=network.init,
-        kinks=tuning.KINKS * has_kinks if network.kinks is None else network.kinks,
+        kinks=KINKS * has_kinks if network.kinks is None else network.kinks,
     )
     if graph and locality.circles is not None:
         shape = LocalArchitecture(
@@ -74,14 +97,14 @@ def size_training(
     total = runs * steps * step_cost(shape.width, shape.depth, batch * terms, stack)
     return shape, Training(
         iterations=steps,
-        lr=train.lr * (tuning.LOCAL_RATE if graph else 1),
+        lr=train.lr * (LOCAL_RATE if graph else 1),
         optimizer=train.optimizer,
         schedule=train.schedule,
         batch=batch,
         batch_of=train.batch_of,
         tolerance=train.tolerance,
         resample=train.resample,
-        compiles=total > tuning.COMPILING_WORK,
+        compiles=total > COMPILING_WORK,
     )
 
 
@@ -97,26 +120,26 @@ def size_rounds(
     """Never beyond given steps or a reduced effort, which are budgets, but for a tolerance."""
     train, draws_anew = settings.train, not settings.N
     if goal_asked := settings.tolerance:
-        most, within = most if train.iterations is None else 1, tuning.NEAR_MISS * goal_asked
+        most, within = most if train.iterations is None else 1, NEAR_MISS * goal_asked
         return Rounds(most, goal_asked, spare_steps, draws_anew, False, within)
     doubles_batch = doubles_batch and not train.batch
-    if train.iterations is not None or not 1 <= train.effort < tuning.ONE_ROUND_EFFORT:
+    if train.iterations is not None or not 1 <= train.effort < ONE_ROUND_EFFORT:
         most = 1
-    elif train.effort >= tuning.FEWER_ROUNDS_EFFORT:
-        most = min(most, tuning.FEWER_ROUNDS)
+    elif train.effort >= FEWER_ROUNDS_EFFORT:
+        most = min(most, FEWER_ROUNDS)
     if isinstance(shape, LocalArchitecture):
-        goal, directions, doubles_batch = max(goal, tuning.LOCAL_GOAL), 1, False
-    goal = max(goal * _beyond_usual(directions) ** tuning.DIRECTIONS_ON_GOAL, train.tolerance)
+        goal, directions, doubles_batch = max(goal, LOCAL_GOAL), 1, False
+    goal = max(goal * _beyond_usual(directions) ** DIRECTIONS_ON_GOAL, train.tolerance)
     return Rounds(most, goal, spare_steps, draws_anew, doubles_batch, math.inf)
 
 
 def most_points(shape: Architecture, effort: float, share: float = 1.0) -> float:
     """Of a window. Where all sites are alike, each point is a sample for every term."""
     if not isinstance(shape, LocalArchitecture):
-        return tuning.MOST_PARTICLES
-    enough = tuning.LOCAL_SAMPLES / shape.terms if shape.graph.is_alike else tuning.OWN_POINTS
-    points = max(share * enough, tuning.LEAST_LOCAL_POINTS) * max(effort, 1)
-    return min(points, tuning.MOST_PARTICLES)
+        return MOST_PARTICLES
+    enough = LOCAL_SAMPLES / shape.terms if shape.graph.is_alike else OWN_POINTS
+    points = max(share * enough, LEAST_LOCAL_POINTS) * max(effort, 1)
+    return min(points, MOST_PARTICLES)
 
 
 def describe_training(

@@ -2,37 +2,38 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
 from hjdc import presets
-from hjdc.analysis.prepared import Prepared
+from hjdc.analysis import Prepared
 from hjdc.errors import InputError, SolveError
-from hjdc.evaluation.check import Check, Scoring, check
-from hjdc.evaluation.scorer import Scorer
-from hjdc.fitting.monitor import Monitor
-from hjdc.model.loading import solution_of
-from hjdc.model.solution import Solution
+from hjdc.evaluation import Check, Scorer, Scoring, check
+from hjdc.fitting import Monitor
+from hjdc.model import Solution, solution_of
 from hjdc.modes import own_modes
-from hjdc.problem.problem import Problem
+from hjdc.problem import Problem
 from hjdc.progress import showing, stage
 from hjdc.ranks import ALONE, Ranks
-from hjdc.solving import tuning
-from hjdc.solving.choice import planned, wants_least_cost
-from hjdc.solving.forecast import announce
+from hjdc.solving.forecast import announce, expected_work
 from hjdc.solving.method import Crossing, Method
-from hjdc.solving.methods.cloud.plan import CloudPlan
-from hjdc.solving.plan import Plan
+from hjdc.solving.methods import METHODS
 from hjdc.solving.refusals import checked, require_memory
 from hjdc.solving.rounds import fit_all
 from hjdc.solving.settings import Settings, settings_from_keywords
+from hjdc.solving.survey import Survey
 from hjdc.solving.tolerance import Attempt, further_work, settings_for
+from hjdc.solving.tuning import BRIEF_EFFORT
 from hjdc.workers import sharing_cores
 
 log = logging.getLogger(__name__)
-_CHECKED = ("gradient_error", "value_error", "unchecked", "beaten", "scored_times")
-_OF_GAMES = ("gradient_unchecked", "volume", "wrong_signs", "certificate", "filter_level", "step")
+_IN_INFO = (
+    *("gradient_error", "value_error", "unchecked", "beaten", "scored_times", "gradient_unchecked"),
+    *("volume", "wrong_signs", "certificate", "filter_level", "step"),
+)
+_BRIEF_SCORING = Scoring(particles=192, risk=1e-2)  # its error is good to a fifth
 
 
 @own_modes()
@@ -48,7 +49,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"problem: needs an hjdc.Problem, but got {type(problem).__name__}.")
     asked = settings_from_keywords(recipe, settings | {"seed": seed})
-    with showing(progress), sharing_cores(), stage("solving"):
+    with showing(progress), sharing_cores(), stage("preparing"):
         solution = run(checked(problem, asked), asked, Monitor()).scorer.solution
     log.info(solution.info["verdict"])
     for warning in solution.info["warnings"]:
@@ -69,94 +70,106 @@ def run(
 
     `keep` is given the first solution before it is checked, and each better one afterwards.
     """
-    tolerance, plans, gives_way = asked.tolerance, list[str](), wants_least_cost(problem, asked)
-    is_alone = not (tolerance or gives_way)
-    asked = asked if asked.solution else asked.seeking("mean")
-
-    def attempt(work: float) -> tuple[Check, float]:
-        nonlocal asked
+    tolerance = asked.tolerance
+    if scoring is None:  # a brief solve gets fewer test points, which would take longer than it
+        scoring = (
+            _BRIEF_SCORING if asked.train.effort < BRIEF_EFFORT and not tolerance else Scoring()
+        )
+    solver = _Solver(problem, asked, monitor, ranks, scoring, keep)
+    best = solver.attempt(1.0)
+    attempts = [best]
+    while tolerance and best.error > tolerance:
+        keep(best.solution)
         try:
-            return checked_attempt(work, gives_way and asked.solution == "mean")
-        except Crossing as reason:
-            log.info("%s, so the least cost is the viscosity solution. Solving for that.", reason)
-            asked = asked.seeking("viscosity")
-            return checked_attempt(work, False)
-
-    def checked_attempt(work: float, gives_way: bool) -> tuple[Check, float]:
-        settings = settings_for(asked, work)
-        with stage("survey"):
-            problem.hamiltonian.only.compile()
-            plan, source = planned(problem, settings, ranks, gives_way)
-        is_portable = _is_portable(settings)
-        if plan.fingerprint in plans or (plans and is_portable):
-            raise SolveError("the settings fix every size, so no work can be added")
-        plans.append(plan.fingerprint)
-        monitor.begin(plan.fingerprint, is_portable, is_alone)
-        scorer = _solved(problem, settings, plan, source, monitor, ranks)
-        if work == 1:
-            keep(scorer.solution)
-        with stage("checking"), monitor.checking():
-            result = check(scorer, scoring or _usual_scoring(asked))
-        if gives_way and plan.solution == "mean" and ranks.gather(result.metrics["beaten"])[0]:
-            raise Crossing("Paths from elsewhere beat some characteristics")
-        scorer.solution.info |= {
-            k: v for k, v in result.metrics.items() if k in _CHECKED + _OF_GAMES
-        }
-        scorer.solution.info["verdict"] = result.verdict
-        scorer.solution.info["warnings"] += result.warnings
-        # All ranks must decide alike, however they round.
-        return result, ranks.gather(result.error)[0] if tolerance else result.error
-
-    best, least = attempt(1.0)
-    attempts = [Attempt(1.0, least)]
-    while tolerance and least > tolerance:
-        keep(best.scorer.solution)
-        try:
-            if isinstance(work := further_work(asked, attempts), str):
-                raise SolveError(work)
-            log.info("The error is %.1e. Starting anew with %.3g times the work.", least, work)
-            result, error = attempt(work)
+            work = further_work(asked, attempts)
+            log.info("The error is %.1e. Starting anew with %.3g times the work.", best.error, work)
+            attempt = solver.attempt(work)
         except (InputError, SolveError) as reason:
-            best.scorer.solution.info["warnings"].append(
-                f"tolerance={tolerance:g} was not reached. The gradient error is {least:.1e}, and "
-                f"the solve stopped there: {str(reason).rstrip('.')}."
+            if solver.settings.solution not in (None, best.solution.kind):
+                raise  # the best so far is not the solution that is wanted
+            best.solution.info["warnings"].append(
+                f"tolerance={tolerance:g} was not reached. The gradient error is {best.error:.1e}, "
+                f"and the solve stopped there: {str(reason).rstrip('.')}."
             )
             break
-        attempts.append(Attempt(work, error))
-        best, least = (result, error) if error < least else (best, least)
-    keep(best.scorer.solution)
-    return best
+        attempts = [earlier for earlier in attempts if not attempt.discredits(earlier)] + [attempt]
+        best = min(attempts, key=lambda one: one.error)
+    keep(best.solution)
+    return best.check
 
 
-def _usual_scoring(asked: Settings) -> Scoring:
-    """A brief solve gets fewer test points, so that they take no longer than it."""
-    is_brief = asked.train.effort < tuning.FULL_SURVEY_EFFORT and not asked.tolerance
-    return Scoring(tuning.BRIEF_TEST_PARTICLES, risk=tuning.BRIEF_RISK) if is_brief else Scoring()
+def choose(survey: Survey, ranks: Ranks = ALONE) -> Method:
+    """The first method that suits the problem. The cloud suits any that is left."""
+    survey.problem.hamiltonian.only.compile()
+    return next(filter(None, (method.planned(survey, ranks) for method in METHODS)))
 
 
-def _solved(
-    problem: Prepared,
-    settings: Settings,
-    plan: Plan,
-    source: Method,
-    monitor: Monitor,
-    ranks: Ranks,
-) -> Scorer:
-    used = presets.merge(settings.model_dump(), plan.chosen())
-    require_memory(Settings.parse(used), problem.dim, not isinstance(plan, CloudPlan))
-    if not ranks.rank:
-        announce(problem, plan)
-    fit = fit_all(source, plan, monitor, ranks)
-    info = {
-        "settings": used | {"M": settings.M or fit.M},
-        "steps": [len(losses) for losses in fit.losses],
-        "lost_particles": fit.lost,
-        "integration_error": fit.integration_error,
-        "has_gaps": plan.solution == "mean" and (fit.corners.opens_fan or fit.corners.in_H),
-        "warnings": list(fit.warnings),
-    }
-    solution = solution_of(fit.field, problem.original, plan.solution, fit.caustic_time, info)
-    return Scorer(solution, fit)
+@dataclass
+class _Solver:
+    problem: Prepared
+    settings: Settings
+    monitor: Monitor
+    ranks: Ranks
+    scoring: Scoring
+    keep: Callable[[Solution], None]
+    fingerprints: list[str] = field(default_factory=list)  # of the plans so far
+    has_fallen_back: bool = False
+
+    def attempt(self, work: float) -> Attempt:
+        try:
+            return self._checked(work)
+        except Crossing as reason:
+            log.info("%s, so the least cost is the viscosity solution. Solving for that.", reason)
+            self.settings = self.settings.seeking("viscosity")
+            self.has_fallen_back = True
+            return self._checked(work)
+
+    def _checked(self, work: float) -> Attempt:
+        survey = Survey(self.problem, settings_for(self.settings, work))
+        with stage("surveying the problem"):
+            method = choose(survey, self.ranks)
+        scorer = self._solved(method, survey)
+        if work == 1:
+            self.keep(scorer.solution)
+        with stage("checking the solution"), self.monitor.checking():
+            result = check(scorer, self.scoring)
+        self.monitor.work.error = result.metrics["gradient_error"]
+        # All ranks must decide alike, however they round.
+        error, beaten = self.ranks.gather((result.error, result.metrics["beaten"]))[0]
+        is_refuted = scorer.solution.kind == "mean" and beaten > 0
+        if is_refuted and survey.falls_back:
+            raise Crossing("Paths from elsewhere beat some characteristics")
+        info = scorer.solution.info
+        info |= {key: result.metrics[key] for key in _IN_INFO if key in result.metrics}
+        info["verdict"] = result.verdict
+        info["warnings"] += result.warnings
+        return Attempt(work, error, is_refuted, result)
+
+    def _solved(self, method: Method, survey: Survey) -> Scorer:
+        plan, settings = method.plan, survey.settings
+        is_portable = _is_portable(settings)
+        if plan.fingerprint in self.fingerprints or (self.fingerprints and is_portable):
+            raise SolveError("the settings fix every size, so no work can be added")
+        is_only_plan = not (settings.tolerance or survey.falls_back or self.has_fallen_back)
+        self.fingerprints.append(plan.fingerprint)
+        self.monitor.begin(plan.fingerprint, is_portable, is_only_plan)
+        used = presets.merge(settings.model_dump(), plan.chosen())
+        require_memory(Settings.parse(used), self.problem.dim, plan.holds_all_windows)
+        cost = method.cost()
+        if not self.ranks.rank:
+            announce(plan, cost)
+        self.monitor.work = expected_work(method.steps, cost)
+        fit = fit_all(method, self.monitor, self.ranks)
+        info = {
+            "settings": used | {"M": settings.M or fit.M},
+            "steps": [len(losses) for losses in fit.losses],
+            "lost_particles": fit.lost,
+            "integration_error": fit.integration_error,
+            "has_gaps": plan.solution == "mean" and (fit.corners.opens_fan or fit.corners.in_H),
+            "warnings": list(fit.warnings),
+        }
+        original = self.problem.original
+        return Scorer(solution_of(fit.field, original, plan.solution, fit.caustic_time, info), fit)
 
 
 def _is_portable(settings: Settings) -> bool:

@@ -4,13 +4,35 @@ import math
 from typing import NamedTuple
 
 from hjdc import presets
-from hjdc.solving import tuning
+from hjdc.errors import SolveError
+from hjdc.evaluation import Check
+from hjdc.model import Solution
 from hjdc.solving.settings import Settings
+
+# A tolerance: attempts with ever more work, each of which costs more than all before it.
+TOLERANCE_MARGIN = 0.9  # is aimed for, since the check and the held-out points differ by a tenth
+INTEGRATOR_SHARE = 0.1  # of the tolerance: errors add up, and the integrator's is cheap to lower
+EFFORT_ON_ERROR, LEAST_EFFORT_ON_ERROR = 0.45, 0.08  # powers: the usual one, and the least of use
+EFFORT_ON_RATE = 0.4  # a power: a longer training ends better at a lower rate
+LEAST_GROWTH, TRIAL_GROWTH, MOST_GROWTH = 2.0, 4.0, 32.0  # of the work, between two attempts
+MOST_EFFORT, MOST_WORK = 128, 4  # half an hour to an hour; or this many times a larger one given
+HOPELESS = 4  # for a local network: the rate is too uncertain to give up on less
 
 
 class Attempt(NamedTuple):
     work: float  # times the effort that was asked for
     error: float
+    is_refuted: bool  # it follows characteristics that other paths beat
+    check: Check
+
+    @property
+    def solution(self) -> Solution:
+        return self.check.scorer.solution
+
+    def discredits(self, earlier: "Attempt") -> bool:
+        """Whether the earlier one's error was measured against a u that has since proved wrong."""
+        is_news = self.is_refuted and not earlier.is_refuted
+        return is_news or self.solution.kind != earlier.solution.kind
 
 
 def settings_for(asked: Settings, work: float) -> Settings:
@@ -19,9 +41,9 @@ def settings_for(asked: Settings, work: float) -> Settings:
         return asked
     # With more effort the fit's error falls, and the others must stay below it.
     least = asked.tolerance / work**0.25
-    integrator = {"tolerance": min(asked.integrator.tolerance, tuning.INTEGRATOR_SHARE * least)}
+    integrator = {"tolerance": min(asked.integrator.tolerance, INTEGRATOR_SHARE * least)}
     train = {
-        "lr": asked.train.lr / work**tuning.EFFORT_ON_RATE,
+        "lr": asked.train.lr / work**EFFORT_ON_RATE,
         "effort": asked.train.effort * work,
         "tolerance": min(asked.train.tolerance, least / 2),
     }
@@ -29,25 +51,25 @@ def settings_for(asked: Settings, work: float) -> Settings:
     return Settings.parse(presets.merge(asked.model_dump(), changes))
 
 
-def further_work(asked: Settings, attempts: list[Attempt]) -> float | str:
-    """The work of the next attempt, or the reason why there is none."""
+def further_work(asked: Settings, attempts: list[Attempt]) -> float:
+    """The work of the next attempt. A `SolveError` gives the reason if there is to be none."""
     assert asked.tolerance is not None
-    last, power = attempts[-1], tuning.EFFORT_ON_ERROR
+    last, power = attempts[-1], EFFORT_ON_ERROR
     if not math.isfinite(last.error):
-        return "no point could be checked"
+        raise SolveError("no point could be checked")
     if len(attempts) > 1:
         before = attempts[-2]
         growth = last.work / before.work
         power = min(math.log(before.error / last.error) / math.log(growth), 1.0)
-        if power < tuning.LEAST_EFFORT_ON_ERROR:
-            return f"{growth:.0f} times the work no longer helped"
-    needed = last.work * (last.error / asked.tolerance / tuning.TOLERANCE_MARGIN) ** (1 / power)
-    most = max(tuning.MOST_EFFORT / asked.train.effort, tuning.MOST_WORK)
-    if needed > tuning.HOPELESS * most or last.work >= most / tuning.LEAST_GROWTH:
+        if power < LEAST_EFFORT_ON_ERROR:
+            raise SolveError(f"{growth:.0f} times the work no longer helped")
+    needed = last.work * (last.error / asked.tolerance / TOLERANCE_MARGIN) ** (1 / power)
+    most = max(MOST_EFFORT / asked.train.effort, MOST_WORK)
+    if needed > HOPELESS * most or last.work >= most / LEAST_GROWTH:
         if len(attempts) > 1:
-            return (
+            raise SolveError(
                 f"at the rate seen it would take train.effort={needed * asked.train.effort:.2g}. "
                 "Set that to go on, or use solution.refine for single points"
             )
-        return tuning.TRIAL_GROWTH  # to see the rate, since small runs often gain faster
-    return min(max(needed, tuning.LEAST_GROWTH * last.work), tuning.MOST_GROWTH * last.work, most)
+        return TRIAL_GROWTH  # to see the rate, since small runs often gain faster
+    return min(max(needed, LEAST_GROWTH * last.work), MOST_GROWTH * last.work, most)

@@ -1,14 +1,20 @@
-"""A window that follows on another: its frame, its units, and the network that it takes over."""
+"""Fitting window after window, each from a warm start: its frame, units, network and rounds."""
 
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
+import torch
+from torch import Tensor
+
+from hjdc import progress
 from hjdc.fitting.data import Slice
+from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.scaling import Units, choose_units
 from hjdc.fitting.sparse import local_frame, local_units, refitted
 from hjdc.fitting.warm_start import continued_network, rescaled, standing_frame
-from hjdc.model.circles import Circles
-from hjdc.model.networks.local import LocalArchitecture
-from hjdc.model.window import Frame, Window
+from hjdc.model import Circles, Frame, LocalArchitecture, Window
+from hjdc.solving.method import Group, Part
 from hjdc.solving.plan import Plan
 
 
@@ -39,7 +45,7 @@ def next_window(
     floor: float,
     sharpening: float = 1.0,
 ) -> tuple[Window, Units]:
-    """Window k of a march. `floor` is as in `choose_units`, and `sharpening` stretches further."""
+    """Window k. `floor` is as in `choose_units`, and `sharpening` stretches the inputs further."""
     if isinstance(plan.network, LocalArchitecture):
         return local_window(plan, [own], k, last)
     (t, data), (start, end) = own, plan.edges[k : k + 2]
@@ -68,3 +74,68 @@ def units_in(
     units = choose_units(frame, slices, True, not steers, floor, steers)
     assert units.stretch is not None
     return replace(units, stretch=sharpening * units.stretch)
+
+
+def part_of(
+    name: str,
+    window: Window,
+    units: Units,
+    own: Slice,
+    held_out: Slice,
+    fresh: Callable[[int], Slice],
+    has_goal: bool,
+) -> Part:
+    """With one slice of labels on a single sheet. `fresh` gives other labels for each draw."""
+    return Part(
+        name, window, units, lambda draw: [fresh(draw) if draw else own], [held_out], True, has_goal
+    )
+
+
+def split(labels: Slice, held: int) -> tuple[Slice, Slice]:
+    """Those to train on, and the last few to hold out."""
+    t, data = labels
+    return (t[:-held], data.take(slice(-held))), (t[-held:], data.take(slice(-held, None)))
+
+
+@dataclass
+class Stepper:
+    """Trains the plan's windows in turn, each in passes with fresh labels. It keeps the results."""
+
+    plan: Plan
+    shares: tuple[float, ...]  # each pass's, of a window's steps
+    value_weight: float
+    warm_rate: float  # of train.lr, for a fit that continues another and must not forget it
+    strays: int
+    by_coordinate: bool = False  # see `SquaresOrDistance`
+    first_steps: float = 2  # times a later window's, which only adjusts the network before it
+    title: str = ""
+    windows: list[Window] = field(default_factory=list)
+    losses: list[Tensor] = field(default_factory=list)
+
+    @property
+    def steps(self) -> int:
+        return sum(self._steps(k, share) for k in range(self.plan.windows) for share in self.shares)
+
+    def _steps(self, k: int, share: float) -> int:
+        return math.ceil(self.plan.training.iterations * share * (1 if k else self.first_steps))
+
+    def groups(self, labelled: Callable[[int, int, Window | None], Part]) -> Iterator[Group]:
+        """`labelled` takes the window's number, that of the pass, and the last pass's result."""
+        plan, passes = self.plan, len(self.shares)
+        use_distance = torch.ones(1, dtype=torch.bool, device=plan.device)
+        objective = Regression(
+            SquaresOrDistance(use_distance, self.by_coordinate), self.value_weight
+        )
+        for k in range(plan.windows):
+            parts: list[Part] = []
+            for j, share in enumerate(self.shares):
+                counts = [f"window {k + 1} of {plan.windows}"] * (plan.windows > 1 or passes == 1)
+                counts += [f"pass {j + 1} of {passes}"] * (passes > 1)
+                title = self.title + ", ".join(counts)
+                with progress.stage(f"finding labels for {title}"):
+                    parts.append(labelled(k, j, parts[-1].window if parts else None))
+                lr = plan.training.lr * (self.warm_rate if k or j else 1)
+                training = replace(plan.training, iterations=self._steps(k, share), lr=lr)
+                yield Group(parts[-1:], training, lambda _: objective, title, strays=self.strays)
+            self.windows.append(parts[-1].window)
+            self.losses.append(torch.cat([part.losses for part in parts]))

@@ -7,18 +7,15 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from hjdc import presets
-from hjdc.analysis.prepared import Prepared
+from hjdc.analysis import Prepared
 from hjdc.cli.config.parameters import unused_parameters
 from hjdc.errors import InputError, suggest
-from hjdc.evaluation.check import Scoring
-from hjdc.pointwise.certificate import LEAST_RISK
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.game import Game
-from hjdc.problem.problem import Problem
-from hjdc.problem.spec import PROBLEM_KEYS, problem_from_spec
+from hjdc.evaluation import Scoring
+from hjdc.pointwise import LEAST_RISK
+from hjdc.problem import PROBLEM_KEYS, Problem, problem_from_spec
 from hjdc.report.names import NAMES, NEED_A_PLANE
+from hjdc.solving import Count, Natural, Real, Section, Settings
 from hjdc.solving.refusals import checked
-from hjdc.solving.settings import Count, Natural, Real, Section, Settings
 from hjdc.workers import sharing_cores
 
 _MAX_TEST_NUMBERS = 2**25
@@ -66,7 +63,7 @@ def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
     problem = problem_from_spec(config, folder)
     settings = settings.placed(slot)
     notes = [f"{key}: {reason}" for key, reason in unused_parameters(config).items()]
-    if isinstance(problem.hamiltonian, Game) and config["g"] != presets.option("g", "zero"):
+    if problem.sets and config["g"] != presets.option("g", "zero"):
         notes.append("g: has no effect on a reach problem, whose target takes its place.")
     if outputs.evaluate.particles * problem.dim > _MAX_TEST_NUMBERS:
         most = _MAX_TEST_NUMBERS // problem.dim
@@ -80,10 +77,9 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
     """Planes and times give way, with a note, since an example's need not suit another dim or T."""
     show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
     if show is None:
-        is_control = isinstance(problem.hamiltonian, ControlHamiltonian)
         show = ["loss", "errors", "error_map", "field", "mismatch"]
-        show += ["closed_loop", "cost"] * is_control
-        if isinstance(problem.hamiltonian, Game):
+        show += ["closed_loop", "cost"] * bool(problem.control_affine)
+        if problem.sets:
             show = ["level_sets", "plays", "errors", "loss"]
     for name in show:
         if name not in NAMES:

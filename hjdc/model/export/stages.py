@@ -8,13 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.tracing import trace
+from hjdc.autodiff import trace
 from hjdc.errors import SolveError
 from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.game import Game
 
 _OUTPUTS = ["value", "gradient"]
 
@@ -32,17 +30,14 @@ class _Stage(torch.nn.Module):
 
 def laws_of(solution: Solution) -> tuple[list[str], Callable[..., Sequence[Tensor]]] | None:
     """The names of the problem's inputs, and the function of a `_Stage` that gives them."""
-    H, T = solution.problem and solution.problem.hamiltonian, solution.T
-    if isinstance(H, ControlHamiltonian):
-        return ["control"], lambda x, t, _, p: [
-            H.control(x, p, t.new_tensor(T) - t if H.takes_time else None)
-        ]
-    if isinstance(H, Game):
-        sizes, names = [channel.size for channel in H.channels], ["control", "disturbance"]
-        return names[: len(sizes)], lambda x, t, _, p: H.inputs(x, p, t.new_tensor(T) - t).split(
-            sizes, -1
-        )
-    return None
+    if solution.problem is None or not (sizes := solution.problem.system.input_sizes):
+        return None
+    system = solution.problem.system
+
+    def inputs(x: Tensor, t: Tensor, _: Tensor, p: Tensor) -> Sequence[Tensor]:
+        return system.inputs(x, p, t.new_tensor(solution.T) - t).split([*sizes.values()], -1)
+
+    return list(sizes), inputs
 
 
 def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ class Pass(NamedTuple):
 class Architecture:
     """`init` is torch (as `nn.Linear`), he (normal, gain √2) or quiet (output 0)."""
 
+    saved_as: ClassVar[str] = "Architecture"  # in the fingerprints of checkpoints
     depth: int
     width: int
     activation: str

@@ -1,11 +1,12 @@
 """A network that is a sum of terms, each on the coordinates near one site."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from hjdc.analysis.couplings import Graph
+from hjdc.analysis import Graph
 from hjdc.model.circles import Circles
 from hjdc.model.networks import compiled
 from hjdc.model.networks.dense import Architecture, Network, Pass
@@ -106,6 +107,7 @@ def as_terms(network: Network) -> LocalNetwork:
 class LocalArchitecture(Architecture):
     """Terms reach as far as `radius`, and may grow to `widest`. Tables are of lifted points."""
 
+    saved_as: ClassVar[str] = "LocalArchitecture"
     graph: Graph
     circles: Circles
     radius: int

@@ -1,1 +1,14 @@
-"""The methods."""
+"""The methods, in the order in which they are asked whether they suit a problem."""
+
+from hjdc.solving import Method
+from hjdc.solving.methods.cloud.method import Cloud
+from hjdc.solving.methods.march.method import March
+from hjdc.solving.methods.policy_iteration.method import PolicyIteration
+from hjdc.solving.methods.value_iteration.method import ValueIteration
+
+METHODS: list[type[Method]] = [
+    PolicyIteration,
+    ValueIteration,
+    March,
+    Cloud,
+]

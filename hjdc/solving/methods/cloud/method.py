@@ -1,37 +1,35 @@
-"""The paper's source of points: one cloud of particles from ρ₀, which serves every window."""
+"""The cloud's labels: each particle's own momentum and action."""
 
 import functools
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.analysis.prepared import Prepared
-from hjdc.evaluation.fit import Fit, Particles
+from hjdc.analysis import Prepared
+from hjdc.evaluation import Fit, Particles
 from hjdc.fitting.data import Slice
 from hjdc.fitting.losses import Regression, SquaresOrDistance, bregman
 from hjdc.fitting.scaling import choose_units, following_frame
-from hjdc.model.circles import Circles
-from hjdc.model.field import Field
-from hjdc.model.piecewise import Piecewise
-from hjdc.model.support import Support
-from hjdc.model.window import Window
-from hjdc.ode.characteristics import Characteristics, integrate, without_lost
-from hjdc.ode.state import launch
-from hjdc.problem.densities import Gaussian
-from hjdc.solving import tuning
-from hjdc.solving.method import Group, Part
-from hjdc.solving.methods.cloud.plan import CloudPlan
-from hjdc.solving.methods.cloud.survey import Survey
+from hjdc.model import Circles, Field, Piecewise, Support, Window
+from hjdc.ode import Characteristics, integrate, launch, without_lost
+from hjdc.problem import Gaussian
+from hjdc.ranks import Ranks
+from hjdc.solving.forecast import Cost, integration_seconds, training_seconds
+from hjdc.solving.method import Crossing, Group, Part
+from hjdc.solving.methods.cloud import tuning
+from hjdc.solving.methods.cloud.pilot import Pilot, follow_pilot
+from hjdc.solving.methods.cloud.plan import CloudPlan, plan_cloud
+from hjdc.solving.survey import Survey
 from hjdc.solving.windows import local_window
 from hjdc.streams import stream
 
 
 class Cloud:
-    def __init__(self, problem: Prepared, plan: CloudPlan, survey: Survey) -> None:
-        self.problem, self.plan, self.survey = problem, plan, survey
+    def __init__(self, problem: Prepared, plan: CloudPlan, pilot: Pilot) -> None:
+        self.problem, self.plan, self.pilot = problem, plan, pilot
         self.steps = plan.windows * plan.training.iterations
         self._frame_tolerance, self._level_tolerance = (
             tuning.EXACT_FRAME if plan.is_exact else tuning.FITTED_FRAME
@@ -41,14 +39,31 @@ class Cloud:
         self._parts: list[Part] = []
         self._circles = Circles.of(problem.periodic)
 
+    @classmethod
+    def planned(cls, survey: Survey, ranks: Ranks) -> Self:
+        pilot = follow_pilot(survey)
+        if survey.falls_back and not pilot.linear:
+            if pilot.corners.cause:
+                raise Crossing(pilot.corners.cause)
+            if pilot.caustic_time is not None:
+                raise Crossing(f"Characteristics cross from t={pilot.caustic_time:.3g}")
+        return cls(survey.problem, plan_cloud(survey, pilot), pilot)
+
+    def cost(self) -> Cost:
+        plan, training, K = self.plan, self.plan.training, self.plan.windows
+        clouds = 1 + (training.iterations // training.resample if training.resample else 0)
+        labels = clouds * integration_seconds(self.problem, plan, plan.M * plan.substeps)
+        batch = training.batch
+        if training.batch_of == "trajectories":
+            batch = min(batch, plan.N) * plan.M // K
+        runs, stack = (1, K) if plan.together else (K, 1)
+        return Cost(labels, training_seconds(plan, runs, stack, batch))
+
     def _starts(self, draw: int) -> Tensor:
-        plan, density, seed = (
-            self.plan,
-            self.problem.density,
-            stream(self.plan.seed, "particles", draw),
-        )
+        plan, density = self.plan, self.problem.density
+        seed = stream(plan.seed, "particles", draw)
         x = density.draw(plan.N, seed, plan.sobol)
-        if plan.is_local and isinstance(density, Gaussian) and self.survey.caustic_time is None:
+        if plan.is_local and isinstance(density, Gaussian) and self.pilot.caustic_time is None:
             shares = torch.rand(plan.N, 1, generator=torch.Generator().manual_seed(seed)).double()
             return x + tuning.TAILS * shares * (x - density.mean)
         return x
@@ -72,8 +87,9 @@ class Cloud:
         n = max(n * tuning.USUAL_TERMS // max(self.plan.network.terms, tuning.USUAL_TERMS), 16)
         others = self.problem.density.draw(n, stream(self.plan.seed, "held out"), held_out=True)
         self.paths, self.held_out = self._moved(self._starts(0), others)
-        self._parts = [self._part(k) for k in progress.counted("frames", range(self.plan.windows))]
-        yield Group(self._parts, self.plan.training, self._objective, self.plan.together)
+        self._parts = [self._part(k) for k in range(self.plan.windows)]
+        title = "the network" if len(self._parts) == 1 else f"{len(self._parts)} windows"
+        yield Group(self._parts, self.plan.training, self._objective, title, self.plan.together)
 
     def _objective(self, parts: list[Part]) -> Regression:
         if self.plan.loss == "bregman":
@@ -90,7 +106,7 @@ class Cloud:
 
     def _part(self, k: int) -> Part:
         plan, paths, nodes, d = self.plan, self.paths, self._nodes(k), self.problem.dim
-        (start, end), caustic = plan.edges[k : k + 2], self.survey.caustic_time
+        (start, end), caustic = plan.edges[k : k + 2], self.pilot.caustic_time
         is_smooth = caustic is None or end <= caustic * (1 + 1e-6)
         # ∇²u is unbounded at a caustic, so near it the goal is out of reach.
         has_goal = caustic is None or (
@@ -99,15 +115,8 @@ class Cloud:
         if plan.is_local:
             window, units = local_window(plan, self._slices(paths, nodes), k)
         else:
-            frame = following_frame(
-                paths,
-                start,
-                end,
-                plan.quadratic,
-                plan.scaling,
-                self._frame_tolerance,
-                self._circles,
-            )
+            options = (plan.quadratic, plan.scaling, self._frame_tolerance, self._circles)
+            frame = following_frame(paths, start, end, *options)
             floor = tuning.SMOOTH_FLOOR if is_smooth else tuning.FOLDED_FLOOR / max(d - 1, 1) ** 0.5
             balance = is_smooth and plan.loss == "auto"
             units = choose_units(frame, self._slices(paths, nodes), plan.scaling, balance, floor)
@@ -124,29 +133,29 @@ class Cloud:
         )
 
     def finish(self) -> Fit:
-        windows, survey = [part.window for part in self._parts], self.survey
-        for k in progress.counted("values", range(len(windows))):
+        windows, pilot = [part.window for part in self._parts], self.pilot
+        for k in range(len(windows)):
             self._fix_level(windows[k], self._nodes(k))
             self._record_support(windows[k])
+        cloud = Particles(self.paths, self.held_out, pilot.crossings, pilot.linear)
         return Fit(
             problem=self.problem,
             field=Field(windows),
             losses=[part.losses for part in self._parts],
             M=self.plan.M,
-            caustic_time=survey.caustic_time,
+            caustic_time=pilot.caustic_time,
             integration_error=self.plan.integration_error,
             lost=self.paths.lost,
-            corners=survey.corners,
-            directions=survey.directions,
-            cloud=Particles(self.paths, self.held_out, survey.crossings, survey.linear),
+            corners=pilot.corners,
+            directions=pilot.directions,
+            test_points=cloud,
+            cloud=cloud,
         )
 
     def _fix_level(self, window: Window, nodes: range) -> None:
         """The action fixes the function of time that ∇ψ leaves free."""
-        frame, sample = (
-            window.frame,
-            self.paths.first(max(tuning.LEVEL_PARTICLES // window.network.terms, 32)),
-        )
+        frame = window.frame
+        sample = self.paths.first(max(tuning.LEVEL_PARTICLES // window.network.terms, 32))
         frame.level = Piecewise.constant(0 * frame.level.knots[0], frame.start, frame.end)
 
         def gaps(times: tuple[float, ...]) -> Tensor:

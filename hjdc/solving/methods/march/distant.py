@@ -1,14 +1,15 @@
-"""Paths from far away that beat those from nearby. The march learns where they pass, and why."""
+"""Paths from far away that beat those from nearby. The march must hold where they pass, too."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from hjdc.analysis.prepared import Prepared, wanted_points
-from hjdc.pointwise.multistart import Multistart, TrialPaths
-from hjdc.solving import tuning
-from hjdc.workers import chunks
+from hjdc.analysis import tolerating_refusal, wanted_points
+from hjdc.pointwise import Multistart, TrialPaths
+from hjdc.solving import Survey
+from hjdc.solving.methods.march import tuning
+from hjdc.workers import chunks, concatenated
 
 
 @dataclass
@@ -17,14 +18,18 @@ class DistantPaths:
     width: Tensor
 
     @classmethod
-    def find(cls, problem: Prepared, unit: Tensor, rate: float) -> "DistantPaths | None":
-        """For a convex H, at wanted points of all times."""
-        search = Multistart(problem, unit, rate * problem.T)
-        n = min(search.trials // 2, tuning.LEAD_POINTS)
+    def find(cls, survey: Survey) -> "DistantPaths | None":
+        """To wanted points of all times. If H is concave, they are for −u."""
+        problem = survey.problem if survey.problem.form.convex else survey.problem.mirrored()
+        problem.hamiltonian.only.compile()
+        search = Multistart(problem, survey.flow.units, survey.flow.rate * problem.T)
+        n = min(search.trials // 2, tuning.SEARCH_POINTS)
         # Far targets pay most at the end.
-        t = (torch.linspace(0.02, 1.3, n).clamp(max=1).to(unit)) * problem.T
-        paths, is_better = search(wanted_points(problem, t, seed=0), t)
-        return cls(paths.take(is_better), search.width) if is_better.any() else None
+        t = torch.linspace(0.02, 1.3, n).clamp(max=1).to(survey.flow.units) * problem.T
+        with tolerating_refusal("no better path could be sought"):  # the check reports that
+            paths, is_better = search(wanted_points(problem, t, seed=0), t)
+            return cls(paths.take(is_better), search.width) if is_better.any() else None
+        return None
 
     def passing(self, start: float, end: float) -> tuple[Tensor, Tensor]:
         """Where the paths that go on afterwards are at these two times, and the space between them
@@ -33,15 +38,13 @@ class DistantPaths:
         first, last = (paths.at(torch.full_like(paths.t, s))[0] for s in (start, end))
         share = (torch.arange(len(first)).to(first)[:, None] * 0.618) % 1
         ends = paths.x[:, -1]
-        return torch.cat([first, first.lerp(ends, share)]), torch.cat(
-            [last, last.lerp(ends, share)]
-        )
+        return concatenated([(first, last), (first.lerp(ends, share), last.lerp(ends, share))])
 
     def guess(self, start: float, end: float, x: Tensor, t: Tensor) -> Tensor:
         """For points of the window between these times, the momentum of the nearest path."""
         paths = self.paths.take(self.paths.t >= min(start, float(self.paths.t.max())))
         times = [paths.t.clamp(max=start + share * (end - start)) for share in (0.3, 0.65, 1.0)]
-        places, momenta = map(torch.cat, zip(*map(paths.at, times), strict=True))
+        places, momenta = concatenated([paths.at(s) for s in times])
 
         def scaled(y: Tensor, s: Tensor) -> Tensor:
             return torch.cat([y / self.width, 2 * s[:, None] / (end - start)], 1)

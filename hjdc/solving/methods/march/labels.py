@@ -1,23 +1,21 @@
 """u and ∇u at the targets of a marching window, from paths that start on the window before."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.analysis.prepared import Prepared
+from hjdc.analysis import Prepared
 from hjdc.errors import SolveError
-from hjdc.ode.adaptive import flow
-from hjdc.ode.characteristics import relative_distance
-from hjdc.ode.state import Initial, State, join, spread
-from hjdc.pointwise.crossover import crossed
-from hjdc.pointwise.semi_lagrangian import SemiLagrangian, guesses_around, rounded_if_cornered
+from hjdc.ode import Initial, State, flow, relative_distance, spread
+from hjdc.pointwise import SemiLagrangian, crossed, guesses_around, rounded_if_cornered
 from hjdc.ranks import ALONE, Ranks
-from hjdc.solving import tuning
+from hjdc.solving import HELD_OUT
+from hjdc.solving.methods.march import tuning
 from hjdc.solving.methods.march.distant import DistantPaths
-from hjdc.solving.plan import MarchPlan
-from hjdc.workers import chunks, in_parallel
+from hjdc.solving.methods.march.plan import MarchPlan
+from hjdc.workers import chunks
 
 Guess = Callable[[Tensor, Tensor], Tensor]  # x, t -> roughly ∇u
 
@@ -65,33 +63,24 @@ class Labeller:
         ranks: Ranks = ALONE,
     ) -> tuple[Tensor, State, int]:
         """The times and states at or near the targets, and how many could not be reached."""
-        width = spread(x)
-        parts = chunks(len(x), 1, min(tuning.LABEL_NUMBERS // x.shape[1], -(-len(x) // 2)))
+        (n, d), width = x.shape, spread(x)
 
-        def label(part: slice) -> dict[str, Tensor]:
-            p = guess(x[part], t[part])
+        def label(rows: slice) -> State:
+            p = guess(x[rows], t[rows])
             if self.is_viscous:
-                state = self._least(scheme, x[part], p, t[part], seed + part.start)
-            else:
-                state, miss = scheme.aim(x[part], p, t[part], width)
-                if not self.plan.is_exact:  # a quadratic is as well served by a far point
-                    state = state._replace(action=state.action.where(miss < 1, torch.nan))
-            count.done += 1
-            return {f"{part.start}.{name}": tensor for name, tensor in state._asdict().items()}
+                return self._least(scheme, x[rows], p, t[rows], seed + rows.start)
+            state, miss = scheme.aim(x[rows], p, t[rows], width)
+            if self.plan.is_exact:  # a quadratic is as well served by a far point
+                return state
+            return state._replace(action=state.action.where(miss < 1, torch.nan))
 
-        with progress.stage("paths", len(mine := ranks.mine(parts))) as count:
-            found = in_parallel(label, mine, self._is_traced)
-        shared = ranks.share({name: v for tensors in found for name, v in tensors.items()})
-        data = join(
-            State(*(shared[f"{part.start}.{name}"] for name in State._fields)) for part in parts
-        )
-        data = data.map(lambda tensor: tensor.to(x.device))
+        batches = chunks(n, 1, min(tuning.LABEL_NUMBERS // d, math.ceil(n / 2)))
+        data = State(*(v.to(x.device) for v in ranks.in_batches(label, batches, self._is_traced)))
         good = data.finite()
-        if (lost := int((~good).sum())) > len(x) / 2 or len(x) - lost <= min(
-            len(x) - 1, tuning.MARCH_HELD_OUT
-        ):
+        lost = n - int(good.sum())
+        if lost > n / 2 or n - lost <= min(n - 1, HELD_OUT):
             raise SolveError(
-                f"After t={scheme.start:.4g}, no characteristic was found for {lost} of {len(x)} "
+                f"After t={scheme.start:.4g}, no characteristic was found for {lost} of {n} "
                 "points. Try more partition.windows, a smaller region, or solution=viscosity."
             )
         return t[good], data.take(good), lost
@@ -108,7 +97,7 @@ class Labeller:
         if not self.plan.is_local:
             around = guesses_around(lambda y: scheme.earlier(y)[1], x, reach, tuning.GUESSES, seed)
             return scheme.least(x, [guess, *around, *distant], t, iterations)
-        # Rivals come from either side of x in every coordinate, and each coordinate takes its best.
+        # Guesses come from either side of x in every coordinate, and each takes its best.
         sides = torch.rand(x.shape, generator=torch.Generator().manual_seed(seed)).to(x) - 0.5
         shift, iterations = sides.sign() * (0.3 + sides.abs()) * reach, iterations * 2 // 3
         best = scheme.descend(x, guess, t, iterations)

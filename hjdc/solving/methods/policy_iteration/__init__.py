@@ -1,1 +1,9 @@
-"""A method."""
+"""Policy iteration (Howard, 1960), for stiff, discounted or infinite-horizon control problems.
+
+Characteristics of a stiff system explode backwards, but its closed loop is stable forwards. So
+
+    ψₖ₊₁(x, t) ≈ the cost of a rollout from x, under the control that is best for ∇ψₖ,
+
+with one network for the whole horizon. ψ₀ is the LQR solution. The adjoint of the closed loop gives
+the label for the gradient. Each of five or six passes costs N adaptive rollouts and their adjoints.
+"""

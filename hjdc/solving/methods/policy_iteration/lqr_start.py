@@ -1,36 +1,34 @@
-"""The survey of a control problem whose policy is to be played: where that starts, and how."""
+"""The LQR warm start: the first policy, and what a few rollouts under it show."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from hjdc.analysis.lqr import Regulator, regulator
-from hjdc.analysis.prepared import Prepared
-from hjdc.autodiff.derivatives import differentiate
-from hjdc.model.circles import Circles
-from hjdc.model.piecewise import Piecewise
-from hjdc.model.window import Frame
-from hjdc.ode.state import State, spread
-from hjdc.pointwise.closed_loop import ClosedLoop
-from hjdc.solving import tuning
+from hjdc.analysis import Prepared, Regulator, regulator
+from hjdc.autodiff import differentiate
+from hjdc.model import Circles, Frame, Piecewise
+from hjdc.ode import State, spread
+from hjdc.pointwise import ClosedLoop
+from hjdc.solving.methods.policy_iteration import tuning
 
 _PILOTS, _PILOT_TIMES = 32, 17
 
 
 @dataclass(frozen=True)
 class LqrStart:
-    problem: Prepared  # with a region, and a time to look at if it is endless
+    problem: Prepared  # with a region, and a time to look at if the horizon is infinite
     frame: Frame  # its quadratic is the first policy
     rests: bool  # at the frame's mean, where that quadratic is right
     rate: float  # of the closed loop's fastest mode
     earliest: float  # the least time to go with which paths start in the region
-    steps: int  # of a usual play
+    steps: int  # of a usual rollout
     may_have_kinks: bool
 
 
 def lqr_start(problem: Prepared) -> LqrStart:
-    start = regulator(problem := problem.softened)
+    problem = problem.softened
+    start = regulator(problem)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
     frame, earliest, steps = _frame(problem, start), 0.0, 0
     if not problem.is_quadratic:
@@ -45,19 +43,17 @@ def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int]:
     x = problem.density.draw(_PILOTS, seed=0).to(problem.device)
     times = torch.linspace(problem.T, 0, 1 if problem.infinite_horizon else _PILOT_TIMES).to(x)
     t = times.repeat_interleave(len(x))
-    plays = loop.play(x.repeat(len(times), 1), t, 3e-2, tuning.PLAY_STEPS // 2)
-    costs, promised = (
-        v.abs().view(-1, len(x)).median(1).values
-        for v in (plays.cost, frame.bare(plays.start.x, t)[0])
-    )
-    is_dear = costs > tuning.DEAREST_START * costs[0]
-    is_dear |= (costs > tuning.DEAR_START * costs[0]) & (costs > 2 * promised)
-    earliest = float(times[int(is_dear.long().argmax()) - 1]) if is_dear.any() else 0.0
-    seen = plays.take((plays.finished & (t >= earliest)).nonzero()[:, 0])
+    paths = loop.rollout(x.repeat(len(times), 1), t, 3e-2, tuning.MOST_ROLLOUT_STEPS // 2)
+    costs = paths.cost.abs().view(-1, len(x)).median(1).values
+    promised = frame.bare(paths.start.x, t)[0].abs().view(-1, len(x)).median(1).values
+    is_expensive = costs > tuning.MOST_EXPENSIVE_START * costs[0]
+    is_expensive |= (costs > tuning.EXPENSIVE_START * costs[0]) & (costs > 2 * promised)
+    earliest = float(times[int(is_expensive.long().argmax()) - 1]) if is_expensive.any() else 0.0
+    seen = paths.take((paths.finished & (t >= earliest)).nonzero()[:, 0])
     if len(t := loop.to_go(seen.t[seen.owner], seen.nodes.elapsed)):
         offsets = frame.circles.lift(seen.nodes.x) - frame.mean(t)
         _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
-    return earliest, int(plays.sizes[: len(x)].median()) // 2
+    return earliest, int(paths.sizes[: len(x)].median()) // 2
 
 
 def _has_convex_costs(problem: Prepared) -> bool:

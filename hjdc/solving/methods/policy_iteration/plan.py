@@ -1,90 +1,138 @@
-"""When a control problem's policy is played, and the plan for that."""
+"""When policy iteration suits a problem, and the sizes of its passes."""
 
 import math
+from dataclasses import dataclass
+from typing import ClassVar
 
-from hjdc.analysis.prepared import SOFTENING, Prepared
-from hjdc.problem.control import ControlHamiltonian
-from hjdc.solving import tuning
+from hjdc.analysis import SOFTENING
 from hjdc.solving.locality import find_locality
+from hjdc.solving.methods.policy_iteration import tuning
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart
-from hjdc.solving.plan import PlayPlan, as_asked
-from hjdc.solving.refusals import against_playing
+from hjdc.solving.plan import Plan, as_asked
+from hjdc.solving.refusals import against_policy_iteration, needs_policy_iteration
 from hjdc.solving.settings import Settings
 from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
-from hjdc.solving.survey import RegionSurvey
+from hjdc.solving.survey import Survey
+from hjdc.solving.tuning import (
+    EXACT_TIGHTENING,
+    FEWER_ROUNDS,
+    KINK_DIRECTIONS,
+    KINK_GOAL,
+    MOST_EFFORT_ON_POINTS,
+    ROLLOUT_SHARE,
+    USUAL_DIRECTIONS,
+    VALUE_WEIGHT,
+    WINDOW_GROWTH,
+)
 
 _SOFTENED = (
-    f"A free control is played at a small price, {SOFTENING:.1%} of the usual running cost at its "
+    f"A free control is given a small price, {SOFTENING:.1%} of the usual running cost at its "
     "limit, so that it cannot chatter. u is too large by about that share, which the reported "
     "errors, refine and rollout leave out."
 )
 
 
-def too_long_a_march(problem: Prepared, settings: Settings, survey: RegionSurvey) -> str | None:
-    """Why playing is better, if it is and the settings allow it."""
-    windows = math.ceil(problem.T * survey.rate / tuning.WINDOW_GROWTH)
-    is_control = isinstance(problem.original.hamiltonian, ControlHamiltonian)
-    if not is_control or against_playing(settings):
+@dataclass(frozen=True)
+class PolicyPlan(Plan):
+    saved_as: ClassVar[str] = "PlayPlan"
+    shares: tuple[float, ...]  # each pass's, of the training
+    accuracy: float  # of the last pass's rollouts
+    most_steps: int  # of a rollout
+    sweeps: int  # that improve each rollout before it gives labels
+    explores: bool  # each start also gets a multistart search, and its best path counts
+    value_weight: float
+
+
+def reason_for(survey: Survey) -> str | None:
+    """Why policy iteration is the method, if it is."""
+    problem, settings = survey.problem, survey.settings
+    if reason := needs_policy_iteration(problem.original):
+        return reason
+    # A finished run's config gives M beside one window, and must lead to the same method again.
+    asks_for_steps = (
+        settings.M and not settings.partition.windows
+    ) or settings.integrator.kind != "auto"
+    if not problem.control_affine or asks_for_steps or against_policy_iteration(settings):
         return None
-    if windows > tuning.MOST_CONTROL_WINDOWS:
-        return f"a march would need {windows} windows for characteristics of rate {survey.rate:.2g}"
-    if problem.T * survey.focusing > tuning.MOST_CONTROL_FOCUSING and not survey.linear:
-        return f"the terminal cost is steep: it draws paths in at a rate of {survey.focusing:.2g}"
+    if survey.suits_a_cloud:
+        return None
+    flow = survey.flow
+    if (windows := math.ceil(problem.T * flow.rate / WINDOW_GROWTH)) > tuning.MOST_CONTROL_WINDOWS:
+        return f"a march would need {windows} windows for characteristics of rate {flow.rate:.2g}"
+    if problem.T * flow.focusing > tuning.MOST_CONTROL_FOCUSING and not problem.is_quadratic:
+        return f"the terminal cost is steep: it draws paths in at a rate of {flow.focusing:.2g}"
     return None
 
 
-def plan_play(settings: Settings, lqr: LqrStart, reason: str, is_softened: bool) -> PlayPlan:
-    problem, kinks, effort = lqr.problem, settings.network.kinks, settings.train.effort
+def _without_effect(settings: Settings, reason: str) -> list[str]:
+    given = {
+        "M": settings.M,
+        "integrator": settings.integrator.kind != "auto",
+        "integrator.substeps": settings.integrator.substeps,
+        "solution=mean": settings.solution == "mean",
+    }
+    if not (keys := [key for key, is_set in given.items() if is_set]):
+        return []
+    return [
+        f"These settings have no effect: {', '.join(keys)}. Since {reason}, policy iteration finds "
+        "the least cost, which is the viscosity solution, in steps of its own. "
+        "integrator.tolerance sets their accuracy."
+    ]
+
+
+def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyPlan:
+    problem, settings = lqr.problem, survey.settings
+    kinks, effort = settings.network.kinks, settings.train.effort
     has_kinks = lqr.may_have_kinks if kinks is None else kinks > 0
-    is_exact, d = problem.is_quadratic and not has_kinks, max(int(problem.matters.sum()), 1)
-    directions = max(d, tuning.KINK_DIRECTIONS * has_kinks)
-    work = min(tuning.PLAY_WORK * d, tuning.MOST_PLAY_WORK)
-    shares = tuning.EXPLORING_SHARES if has_kinks else tuning.PLAY_SHARES
+    is_exact = problem.is_quadratic and not has_kinks
+    d = max(int(problem.matters.sum()), 1)
+    directions = max(d, KINK_DIRECTIONS * has_kinks)
+    work = min(tuning.WORK_PER_DIMENSION * d, tuning.MOST_WORK)
+    shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
     locality = find_locality(problem, settings, lqr.frame).given(directions, settings)
     shape, training = size_training(settings, directions, locality, work=work, has_kinks=has_kinks)
-    goal = tuning.MARCH_GOAL["viscosity"] if has_kinks else tuning.PLAY_GOAL
+    goal = KINK_GOAL if has_kinks else tuning.GOAL
     spare = round(shares[-1] * training.iterations)
-    rounds = size_rounds(settings, goal, shape, directions, tuning.FEWER_ROUNDS, spare, False)
-    paths = min(tuning.PLAYS * d, tuning.MOST_PLAYS) * min(effort, tuning.MOST_EFFORT_ON_POINTS)
-    paths /= max(1, lqr.steps / tuning.USUAL_PLAY_STEPS)
-    paths *= tuning.EXPLORING_PLAYS if has_kinks else 1
-    paths = (
-        min(paths, most_points(shape, effort, tuning.PLAYED_SHARE)) if shape.terms > 1 else paths
+    rounds = size_rounds(settings, goal, shape, directions, FEWER_ROUNDS, spare, False)
+    paths = min(tuning.ROLLOUTS * d, tuning.MOST_ROLLOUTS) * min(effort, MOST_EFFORT_ON_POINTS)
+    paths /= max(1, lqr.steps / tuning.USUAL_ROLLOUT_STEPS)
+    paths *= tuning.EXPLORING_ROLLOUTS if has_kinks else 1
+    if shape.terms > 1:
+        paths = min(paths, most_points(shape, effort, ROLLOUT_SHARE))
+    N = settings.N or (
+        tuning.EXACT_ROLLOUTS if is_exact else max(int(paths), tuning.EXACT_ROLLOUTS)
     )
-    N = settings.N or (tuning.EXACT_PLAYS if is_exact else max(int(paths), tuning.EXACT_PLAYS))
-    accuracy = settings.integrator.tolerance * (
-        tuning.EXACT_TIGHTENING
-        if is_exact
-        else tuning.PLAY_LOOSENING * min(d, tuning.USUAL_DIRECTIONS)
-    )
-    shares, when = (1.0,) if is_exact else shares, "any time"
+    loosening: float = tuning.LOOSENING * min(d, USUAL_DIRECTIONS)
+    if is_exact:
+        shares, loosening = (1.0,), EXACT_TIGHTENING
+    when = "any time"
     if lqr.earliest:
         when = f"times to go from {lqr.earliest:.3g}, as less would cost far more"
+    window = "in which ψ does not change" if problem.infinite_horizon else "for the whole horizon"
     lines = {
-        "method": f"playing the policy, since {reason}",
-        "windows": "1, "
-        + ("in which ψ does not change" if problem.infinite_horizon else "for the whole horizon"),
+        "method": f"policy iteration, since {reason}",
+        "windows": f"1, {window}",
         "particles": (
-            f"up to N={N} plays in each of {len(shares)} round(s), from the region at {when}; "
+            f"up to N={N} rollouts in each of {len(shares)} pass(es), from the region at {when}; "
             f"exponential steps, for rates up to {lqr.rate:.2g}"
         ),
         **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
-    return PlayPlan(
-        **as_asked(settings.seeking("viscosity")),
+    is_softened = survey.problem.softened is not survey.problem
+    return PolicyPlan(
+        **as_asked(settings, "viscosity", "auto"),
         edges=(0.0, problem.T),
         N=N,
-        scheme=settings.integrator.kind,
         is_exact=is_exact,
         network=shape,
         training=training,
         rounds=rounds,
         lines=lines,
-        warnings=(_SOFTENED,) * is_softened,
+        warnings=(*[_SOFTENED] * is_softened, *_without_effect(settings, reason)),
         shares=shares,
-        accuracy=accuracy,
-        most_steps=tuning.PLAY_STEPS * (4 if is_exact else 1),
+        accuracy=settings.integrator.tolerance * loosening,
+        most_steps=tuning.MOST_ROLLOUT_STEPS * (4 if is_exact else 1),
         sweeps=int(has_kinks),
         explores=has_kinks,
-        value_weight=tuning.VALUE_WEIGHT["viscosity" if has_kinks else "mean"],
+        value_weight=VALUE_WEIGHT["viscosity" if has_kinks else "mean"],
     )

@@ -1,1 +1,10 @@
-"""A method."""
+"""Fitted value iteration with rollouts (Bertsekas, 2020), for games and for inputs that switch.
+
+Time is cut into windows. With ψₖ the fit at the start tₖ of one, the label at a point is
+
+    u(x, t) = the cost of a rollout from x over t − tₖ, plus ψₖ where it ends,
+
+within the bounds that a target or an obstacle sets. All sides act on ∇ψ and hold their inputs over
+short steps, so a path may chatter along a singular arc, where no characteristic can be followed.
+The adjoint gives the label for the gradient. A window costs two passes of about N rollouts.
+"""

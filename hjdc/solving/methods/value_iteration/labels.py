@@ -1,21 +1,61 @@
-"""Labels of a game that do not merely confirm the policy.
+"""Where rollouts start, and the deviations that keep their labels from just confirming the policy.
 
-Where two ways are nearly as good, u has a kink, which moves with time. A play keeps to the way of
-the side of the kink that it starts on, so by itself it would never move that kink. So each player
+Where two ways are nearly as good, u has a kink, which moves with time. A rollout keeps to the way
+of the side of the kink that it starts on, so by itself it would never move that kink. So each side
 also tries the inputs that the policy asks for nearby.
 """
+
+import functools
+import math
 
 import torch
 from torch import Tensor
 
-from hjdc.ode.state import Fitted
-from hjdc.pointwise.rollout import Simulator, Trajectory
+from hjdc.ode import Fitted, spread
+from hjdc.pointwise import Side, Simulator, Trajectory
+from hjdc.solving import FARTHEST_UPSTREAM, UPSTREAM_SHARE, Starts
+from hjdc.solving.methods.value_iteration import tuning
+from hjdc.solving.methods.value_iteration.plan import ValuePlan
+from hjdc.streams import stream
 
-_LOOKS, _REACH = 2, 0.25  # pairs of nearby points, and their usual distance in widths
-_GAIN = 5e-3  # of the outcomes' spread: less may be the error of the fit that a play ends on
+_PAIRS, _REACH = 2, 0.25  # of nearby points, and their usual distance in widths
+_GAIN = 5e-3  # of the outcomes' spread: less may be the error of the fit that a rollout ends on
 
 
-def contested(
+def window_starts(
+    simulator: Simulator, plan: ValuePlan, k: int, n: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """In the region, and where paths that start there earlier can have gone by window k."""
+    problem, (start, end) = simulator.problem, plan.edges[k : k + 2]
+    starts = Starts(problem, n, seed)
+    t = start + (end - start) * starts.phases()
+    x = starts.points(t)
+    age = starts.uniform() / UPSTREAM_SHARE
+    rows = (age < 1).nonzero()[:, 0]
+    earlier = t[rows] + (problem.T - t[rows]) * age[rows].sqrt()
+    steps = math.ceil(plan.steps * (plan.windows - k) / tuning.RANDOM_STEP)
+    moved = simulator.random_ends(x[rows], earlier, t[rows], steps, seed)
+    centre = x.mean(0)
+    for index, period in problem.periodic.items():
+        low = centre[index] - period / 2
+        moved[:, index] = low + (moved[:, index] - low) % period
+    is_near = ((moved - centre).abs() < FARTHEST_UPSTREAM * spread(x)).all(-1)
+    x[rows[is_near]] = moved[is_near]
+    return x, t
+
+
+def near_zero(
+    simulator: Simulator, policy: Fitted, x: Tensor, t: Tensor, n: int, seed: int
+) -> Tensor:
+    """n of the rows, mostly where ψ is near 0: only labels near that level bear on the set."""
+    (values,) = simulator.in_batches(lambda rows: policy(x[rows], t[rows])[:1], len(x), 0)
+    ranks = values.abs().argsort().argsort().cpu() / len(x)
+    chances = tuning.NEAR_ZERO + (-ranks / tuning.NEAR_ZERO).exp()
+    generator = torch.Generator().manual_seed(stream(seed, "near zero"))
+    return chances.multinomial(n, generator=generator)[torch.randperm(n, generator=generator)]
+
+
+def with_deviations(
     simulator: Simulator,
     policy: Fitted,
     path: Trajectory,
@@ -23,32 +63,33 @@ def contested(
     hold: int,
     seed: int,
 ) -> Trajectory:
-    """`path`, or a play that does better by holding other inputs for the first `hold` steps."""
-    (times, states, inputs), game = path, simulator.game
-    x, t, own = states[0], game.horizon - times[0], inputs[0]
-    generator, rival = torch.Generator().manual_seed(seed), own
-    for shift in torch.randn(_LOOKS, *x.shape, generator=generator, dtype=x.dtype).to(x):
-        for y in (x + _REACH * simulator.width * shift, x - _REACH * simulator.width * shift):
-            rival = game.inputs(x, policy(y, t)[1], times[0]).where(rival == own, rival)
+    """Replaces each path by one that does better by holding other inputs for `hold` steps."""
+    x, time, own = path.states[0].clone(), path.times[0], path.inputs[0].clone()
+    t, end = simulator.problem.T - time, simulator.problem.T - path.times[-1]
+    velocity = simulator.velocity(x, own, time)
+    generator = torch.Generator().manual_seed(seed)
+    shifts = torch.randn(_PAIRS, *x.shape, generator=generator, dtype=x.dtype).to(x)
+    other, differs = own, torch.zeros_like(own, dtype=torch.bool)
+    for shift in _REACH * simulator.width * shifts:
+        for y in (x + shift, x - shift):
+            other = other.where(differs, simulator.inputs(x, policy(y, t)[1], time))
+            # Momenta can differ and still steer alike.
+            steers_otherwise = (simulator.velocity(x, other, time) != velocity).any(-1, True)
+            differs = (other != own) & steers_otherwise
 
-    def outcome(play: Trajectory) -> Tensor:
-        last = ending(play.states[-1], game.horizon - play.times[-1])[0] if ending else None
-        return simulator.outcomes(play, last)[0]
+    def override(rows: Tensor, side: Side, i: int, _: Tensor, asked: Tensor) -> Tensor:
+        return other[rows].where(side.inputs & (i < hold), asked)
 
-    value, states, inputs = outcome(path), states.clone(), inputs.clone()
-    best = torch.full_like(value, _GAIN * float(value.nan_to_num(0, 0, 0).std()))
-    for side, wish in simulator.sides:
-        if not len(rows := ((rival != own) & side).any(-1).nonzero()[:, 0]):
-            continue
-
-        def meddler(
-            i: int, _: Tensor, asked: Tensor, at: tuple[Tensor, ...] = (rows, side)
-        ) -> Tensor:
-            return rival[at[0]].where(at[1] & (i < hold), asked)
-
-        end = game.horizon - times[-1, rows]
-        other = simulator.play(policy, x[rows], t[rows], end, len(inputs), meddler)
-        wins = (gain := wish * (outcome(other) - value[rows])) > best[rows]
-        rows = rows[wins]
-        best[rows], states[:, rows], inputs[:, rows] = gain[wins], *(v[:, wins] for v in other[1:])
-    return Trajectory(times, states, inputs)
+    value = simulator.outcome(path, ending)
+    best_gain = torch.full_like(value, _GAIN * float(value.nan_to_num(0, 0, 0).std()))
+    for side in simulator.sides:
+        if len(rows := (differs & side.inputs).any(-1).nonzero()[:, 0]):
+            holding = functools.partial(override, rows, side)
+            tried = simulator.rollout(
+                policy, x[rows], t[rows], end[rows], len(path.inputs), holding
+            )
+            gain = side.sign * (simulator.outcome(tried, ending) - value[rows])
+            wins = gain > best_gain[rows]
+            best_gain[rows[wins]] = gain[wins]
+            path.put(rows[wins], tried.take(wins))
+    return path

@@ -1,4 +1,4 @@
-"""What a problem is like, from a few tightly integrated particles. The plan follows from it."""
+"""A small, tightly integrated cloud, which tells the time nodes and the caustic of the real one."""
 
 import math
 from dataclasses import dataclass
@@ -7,23 +7,28 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.analysis.caustics import crossing_times
-from hjdc.analysis.corners import Corners, find_corners
-from hjdc.analysis.prepared import Prepared
+from hjdc.analysis import Corners, Prepared, crossing_times, find_corners
 from hjdc.errors import SolveError
 from hjdc.ode.adaptive import flow, flow_through
-from hjdc.ode.characteristics import MAX_LOST_SHARE, Characteristics, node_times, relative_distance
+from hjdc.ode.characteristics import (
+    MAX_LOST_SHARE,
+    Characteristics,
+    integrate,
+    node_times,
+    relative_distance,
+)
+from hjdc.ode.integrators import Integrator
 from hjdc.ode.state import State
-from hjdc.solving import tuning
-from hjdc.solving.survey import count_curved, count_directions, pilot_particles, unexplained
+from hjdc.solving.methods.cloud import tuning
+from hjdc.solving.survey import Survey, count_curved, count_directions, pilot_particles, unexplained
+from hjdc.solving.tuning import BRIEF_EFFORT, SURVEY_TANGENTS, TANGENT_STEPS
 
 
 @dataclass(frozen=True)
-class Survey:
+class Pilot:
     """Of the cloud from ρ₀, over all of [0, T]."""
 
-    sample: Characteristics  # some of its particles, at SURVEY_NODES steps
+    sample: Characteristics  # some of its particles, at tuning.SURVEY_NODES steps
     nodes: int  # as many as it takes to interpolate the motion
     coarse_error: float  # of interpolating from every other node
     linear: bool  # p stays an affine function of x, so that u is quadratic
@@ -33,16 +38,15 @@ class Survey:
     corners: Corners
 
 
-def survey(
-    problem: Prepared, quadratic: bool = True, effort: float = 1.0, high_dimensional: bool = False
-) -> Survey:
-    """`quadratic` says whether the network is spared the quadratic part of u.
-
-    If the problem `high_dimensional`, it has many coordinates and a local structure: nothing may cost d².
-    """
+def follow_pilot(survey: Survey) -> Pilot:
+    problem, settings, high_dimensional = (
+        survey.problem,
+        survey.settings,
+        survey.is_high_dimensional,
+    )
     H, T, d = problem.hamiltonian, problem.T, problem.dim
-    affordable = tuning.SURVEY_TANGENTS / d**2
-    most = tuning.SURVEY_PARTICLES * min(1.0, effort / tuning.FULL_SURVEY_EFFORT)
+    affordable = SURVEY_TANGENTS / d**2
+    most = tuning.SURVEY_PARTICLES * min(1.0, settings.train.effort / BRIEF_EFFORT)
     n = int(max(min(most, affordable), min(128, 2 * affordable), 24))
     start, times = pilot_particles(problem, n, high_dimensional), node_times(T, tuning.SURVEY_NODES)
     states = flow_through(H, start, times, tuning.SURVEY_TOLERANCE)
@@ -56,6 +60,7 @@ def survey(
     paths = Characteristics(T, states.take((slice(None), kept)))
     clouds = [paths.states.take(i) for i in range(1, paths.M + 1)]
     linear = not high_dimensional and all(_is_affine(paths.states.take(0), c) for c in clouds[::3])
+    quadratic = settings.network.quadratic
     directions = (
         count_curved(problem) if high_dimensional else count_directions(clouds[1::2], quadratic)
     )
@@ -63,12 +68,12 @@ def survey(
         paths = paths.first(16)
     sample = paths.first(128)
     paths, error = _resolved(problem, paths, linear)
-    steps = max(tuning.TANGENT_STEPS, paths.M // (4 if linear else 1))
+    steps = max(TANGENT_STEPS, paths.M // (4 if linear else 1))
     crossings = crossing_times(H, problem.initial, paths.first(n), steps, is_local=high_dimensional)
     corners = find_corners(problem, start.x, torch.cat([start.p, *(c.p for c in clouds[3::4])]))
     first = 0.0 if corners.crosses_at_once else float(crossings.min())
     caustic_time = first if first <= T else None
-    return Survey(sample, paths.M, error, linear, directions, crossings, caustic_time, corners)
+    return Pilot(sample, paths.M, error, linear, directions, crossings, caustic_time, corners)
 
 
 def _is_affine(start: State, later: State) -> bool:
@@ -88,10 +93,9 @@ def _resolved(
     # Nodes cannot tell of a pulse that falls between them.
     least = min(2 * problem.T / min(b - a for a, b in pieces), max(most, tuning.PULSE_NODES))
     error = math.inf
-    with progress.stage("nodes"):
-        while (error > wanted and most > paths.M) or least > paths.M:
-            affordable = tuning.SURVEY_NUMBERS // (paths.M * problem.dim)
-            paths, error = _doubled(problem, paths.first(max(affordable, 24)))
+    while (error > wanted and most > paths.M) or least > paths.M:
+        affordable = tuning.SURVEY_NUMBERS // (paths.M * problem.dim)
+        paths, error = _doubled(problem, paths.first(max(affordable, 24)))
     return paths, error
 
 
@@ -108,3 +112,37 @@ def _doubled(problem: Prepared, paths: Characteristics) -> tuple[Characteristics
     states.put(slice(1, None, 2), middles)
     states = states.take((slice(None), states.finite().all(0)))
     return Characteristics(paths.T, states), relative_distance(predicted, middles)
+
+
+def choose_substeps(
+    problem: Prepared,
+    sample: Characteristics,
+    M: int,
+    integrator: Integrator,
+    substeps: int | None,
+    tolerance: float,
+) -> tuple[int, float]:
+    """The substeps (enough for `tolerance`, unless given) and their error on these particles."""
+    H, T = problem.hamiltonian, problem.T
+    if (steps := M * (substeps or 1)) > tuning.MOST_STEPS:  # too many to try before the plan
+        fewer = tuning.MOST_STEPS // 4
+        error = choose_substeps(
+            problem, sample, sample.M, integrator, fewer // sample.M, tolerance
+        )[1]
+        return substeps or 1, error * (fewer / steps) ** integrator.order
+    nodes, exact = torch.linspace(0, M, min(M, sample.M) + 1).round().long(), sample.states
+    start = exact.take(0)
+    if M % sample.M:
+        exact = flow_through(H, start, node_times(T, M)[nodes], tuning.SURVEY_TOLERANCE)
+    most, trial = substeps or max(1, tuning.MOST_STEPS // M), substeps or 1
+    while True:
+        found = integrate(H, start, T, M, integrator, trial).take(nodes)
+        error = relative_distance(found, exact)
+        if error <= tolerance or trial >= most:
+            return trial, error
+        growth = 1.05 * (error / tolerance) ** (1 / integrator.order) if error < 0.05 else 4
+        following = min(math.ceil(trial * growth), most)
+        is_slow = following * M > 1024
+        if is_slow and error < 1e-3:  # the order predicts what is slow to measure
+            return following, error * (trial / following) ** integrator.order
+        trial = min(following, 2 * trial) if is_slow and error < 4e-3 else following

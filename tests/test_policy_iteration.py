@@ -1,4 +1,4 @@
-"""The played policy: its integrator, its adjoint, the Riccati start, and whole solves."""
+"""Policy iteration: its integrator, its adjoint, the Riccati start, and whole solves."""
 
 import math
 
@@ -70,7 +70,7 @@ def test_a_discounted_sum_is_exact_for_a_parabola(rate):
 @pytest.mark.parametrize(
     ("name", "discount"), [("burgers", 0), ("quadcopter12d", 0), ("van_der_pol", 0.3)]
 )
-def test_a_play_has_scipys_cost_and_the_gradient_of_it(name, discount):
+def test_a_rollout_has_scipys_cost_and_the_gradient_of_it(name, discount):
     """Under the first policy, which is far from optimal, and on an independent model."""
     problem = example(name, discount=discount)
     models = {"burgers": references.burgers(10), "quadcopter12d": references.quadcopter()}
@@ -82,15 +82,15 @@ def test_a_play_has_scipys_cost_and_the_gradient_of_it(name, discount):
     loop = ClosedLoop(lqr.problem, frame.bare, frame.rest, frame.onset)
     step = 0.05 * (problem.density.draw(1, seed=4) - x)
     x = torch.cat([x, x + step, x - step])
-    plays = loop.priced(loop.play(x, torch.full_like(x[:, 0], problem.T), 3e-4, 999))
+    paths = loop.with_costate(loop.rollout(x, torch.full_like(x[:, 0], problem.T), 3e-4, 999))
 
     def law(y, time):
         p = frame.bare(torch.tensor(y)[None], torch.tensor([problem.T - time]).double())[1]
         return model.control(y[:, None], p.numpy().T, time)[:, 0]
 
-    assert plays.cost[0] == pytest.approx(references.closed_loop(model, law, x[0].numpy())[2], 2e-4)
-    slope, guess = ((p[0] @ step[0]).item() for p in (plays.start.costate, plays.start.p))
-    difference = (plays.cost[1] - plays.cost[2]).item() / 2
+    assert paths.cost[0] == pytest.approx(references.closed_loop(model, law, x[0].numpy())[2], 2e-4)
+    slope, guess = ((p[0] @ step[0]).item() for p in (paths.start.costate, paths.start.p))
+    difference = (paths.cost[1] - paths.cost[2]).item() / 2
     assert abs(slope - difference) < 0.1 * abs(guess - difference)
 
 
@@ -110,7 +110,8 @@ def test_an_infinite_horizon_is_the_algebraic_riccati_solution(matrix, discount,
 
 
 @pytest.mark.parametrize(
-    ("matrix", "discount", "method"), [(A, 0, "march"), (A, 0.4, "playing"), (STIFF, 0, "playing")]
+    ("matrix", "discount", "method"),
+    [(A, 0, "march"), (A, 0.4, "policy iteration"), (STIFF, 0, "policy iteration")],
 )
 def test_changing_coefficients_follow_the_riccati_equation(matrix, discount, method, caplog):
     def f(x, time):
@@ -138,7 +139,7 @@ def test_changing_coefficients_follow_the_riccati_equation(matrix, discount, met
     assert relative(solution.rollout(POINTS[:3]).cost, solution.value(POINTS[:3], 1.5)) < 1e-3
 
 
-def test_an_endless_nonlinear_loop_is_optimal_says_its_error_and_has_no_offset():
+def test_an_infinite_horizon_nonlinear_loop_is_optimal_says_its_error_and_has_no_offset():
     problem = example("van_der_pol", T="inf")
     solution = hjdc.solve(problem, progress=False, train={"effort": 0.049}, N=512)
     x, model = problem.density.draw(6, seed=7).numpy(), references.van_der_pol()
@@ -172,7 +173,7 @@ def test_a_discounted_loop_rests_where_its_control_is_not_zero():
 
 
 def test_the_check_finds_a_better_way_than_the_policy_takes():
-    """A narrow well of the terminal cost lies beyond the region, where no play goes."""
+    """A narrow well of the terminal cost lies beyond the region, where no rollout goes."""
     problem = hjdc.ControlProblem(
         f="0*x",
         B=[1],
@@ -201,7 +202,7 @@ def test_the_check_finds_a_better_way_than_the_policy_takes():
         ({"matrix": np.diag([1.0, -1, -1]), "discount": 0.5}, "neither decays nor can be steered"),
     ],
 )
-def test_an_endless_cost_that_cannot_be_finite_is_refused(keywords, reason):
+def test_an_infinite_horizon_cost_that_cannot_be_finite_is_refused(keywords, reason):
     with pytest.raises(hjdc.InputError, match=f"cannot be finite.*{reason}"):
         hjdc.solve(linear(**keywords), progress=False)
 
@@ -220,7 +221,7 @@ def test_a_loop_that_mostly_cannot_be_held_says_so():
         hjdc.solve(problem, N=16, **BRIEF)
 
 
-def test_a_free_control_is_played_at_a_price_that_the_run_names():
+def test_a_free_control_gets_a_price_that_the_run_names():
     """ẋ = c within ±1 at a cost of x²: full speed to the origin costs |x|³/3."""
     problem = hjdc.ControlProblem(
         f="0*x",
@@ -235,3 +236,9 @@ def test_a_free_control_is_played_at_a_price_that_the_run_names():
     assert relative(solution.value(x), abs(x) ** 3 / 3) < 2e-2
     assert np.array_equal(solution.control(x), -np.sign(x))
     assert "small price" in solution.info["warnings"][0]
+
+
+def test_settings_that_have_no_effect_are_named():
+    assert hjdc.solve(linear(), **BRIEF).info["warnings"] == []
+    solution = hjdc.solve(linear(), M=10, integrator="rk4", solution="mean", **BRIEF)
+    assert "no effect: M, integrator, solution=mean" in solution.info["warnings"][0]

@@ -1,0 +1,215 @@
+"""The check's numbers in words: one verdict, and warnings that name a cause and a remedy."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hjdc.evaluation.norms import Table
+from hjdc.evaluation.scorer import Scorer
+
+_LARGE_ERROR, _MUCH_UNCHECKED = 1e-2, 0.05
+# A dense network resolves about this many directions to three digits; with more, it says so here.
+_MANY_DIRECTIONS, _DISAPPOINTING = 12, 3e-3
+_NEAR_CAUSTIC = 0.8  # of its time
+# Where only the sign of u is wanted: shares of wrong signs, of the value and of the set.
+_MANY_SIGNS, _LARGE_VALUE_ERROR, _MUCH_UNCERTIFIED = 0.01, 0.05, 0.1
+_VISCOSITY = "solution=viscosity"
+
+
+def _short(number: float) -> str:
+    return f"{number:.1e}".replace("e-0", "e-").replace("e+0", "e")
+
+
+def _digits(error: float) -> str:
+    digits = math.floor(-math.log10(max(error, 1e-15)))
+    count = f"{digits} digit{'s' * (digits > 1)}" if digits > 0 else "no digit"
+    return f"{count} ({_short(error)})"
+
+
+def _worst(errors: Table) -> tuple[float, float]:
+    """The time of the largest gradient error, and that error."""
+    # Where ∇u is nearly zero, its relative error says nothing.
+    sizes = errors["mean_gradient"]
+    relative = errors["gradient_error"] * np.minimum(1, 5 * sizes / (np.nanmean(sizes) or 1))
+    row = np.nanargmax(relative)
+    return float(errors["t"][row]), float(errors["gradient_error"][row])
+
+
+def _is_bad_only_near(caustic: float | None, errors: Table) -> bool:
+    time, error = _worst(errors)
+    is_near = bool(caustic and time > _NEAR_CAUSTIC * caustic)
+    return is_near and error > 3 * float(np.nanmedian(errors["gradient_error"]))
+
+
+class Verdict:
+    def __init__(self, scorer: Scorer, errors: Table, metrics: dict[str, Any]) -> None:
+        self.scorer, self.errors, self.metrics = scorer, errors, metrics
+        self.fit, self.problem = scorer.fit, scorer.problem
+        self.is_mean = scorer.solution.kind == "mean"
+        self.is_wide = self.fit.directions > _MANY_DIRECTIONS and scorer.field.terms == 1
+
+    def text(self) -> str:
+        text = " ".join([*self._on_the_sets(), *self._on_the_errors()])
+        return f"Verdict: {text[0].lower()}{text[1:]}"
+
+    def warnings(self) -> list[str]:
+        found = [self._inaccurate(), self._unchecked(), self._beaten(), self._rough()]
+        return [
+            text for text in (*found, self._poor_sets(), self.scorer.truth.failed_search) if text
+        ]
+
+    def _on_the_sets(self) -> Iterator[str]:
+        if not (own := self.metrics.get("certificate")):
+            return
+        done, inside = ("avoided", ">") if self.metrics["goal"] == "avoid" else ("reached", "≤")
+        yield f"The target can be {done} from {own['whole']:.1%} of the region."
+        yield f"Rollouts contradict the sign of ψ at {self.metrics['wrong_signs']:.2%} of it."
+        if own["level"] is None:
+            yield f"No set could be certified at a risk of {own['risk']:g}."
+            return
+        yield (
+            f"Certified: from ψ {inside} {own['level']:.3g}, which is {own['volume']:.1%} of the "
+            f"region, at most {100 * own['risk']:g}% of the starts lose against the worst "
+            f"disturbance found, with {100 * own['confidence']:g}% confidence."
+        )
+
+    def _on_the_errors(self) -> Iterator[str]:
+        problem, gradient = self.problem, self.metrics["gradient_error"]
+        if gradient is None:
+            yield "No point could be checked, so no digit is known to be right."
+            return
+        where = "in the region" if problem.region else "where the particles from rho0 go"
+        when = f"for t from 0 to {self.scorer.blind_from or problem.T:.4g}"
+        yield (
+            f"On average ∇u is right to {_digits(gradient)} and u to "
+            f"{_digits(self.metrics['value_error'])}, {where}{self.fit.test_points.extent}, "
+            f"{'at any time' if problem.infinite_horizon else when}."
+        )
+        time, worst = _worst(self.errors)
+        if worst > 3 * gradient and not problem.infinite_horizon:
+            yield f"The gradient error is largest at t={time:.3g}: {_short(worst)}."
+        if share := self.metrics["unchecked"]:
+            amount = f"{share:.0%}" if share >= 0.01 else "under 1%"
+            until = "" if problem.infinite_horizon else " up to T"
+            yield f"Of the points wanted{until}, {amount} could not be checked."
+        if (share := self.metrics.get("gradient_unchecked", 0)) >= 0.01:
+            yield f"The gradient could not be checked at {share:.0%} of them."
+        if self.scorer.truth.failed_search:
+            yield "No better path could be sought."
+        if self.is_mean and self.fit.corners.opens_fan:
+            yield "It does not hold in the gap that the kink of g opens."
+        yield "Nothing is known elsewhere."
+
+    def _inaccurate(self) -> str | None:
+        metrics, when = self.metrics, ""
+        gradient, value = metrics["gradient_error"], metrics["value_error"]
+        if gradient is None:
+            return None
+        if "wrong_signs" in metrics:
+            if value <= _LARGE_VALUE_ERROR:
+                return None
+        elif max(gradient, value) <= (_DISAPPOINTING if self.is_wide else _LARGE_ERROR):
+            # A control problem is wanted most at the final time.
+            gradient = metrics.get("final_gradient_error") or 0
+            value = metrics.get("final_value_error") or 0
+            when = " in the region" if self.problem.infinite_horizon else " at the final time"
+            if max(gradient, value) <= 2 * _LARGE_ERROR:
+                return None
+        return (
+            f"The gradient error is {_short(gradient)} and the value error {_short(value)}{when}, "
+            f"probably since {self._cause(gradient, value)} solution.refine corrects single points."
+        )
+
+    def _cause(self, gradient: float, value: float) -> str:
+        fit, beaten, more = self.fit, self.metrics["beaten"], self._more_work()
+        if self.is_mean and fit.corners.cause:
+            return f"{fit.corners.cause}. Use {_VISCOSITY}."
+        if self.is_mean and beaten and fit.cloud is None:
+            return f"ψ follows characteristics that other paths beat. Use {_VISCOSITY}."
+        if fit.integration_error > (value if fit.field.step else gradient) / 2:
+            return "the integrator is too coarse. Raise M or integrator.substeps."
+        if fit.field.has_kinks and value < gradient / 5:
+            return f"∇u jumps at the kinks of u, which a fit rounds off. {more}"
+        if self.is_mean and _is_bad_only_near(fit.caustic_time, self.errors):
+            return (
+                f"∇u steepens without bound towards the caustic. Earlier times are better. {more}"
+            )
+        if self.is_wide:
+            return f"u varies in {fit.directions} directions, too many for a network. {more}"
+        if beaten > _LARGE_ERROR and self.scorer.reference.uses_rollouts:
+            return f"the policy takes a way that other paths beat. {fit.if_beaten}"
+        if fit.lost and fit.cloud is None and not self.scorer.reference.uses_rollouts:
+            return "paths were lost within a window. Try more partition.windows."
+        return f"the network has had too little training for this u. {more}"
+
+    def _more_work(self) -> str:
+        settings = self.scorer.solution.info["settings"]
+        if not settings["network"]["scaling"]:
+            return "Use recipe=fast, or raise train.iterations or train.lr."
+        if settings["train"]["optimizer"] == "adam":
+            return "Use train.optimizer=soap, or a larger train.effort."
+        return "Set a tolerance, or a larger train.effort."
+
+    def _unchecked(self) -> str | None:
+        share, beaten = self.metrics["unchecked"], self.metrics["beaten"]
+        if share <= _MUCH_UNCHECKED:
+            return None
+        if (caustic := self.scorer.blind_from) is not None:
+            cause = (
+                f"Characteristics cross from t={caustic:.4g}. After that ∇ψ is a mean over sheets, "
+                "and ψ only its potential, which is offset from u even where one characteristic "
+                f"arrives. For u itself use {_VISCOSITY}, or a shorter T."
+            )
+        elif self.is_mean and (self.fit.corners.cause or beaten):
+            cause = f"{self.fit.corners.cause or 'Other paths have less action'}. Use {_VISCOSITY}."
+        elif self.scorer.truth.failed_search:
+            cause = "Let H and g return NaN where they are not defined, so that a search can run."
+        else:
+            cause = self.scorer.reference.failure
+        return (
+            f"{share:.0%} of the wanted points could not be checked, and the error there may be "
+            f"much larger. {cause}"
+        )
+
+    def _beaten(self) -> str | None:
+        share = self.metrics["beaten"]
+        if self.is_mean and share:
+            return (
+                f"At about {max(share, 0.01):.0%} of the wanted points, a path from elsewhere "
+                "beats the characteristic that ψ follows, so ψ is not the optimal value there. Use "
+                f"{_VISCOSITY}."
+            )
+        if self.scorer.reference.uses_rollouts and share > _MUCH_UNCHECKED:
+            return (
+                f"At {share:.0%} of the points other paths beat the policy's. {self.fit.if_beaten}"
+            )
+        return None
+
+    def _rough(self) -> str | None:
+        is_shot = not (
+            self.scorer.reference.uses_rollouts or self.scorer.closed_form or self.fit.cloud
+        )
+        if not is_shot or self.problem.form.has_straight_paths or not self.problem.switches:
+            return None
+        return (
+            "∂H/∂p jumps, so shooting often fails, and a search for the least action stands in for "
+            "the true answer. It is rough too: part of the reported error may be its own."
+        )
+
+    def _poor_sets(self) -> str | None:
+        if not (own := self.metrics.get("certificate")):
+            return None
+        more = "Try a larger train.effort, or a smaller region."
+        if self.fit.integration_error > (self.metrics["final_value_error"] or math.inf):
+            more = "The steps of a rollout are too long: try a larger M."
+        if (wrong := self.metrics["wrong_signs"]) > _MANY_SIGNS:
+            return f"{wrong:.1%} of the signs are wrong. Rely only on the certified set. {more}"
+        if not self.metrics["volume"]:
+            return (
+                "ψ is positive at every test point: the set is empty, or a tiny part of the region."
+            )
+        if own["volume"] < (1 - _MUCH_UNCERTIFIED) * own["whole"] - 0.02:
+            return f"Only {own['volume'] / own['whole']:.0%} of the set could be certified. {more}"
+        return None

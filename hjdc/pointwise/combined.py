@@ -1,0 +1,46 @@
+"""The reference for a switching system with one side and no bounds: rollouts, and shooting too.
+
+Every path then bounds u, so the better of the two counts. Rollouts also follow paths that chatter,
+and shooting is exact on those that do not.
+"""
+
+from torch import Tensor
+
+from hjdc.analysis import Prepared
+from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.reference import Approximation, Found
+from hjdc.pointwise.rollout import Side
+from hjdc.pointwise.shooting import ShootingReference
+from hjdc.pointwise.trajectories import Trajectory
+
+_SLACK = 5e-3  # of u's spread: a rollout's own error may make it seem this much better
+
+
+class CombinedReference(RolloutReference):
+    description = "rollouts, their deviations and a multistart search"
+
+    def __init__(self, problem: Prepared, fit: Approximation, accuracy: float) -> None:
+        super().__init__(problem, fit)
+        self._shooting = ShootingReference(problem, fit, accuracy)
+        self._sign = self.simulator.sides[0].sign
+
+    def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
+        found = super().nearest(x, t, tolerance)
+        if tolerance:
+            exact = self._shooting.nearest(x, t, tolerance)
+            is_same = self._sign * (found.value - exact.value) < _SLACK * self.scale
+            found.put(rows := exact.converged & is_same, exact.take(rows))
+        return found
+
+    def deviation(self, x: Tensor, t: Tensor, steps: int, side: Side) -> Trajectory:
+        """The path that a multistart search finds is tried too, with its momenta as the law."""
+        simulator, best = self.simulator, super().deviation(x, t, steps, side)
+        trial = self._shooting.search(x, t)[0]
+
+        def momenta(y: Tensor, to_go: Tensor) -> tuple[Tensor, Tensor]:
+            return to_go, -side.sign * trial.at(to_go)[1]  # the search is for −u if H is concave
+
+        path = simulator.rollout(momenta, x, t, 0.0, steps)
+        wins = side.sign * (simulator.outcome(path) - simulator.outcome(best)) > 0
+        best.put(wins, path.take(wins))
+        return best

@@ -1,0 +1,36 @@
+"""This method's tuned numbers, each with its reason. Sizes hold at `train.effort=1`."""
+
+SURVEY_TOLERANCE = 1e-9  # exact, beside any tolerance that a run may ask for
+SURVEY_PARTICLES = 1024  # at most: the earliest caustic among more hardly moves
+SURVEY_NUMBERS = 2**20  # nodes times particles times d
+SURVEY_NODES = 16  # to begin with; they double until they interpolate the motion
+# How well half the nodes must predict the others, and the most nodes. A quadratic can use all the
+# accuracy that there is, and needs few particles; a network can use four digits.
+EXACT_NODES, FITTED_NODES = (1e-7, 4096), (1e-4, 256)
+PULSE_NODES = 1024  # at most, to give a network a few nodes within H's quickest change
+SAFE_SHARE = 0.85  # of the caustic time: up to it, ∇²u stays moderate
+NODES_BEFORE_CAUSTIC = 16  # enough to see ∇u steepen
+NODES_PER_WINDOW = 4  # the fewest that show a curve in time
+NODES_PER_NETWORK = 128  # a motion that needs more nodes than this is worth a further window
+MOST_EXTRA_WINDOWS = 3  # the windows share the work, so more of them leave each too little
+LEAST_PARTICLES = 256
+# At most: points stored, their coordinates (2 GB), and steps of one coordinate (seconds of work).
+POINTS, NUMBERS, MOVES = 2**21, 2**26, 2**28
+HELD_OUT_SHARE, LEAST_HELD_OUT, MOST_HELD_OUT = 1 / 32, 256, 2048  # for an error good to a tenth
+HELD_OUT_NODES = 32  # in a window: further ones tell little that is new
+EXACT_HELD_OUT = 32  # a quadratic's error shows alike at every particle
+LEVEL_PARTICLES = 512  # their mean misfit in value is far below each one's
+LEVEL_NOISE = 0.02  # of the misfits' spread: half the noise of that mean, so no use to follow
+SUPPORT_PARTICLES = 8192  # enough to see the outermost thousandth
+WINDOW_SNAPSHOTS, SNAPSHOTS = 9, 48  # of the cloud's extent, in a window and in all: they are saved
+# How closely the frame, and then its level, follow the cloud: well below the error of the fit.
+EXACT_FRAME, FITTED_FRAME = (1e-8, 1e-6), (1e-4, 1e-5)
+# No direction is shrunk below this. Past a caustic, the mean momentum may vary in directions in
+# which no particle's does.
+SMOOTH_FLOOR, FOLDED_FLOOR = 0.01, 0.3
+# Nearly every point has some coordinate far out in a tail, and most of its error is there. So the
+# particles from a normal density start up to this share further out.
+TAILS = 0.4
+USUAL_TERMS = 16  # with more, fewer points are held out
+GOAL = 8e-4  # for the held-out error: three digits, with a margin for the times between the nodes
+MOST_STEPS = 8192  # of the integrator over [0, T]; beyond them a run says that they limit it

@@ -1,0 +1,157 @@
+"""u and ∇u along rollouts of the present policy."""
+
+import logging
+import math
+
+import torch
+from torch import Tensor
+
+from hjdc.errors import SolveError
+from hjdc.fitting import Slice
+from hjdc.ode import Fitted, State, length
+from hjdc.pointwise.closed_loop import ClosedLoop, tolerance_for
+from hjdc.pointwise.optimisation import SuccessiveApproximation, is_shared, path_batches
+from hjdc.pointwise.trajectories import Rollouts
+from hjdc.ranks import Ranks
+from hjdc.solving import MOST_LOST, Starts
+from hjdc.solving.methods.policy_iteration import tuning
+from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart
+from hjdc.solving.methods.policy_iteration.plan import PolicyPlan
+
+log = logging.getLogger(__name__)
+
+
+class Labeller:
+    def __init__(self, plan: PolicyPlan, lqr: LqrStart) -> None:
+        self.plan, self.lqr, self.problem = plan, lqr, lqr.problem
+        self.shares_lost: list[float] = []  # of the rollouts of each call so far
+        self.lost = self.most_steps = 0
+        self._hard: tuple[Tensor, Tensor] | None = None  # the last call's starts where ψ was worst
+
+    def __call__(
+        self, fit: Fitted, n: int, seed: int, accuracy: float, is_last: bool, ranks: Ranks
+    ) -> Slice:
+        """Points of n rollouts under the policy of `fit`, path by path, with lifted x and p."""
+        frame = self.lqr.frame
+        loop = ClosedLoop(self.problem, fit, frame.rest, frame.onset or 0.0)
+        optimiser = SuccessiveApproximation(loop, tolerance_for(accuracy), self.plan.most_steps)
+        x, t = self._starts(n, seed)
+
+        def label(batch: slice) -> tuple[Tensor, ...]:
+            paths, is_lost = self._best(optimiser, x[batch], t[batch], seed + batch.start)
+            rows = _label_rows(paths, loop, seed + batch.start)
+            nodes = paths.nodes.take(rows)
+            to_go = loop.to_go(paths.t[paths.owner[rows]], nodes.elapsed)
+            return to_go, nodes.x, nodes.costate, nodes.value, is_lost, paths.sizes // 2
+
+        found = ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
+        to_go, *state, is_lost, steps = (tensor.to(x.device) for tensor in found)
+        data, lost = State(*state), int(is_lost.sum())
+        self.most_steps = max([self.most_steps, *steps.tolist()])
+        log.debug(
+            "%d of %d rollouts were lost; the longest has %d steps.", lost, n, self.most_steps
+        )
+        self._note_hard_starts(loop, to_go, data)
+        # Next to a start from which a poor policy diverges, its cost is far steeper than u.
+        size = length(data.p * loop.scales.width).nan_to_num(math.inf)
+        good = data.finite() & (size <= tuning.STEEPEST_LABEL * _usual(size))
+        # Early policies often diverge, so give up only when the share of diverged rollouts has
+        # stopped falling.
+        two_passes_ago = self.shares_lost[-2] if len(self.shares_lost) > 1 else math.inf
+        is_falling = not is_last and lost / n <= 0.9 * two_passes_ago
+        self.shares_lost.append(lost / n)
+        if (lost / n > MOST_LOST and not is_falling) or int(good.sum()) < 4 * tuning.PATH_LABELS:
+            is_undiscounted = self.problem.infinite_horizon and not self.problem.discount
+            raise SolveError(_failure(is_undiscounted, lost, n))
+        if is_last:
+            self.lost = lost
+        return to_go[good], frame.circles.lift_state(data.take(good))
+
+    def _starts(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Some start at physical time 0, and the rest later: evenly in t, or in its logarithm."""
+        starts, T, onset = Starts(self.problem, n, seed), self.problem.T, self.lqr.frame.onset
+        is_even, share = starts.uniform() < 0.7, starts.uniform()
+        t = torch.full_like(share, T)
+        if onset:
+            low, high = self.lqr.earliest + onset, T + onset
+            later = (low + share * (high - low)).where(is_even, low * (high / low) ** share)
+            is_later = starts.uniform(torch.float32) < tuning.LATER_STARTS
+            t = (later - onset).clamp(0, T).where(is_later, t)
+        x = starts.points(t)
+        if self._hard:  # the first rows move, since the last are held out
+            rows = torch.arange(int(tuning.HARD_STARTS * n), device=x.device)
+            near, t[rows] = (v[rows % len(v)] for v in self._hard)
+            x[rows] = near.lerp(x[rows], tuning.HARD_BLUR)
+            x[rows] = (x[rows] + tuning.HARD_BLUR * (near - x.mean(0))).clamp(x.amin(0), x.amax(0))
+        return x, t
+
+    def _note_hard_starts(self, loop: ClosedLoop, t: Tensor, data: State) -> None:
+        # Where late starts are expensive, the worst are the latest, whose labels are no better.
+        if self.lqr.earliest or not len(t):
+            return
+        starts, t = data.take(slice(0, None, tuning.PATH_LABELS)), t[:: tuning.PATH_LABELS]
+        errors = length((starts.p - loop.fit(starts.x, t)[1]) * loop.scales.width)
+        worst = errors.nan_to_num().topk(math.ceil(tuning.HARDEST * len(t))).indices
+        self._hard = starts.x[worst], t[worst]
+
+    def _best(
+        self, optimiser: SuccessiveApproximation, x: Tensor, t: Tensor, seed: int
+    ) -> tuple[Rollouts, Tensor]:
+        """The rollouts that were finished, and which of those from x were not."""
+        paths = optimiser.improved(optimiser(x, t), self.plan.sweeps)[0]
+        if self.plan.explores:
+            rough = optimiser.rough(int(paths.sizes.median()))
+            others = rough.multistart(x, t, paths.cost, 1, tuning.MULTISTART_SWEEPS, seed)
+            if len(rows := (others.cost < optimiser.threshold(paths.cost)).nonzero()[:, 0]):
+                others = optimiser.improved(optimiser.again(others.take(rows), 0 * t[rows]), 1)[0]
+                better = (others.cost < paths.cost[rows]).nonzero()[:, 0]
+                paths = paths.replaced(rows[better], others.take(better))
+        is_lost, x = ~paths.finished, x.clone()
+        # A lost start moves towards rest, so that the policy learns outwards from where it holds.
+        for _ in range(tuning.RETREATS):
+            if not len(rows := (~paths.finished).nonzero()[:, 0]):
+                break
+            x[rows] = x[rows].lerp(self.lqr.frame.rest, 0.3)
+            paths = paths.replaced(rows, optimiser(x[rows], t[rows]))
+        return paths.take(paths.finished.nonzero()[:, 0]), is_lost
+
+
+def _usual(sizes: Tensor) -> Tensor:
+    some = sizes[:: 1 + len(sizes) // 2**20]  # torch limits the size for a quantile
+    return some.quantile(0.9, interpolation="lower") if len(some) else some
+
+
+def _failure(is_undiscounted: bool, lost: int, n: int) -> str:
+    if is_undiscounted:
+        return (
+            f"The closed loop does not settle from {lost} of {n} starts, so the cost over an "
+            "infinite horizon is probably not finite there. Try a discount, a finite horizon, "
+            "wider limits or a smaller region."
+        )
+    return (
+        f"The closed loop blew up, or took too many steps, from {lost} of {n} starts. Try a "
+        "smaller region, a shorter horizon or wider limits."
+    )
+
+
+def _label_rows(paths: Rollouts, loop: ClosedLoop, seed: int) -> Tensor:
+    """The same number of rows from each path: its start, and others mostly where it moves."""
+    nodes, problem, generator = paths.nodes, loop.problem, torch.Generator().manual_seed(seed)
+    moves = length(nodes.x.diff(dim=0, prepend=nodes.x[:1]) * problem.matters / loop.scales.width)
+    is_early = (nodes.elapsed < 2 * problem.T) | (not problem.infinite_horizon)
+    weights = (moves * (paths.place > 0), paths.durations.clamp(max=problem.T) * is_early)
+    # Late on a path of an infinite horizon, the cost is mostly ψ's own guess.
+    is_own = nodes.elapsed <= nodes.elapsed[paths.last][paths.owner] / (
+        1 + problem.infinite_horizon
+    )
+    by_motion, by_time = (
+        w / paths.total(w)[paths.owner] for w in (v * is_own + 1e-300 for v in weights)
+    )
+    chances, count = by_motion.lerp(by_time, tuning.LABELS_BY_TIME), tuning.PATH_LABELS - 1
+    offsets = torch.rand(len(paths.t), 1, generator=generator).to(chances)
+    marks = torch.arange(len(paths.t)).to(chances)[:, None]
+    marks = marks + (torch.arange(count).to(chances) + offsets) / count
+    rows = torch.searchsorted(chances.cumsum(0), marks).clamp(
+        paths.first[:, None], paths.last[:, None]
+    )
+    return torch.cat([paths.first[:, None], rows], 1).flatten()

@@ -1,0 +1,72 @@
+"""The method of characteristics for transport at a constant velocity: u(x, t) = g(x − vt)."""
+
+import torch
+
+from hjdc.evaluation.fit import Fit
+from hjdc.model.circles import Circles
+from hjdc.model.field import Field
+from hjdc.model.support import Support
+from hjdc.ode.state import State
+from hjdc.solving.forecast import Cost, training_seconds
+from hjdc.solving.plan import Plan, as_asked
+from hjdc.solving.sizing import size_rounds, size_training
+from hjdc.solving.starts import Starts
+from hjdc.solving.windows import Stepper, next_window, part_of, split
+
+
+class Transport:
+    def __init__(self, problem, plan):
+        self.problem, self.plan = problem, plan
+        self.stepper = Stepper(plan, shares=(1.0,), value_weight=1.0, warm_rate=1.0, strays=0)
+        self.steps = self.stepper.steps
+
+    @classmethod
+    def planned(cls, survey, ranks):
+        problem, settings, form = survey.problem, survey.settings, survey.problem.form
+        if not (form.convex and form.concave and form.has_straight_paths):
+            return None
+        shape, training = size_training(settings, directions=problem.dim)
+        plan = Plan(
+            **as_asked(settings, survey.solution, "euler"),
+            edges=(0.0, problem.T),
+            N=settings.N or 4096,
+            is_exact=False,
+            network=shape,
+            training=training,
+            rounds=size_rounds(settings, 1e-3, shape, problem.dim, 1, 0, False),
+            lines={"method": "transport, since H is linear in p"},
+            warnings=(),
+        )
+        return cls(problem, plan)
+
+    def cost(self):
+        return Cost(labels=0.0, training=training_seconds(self.plan, runs=2))
+
+    def labels(self, seed):
+        starts = Starts(self.problem, self.plan.N, seed)
+        t = starts.phases() * self.problem.T
+        x = starts.points(t)
+        energy, _, velocity = self.problem.hamiltonian.derivatives(x, torch.zeros_like(x), t)
+        value, gradient = self.problem.initial(x - t[:, None] * velocity)
+        return t, State(x, gradient, value - t * energy)
+
+    def part(self, k, j, draft):
+        own, held_out = split(self.labels(self.plan.seed), 256)
+        window, units = next_window(self.plan, own, k, None, Circles(), floor=0.1)
+        window.support = Support.of([window.frame.whitened(own[1].x, own[0][:1])])
+        return part_of("transport", window, units, own, held_out, self.labels, has_goal=True)
+
+    def groups(self):
+        return self.stepper.groups(self.part)
+
+    def finish(self):
+        return Fit(
+            problem=self.problem,
+            field=Field(self.stepper.windows, reference="shooting"),
+            losses=self.stepper.losses,
+            M=1,
+            caustic_time=None,
+            integration_error=0.0,
+            lost=0,
+            directions=self.problem.dim,
+        )
