@@ -182,8 +182,11 @@ def test_bregman_is_half_of_least_squares_for_a_mechanical_hamiltonian(stages):
             {"train.batch_of": "trajectories", "train.batch": 50},
             lambda window, stage: first_batch(stage).rows.shape == (1, 5, 50),
         ),
-        ({"train.optimizer": "adam", "train.lr": 3e-3}, None),
-        ({"train.schedule": "constant"}, lambda window, stage: stage.options.rate(199) == 0.02),
+        ({"train.optimizer": "adam"}, None),
+        (
+            {"train.optimizer": "adam", "train.schedule": "constant", "train.lr": 3e-3},
+            lambda window, stage: stage.options.rate(199) == 3e-3,
+        ),
         ({"train.resample": 50}, None),
         ({"sampling": "random"}, None),
     ],

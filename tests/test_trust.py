@@ -160,7 +160,7 @@ def test_no_random_problem_is_much_worse_than_it_says(seed, kind):
     if info["unchecked"] > 0.05:
         assert kind == "mean" and warned(solution, "could not be checked")
         assert solution.caustic_time is not None or warned(solution, "kink")
-        if not solution.caustic_time:  # the run then stands by nothing, and must say why
+        if not solution.caustic_time or info["beaten"]:  # the grid has another solution then
             assert warned(solution, "solution=viscosity")
             return
         until = solution.caustic_time

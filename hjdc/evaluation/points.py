@@ -36,8 +36,10 @@ class TestPoints:
     def scores(self, scorer: "Scorer", n: int, times: list[float]) -> Iterator[Scored]:
         pools, points, weights = {}, {}, {}
         fewer = 32 if scorer.reference.uses_rollouts else 20  # as the reference is expensive
+        # Errors and better paths show most at the last time that can be checked.
+        final = _final(scorer, [t for t in times if scorer.is_known(t)] or times)
         for t in times:
-            divisor = 1 if scorer.closed_form else 4 if t == _final(scorer, times) else fewer
+            divisor = 1 if scorer.closed_form else 4 if t == final else fewer
             size = max(8, n // divisor)
             if scorer.closed_form or not scorer.field.has_kinks:
                 pools[t] = points[t] = self.draw(scorer, size, t)

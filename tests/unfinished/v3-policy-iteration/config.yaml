@@ -1,9 +1,9 @@
 name: van_der_pol
 description: A Van der Pol oscillator with a bounded control
 dim: 2
-T: .inf
+T: 1
 parameters: {}
-discount: 0
+discount: 0.5
 periodic: null
 N: 200
 M: null
