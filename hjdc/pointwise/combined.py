@@ -23,6 +23,14 @@ class CombinedReference(RolloutReference):
         super().__init__(problem, fit)
         self._shooting = ShootingReference(problem, fit, accuracy)
         self._sign = self.simulator.sides[0].sign
+        self._network, self.fit = self.fit, self._ending_on_g
+
+    def _ending_on_g(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        """ψ, but with ∇g over the last step: a network rounds off the tip that paths aim for."""
+        value, gradient = self._network(x, t)
+        if (is_late := t < self.step).any():
+            gradient = self.problem.initial(x)[1].where(is_late[:, None], gradient)
+        return value, gradient
 
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
         found = super().nearest(x, t, tolerance)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
+from hjdc.ode import Fitted
 from hjdc.pointwise.reference import Approximation, Found
 from hjdc.pointwise.rollout import Side, Simulator
 from hjdc.pointwise.trajectories import Trajectory
@@ -34,7 +35,8 @@ class RolloutReference:
 
     def __init__(self, problem: Prepared, fit: Approximation, accuracy: float = 0.0) -> None:
         assert fit.step is not None
-        self.problem, self.fit, self.step = problem, fit.compiled(), fit.step
+        self.problem, self.step = problem, fit.step
+        self.fit: Fitted = fit.compiled()
         self.simulator = Simulator(problem)
         x = problem.density.draw(512, seed=0).to(problem.device)
         self.scale = float(problem.initial(x)[0].std()) or 1.0

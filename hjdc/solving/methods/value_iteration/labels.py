@@ -60,25 +60,28 @@ def with_deviations(
     policy: Fitted,
     path: Trajectory,
     ending: Fitted | None,
-    hold: int,
+    window_steps: int,
     seed: int,
 ) -> Trajectory:
-    """Replaces each path by one that does better by holding other inputs for `hold` steps."""
+    """Replaces each path by one that does better by holding other inputs at first."""
     x, time, own = path.states[0].clone(), path.times[0], path.inputs[0].clone()
     t, end = simulator.problem.T - time, simulator.problem.T - path.times[-1]
-    velocity = simulator.velocity(x, own, time)
     generator = torch.Generator().manual_seed(seed)
-    shifts = torch.randn(_PAIRS, *x.shape, generator=generator, dtype=x.dtype).to(x)
-    other, differs = own, torch.zeros_like(own, dtype=torch.bool)
-    for shift in _REACH * simulator.width * shifts:
-        for y in (x + shift, x - shift):
-            other = other.where(differs, simulator.inputs(x, policy(y, t)[1], time))
-            # Momenta can differ and still steer alike.
-            steers_otherwise = (simulator.velocity(x, other, time) != velocity).any(-1, True)
-            differs = (other != own) & steers_otherwise
+    other, differs = _nearby_inputs(simulator, policy, path, generator)
+    hold = torch.full_like(own[:, :1], math.ceil(window_steps * tuning.DEVIATION_HOLD))
+    if not simulator.sets:
+        # g may have a second well, which no nearby point knows of: unlike a set's distance, it
+        # need not slope towards it. So the other paths try a random corner, for a random time.
+        draws = torch.rand(len(x), 1 + own.shape[1], generator=generator).to(x)
+        is_idle = ~differs.any(-1, keepdim=True)
+        other = (
+            simulator.limits[1].where(draws[:, 1:] < 0.5, simulator.limits[0]).where(is_idle, other)
+        )
+        hold = (len(path.inputs) * 1.5 * draws[:, :1]).where(is_idle, hold)
+        differs = differs | is_idle
 
     def override(rows: Tensor, side: Side, i: int, _: Tensor, asked: Tensor) -> Tensor:
-        return other[rows].where(side.inputs & (i < hold), asked)
+        return other[rows].where(side.inputs & (i < hold[rows]), asked)
 
     value = simulator.outcome(path, ending)
     best_gain = torch.full_like(value, _GAIN * float(value.nan_to_num(0, 0, 0).std()))
@@ -93,3 +96,21 @@ def with_deviations(
             best_gain[rows[wins]] = gain[wins]
             path.put(rows[wins], tried.take(wins))
     return path
+
+
+def _nearby_inputs(
+    simulator: Simulator, policy: Fitted, path: Trajectory, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Inputs (n, m) that the policy asks for near each start, and which differ from the path's."""
+    x, time, own = path.states[0], path.times[0], path.inputs[0]
+    velocity = simulator.velocity(x, own, time)
+    shifts = torch.randn(_PAIRS, *x.shape, generator=generator, dtype=x.dtype).to(x)
+    other, differs = own, torch.zeros_like(own, dtype=torch.bool)
+    for shift in _REACH * simulator.width * shifts:
+        for y in (x + shift, x - shift):
+            p = policy(y, simulator.problem.T - time)[1]
+            other = other.where(differs, simulator.inputs(x, p, time))
+            # Momenta can differ and still steer alike.
+            steers_otherwise = (simulator.velocity(x, other, time) != velocity).any(-1, True)
+            differs = (other != own) & steers_otherwise
+    return other, differs

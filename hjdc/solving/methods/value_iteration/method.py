@@ -110,8 +110,9 @@ class ValueIteration:
         def label(rows: slice) -> tuple[Tensor, Tensor]:
             path = simulator.rollout(policy, x[rows], t[rows], plan.edges[first], steps)
             if not plan.is_local:  # one deviation would never be better in all of its many inputs
-                hold = math.ceil(plan.steps * tuning.DEVIATION_HOLD)
-                path = with_deviations(simulator, policy, path, ending, hold, seed + rows.start)
+                path = with_deviations(
+                    simulator, policy, path, ending, plan.steps, seed + rows.start
+                )
             return simulator.outcome_and_gradient(path, ending)
 
         found = ranks.in_batches(label, simulator.batches(n, steps), self.problem.is_traced)

@@ -1,0 +1,50 @@
+"""Why an H that is neither convex nor concave is refused: value iteration against a monotone grid.
+
+    python benchmarks/nonconvex.py
+
+The refusal is switched off here. Such an H does not say which side chooses which input, so no
+deviation can be judged, and rollouts follow the policy alone.
+"""
+
+from unittest import mock
+
+from corners import PI, on_a_grid, plain
+
+import hjdc
+from hjdc.analysis.prepared import Prepared
+from hjdc.pointwise.deviations import RolloutReference
+
+VALUE_ITERATION = "hjdc.solving.methods.value_iteration"
+CASES = {
+    "a cart in a wind": plain("-x[1]*p[0] + abs(p[1]) - 0.4*abs(p[0])", "norm(x) - 0.5"),
+    "a saddle": plain("abs(p[0]) - abs(p[1])", "cos(2*x[0] + x[1]) + sin(2*x[1])", 0.6),
+    "a cosine flux": plain("-cos(p[0] + 1)", "-cos(pi*x[0])", 3 / PI**2, dim=1),
+    "a Riemann problem": plain("(p[0]**2 - 1)*(p[0]**2 - 4)/4", "-2*abs(x[0])", 0.5, dim=1),
+}
+
+
+def unrefused(problem, settings):
+    return Prepared(problem)
+
+
+def main():
+    for name, problem in CASES.items():
+        with (
+            mock.patch("hjdc.solving.solve.checked", unrefused),
+            mock.patch(f"{VALUE_ITERATION}.method.reason_for", lambda survey: "this is a trial"),
+            mock.patch(f"{VALUE_ITERATION}.method.with_deviations", lambda *given: given[2]),
+            mock.patch.object(RolloutReference, "best", lambda _, x, t, own, *rest: (own, t < 0)),
+        ):
+            try:
+                solution = hjdc.solve(problem, solution="viscosity", progress=False)
+            except hjdc.SolveError as error:
+                print(f"{name}: {error}")
+                continue
+        x = problem.density.draw(20_000, seed=1).numpy()
+        true = on_a_grid(problem, 8001 if problem.dim == 1 else 801, 2, is_monotone=True)(x)
+        error = abs(solution.value(x, problem.T) - true).mean() / abs(true).mean()
+        print(f"{name}: true {error:.1e}, reported {solution.info['value_error']:.1e}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
