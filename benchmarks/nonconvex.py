@@ -18,6 +18,7 @@ VALUE_ITERATION = "hjdc.solving.methods.value_iteration"
 CASES = {
     "a cart in a wind": plain("-x[1]*p[0] + abs(p[1]) - 0.4*abs(p[0])", "norm(x) - 0.5"),
     "a saddle": plain("abs(p[0]) - abs(p[1])", "cos(2*x[0] + x[1]) + sin(2*x[1])", 0.6),
+    "a sine": plain("sin(p[0] + p[1])", "pi*(abs(x[1]) - abs(x[0]))"),
     "a cosine flux": plain("-cos(p[0] + 1)", "-cos(pi*x[0])", 3 / PI**2, dim=1),
     "a Riemann problem": plain("(p[0]**2 - 1)*(p[0]**2 - 4)/4", "-2*abs(x[0])", 0.5, dim=1),
 }
@@ -41,9 +42,13 @@ def main():
                 print(f"{name}: {error}")
                 continue
         x = problem.density.draw(20_000, seed=1).numpy()
-        true = on_a_grid(problem, 8001 if problem.dim == 1 else 801, 2, is_monotone=True)(x)
-        error = abs(solution.value(x, problem.T) - true).mean() / abs(true).mean()
-        print(f"{name}: true {error:.1e}, reported {solution.info['value_error']:.1e}", flush=True)
+        nodes = 4000 if problem.dim == 1 else 400
+        coarse, true = (on_a_grid(problem, n, 2, True)(x) for n in (nodes + 1, 2 * nodes + 1))
+        error, own = (
+            abs(u - true).mean() / abs(true).mean() for u in (solution.value(x, problem.T), coarse)
+        )
+        reported = solution.info["value_error"]
+        print(f"{name}: true {error:.1e}, reported {reported:.1e}, the grid's own {own:.1e}")
 
 
 if __name__ == "__main__":

@@ -105,6 +105,7 @@ def showing(is_wanted: bool = True) -> Iterator[None]:
     with ExitStack() as stack:
         if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
             display.bar = stack.enter_context(_bar())
+            stack.callback(setattr, display.bar, "n", 100)  # or a widget would stay, as failed
             handlers = [*logging.getLogger("hjdc").handlers, *logging.root.handlers]
             for handler in filter(None, [*handlers, logging.lastResort]):
                 if not isinstance(handler, logging.FileHandler):
@@ -119,7 +120,8 @@ def showing(is_wanted: bool = True) -> Iterator[None]:
 def _bar() -> Any:
     with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
         from tqdm.auto import tqdm
-    layout = "{percentage:3.0f}%|{bar}| {desc}"
+    bar = "{bar:12}" if sys.stderr.isatty() else "{bar}"  # a widget takes only the plain form
+    layout = "{percentage:3.0f}%|" + bar + "| {desc}"
     return tqdm(
         total=100, bar_format=layout, leave=False, delay=_BEAT / 2, miniters=0, dynamic_ncols=True
     )

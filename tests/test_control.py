@@ -76,6 +76,7 @@ def test_older_spellings_keep_their_meaning():
         assert torch.allclose(H(x, 0 * x, x[:, 0]), -6 * (x * x).sum(-1))
 
 
+@pytest.mark.slow
 def test_a_free_control_reaches_as_near_as_it_can():
     """With R = 0 a double integrator moves its end by t²/2, so u = (|x + tv| − t²/2)₊."""
     problem = control(q=0, R=0, limits=(-1, 1), terminal_cost="abs(x[0])")
@@ -89,6 +90,7 @@ def test_a_free_control_reaches_as_near_as_it_can():
     assert solution.control([1, 0.5], 0).tolist() == [-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["region", "rho0"])
 def test_the_least_cost_is_the_default_where_characteristics_cross(where):
     wells = {"f": "0*x", "B": [1], "q": 0, "R": 1, "terminal_cost": "cos(x[0])", "horizon": 2}
@@ -135,6 +137,7 @@ def test_one_point_is_answered_as_many_are(activation, monkeypatch):
         solution.gradient([0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "wave"), [("inf", ""), ("2", "*sin(time)")])
 def test_policy_iteration_from_a_file_runs_resumes_answers_and_exports(
     cli, tmp_path, monkeypatch, horizon, wave

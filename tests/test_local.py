@@ -125,6 +125,7 @@ def test_the_kernels_are_torchs_autograd(by_coordinate):
     torch.testing.assert_close((in_c.value, in_c.gradient), (value, slope), rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shuffled_chain_is_solved_saved_and_exported(tmp_path):
     solution = brief(cloud(shuffled, 14), 700, **{"partition.windows": 2, "train.batch": 16})
     assert max(error_on_fresh_particles(solution, 0.47)) < 1.5e-2

@@ -109,6 +109,7 @@ def test_a_plain_hamiltonian_with_a_corner_and_a_running_cost(sign, tmp_path):
     assert abs(refined.value - exact[::10])[refined.converged].max() < 1e-7
 
 
+@pytest.mark.slow
 def test_a_far_target_that_no_rollout_of_the_policy_meets_is_found():
     H, near = "abs(p[0]) - x[1]*p[0] + 3*abs(p[1])", "0.5*x@x"
     solution = hjdc.solve(plain(H, near), solution="viscosity", **SMALL | {"train.iterations": 50})
@@ -141,3 +142,9 @@ def test_two_threads_give_the_result_of_one(problem, settings, monkeypatch):
     assert len(helped) > 5
     np.testing.assert_allclose(shared.gradient(x, 0.5), alone.gradient(x, 0.5), atol=1e-6)
     assert shared.info["value_error"] == pytest.approx(alone.info["value_error"], rel=1e-3)
+
+
+def test_training_finds_a_second_well_that_g_does_not_slope_towards():
+    problem = plain("abs(p[0]) - x[1]*p[0] + 3*abs(p[1])", "min(0.5*x@x, 4*(x[1] - 2.5)**2 - 4)")
+    solution = hjdc.solve(problem, solution="viscosity", **SMALL)
+    assert abs(solution.value([[0.0, 0.0], [0.5, 0.4]], 1) + 4).max() < 0.3

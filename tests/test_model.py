@@ -139,6 +139,7 @@ def test_flagged_points_are_those_with_large_errors(solved):
     assert np.median(error[flagged]) > 10 * np.median(error[~flagged])
 
 
+@pytest.mark.slow
 def test_save_and_load_in_a_fresh_process(solved, tmp_path):
     solved.save(tmp_path / "a")
     shutil.move(tmp_path / "a", tmp_path / "b")
@@ -191,6 +192,7 @@ def test_released_solutions_still_open(folder):
         np.testing.assert_allclose(getattr(solution, method)(x, t), values, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_onnx_agrees_on_new_points_and_batch_sizes(tmp_path):
     import onnxruntime
 

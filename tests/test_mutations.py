@@ -109,6 +109,7 @@ def test_mutated_problem_files(tmp_path, text):
     assert counts["read"] > 10 and counts["refused"] > 100
 
 
+@pytest.mark.slow
 def test_mutated_problem_files_through_hydra(cli, monkeypatch):
     monkeypatch.setattr("hjdc.cli.run.execute", lambda *arguments: None)
     rng, codes = random.Random(1), set()

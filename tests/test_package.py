@@ -48,6 +48,7 @@ def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
     assert "data:image/png" in (tmp_path / "run/report.html").read_text()  # drawn apart
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(cli, monkeypatch):
     """As written, but with less training."""
     solve = hjdc.solve

@@ -19,6 +19,7 @@ def test_a_lifted_gradient_is_pulled_back_by_the_chain_rule():
     assert torch.allclose(circles.lift(circles.lower(lifted)), lifted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "solution", "T"),
     [("rho0", "mean", 0.04), ("region", "mean", 0.04), ("region", "viscosity", 0.3)],

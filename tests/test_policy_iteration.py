@@ -67,6 +67,7 @@ def test_a_discounted_sum_is_exact_for_a_parabola(rate):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "discount"), [("burgers", 0), ("quadcopter12d", 0), ("van_der_pol", 0.3)]
 )
@@ -109,6 +110,7 @@ def test_an_infinite_horizon_is_the_algebraic_riccati_solution(matrix, discount,
     assert rollout.states.shape == (51, 4, 3) and abs(rollout.states[-1]).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("matrix", "discount", "method"),
     [(A, 0, "march"), (A, 0.4, "policy iteration"), (STIFF, 0, "policy iteration")],
@@ -139,6 +141,7 @@ def test_changing_coefficients_follow_the_riccati_equation(matrix, discount, met
     assert relative(solution.rollout(POINTS[:3]).cost, solution.value(POINTS[:3], 1.5)) < 1e-3
 
 
+@pytest.mark.slow
 def test_an_infinite_horizon_nonlinear_loop_is_optimal_says_its_error_and_has_no_offset():
     problem = example("van_der_pol", T="inf")
     solution = hjdc.solve(problem, progress=False, train={"effort": 0.049}, N=512)
@@ -172,6 +175,7 @@ def test_a_discounted_loop_rests_where_its_control_is_not_zero():
     assert solution.value([rest]) == pytest.approx(rest**2 + (rest**3 - 1) ** 2, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_check_finds_a_better_way_than_the_policy_takes():
     """A narrow well of the terminal cost lies beyond the region, where no rollout goes."""
     problem = hjdc.ControlProblem(
@@ -207,6 +211,7 @@ def test_an_infinite_horizon_cost_that_cannot_be_finite_is_refused(keywords, rea
         hjdc.solve(linear(**keywords), progress=False)
 
 
+@pytest.mark.slow
 def test_a_loop_that_mostly_cannot_be_held_says_so():
     problem = hjdc.ControlProblem(
         f="x",
@@ -221,6 +226,7 @@ def test_a_loop_that_mostly_cannot_be_held_says_so():
         hjdc.solve(problem, N=16, **BRIEF)
 
 
+@pytest.mark.slow
 def test_a_free_control_gets_a_price_that_the_run_names():
     """ẋ = c within ±1 at a cost of x²: full speed to the origin costs |x|³/3."""
     problem = hjdc.ControlProblem(

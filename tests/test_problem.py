@@ -99,6 +99,7 @@ def test_the_control_hamiltonian_is_a_maximum_over_the_allowed_controls():
     torch.testing.assert_close(H(x, p, x[:, 0]), gain.amax(0) - (x**2).sum(1), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_global_and_quick_commands_need_no_torch():
     script = """
 import sys

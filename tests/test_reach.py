@@ -200,6 +200,7 @@ def test_a_python_target_is_saved_as_a_formula(cart, tmp_path):
     np.testing.assert_array_equal(again.control(x, 0.0), cart.control(x, 0.0))
 
 
+@pytest.mark.slow
 def test_a_file_runs_queries_and_exports(cli, tmp_path):
     (tmp_path / "game.yaml").write_text(FILE)
     options = ["evaluate.risk=0.05", "figures.show=[level_sets,plays]", "hydra.run.dir=run"]

@@ -52,6 +52,7 @@ def test_a_layout_that_does_not_match_its_weights_is_refused(tmp_path, name):
             hjdc.load(folder)
 
 
+@pytest.mark.slow
 def test_onnx_of_a_march_in_double_precision(tmp_path):
     problem = chain(region=hjdc.Uniform(dim=3))
     options = {"partition": {"windows": 3}, "network": {"width": 8, "kinks": 2}, "N": 256}
@@ -67,6 +68,7 @@ def test_onnx_of_a_march_in_double_precision(tmp_path):
     np.testing.assert_allclose(gradient[2:], solution.gradient(x[2:], t[2:]), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("is_local", [False, True])
 def test_onnx_forms_no_matrix_for_each_point(tmp_path, is_local):

@@ -31,6 +31,7 @@ def answers(folder):
     return solution.gradient(X[:, np.arange(solution.dim) % 2], TIMES)
 
 
+@pytest.mark.slow
 def test_bad_jobs_are_rows_and_the_others_finish(cli):
     swept = ["N=0,64,128", "integrator=rk4,rk5"]
     code, output = cli("-m", *(a for a in MINE if a[:2] != "N="), *swept, "hydra.sweep.dir=sweep")
@@ -67,6 +68,7 @@ def interrupt_at(monkeypatch, count):
     monkeypatch.setattr(Monitor, "is_due", lambda monitor: monitor.work.done % 7 == 0)
 
 
+@pytest.mark.slow
 def test_resuming_a_sweep_runs_only_what_is_unfinished(cli, monkeypatch):
     with monkeypatch.context() as patch:
         interrupt_at(patch, 85)
@@ -91,6 +93,7 @@ def test_resuming_with_fresh_particles_or_in_mid_march(cli, monkeypatch, options
     assert np.array_equal(answers("cut"), answers("whole"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL], ids=lambda stop: stop.name)
 def test_a_killed_run_resumes_to_the_same_solution(cli, stop):
     arguments = [*MINE, "train.iterations=900", "train.tolerance=0"]
@@ -118,6 +121,7 @@ def test_a_killed_run_resumes_to_the_same_solution(cli, stop):
     assert np.array_equal(answers("cut"), answers("whole"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["parallel", "submitit_local"])
 def test_launchers(cli, launcher, monkeypatch):
     if launcher == "parallel":
@@ -141,6 +145,7 @@ def test_a_run_that_the_first_release_left_unfinished_resumes(cli, recipe, goes_
     assert metrics["status"] == "ok" and (metrics["seconds"]["train"] == 0) == goes_on
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cloud", "march", "policy-iteration", "value-iteration"])
 def test_checkpoints_of_version_3_are_used(cli, monkeypatch, method):
     shutil.copytree(Path(__file__).parent / "unfinished" / f"v3-{method}", "cut")
@@ -161,6 +166,7 @@ def test_the_slurm_config_composes(cli):
     assert code == 0 and "SlurmLauncher" in output and "cpus_per_task: 4" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

@@ -173,6 +173,7 @@ def test_bregman_is_half_of_least_squares_for_a_mechanical_hamiltonian(stages):
     torch.testing.assert_close(divergence[1], {name: g / 2 for name, g in squares[1].items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "is_off"),
     [
@@ -355,6 +356,7 @@ def test_nodes_are_halved_only_where_half_of_them_interpolate_well():
         assert choose_nodes(problem, pilot, settings) == steps
 
 
+@pytest.mark.slow
 def test_checkpoints_of_other_automatic_sizes_are_not_picked_up(monkeypatch, tmp_path):
     def trains():
         monitor = Monitor(tmp_path)

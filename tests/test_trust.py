@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import chain
-from grid import random_case, true_errors
+from grid import Case, random_case, true_errors
 from test_refine import exact_chain
 
 import hjdc
@@ -52,6 +52,7 @@ def test_error_follows_a_function_that_has_changed():
     assert solution.error([1, 1], 0.5).value == pytest.approx(2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_error_over_an_unstable_horizon():
     """For ẋ = x + c, u = P x²/2 with P → 1 + √2. The fit is spoilt by a known amount."""
     box = hjdc.Uniform(low=-1, high=1, dim=1)
@@ -76,6 +77,7 @@ def by_either_target(x, t, centre):
     return np.minimum((x**2).sum(1) / (2 + 2 * t), 2 * far / (1 + 4 * t) - depth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "centre"), [(1, 3), (3, -4.5)])
 def test_a_better_target_outside_the_region_is_found_and_learnt(dim, centre):
     solution = hjdc.solve(two_targets(dim, centre), solution="viscosity", train={"effort": 0.1})
@@ -151,10 +153,12 @@ def test_times_past_a_caustic_are_unchecked():
     assert np.isinf(solution.error([2.0], [0.5, 1.5]).value).tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mean", "viscosity"])
-@pytest.mark.parametrize("seed", [2, 3, 4, 11, 14, 19])
+@pytest.mark.parametrize("seed", [2, 3, 4, 11, 14, 19, None])
 def test_no_random_problem_is_much_worse_than_it_says(seed, kind):
-    case = random_case(seed)
+    folding = Case(1, 1.5, 1.0, "0.5*sum(P**2)", "sum(cos(X))", speed=4.0, reach=4.0)
+    case = folding if seed is None else random_case(seed)
     solution = hjdc.solve(case.problem(), solution=kind, **QUICK)
     info, until = solution.info, case.T
     if info["unchecked"] > 0.05:
@@ -171,6 +175,7 @@ def test_no_random_problem_is_much_worse_than_it_says(seed, kind):
     assert gradient < 3e-2 or warned(solution, "The gradient error is")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["rho0", "region"])
 def test_a_tolerance_adds_work_until_it_is_met(where):
     problem = chain(**{where: hjdc.Uniform(low=-2, high=2, dim=3)})
@@ -187,6 +192,7 @@ def test_a_tolerance_adds_work_until_it_is_met(where):
     assert sum(solution.info["steps"]) > sum(first["steps"]) and not warned(solution, "tolerance=")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "reason"),
     [
@@ -244,6 +250,7 @@ def test_a_fault_in_the_search_is_not_taken_for_an_empty_one(monkeypatch):
         hjdc.solve(chain(), **QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_control", [False, True])
 def test_a_tolerance_drops_an_attempt_that_a_later_check_discredits(is_control, monkeypatch):
     """Only the second check finds a better path, and every later error is larger than the first."""
