@@ -11,7 +11,7 @@ from hjdc import presets
 from hjdc.analysis.prepared import Prepared
 from hjdc.evaluation.known import closed_form
 from hjdc.evaluation.trends import trends
-from hjdc.evaluation.views import weighted_momentum
+from hjdc.evaluation.views.cuts import weighted_momentum
 from hjdc.ode.adaptive import flow
 from hjdc.ode.state import launch
 from hjdc.problem.spec import problem_from_spec

@@ -41,7 +41,8 @@ def crossing_times(
     crossing = torch.full_like(start.action, math.inf)
     active = torch.arange(N, device=start.x.device)
     for i in range(steps):
-        here, there = paths.at(i * h).take(active), paths.at((i + 1) * h).take(active)
+        here = paths.at(i * h).take(active)
+        there = paths.at((i + 1) * h).take(active)
         action = here.action[:, None].expand(-1, d + 1)
         bundle = State(here.x[:, None] + nudges, here.p[:, None] + momentum_nudges, action)
         span = torch.full_like(action, h)
@@ -73,7 +74,8 @@ def _by_products(
     x, unit = paths.states.x[0], spread(paths.states.x[0])
 
     def least(starts: Tensor, t: Tensor) -> Tensor:
-        p, size = initial(starts)[1], max(4, math.ceil(steps * float(t.max()) / paths.T / 4))
+        p = initial(starts)[1]
+        size = max(4, math.ceil(steps * float(t.max()) / paths.T / 4))
 
         def end(y: Tensor, q: Tensor) -> Tensor:
             return RK4().advance(H, State(y, q, 0 * t), start_time + 0 * t, t, size).x
@@ -88,8 +90,10 @@ def _by_products(
         # A path that cannot be followed proves nothing.
         return values.real.amin(-1).where(base.isfinite().all(-1), math.inf)
 
-    crossing, rows = torch.full_like(x[:, 0], math.inf), torch.arange(len(x), device=x.device)
-    before, looks = torch.ones_like(crossing), max(steps // _STEPS_PER_LOOK, 1)
+    crossing = torch.full_like(x[:, 0], math.inf)
+    rows = torch.arange(len(x), device=x.device)
+    before = torch.ones_like(crossing)
+    looks = max(steps // _STEPS_PER_LOOK, 1)
     for i in range(looks):
         late = torch.full_like(before, paths.T * (i + 1) / looks)
         crossed = (now := least(x[rows], late)) < 0

@@ -41,7 +41,8 @@ def find_corners(problem: Problem, x: Tensor, p: Tensor) -> Corners:
 
     def parting(place: Tensor, p_a: Tensor, p_b: Tensor, direction: Tensor) -> Tensor:
         """1 where the two sides of a kink move apart, and −1 where they meet."""
-        jump, t = p_b - p_a, torch.zeros_like(place[:, 0])
+        jump = p_b - p_a
+        t = torch.zeros_like(place[:, 0])
         v_a, v_b = (H.derivatives(place, q, t)[2] for q in (p_a, p_b))
         # The jump in ∇g is normal to the kink; the bend's sign turns it to point from a to b.
         rate = ((v_b - v_a) * jump).sum(-1) * (jump * direction).sum(-1).sign()
@@ -50,7 +51,8 @@ def find_corners(problem: Problem, x: Tensor, p: Tensor) -> Corners:
     # Over a long segment a smooth change can cancel a jump, so some are also cut into pieces.
     shares = torch.linspace(0, 1, _PIECES + 1).to(x)[:, None, None]
     marks = x[:-1][:_STARTS].lerp(x[1:][:_STARTS], shares)
-    a, b = torch.cat([x[:-1], *marks[:-1]]), torch.cat([x[1:], *marks[1:]])
+    a = torch.cat([x[:-1], *marks[:-1]])
+    b = torch.cat([x[1:], *marks[1:]])
     direction = b - a
     place, p_a, p_b = steepest_change(slope, a, b)
     size = (slope(a) * direction).sum(-1).abs().mean()
@@ -77,16 +79,19 @@ def _tips(
     """
     low, high = points.amin(0), points.amax(0)
     bounds = low - 2 * _RIM * (high - low), high + 2 * _RIM * (high - low)
-    generator, width = torch.Generator().manual_seed(0), spread(points)
+    generator = torch.Generator().manual_seed(0)
+    width = spread(points)
     y = points[torch.arange(_STARTS) % len(points)]
     size = length((gradient(y) - gradient(y).nanmean(0)) * width).nanmean()
     sign = 1 - 2 * (torch.arange(_STARTS).to(y)[:, None] % 2)  # half seek tips that point up
     reach = len(width) ** 0.5
-    step, last = torch.full_like(y[:, :1], reach / 2), torch.zeros_like(y)
+    step = torch.full_like(y[:, :1], reach / 2)
+    last = torch.zeros_like(y)
     # In many dimensions a smooth part can lead every climb astray, so some start where a root ends.
     if (ends := _root_zeros(function, y, width, bounds)) is not None:
         is_moved = (torch.arange(_STARTS).to(y) % 4 < 2)[:, None] & ends.isfinite()
-        y, step = ends.where(is_moved, y), step.where(~is_moved[:, :1], 1e-2)
+        y = ends.where(is_moved, y)
+        step = step.where(~is_moved[:, :1], 1e-2)
     for _ in range(_STEPS):
         noise = torch.randn(y.shape, generator=generator, dtype=y.dtype).to(y)
         aside = 4 * step * noise / length(noise)[:, None] * width
@@ -98,9 +103,11 @@ def _tips(
         y = (y + step * heading * width).clamp(*bounds)
         last = heading
     across = _TINY * last * width
-    before, after = gradient(y - across), gradient(y + across)
+    before = gradient(y - across)
+    after = gradient(y + across)
     # A steep but smooth gradient changes ten times as much over ten times the distance.
-    jump, wider = after - before, gradient(y + 10 * across) - gradient(y - 10 * across)
+    jump = after - before
+    wider = gradient(y + 10 * across) - gradient(y - 10 * across)
     is_tip = length(jump * width) > (0.5 * length(wider * width)).clamp(min=_JUMP * size + 1e-300)
     is_tip &= (((y - (low + high) / 2).abs()) <= (0.5 + _RIM) * (high - low)).all(-1)
     return y[is_tip], before[is_tip], after[is_tip], across[is_tip]
@@ -114,7 +121,8 @@ class _Roots(TorchFunctionMode):
         self.results: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "")
         is_root = name.endswith(("norm", "sqrt", "hypot", "dist"))
         is_root |= "pow" in name and isinstance(args[-1], float) and 0 < args[-1] < 1
         if is_root and isinstance(result, Tensor) and result.requires_grad:

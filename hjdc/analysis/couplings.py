@@ -70,13 +70,18 @@ def _responses(
 
     These are second derivatives by differences so wide that they also span a kink or a switch.
     """
-    H, d, width = problem.hamiltonian, len(x), spread(problem.probe[0])
+    H = problem.hamiltonian
+    d = len(x)
+    width = spread(problem.probe[0])
     momentum = momentum_scale(width, problem.probe[1])
 
     def slopes(rows: Tensor) -> Tensor:
         is_moved = rows[:, None] == torch.arange(d, device=x.device)
-        y, q, s = other_x.where(is_moved, x), other_p.where(is_moved, p), t.expand(len(rows))
-        by_x, by_p = H.derivatives(y, p.expand_as(y), s), H.derivatives(x.expand_as(y), q, s)
+        y = other_x.where(is_moved, x)
+        q = other_p.where(is_moved, p)
+        s = t.expand(len(rows))
+        by_x = H.derivatives(y, p.expand_as(y), s)
+        by_p = H.derivatives(x.expand_as(y), q, s)
         rates = (by_x[1] * width, by_x[2] * momentum, by_p[1] * width, by_p[2] * momentum)
         return torch.stack([*(problem.T * v for v in rates), problem.initial(y)[1] * width])
 
@@ -93,7 +98,8 @@ def _graph(problem: Prepared, coupled: Tensor, is_hub: Tensor) -> Graph:
     pairs = zip(coupled.nonzero().tolist(), kinds[coupled].tolist(), strict=True)
     for (i, j), _ in sorted(pairs, key=lambda pair: (pair[1], (pair[0][1] - pair[0][0]) % d)):
         neighbours[i].append(j)
-    rings, seen = [[[i] for i in sites.tolist()]], [{i} for i in sites.tolist()]
+    rings = [[[i] for i in sites.tolist()]]
+    seen = [{i} for i in sites.tolist()]
     ends = [1]
     while True:
         ring = []
@@ -106,7 +112,8 @@ def _graph(problem: Prepared, coupled: Tensor, is_hub: Tensor) -> Graph:
         ends.append(ends[-1] + size)
     sizes = [b - a for a, b in pairwise([0, *ends])]
     blocks = ([row + [-1] * (n - len(row)) for row in r] for r, n in zip(rings, sizes, strict=True))
-    near, hubs = torch.cat([torch.tensor(block) for block in blocks], 1), is_hub.nonzero()[:, 0]
+    near = torch.cat([torch.tensor(block) for block in blocks], 1)
+    hubs = is_hub.nonzero()[:, 0]
     seen_from = torch.cat([near[:, : ends[min(3, len(ends) - 1)]], hubs.expand(len(sites), -1)], 1)
     pattern = kinds[seen_from[:, :, None], seen_from[:, None]]
     is_alike = bool(
@@ -120,7 +127,8 @@ def _graph(problem: Prepared, coupled: Tensor, is_hub: Tensor) -> Graph:
 def _kinds(problem: Prepared, sites: Tensor) -> Tensor:
     """(d, d) numbers that agree where two pairs respond alike, at points on the diagonal."""
     x, p, t = (v[:, sites[0]] if v.ndim > 1 else v for v in problem.probe)
-    units, total = spread(problem.probe[0]).cpu(), torch.zeros(())
+    units = spread(problem.probe[0]).cpu()
+    total = torch.zeros(())
     for k in range(2):
         even = (v.expand(problem.dim) for v in (x[k], p[k], x[-1 - k], p[-1 - k]))
         a, b, c, e = even

@@ -35,7 +35,8 @@ class Linearisation:
     ) -> tuple[Tensor, ...]:
         """A cost's values, gradients and Hessians at x (K, d). The last are convex, or exact."""
         value, gradient = differentiate(cost, x)
-        steps, scale = _SECANT * self.width, self.width * self.width[:, None]
+        steps = _SECANT * self.width
+        scale = self.width * self.width[:, None]
         hessian = linearise(lambda y: differentiate(cost, y)[1], x, steps) - less
         hessian = hessian.nan_to_num(0, 0, 0)
         if not self.is_exact:
@@ -51,7 +52,8 @@ class Linearisation:
         )
         x, lengths = torch.cat([x, self.sample]), 2.0 ** -torch.arange(12).to(x)[:, None]
         costs = cost(x).nan_to_num(math.inf)
-        best, size = x[costs.argmin()], float((costs - costs.min()).nanmedian()) + 1e-300
+        best = x[costs.argmin()]
+        size = float((costs - costs.min()).nanmedian()) + 1e-300
         for _ in range(40):
             value, gradient, hessian = self._expanded(cost, best[None])
             step = (
@@ -80,7 +82,8 @@ class Linearisation:
         With p = 0 the curvature of the dynamics is left out. The discount is within A.
         """
         H, problem, pad = self.H, self.problem, torch.nn.functional.pad
-        time, steps = problem.T - t, (1.0 if self.is_exact else _NUDGE) * self.width
+        time = problem.T - t
+        steps = (1.0 if self.is_exact else _NUDGE) * self.width
 
         def each(values: Tensor, y: Tensor) -> Tensor:
             return values.repeat_interleave(len(y) // len(x), 0)

@@ -59,7 +59,9 @@ def regulator(problem: Prepared) -> Regulator:
 
 def _finite(linear: Linearisation) -> Regulator:
     problem, centre = linear.problem, linear.centre
-    T, final, zero = problem.T, linear.final(centre), centre.new_zeros(1)
+    T = problem.T
+    final = linear.final(centre)
+    zero = centre.new_zeros(1)
     idle = centre.new_zeros(1, linear.H.controls)
     A, C, Q = (v[0] for v in linear.system(centre[None], idle, 0 * centre[None], zero))
     fastest = max(float(_rates(A - C @ final).abs().max()), float(_rates(C @ Q).abs().max()) ** 0.5)
@@ -68,18 +70,23 @@ def _finite(linear: Linearisation) -> Regulator:
     early = [onset * 1.5**k for k in range(-2, math.ceil(math.log(T / onset / 16, 1.5)))]
     times = {*early, *problem.hamiltonian.breaks, *(T * (k / count) for k in range(count + 1))}
     knots = centre.new_tensor(sorted(times))
-    middles, h = (knots[1:] + knots[:-1]) / 2, knots.diff()
+    middles = (knots[1:] + knots[:-1]) / 2
+    h = knots.diff()
     slope = problem.initial(centre[None])[1][0]
     rests = linear.is_at_rest(centre, slope, middles) and not (problem.discount and slope.any())
     start = linear.sample.mean(0)
     start[list(problem.periodic)] = centre[list(problem.periodic)]
-    path, c, best = centre.repeat(len(knots), 1), idle.repeat(len(h), 1), None
+    path = centre.repeat(len(knots), 1)
+    c = idle.repeat(len(h), 1)
+    best = None
     p = 0 * path[1:]
     for round_ in range(_NOMINAL_ROUNDS):
         own = slice(1 if rests and problem.form.autonomous else None)  # then all are alike
         system = linear.system(((path[1:] + path[:-1]) / 2)[own], c[own], p[own], middles[own])
         system = tuple(v.expand(len(h), -1, -1) for v in system)
-        legs, matrices, moves = Leg.of(system, h), [linear.final(path[0])], list[Tensor]()
+        legs = Leg.of(system, h)
+        matrices = [linear.final(path[0])]
+        moves = list[Tensor]()
         for k in range(len(h)):
             S, move = legs.take(k).before(matrices[-1])
             matrices.append(S)
@@ -99,7 +106,8 @@ def _finite(linear: Linearisation) -> Regulator:
             break
         controls, costates = linear.control(moved, found.matrices, knots)
         share = _DAMPING / (1 + round_ / 20)
-        path, c = path.lerp(moved, share), c.lerp((controls[1:] + controls[:-1]) / 2, share)
+        path = path.lerp(moved, share)
+        c = c.lerp((controls[1:] + controls[:-1]) / 2, share)
         # Early costates are unreliable. Later ones add the curvature that Newton's method needs.
         p = p.lerp((costates[1:] + costates[:-1]) / 2, share * (round_ >= _PLAIN_ROUNDS))
     assert best is not None
@@ -108,7 +116,8 @@ def _finite(linear: Linearisation) -> Regulator:
 
 def _infinite(linear: Linearisation) -> Regulator:
     problem, cheapest = linear.problem, linear.centre
-    zero, c = cheapest.new_zeros(1), cheapest.new_zeros(1, linear.H.controls)
+    zero = cheapest.new_zeros(1)
+    c = cheapest.new_zeros(1, linear.H.controls)
     discount, last = problem.discount, math.inf
     for _ in range(_REST_ROUNDS):
         system = linear.system(linear.centre[None], c, 0 * cheapest[None], zero)
@@ -123,7 +132,8 @@ def _infinite(linear: Linearisation) -> Regulator:
         if is_unstable or not 1e-11 <= change < math.inf:
             break
         share = (1.0 if change < 0.7 * last else _DAMPING) / max(1.0, float(length(move)))
-        linear.centre, c = linear.centre + share * move * linear.width, c.lerp(wanted, share)
+        linear.centre = linear.centre + share * move * linear.width
+        c = c.lerp(wanted, share)
         last = change
     centre, rates = linear.centre, _rates(loop)
     rests = linear.is_at_rest(centre, S[0, 1:, 0], zero)
@@ -135,7 +145,8 @@ def _infinite(linear: Linearisation) -> Regulator:
     slowest = float((-rates.real).where(-rates.real > 1e-6 * rates.abs().max(), math.inf).min())
     slowest = (slowest if slowest < math.inf else 0.0) + discount / 2 or float(rates.abs().max())
     knots = centre.new_tensor([0.0, _SETTLING / (slowest or 1.0)])
-    still, fastest = tuple(0 * v for v in system), float(rates.abs().max())
+    still = tuple(0 * v for v in system)
+    fastest = float(rates.abs().max())
     return Regulator(
         centre, knots, centre.repeat(2, 1), S.repeat(2, 1, 1), still, rests, 0.0, fastest
     )

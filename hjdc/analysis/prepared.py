@@ -10,6 +10,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -95,7 +96,8 @@ class Prepared(Problem):
             return torch.stack([*self.hamiltonian.derivatives(y, q, t)[1:], self.initial(y)[1]])
 
         with tolerating_refusal("the problem is not taken for a quadratic one"):
-            middle, mean = slopes(0.5), (slopes(0.0) + slopes(1.0)) / 2
+            middle = slopes(0.5)
+            mean = (slopes(0.0) + slopes(1.0)) / 2
             return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
         return False
 
@@ -136,8 +138,9 @@ class Prepared(Problem):
 
     def mirrored(self) -> "Prepared":
         """The problem that −u solves."""
-        H, g = Mirrored(self.original.hamiltonian), lambda x: -self.g(x)
-        problem = Problem(H, g, self.rho0, self.T, region=self.region, periodic=self.periodic)
+        H = Mirrored(self.original.hamiltonian)
+        where: dict[str, Any] = {"rho0": self.rho0, "region": self.region}
+        problem = Problem(H, lambda x: -self.g(x), T=self.T, periodic=self.periodic, **where)
         return Prepared(problem, self.device)
 
 
@@ -148,7 +151,8 @@ def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False
         return x
     moves = (flow(problem.hamiltonian, launch(problem, x), 0.0, t, 1e-3).x - x).nan_to_num(0, 0, 0)
     # Half of them blend their move with another's, to reach the fans that particles leave empty.
-    order, others = t.argsort(stable=True), torch.empty_like(moves)
+    order = t.argsort(stable=True)
+    others = torch.empty_like(moves)
     others[order] = moves[order.roll(1)]
     generator = torch.Generator().manual_seed(seed + 1)
     blend = (2 * torch.rand(len(t), 1, generator=generator, dtype=x.dtype) - 1).clamp(min=0)

@@ -43,7 +43,8 @@ def probe_points(problem: Problem, device: torch.device | str = "cpu") -> tuple[
     x = problem.density.draw(512, seed=0).to(device)
     T = problem.T if math.inf > problem.T else 1.0
     t = T * torch.rand(len(x), generator=generator, dtype=x.dtype).to(device)
-    p, width = problem.initial(x)[1], spread(x)
+    p = problem.initial(x)[1]
+    width = spread(x)
     _, H_x, H_p = (v.nan_to_num(0, 0, 0) for v in problem.hamiltonian.derivatives(x, p, t))
     # Over a long horizon the initial rates say little: go no further than the cloud is wide.
     crossing = float(1 / ((H_p / width).square().mean(-1).sqrt().mean() + 1e-300))
@@ -59,7 +60,9 @@ def steepest_change(
 
     Returns the place, and the gradient on its two sides.
     """
-    direction, at_a, at_b = b - a, gradient(a), gradient(b)
+    direction = b - a
+    at_a = gradient(a)
+    at_b = gradient(b)
     for _ in range(_HALVINGS):
         middle = (a + b) / 2
         between = gradient(middle)
@@ -116,7 +119,9 @@ def time_breaks(H: Derived, T: float, x: Tensor, p: Tensor) -> list[float] | Non
     varies = change > 1e-9 * values.abs().amax(1)
     if not varies.any():
         return None
-    values, breaks, span = values[varies] / change[varies, None], set[int](), size
+    values = values[varies] / change[varies, None]
+    breaks = set[int]()
+    span = size
     is_open = torch.ones(1, dtype=torch.bool, device=x.device)
     while span > 8 and is_open.any():
         pieces = values.unfold(1, span + 1, span)
@@ -125,5 +130,6 @@ def time_breaks(H: Derived, T: float, x: Tensor, p: Tensor) -> list[float] | Non
         miss = (pieces[..., :: span // 8] @ weights - pieces).abs().amax((0, 2))
         is_open &= miss > _UNSEEN_SHARE
         breaks.update((is_open.nonzero()[:, 0] * span + span // 2).tolist())
-        is_open, span = is_open.repeat_interleave(2), span // 2
+        is_open = is_open.repeat_interleave(2)
+        span = span // 2
     return times[sorted(breaks)].tolist()

@@ -44,7 +44,7 @@ def _as_list(*items: Any) -> list[Any]:
 
 
 def _product_by_columns(points: Tensor, matrix: Tensor) -> Tensor:
-    """In the layout of `derived.by_columns`, which a plain product would undo."""
+    """In the layout of `replay.by_columns`, which a plain product would undo."""
     return matrix.t().mm(points.t()).t()
 
 
@@ -165,9 +165,8 @@ class Tape:
         factor, example = factor * earlier, self._examples[slot]
         if factor == 1:
             return slot
-        scalar = torch.tensor(
-            factor, dtype=example.dtype, device="cpu"
-        )  # torch would convert it at every call
+        # Torch would convert a plain number at every call.
+        scalar = torch.tensor(factor, dtype=example.dtype, device="cpu")
         product = self._step("mul", Tensor.mul, [slot, self.constant(scalar)], example)
         self._multiples[product] = (factor, slot)
         return product

@@ -64,21 +64,15 @@ def _measured(folder: Path) -> dict[str, dict[str, Any]]:
             keys = ("dim", "T", "hamiltonian", "g", "rho0", "region", "discount", "periodic")
             if is_alike and all((config.get(k) or 0) == (original[k] or 0) for k in keys):
                 is_swept = (path.parent.parent / "sweep.json").exists()
-                runs.setdefault((name, config["recipe"]), {}).setdefault(is_swept, []).append(
-                    metrics
-                )
+                groups = runs.setdefault((name, config["recipe"]), {})
+                groups.setdefault(is_swept, []).append(metrics)
     if not runs:
         raise InputError(f"{folder}: holds no finished run of an unchanged example.")
     columns: dict[str, dict[str, Any]] = {}
     for (name, recipe), groups in runs.items():
         found = groups[min(groups)]
         errors = [run["gradient_error"] for run in found if run["gradient_error"] is not None]
-        columns.setdefault(name, {}).update(
-            {
-                f"gradient error ({recipe})": cell(statistics.median(errors)) if errors else None,
-                f"seconds ({recipe})": round(
-                    statistics.median(r["seconds"]["total"] for r in found)
-                ),
-            }
-        )
+        row = columns.setdefault(name, {})
+        row[f"gradient error ({recipe})"] = cell(statistics.median(errors)) if errors else None
+        row[f"seconds ({recipe})"] = round(statistics.median(r["seconds"]["total"] for r in found))
     return columns

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hjdc.evaluation import control, reach_views, views
 from hjdc.evaluation.check import Check
 from hjdc.evaluation.nodes import node_table
 from hjdc.evaluation.norms import Table
 from hjdc.evaluation.scorer import Scorer
+from hjdc.evaluation.views import control, cuts, reach
 
 _LOSS_ROWS = 500
 
@@ -69,13 +69,13 @@ def figure_data(
 ) -> dict[str, Any] | None:
     """What the named figure shows; None if it does not apply, or awaits the evaluation."""
     common, cloud = {"plane": plane, "caustic_time": scorer.solution.caustic_time}, scorer.fit.cloud
-    if name in views.AT_TIMES:
-        return common | {"panels": views.AT_TIMES[name](scorer, plane, times)}
-    if name in reach_views.VIEWS:
+    if name in cuts.AT_TIMES:
+        return common | {"panels": cuts.AT_TIMES[name](scorer, plane, times)}
+    if name in reach.VIEWS:
         sets = scorer.problem.sets
-        return common | reach_views.VIEWS[name](scorer, sets, plane, times) if sets else None
+        return common | reach.VIEWS[name](scorer, sets, plane, times) if sets else None
     if name in ("phase", "orbits"):
-        return common | views.paths(cloud, plane) if cloud else None
+        return common | cuts.paths(cloud, plane) if cloud else None
     if name in ("closed_loop", "cost"):
         view = evaluation.closed_loop
         return view if view and (name != "cost" or np.isfinite(view["optimum"]).any()) else None

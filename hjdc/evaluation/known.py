@@ -109,9 +109,12 @@ class _HopfLax:
             )
         H, g, zero = self.problem.hamiltonian, self.problem.g, 0 * x[:1]
         value = (1 - len(self.axes)) * (g(zero) - t * H(zero, zero, zero[:, 0]))
-        gradient, grid = torch.zeros_like(x), torch.linspace(-1, 1, 65).to(x)
+        gradient = torch.zeros_like(x)
+        grid = torch.linspace(-1, 1, 65).to(x)
         for axis in self.axes:
-            z, best, reach = (x @ axis)[:, None], torch.zeros_like(x[:, :1]), self.steepest
+            z = (x @ axis)[:, None]
+            best = torch.zeros_like(x[:, :1])
+            reach = self.steepest
             for _ in range(3):  # the least action over the momentum q, on ever finer grids
                 q = best + reach * grid
                 p = q[..., None] * axis
@@ -119,8 +122,10 @@ class _HopfLax:
                 speed = velocity @ axis
                 action = g((z - t * speed)[..., None] * axis) + t * (q * speed - energy)
                 least, where = action.min(1, keepdim=True)
-                best, reach = q.gather(1, where), reach / 30
-            value, gradient = value + least[:, 0], gradient + best * axis
+                best = q.gather(1, where)
+                reach = reach / 30
+            value = value + least[:, 0]
+            gradient = gradient + best * axis
         return (value, gradient) if t else self.problem.initial(x)
 
     def _together(self, x: Tensor, t: float) -> tuple[Tensor, Tensor]:
@@ -132,7 +137,8 @@ class _HopfLax:
             r = self.problem.initial(feet)[1] - q
             rises = ((r[:, 1:] + r[:, :-1]) * feet.diff(dim=1)).cumsum(1)
             where = torch.nn.functional.pad(rises, (0, 0, 1, 0)).argmin(1, keepdim=True)
-            best, reach = q.gather(1, where), reach * 2.4 / size
+            best = q.gather(1, where)
+            reach = reach * 2.4 / size
         energy, _, velocity = H.derivatives(0 * x, p := best[:, 0], 0 * x[:, 0])
         return self.problem.g(x - t * velocity) + t * ((p * velocity).sum(-1) - energy), p
 
@@ -144,7 +150,8 @@ def _hopf_lax(problem: Prepared) -> Answer | None:
     if not (form.has_straight_paths and form.convex and is_smooth):
         return None
     x = x.mean(0) + (x - x.mean(0)) * torch.linspace(1, 4, len(x)).to(x)[:, None]
-    slopes, identity = problem.initial(x)[1], torch.eye(problem.dim).to(x)
+    slopes = problem.initial(x)[1]
+    identity = torch.eye(problem.dim).to(x)
 
     def is_sum(function: Callable[[Tensor], Tensor], at: Tensor) -> bool:
         at = at[: max(2, min(64, 2**18 // problem.dim**2))]

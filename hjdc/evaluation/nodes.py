@@ -40,7 +40,8 @@ def node_table(scorer: Scorer, cloud: Particles) -> Table:
 
     rows, first_energy = [], energy(0, own.p[0])
     for i in nodes:
-        residual, e = scorer.residual(other.x[i], times[i]), fitted(i)[0] - own.p[i]
+        residual = scorer.residual(other.x[i], times[i])
+        e = fitted(i)[0] - own.p[i]
         row = {
             "t": times[i],
             "l1_residual": residual.mean(),

@@ -31,7 +31,9 @@ def errors_at(
     def mean(values: Tensor, rows: Tensor = sloped) -> float:
         return float(values[rows] @ shares[rows] / shares[rows].sum())
 
-    gap, size, value_size = (slope - gradient).norm(dim=-1), gradient.norm(dim=-1), value.abs()
+    gap = (slope - gradient).norm(dim=-1)
+    size = gradient.norm(dim=-1)
+    value_size = value.abs()
     return {
         "gradient_error": ratio(mean(gap), mean(size)),
         "value_error": ratio(mean((fit - value).abs(), known), mean(value_size, known)),

@@ -92,7 +92,8 @@ def _challenged(scorer: "Scorer", states: State, times: list[float]) -> tuple[Te
     caustic = math.inf if scorer.fit.caustic_time is None else scorer.fit.caustic_time
     early = sum(t < caustic for t in times)
     picks = torch.arange(scorer.fewer(_CHALLENGED) if early else 0)
-    when, which = picks * early // max(len(picks), 1), picks % states.x.shape[1]
+    when = picks * early // max(len(picks), 1)
+    which = picks % states.x.shape[1]
     is_followed = states.take((when, which)).finite().cpu()
     when, which = when[is_followed], which[is_followed]
     picked = states.take((when, which))

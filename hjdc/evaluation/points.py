@@ -75,7 +75,8 @@ def _by_importance(residual: Tensor, n: int) -> tuple[Tensor, Tensor]:
     half of the rows are drawn by the residual. The other half do not depend on ψ.
     """
     residual = residual.nan_to_num(0, 0, 0) + 1e-300
-    chance, order = (1 / len(residual) + residual / residual.sum()) / 2, residual.argsort()
+    chance = (1 / len(residual) + residual / residual.sum()) / 2
+    order = residual.argsort()
     marks = (torch.arange(n).to(chance) + 0.5) / n
     rows = order[torch.searchsorted(chance[order].cumsum(0), marks).clamp(max=len(order) - 1)]
     return rows, 1 / chance[rows]

@@ -24,7 +24,8 @@ def safety_metrics(
     reference, T = scorer.rollouts, scorer.problem.T
     x = scorer.points(scorer.fewer(_SIGNS * n), T)
     t = torch.full_like(x[:, 0], T)
-    value, outcome = scorer.fitted(x, T)[0], reference.outcome(x, t, reference.steps(t))
+    value = scorer.fitted(x, T)[0]
+    outcome = reference.outcome(x, t, reference.steps(t))
     is_right = outcome.isfinite() & ((value <= 0) == (outcome <= 0))
     near_zero = value.abs().argsort()[: len(x) // 5 + 1]
     errors = (value - outcome).abs()[near_zero].nan_to_num(0, 0, 0)

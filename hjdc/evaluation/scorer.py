@@ -96,7 +96,8 @@ class Scorer:
         result = {t: (math.nan * x[:, 0], math.nan * x, x[:, 0].isnan()) for t, x in points.items()}
         if not (known := {t: x for t, x in points.items() if self.is_known(t)}):
             return result
-        x, sizes = torch.cat(list(known.values())), [len(part) for part in known.values()]
+        x = torch.cat(list(known.values()))
+        sizes = [len(part) for part in known.values()]
         times = torch.cat([torch.full_like(part[:, 0], t) for t, part in known.items()])
         if self.closed_form is None:
             found = self.truth.reference.nearest(x, times)

@@ -1,5 +1,6 @@
 """Particles in the network's own units, and the batches drawn from them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -109,7 +110,7 @@ class Batch:
     def pieces(self, least: int = 1, terms: int = 1) -> Iterator["Batch"]:
         """About `least` parts of the batch, or more, of a bounded size for so many `terms`."""
         _, G, b = self.rows.shape
-        size = min(-(-_MOST_POINTS // terms), -(-G * b // least))
+        size = min(math.ceil(_MOST_POINTS / terms), -(-G * b // least))
         groups = max(1, size // b)
         for i in range(0, G, groups):
             part = slice(i, i + groups)

@@ -33,9 +33,9 @@ class Optimizer:
         self.state: dict[str, Tensor] = {}
         for name, weight in self.weights.items():
             self.state |= {f"{name}.{key}": torch.zeros_like(weight) for key in ("mean", "square")}
-            for side, n in (
-                zip("LR", weight.shape[-2:], strict=True) if name in self.rotated else ()
-            ):
+            if name not in self.rotated:
+                continue
+            for side, n in zip("LR", weight.shape[-2:], strict=True):
                 identity = torch.eye(n).to(weight).repeat(*weight.shape[:-2], 1, 1)
                 self.state |= {f"{name}.{side}": 0 * identity, f"{name}.Q{side}": identity}
 

@@ -1,5 +1,6 @@
 """The frame and the units of a local network, at a cost that is linear in the dimension."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -13,7 +14,7 @@ from hjdc.model.networks.local import LocalArchitecture
 from hjdc.model.piecewise import Banded, Diagonal, Piecewise
 from hjdc.model.window import Frame, Window
 from hjdc.ode import join, spread
-from hjdc.workers import chunks, in_parallel
+from hjdc.workers import chunks, in_batches
 
 _DEGREE = 5  # in time
 _STRETCH = 0.35  # of the inputs: a term that starts smooth and stays so is better in the tails
@@ -23,12 +24,14 @@ _LEAST_SAMPLE = 512  # times, however many sites share a kind
 # Widths by which a coordinate's mean, and the factor by which its width, may differ from the usual
 # ones and still be taken for them. Sampling noise would make sites differ that do not.
 _SAME_MEAN, _SAME_WIDTH = 0.5, 1.6
-_LOUDEST = 6  # times the usual remainder: a hub's, which is a sum over all sites, counts no more
+_LARGEST_REMAINDER = (
+    6  # times the usual remainder: a hub's, which is a sum over all sites, counts no more
+)
 
 
 def sample(slices: list[Slice], n: int) -> Slice:
     """About n points with a time each, from all slices, and from other particles in each."""
-    size, times, states = -(-n // len(slices)), [], []
+    size, times, states = math.ceil(n / len(slices)), [], []
     for i, (t, state) in enumerate(slices):
         rows = (i * size + torch.arange(min(size, N := len(state.x)), device=t.device)) % N
         times.append(t.expand(N)[rows])
@@ -103,10 +106,8 @@ def refitted(
         momentum=replace(frame.momentum, coefficients=frame.momentum.coefficients + found[..., 0]),
         hessian=replace(frame.hessian, coefficients=frame.hessian.coefficients + bend),
     )
-    rise, slope = (
-        new - old
-        for new, old in zip(*(quadratic_part(f, data.x, t) for f in (better, frame)), strict=True)
-    )
+    new, old = quadratic_part(better, data.x, t), quadratic_part(frame, data.x, t)
+    rise, slope = new[0] - old[0], new[1] - old[1]
     left = tangential(error - slope, normals)
     if (left / whiten)[is_held].abs().mean() < (error / whiten)[is_held].abs().mean():
         frame, value = better, value + rise
@@ -155,11 +156,9 @@ def _regress(
         return basis @ basis.mT, basis @ error.T[rows, :, None]
 
     size = table.shape[1] * powers.shape[1]
-    parts = zip(*in_parallel(products, chunks(len(table), size * len(z), 2**21)), strict=True)
-    gram, right = (
-        v.new_zeros(int(kinds.max()) + 1, *v.shape[1:]).index_add(0, kinds, v)
-        for v in map(torch.cat, parts)
-    )
+    by_row = in_batches(products, chunks(len(table), size * len(z), 2**21))
+    count = int(kinds.max()) + 1
+    gram, right = (v.new_zeros(count, *v.shape[1:]).index_add(0, kinds, v) for v in by_row)
     ridge = (1e-9 * gram.amax((1, 2), True) + 1e-300) * torch.eye(size).to(z)
     found = torch.linalg.solve(gram + ridge, right)[kinds]
     return found.view(*table.shape, -1).permute(2, 0, 1)
@@ -173,6 +172,6 @@ def local_units(frame: Frame, shape: LocalArchitecture, slices: list[Slice]) -> 
     width = width.where(width < 1e299, 0)  # ψ ignores a coordinate that is not whitened
     sizes = frame.circles.evened((rest * width).square().mean(0)).sqrt()
     scale = float(sizes[~shape.pairs()[2]].square().mean().sqrt()) + 1e-100
-    weights = width / width.mean() * (_LOUDEST * scale / sizes).clamp(max=1)
+    weights = width / width.mean() * (_LARGEST_REMAINDER * scale / sizes).clamp(max=1)
     unit = float((rest * weights).square().sum(-1).mean().sqrt()) + 1e-100
     return Units(width.new_tensor([_STRETCH]), scale / _STRETCH, weights, unit)

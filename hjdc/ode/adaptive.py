@@ -25,8 +25,11 @@ def _step(
     """Extrapolated midpoint rules (Gragg): orders 8 and 6 for 21 evaluations of ∇H, or 6 and 4."""
     slope, ends = rates(H, state, t), []
     for n in stages:
-        single, double = h / n, h / (n / 2)
-        previous, current, now = state, state.plus(single, slope), t + single
+        single = h / n
+        double = h / (n / 2)
+        previous = state
+        current = state.plus(single, slope)
+        now = t + single
         for _ in range(1, n):
             previous, current = current, previous.plus(double, rates(H, current, now))
             now = now + single
@@ -48,7 +51,8 @@ def flow(
 
     A particle that blows up or needs too many steps comes back as NaN.
     """
-    H, zeros = Derived.of(H), torch.zeros_like(state.action)
+    H = Derived.of(H)
+    zeros = torch.zeros_like(state.action)
     starts, ends = zeros + start, zeros + end
 
     def move(part: slice) -> State:
@@ -81,7 +85,8 @@ def _next_stop(breaks: Tensor, t: Tensor, end: Tensor) -> Tensor:
     """The first of the sorted breaks on the way from t to `end`, or else `end`."""
     if len(breaks) == 2:
         return end
-    ahead, behind = torch.bucketize(t, breaks, right=True), torch.bucketize(t, breaks) - 1
+    ahead = torch.bucketize(t, breaks, right=True)
+    behind = torch.bucketize(t, breaks) - 1
     return torch.where(end > t, breaks[ahead].minimum(end), breaks[behind].maximum(end))
 
 
@@ -89,9 +94,11 @@ def _flow(
     H: Derived, state: State, t: Tensor, end: Tensor, tolerance: float, most_steps: int
 ) -> State:
     state, t, h = state.map(torch.clone), t.clone(), end - t
-    shortest, breaks = 1e-8 * h.abs(), t.new_tensor([-math.inf, *H.breaks, math.inf])
+    shortest = 1e-8 * h.abs()
+    breaks = t.new_tensor([-math.inf, *H.breaks, math.inf])
     floors = _error_floors(H, state.by_columns(), t, h, tolerance)
-    failed, stages = ~state.finite(), _STAGES if tolerance < _ROUGH else _STAGES[:-1]
+    failed = ~state.finite()
+    stages = _STAGES if tolerance < _ROUGH else _STAGES[:-1]
     for _ in range(most_steps + len(H.breaks)):
         active = ((t != end) & ~failed).nonzero()[:, 0]
         if not len(active):
@@ -124,8 +131,10 @@ def flow_through(H: Hamiltonian, state: State, times: Tensor, tolerance: float) 
     # Few particles cost mostly calls, so they go to several times at once.
     ahead = _TIMES_AT_ONCE if state.x.numel() <= _FEW_NUMBERS else 1
     for ends in times.to(state.x).split(ahead):
-        copies, most_steps = join([state] * len(ends)), MOST_STEPS * len(ends)
+        copies = join([state] * len(ends))
+        most_steps = MOST_STEPS * len(ends)
         found = flow(H, copies, previous, ends.repeat_interleave(n), tolerance, most_steps)
         states.append(found.map(lambda tensor: tensor.unflatten(0, (-1, n))))
-        state, previous = states[-1].take(-1), float(ends[-1])
+        state = states[-1].take(-1)
+        previous = float(ends[-1])
     return join(states)

@@ -73,7 +73,8 @@ def integrate(
     """All M + 1 nodes (M + 1, N, ·), with `substeps` steps between two of them."""
     states = start.map(lambda tensor: tensor.new_empty(M + 1, *tensor.shape))
     states.put(0, start)
-    H, parts = Derived.of(H), chunks(*start.x.shape)
+    H = Derived.of(H)
+    parts = chunks(*start.x.shape)
 
     def move(part: slice) -> None:
         state = integrator.lift(start.take(part))
@@ -89,15 +90,18 @@ def integrate(
 def without_lost(H: Hamiltonian, states: State, T: float) -> Characteristics:
     """Leave out the particles that blew up. Too many of them is an error."""
     H, (nodes, N, d) = Derived.of(H), states.x.shape
-    M, usual_ones = nodes - 1, slice(_TYPICAL_PARTICLES)
+    M = nodes - 1
+    usual_ones = slice(_TYPICAL_PARTICLES)
     # Both energies are taken at one time, so that a time-dependent H shows no jump either.
     middles = (node_times(T, M)[:-1, None] + T / M / 2).to(states.x.device)
 
     def are_sound(steps: slice) -> Tensor:
-        old, new = states.take(slice(M)).take(steps), states.take(slice(1, None)).take(steps)
+        old = states.take(slice(M)).take(steps)
+        new = states.take(slice(1, None)).take(steps)
         t = middles[steps].expand(old.action.shape)
         before, after = (H.only((ENERGY,), state.x, state.p, t)[0] for state in (old, new))
-        jump, lagrangian = (after - before).abs(), (new.action - old.action)[:, usual_ones] * M / T
+        jump = (after - before).abs()
+        lagrangian = (new.action - old.action)[:, usual_ones] * M / T
         # High quantiles, since most particles may be at rest while a few carry the solution.
         usual = before[:, usual_ones].abs().nanquantile(0.99, 1, True)
         usual += lagrangian.abs().nanquantile(0.8, 1, True)

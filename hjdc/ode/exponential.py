@@ -74,7 +74,8 @@ class Modes:
         h = h[:, None]
         rates = self.rates * (h * self.rates.abs() > _SLOW)
         half_1, half_2, half_3 = phis(z := h * rates / 2)
-        phi_1, phi_2 = half_1 * (1 + z * half_1 / 2), half_1 * half_1 / 4 + half_2 / 2
+        phi_1 = half_1 * (1 + z * half_1 / 2)
+        phi_2 = half_1 * half_1 / 4 + half_2 / 2
         phi_3 = (half_1 * half_2 + half_2 + 2 * half_3) / 8
         start = _times(slope, self.dual)
 
@@ -85,12 +86,14 @@ class Modes:
             """What the linear part does not explain of the velocity, so far from y."""
             return _times(velocity(y + plain(change), halves), self.dual) - start - rates * change
 
-        to_middle, to_end = h / 2 * half_1 * start, h * phi_1 * start
+        to_middle = h / 2 * half_1 * start
+        to_end = h * phi_1 * start
         first = rest(to_middle, 1)
         second = rest(to_middle + h * half_2 * first, 1)
         last = rest(to_end + 2 * h * phi_2 * second, 2)
         # The rest is rise·s + bend·s² over the step's share s.
-        rise, bend = h * (2 * (first + second) - last), 2 * h * (last - first - second)
+        rise = h * (2 * (first + second) - last)
+        bend = 2 * h * (last - first - second)
         return Step(
             middle=y + plain(to_middle + (half_2 * rise + half_3 * bend) / 4),
             end=y + plain(to_end + phi_2 * rise + 2 * phi_3 * bend),

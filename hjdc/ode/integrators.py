@@ -50,7 +50,8 @@ class Integrator:
         return state
 
     def advance(self, H: Hamiltonian, state: State, t: Tensor, span: Tensor, steps: int) -> State:
-        state, h = state.by_columns(), span / steps
+        state = state.by_columns()
+        h = span / steps
         for i in range(steps):
             state = self.step(H, state, t + i * h, h)
         return state
@@ -84,11 +85,15 @@ class Verlet(Integrator):
         return self.advance(H, state, t, h, 1)
 
     def advance(self, H: Hamiltonian, state: State, t: Tensor, span: Tensor, steps: int) -> State:
-        H, (x, p, action), h = Derived.of(H), state.by_columns(), span / steps
+        H = Derived.of(H)
+        (x, p, action) = state.by_columns()
+        h = span / steps
         whole, half = h[..., None], h / 2
         kick, (H_x,) = -half[..., None], H.only((H_X,), x, p, t)
         for _ in range(steps):
-            p, middle, t = p.addcmul(kick, H_x), t + half, t + h
+            p = p.addcmul(kick, H_x)
+            middle = t + half
+            t = t + h
             before, velocity = H.only((ENERGY, H_P), x, p, middle)
             x = x.addcmul(whole, velocity)
             if H.may_use_time:
@@ -120,7 +125,9 @@ class Tao(Integrator):
         return State(state.x.chunk(2, -1)[0], state.p.chunk(2, -1)[0], state.action)
 
     def step(self, H: Hamiltonian, state: State, t: Tensor, h: Tensor) -> State:
-        x, p, action = list(state.x.chunk(2, -1)), list(state.p.chunk(2, -1)), state.action
+        x = list(state.x.chunk(2, -1))
+        p = list(state.p.chunk(2, -1))
+        action = state.action
         angle = 2 * self.omega * h[..., None]
         for stage, (a, b) in enumerate([(0, 1), (1, 0), (1, 0), (0, 1)]):
             if stage == 2:

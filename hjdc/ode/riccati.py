@@ -35,7 +35,9 @@ class Leg(NamedTuple):
         doublings = math.ceil(math.log2(max(largest / 2, 1)))
         flow = torch.linalg.matrix_exp(generator.nan_to_num(0, 0, 0) / 2**doublings)
         back = torch.linalg.inv_ex(flow[:, size:, size:]).inverse
-        E, G, P = back.mT, -flow[:, :size, size:] @ back, -back @ flow[:, size:, :size]
+        E = back.mT
+        G = -flow[:, :size, size:] @ back
+        P = -back @ flow[:, size:, :size]
         for _ in range(doublings):
             onward, spread = _solve(G @ P, torch.cat([E, G], 2)).chunk(2, 2)
             E, G, P = E @ onward, G + E @ spread @ E.mT, P + E.mT @ P @ onward

@@ -45,7 +45,8 @@ class Certificate:
 
 def chance_of_at_most(failures: int, trials: int, risk: float) -> float:
     """The binomial distribution function."""
-    k, n = torch.arange(failures + 1, dtype=torch.float64), float(trials)
+    k = torch.arange(failures + 1, dtype=torch.float64)
+    n = float(trials)
     ways = math.lgamma(n + 1) - (k + 1).lgamma() - (n - k + 1).lgamma()
     return float((ways + k * math.log(risk) + (n - k) * math.log1p(-risk)).exp().sum())
 
@@ -70,9 +71,11 @@ def certify(reference: RolloutReference, risk: float, confidence: float, seed: i
         is_lost = _lost(reference, x, narrow) if len(x) else margins > 0
         for floor in levels:
             inside = _is_inside(margins, floor, sign)
-            tried, failures = int(inside.sum()), int(is_lost[inside].sum())
+            tried = int(inside.sum())
+            failures = int(is_lost[inside].sum())
             if chance_of_at_most(failures, tried, risk) <= significance:
-                level, volume = sign * floor + 0.0, share * tried / len(x)
+                level = sign * floor + 0.0
+                volume = share * tried / len(x)
                 return Certificate(level, volume, whole, risk, confidence, tried, failures)
     return Certificate(sign * math.inf, 0.0, whole, risk, confidence, 0, 0)
 

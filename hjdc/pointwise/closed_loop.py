@@ -67,7 +67,8 @@ class ClosedLoop:
         problem.hamiltonian.only.compile()
         self.problem, self.fit = problem, fit
         x = problem.density.draw(256, seed=0).to(rest)
-        width, (value, p) = spread(x), fit(x, x.new_tensor([problem.T]))
+        width = spread(x)
+        (value, p) = fit(x, x.new_tensor([problem.T]))
         action = float(length(p * width).median()) or 1.0
         self.scales = Scales(width, action / width, float(value.abs().median()) or action, onset)
 
@@ -76,7 +77,8 @@ class ClosedLoop:
             return self._rates(y, fit(y, t)[1], t)[0]
 
         loop = linearise(velocity, rest[None], _NUDGE * width)[0]
-        self._modes, t = Modes.of(loop, width), torch.full_like(x[:, 0], problem.T)
+        self._modes = Modes.of(loop, width)
+        t = torch.full_like(x[:, 0], problem.T)
         self._feedback: Tensor | None = None
         if problem.dim <= _MOST_LOCAL_DIM:
             usual = self._held(rest[None], fit(rest[None], t[:1])[1], t[:1])
@@ -204,7 +206,8 @@ class ClosedLoop:
         value[last] = self._ending(x[last], t)[0]
         for back in range(0, int(sizes.max()) - 1, 2):
             end = last[sizes - 1 > back] - back
-            (a, b, c), h = (running[end - i] for i in (2, 1, 0)), elapsed[end] - elapsed[end - 2]
+            (a, b, c) = (running[end - i] for i in (2, 1, 0))
+            h = elapsed[end] - elapsed[end - 2]
             for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
                 later = (-rate * h * i / 2).exp() * value[end]
                 value[end - i] = discounted_sum(*costs, h * i / 2, rate) + later
@@ -237,7 +240,8 @@ class ClosedLoop:
         """With the gradient of the cost at every node, by the adjoint of the closed loop."""
         problem, nodes = self.problem, paths.nodes
         H, width = problem.hamiltonian, self.scales.width
-        t, costate = self.to_go(paths.t[paths.owner], nodes.elapsed), torch.zeros_like(nodes.p)
+        t = self.to_go(paths.t[paths.owner], nodes.elapsed)
+        costate = torch.zeros_like(nodes.p)
         costate[paths.last] = self._ending(nodes.x[paths.last], paths.t)[1]
 
         def rate(end: Tensor, own: Tensor, halves: int = 0) -> Tensor:

@@ -24,7 +24,8 @@ def crossed(scheme: SemiLagrangian, best: State, candidate: Tensor, t: Tensor) -
 
     # The action changes by r·dy at the foot y, which gives each coordinate its share of the gain.
     nodes = [foot(p.lerp(candidate, k / _NODES))[:2] for k in range(_NODES + 1)]
-    feet, r = torch.stack([y.x for y, _ in nodes]), torch.stack([r for _, r in nodes])
+    feet = torch.stack([y.x for y, _ in nodes])
+    r = torch.stack([r for _, r in nodes])
     gain = -((r[1:] + r[:-1]) / 2 * feet.diff(dim=0)).sum(0).nan_to_num(0, 0, 0)
     noise = (r.diff(dim=0) * feet.diff(dim=0)).abs().amax(0) / 2 + 1e-300
     gap = (candidate - p).abs()
@@ -33,12 +34,14 @@ def crossed(scheme: SemiLagrangian, best: State, candidate: Tensor, t: Tensor) -
     def offer(q: Tensor) -> Tensor:
         nonlocal p, least
         wins = (action := foot(q)[2]) < least
-        p, least = q.where(wins[:, None], p), action.where(wins, least)
+        p = q.where(wins[:, None], p)
+        least = action.where(wins, least)
         return wins
 
     taken = differs & (gain > 0)
     taken &= offer(candidate.where(taken, p))[:, None]
-    other, doubt = best.p.where(taken, candidate), (gain.abs() / noise).where(differs, torch.inf)
+    other = best.p.where(taken, candidate)
+    doubt = (gain.abs() / noise).where(differs, torch.inf)
     for column in doubt.topk(min(_TRIALS, x.shape[1]), largest=False).indices.T[..., None]:
         offer(p.scatter(1, column, other.gather(1, column)))
     return State(x, p, least)

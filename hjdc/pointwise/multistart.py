@@ -73,7 +73,8 @@ class Multistart:
 
     def __call__(self, x: Tensor, t: Tensor) -> tuple[TrialPaths, Tensor]:
         """The best path found to each point, and whether it beats the one from ∇g(x)."""
-        n, generator = len(x), torch.Generator().manual_seed(0)
+        n = len(x)
+        generator = torch.Generator().manual_seed(0)
         own = self.problem.initial(x)[1].nan_to_num(0, 0, 0)
         copies = math.ceil(self.trials / n)
         many = x.repeat(1 + copies, 1), t.repeat(1 + copies)
@@ -105,7 +106,8 @@ class Multistart:
         draws = torch.rand(3, len(x), 1, generator=generator, dtype=x.dtype).to(x)
         # Half lean towards a few axes, where targets often lie.
         first, turn = noise.where(draws[0] < 0.5, noise**3) * self.momentum
-        wanted, size = _REACH[0] * (_REACH[1] / _REACH[0]) ** draws[1, :, 0], torch.ones_like(t)
+        wanted = _REACH[0] * (_REACH[1] / _REACH[0]) ** draws[1, :, 0]
+        size = torch.ones_like(t)
 
         def velocity(q: Tensor) -> Tensor:
             return self.problem.hamiltonian.only((H_P,), x, q, t)[0]
@@ -120,11 +122,13 @@ class Multistart:
     def _descend(self, x: Tensor, t: Tensor, p: Tensor, iterations: int) -> TrialPaths:
         def descend(part: slice) -> TrialPaths:
             best = self._follow(x[part], t[part], p[part])
-            pull, rate = _pull(best), torch.full_like(t[part], 0.3)
+            pull = _pull(best)
+            rate = torch.full_like(t[part], 0.3)
             for _ in range(iterations):
                 step = rate[:, None, None] * pull
                 trial = self._follow(x[part], t[part], best.p + step)
-                took, step = trial.action <= best.action, step / self.momentum
+                took = trial.action <= best.action
+                step = step / self.momentum
                 # Barzilai and Borwein's step, from how the pull changed along the last one.
                 bend = (step * (pull - _pull(trial)) / self.momentum).sum((1, 2))
                 secant = (step.square().sum((1, 2)) / bend).where(bend > 0, 2 * rate)
@@ -138,9 +142,13 @@ class Multistart:
     def _follow(self, x: Tensor, t: Tensor, p: Tensor) -> TrialPaths:
         """Back from x by the midpoint rule, and then forward with the costate."""
         H, form, h = self.problem.hamiltonian, self.problem.form, t / self.steps
-        places, middles, action = [x], list[tuple[Tensor, ...]](), torch.zeros_like(t)
+        places = [x]
+        middles = list[tuple[Tensor, ...]]()
+        action = torch.zeros_like(t)
         for j in reversed(range(self.steps)):
-            y, q, s = places[0], p[:, j].contiguous(), (j + 0.5) * h
+            y = places[0]
+            q = p[:, j].contiguous()
+            s = (j + 0.5) * h
             if not form.homogeneous:
                 y = y - h[:, None] / 2 * H.only((H_P,), y, q, s)[0]
             energy, H_x, H_p = H.derivatives(y, q, s)

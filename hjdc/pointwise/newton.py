@@ -42,7 +42,8 @@ class MultipleShooting:
 
     def guess(self, gradient: Callable[..., Tensor], x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         """Follow the flow back from (x, p), taking p anew from `gradient` at each end."""
-        ends, span = [torch.cat([x, p], -1)], t / self.segments
+        ends = [torch.cat([x, p], -1)]
+        span = t / self.segments
         for j in reversed(range(self.segments)):
             back = self._flow(ends[0], (j + 1) * span, j * span, 1e-4)
             x = back.x.where(back.finite()[:, None], x)
@@ -61,7 +62,8 @@ class MultipleShooting:
         defects, action, merit = self._defects(z, t, 1e-6)
         self._choose_steps(z[:32], t[:32], defects[:32])
         jacobians = z.new_empty(n, K, size, size)
-        damping, stale = torch.ones_like(t), torch.ones_like(t, dtype=torch.bool)
+        damping = torch.ones_like(t)
+        stale = torch.ones_like(t, dtype=torch.bool)
         converged = torch.zeros_like(stale)
         stalls = torch.zeros_like(t)
         for _ in range(self.patience.iterations):
@@ -152,7 +154,8 @@ class MultipleShooting:
         r, sweep = defects[:, 0, d:], []
         for j in range(self.segments):
             J = jacobians[:, j]
-            linear, shift = J[..., :d] + J[..., d:] @ P, J[..., d:] @ r + defects[:, j + 1]
+            linear = J[..., :d] + J[..., d:] @ P
+            shift = J[..., d:] @ r + defects[:, j + 1]
             inverse = torch.linalg.inv_ex(linear[:, :d]).inverse
             sweep.append((P, r, inverse, shift[:, :d]))
             P = linear[:, d:] @ inverse

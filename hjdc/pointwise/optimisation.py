@@ -88,15 +88,20 @@ class SuccessiveApproximation:
         is_done: Callable[[Tensor, Rollouts, Tensor], Tensor] | None = None,
         done: Tensor | bool = False,
     ) -> tuple[Rollouts, Tensor]:
-        """And which are done. `is_done` takes rows, their new paths, and the change of each ∇u."""
-        rate, done = torch.ones_like(paths.t), (paths.t == 0) | done
+        """The paths after some sweeps with a line search, and which of them are done.
+
+        `is_done` takes rows, their new paths, and the change of each one's ∇u.
+        """
+        rate = torch.ones_like(paths.t)
+        done = (paths.t == 0) | done
         gain = self.gain(paths) if sweeps else rate
         scales, is_open = self.loop.scales, paths.finished & ~done
         for sweep in range(sweeps):
             if not len(rows := is_open.nonzero()[:, 0]):
                 break
-            # On other steps each time, so that what stays the same is no artefact of the steps.
-            old, finer = paths.take(rows), 1 + (sweep + 1) % 2 * bool(is_done)
+            old = paths.take(rows)
+            # The steps change from sweep to sweep, so that they cannot fake convergence.
+            finer = 1 + (sweep + 1) % 2 * bool(is_done)
             new = self.again(old, rate[rows], finer)
             # Within the error of the steps, the path with less left to gain is the better.
             slack = 0.03 * self.tolerance * scales.size_of(old.cost)
@@ -104,7 +109,7 @@ class SuccessiveApproximation:
             saved = old.cost - new.cost
             took = (saved > slack) | ((saved > -30 * slack) & (left < gain[rows] + 0.01 * slack))
             took &= new.start.costate.isfinite().all(-1)
-            # The parabola through the saving that was foreseen, and the one made, has its top here.
+            # The next step length is the top of the parabola through the expected and real saving.
             own = rate[rows]
             top = own / (2 - saved / (own * gain[rows])).nan_to_num(30, 30).clamp(0.3, 30)
             top = top.where(gain[rows] * own > 3 * slack, 1.5 * own)
@@ -125,16 +130,15 @@ class SuccessiveApproximation:
         where = torch.cat([x / scales.width, 3 * t[:, None] / self.loop.problem.T], 1)
         for _ in range(_SHARINGS):
             wins = (best.cost < self.threshold(cost)) & (t > 0)
-            finders, rows = wins.nonzero()[:, 0], (~wins).nonzero()[:, 0]
+            finders = wins.nonzero()[:, 0]
+            rows = (~wins).nonzero()[:, 0]
             if not (len(finders) and len(rows)):
                 break
             distance, nearest = torch.cdist(where[rows], where[finders]).min(1)
             near = distance.argsort()[: max(_FOLLOWERS * len(finders), len(x) // 2)]
             rows, others = rows[near], best.take(finders[nearest[near]])
             pace = (others.t / t[rows]).nan_to_num(1, 1)
-
             shift = functools.partial(_shift_of, others, pace)
-
             tried = self.improved(self(x[rows], t[rows], shift), sweeps)[0]
             better = (tried.cost < best.cost[rows]).nonzero()[:, 0]
             best = best.replaced(rows[better], tried.take(better))
@@ -150,13 +154,16 @@ class SuccessiveApproximation:
         )
         loop = self.loop
         push = noise / length(noise)[:, None] * loop.scales.momentum
-        x, t = x.repeat(pairs, 1), t.repeat(pairs)
-        p, lasts = loop.fit(x, t)[1], lasts * t
+        x = x.repeat(pairs, 1)
+        t = t.repeat(pairs)
+        p = loop.fit(x, t)[1]
+        lasts = lasts * t
         here, there = (loop.problem.hamiltonian.only((H_P,), x, q, t)[0] for q in (p, p + push))
         # Where the usual p moves a path less than a width, the push is that much stronger.
         moved = lasts * length((there - here) / loop.scales.width)
         push = push * (size / moved.clamp(_WEAKEST_MOVE, 1))[:, None]
-        push, lasts = torch.cat([push, -push]), lasts.repeat(2) + 1e-300
+        push = torch.cat([push, -push])
+        lasts = lasts.repeat(2) + 1e-300
 
         def shift(rows: Tensor, elapsed: Tensor) -> Tensor:
             return push[rows] * (-((elapsed / lasts[rows]) ** 2)).exp()[:, None]
@@ -209,7 +216,8 @@ class OptimisationReference:
         fine = tolerance or self._accuracy
 
         def is_done(rows: Tensor, new: Rollouts, change: Tensor) -> Tensor:
-            costate, size = new.start.costate / scales.momentum, scales.size_of(new.cost)
+            costate = new.start.costate / scales.momentum
+            size = scales.size_of(new.cost)
             error = length(costate - gradient[rows] / scales.momentum)
             allowed = 10 * fine * (0.1 + length(costate)) if tolerance else 0.3 * error + fine
             is_least = optimiser.gain(new) < fine * size
@@ -251,7 +259,8 @@ class OptimisationReference:
             return own, t < 0
         few = slice(None, None, 1 + len(x) // 16)
         usual = self.loop.rollout(x[few], t[few], _ROUGH, 400).sizes.double().quantile(0.8)
-        pairs, rough = 1 + at_kinks, self._optimiser(None).rough(int(usual))
+        pairs = 1 + at_kinks
+        rough = self._optimiser(None).rough(int(usual))
         threshold = rough.threshold(own.value).where(own.known, math.inf)
 
         def work(part: slice) -> Found:

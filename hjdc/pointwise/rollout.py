@@ -37,7 +37,8 @@ def rollout(
     `rates` gives ẋ and the running cost. `policy` gives the inputs from the step's number, the
     states and the share of the step that has passed. If it `holds`, it is asked once in a step.
     """
-    h, no_cost = times[1] - times[0], torch.zeros_like(times[0])
+    h = times[1] - times[0]
+    no_cost = torch.zeros_like(times[0])
     states, inputs, costs = [x], list[Tensor](), []
 
     def rate(i: int, y: Sequence[Tensor], share: float) -> Sequence[Tensor]:
@@ -141,7 +142,8 @@ class Simulator:
 
     def _values(self, path: Trajectory, final: Tensor) -> Tensor:
         """The outcome (S + 1, n) from each node on, held within the bounds that the sets give."""
-        low, high = torch.full_like(path.times, -math.inf), torch.full_like(path.times, math.inf)
+        low = torch.full_like(path.times, -math.inf)
+        high = torch.full_like(path.times, math.inf)
         if self.sets:
             low, high = self.sets.bounds_along(path.states, path.times)
         lesser = torch.fmin if self.sets and self.sets.tube else torch.minimum
@@ -176,7 +178,8 @@ class Simulator:
             y = states[i + 1].lerp(states[i], share)
             return (self.adjoint(y, inputs[i], costate[0], times[i + 1] - share * h),)
 
-        p, regret = torch.zeros_like(slope), h.new_zeros(2, len(h))
+        p = torch.zeros_like(slope)
+        regret = h.new_zeros(2, len(h))
         for i in reversed(range(int(node.max()) if len(node) else 0)):
             (p,) = rk4(functools.partial(rate, i), (p.where((node != i + 1)[:, None], slope),), h)
             if is_strict:
@@ -187,7 +190,8 @@ class Simulator:
     def _regret(self, x: Tensor, inputs: Tensor, p: Tensor, time: Tensor) -> Tensor:
         """(2, n): the rate at which the sides lose by these inputs, and the most they could."""
         system = self.problem.system
-        best, opposite = self.inputs(x, p, time), self.inputs(x, -p, time)
+        best = self.inputs(x, p, time)
+        opposite = self.inputs(x, -p, time)
         applied = system.pontryagin(x, inputs, p, time)
         changed = (best.where(side.inputs, inputs) for side in self.sides)
         lost = sum((system.pontryagin(x, own, p, time) - applied).abs() for own in changed)

@@ -77,8 +77,10 @@ class SemiLagrangian:
     def aim(self, x: Tensor, p: Tensor, t: Tensor, width: Tensor) -> tuple[State, Tensor]:
         """Exact characteristics that end near x, from a guess p; and their miss in widths."""
         p, best = p.clone(), State(x.clone(), p.clone(), torch.zeros_like(t))
-        miss, rate = torch.full_like(t, torch.inf), torch.full_like(t, 0.5)
-        best_p, best_r = p.clone(), torch.zeros_like(p)
+        miss = torch.full_like(t, torch.inf)
+        rate = torch.full_like(t, 0.5)
+        best_p = p.clone()
+        best_r = torch.zeros_like(p)
         rows = torch.arange(len(x), device=x.device)
         rough_steps = max(min(self.steps, 2), self.steps // 3)
         for _ in range(10):
@@ -102,7 +104,8 @@ class SemiLagrangian:
         Each coordinate halves its step when r changes sign, so that the search also settles on a
         kink of the earlier solution, where r never vanishes.
         """
-        rate, previous = torch.full_like(p, 0.6), torch.zeros_like(p)
+        rate = torch.full_like(p, 0.6)
+        previous = torch.zeros_like(p)
         best_p, least = p, torch.full_like(t, torch.inf)
         for _ in range(iterations):
             foot, r, action = self.back(x, p, t, self.steps)

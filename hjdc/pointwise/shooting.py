@@ -122,7 +122,8 @@ class ShootingReference:
         guesses = []
         if at_kinks:
             guesses = guesses_around(lambda y: self._fit(y, t)[1], x, 0.3 * width, count=4, seed=0)
-        found, shooter = own.clone(), self._shooter(tolerance)
+        found = own.clone()
+        shooter = self._shooter(tolerance)
         rows = (is_promising | at_kinks).nonzero()[:, 0]
         if len(rows) and shooter.segments == 1:  # over longer horizons one path back is unstable
             starts = [*(sign * p for p in guesses), trial.arrival[rows]]
@@ -173,7 +174,8 @@ class ShootingReference:
     @functools.cached_property
     def _scheme(self) -> SemiLagrangian:
         problem = self.search.problem
-        H, steps = rounded_if_cornered(problem), 1 if self.search.steps == 1 else 24
+        H = rounded_if_cornered(problem)
+        steps = 1 if self.search.steps == 1 else 24
         H.only.compile()
         return SemiLagrangian(H, problem.initial, 0.0, Euler() if steps == 1 else RK4(), steps)
 

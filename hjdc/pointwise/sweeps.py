@@ -71,15 +71,18 @@ class Sweeper:
         self, at: State, t: Tensor, accuracy: float, has_kinks: bool = False
     ) -> tuple[State, Tensor]:
         """u and ∇u from ψ and ∇ψ, well enough to tell their error; and where that succeeded."""
-        shifts, every = at.p.new_zeros(self.segments, *at.p.shape), torch.ones_like(t).bool()
+        shifts = at.p.new_zeros(self.segments, *at.p.shape)
+        every = torch.ones_like(t).bool()
         moves = self.quick or (self._adaptive(accuracy),) * 2
         near = _NEAR_A_KINK if has_kinks else _NEAR
         return self._repeat(at, t, shifts, every, moves, lambda miss, _: miss < near)
 
     def converge(self, at: State, t: Tensor, tolerance: float) -> tuple[State, Tensor]:
         """The same, to this tolerance whatever the fit. Rough sweeps come as near as they can."""
-        shifts, every = at.p.new_zeros(self.segments, *at.p.shape), torch.ones_like(t).bool()
-        rough, limit = self.quick or (self._adaptive(_ROUGH),) * 2, max(tolerance, _ROUGH / 10)
+        shifts = at.p.new_zeros(self.segments, *at.p.shape)
+        every = torch.ones_like(t).bool()
+        rough = self.quick or (self._adaptive(_ROUGH),) * 2
+        limit = max(tolerance, _ROUGH / 10)
         is_near = self._repeat(
             at, t, shifts, every, rough, lambda miss, left: (left < limit) & (miss < _NEAR)
         )[1]
@@ -105,7 +108,9 @@ class Sweeper:
         is_done: Callable[[Tensor, Tensor], Tensor],
     ) -> tuple[State, Tensor]:
         """Sweep some points, back and forward by these moves. `shifts` are improved in place."""
-        rise, done, rows = torch.zeros_like(t), torch.zeros_like(among), among.nonzero()[:, 0]
+        rise = torch.zeros_like(t)
+        done = torch.zeros_like(among)
+        rows = among.nonzero()[:, 0]
         last = torch.full_like(t[rows], math.inf)
         for count in range(_MOST_SWEEPS):
             if not len(rows):
@@ -130,16 +135,20 @@ class Sweeper:
         self, at: State, t: Tensor, shifts: Tensor, back: Move, forward: Move
     ) -> tuple[Tensor, Tensor, Tensor]:
         """∇u − ∇ψ at each segment's end (K, n, d), u − ψ at x, and the worst miss in widths."""
-        span, width, last = self.problem.T / self.segments, self.unit.chunk(2)[0], self._last(t)
+        span = self.problem.T / self.segments
+        width = self.unit.chunk(2)[0]
+        last = self._last(t)
 
         def fitted(x: Tensor, times: Tensor) -> State:
             value, gradient = self.fit(x.nan_to_num(0, 0, 0), times)
             return State(x, gradient, value)
 
-        here, legs = at.map(torch.clone), list[tuple[Tensor, Tensor, Tensor, State]]()
+        here = at.map(torch.clone)
+        legs = list[tuple[Tensor, Tensor, Tensor, State]]()
         for j in range(int(last.max()), -1, -1):
             rows = (last >= j).nonzero()[:, 0]
-            stop, end = t[rows].where(last[rows] == j, (j + 1) * span), here.take(rows)
+            stop = t[rows].where(last[rows] == j, (j + 1) * span)
+            end = here.take(rows)
             start = torch.full_like(stop, j * span)
             foot = back(end._replace(p=end.p + shifts[j, rows]), stop, start).x
             here.put(rows, fitted(foot, start) if j else launch(self.problem, foot))
@@ -147,7 +156,8 @@ class Sweeper:
         found, rise, miss = torch.zeros_like(shifts), torch.zeros_like(t), torch.zeros_like(t)
         for j, (rows, start, stop, end) in enumerate(legs):
             landed = forward(here.take(rows), start, stop)
-            there, gap = fitted(landed.x, stop), end.x - landed.x
+            there = fitted(landed.x, stop)
+            gap = end.x - landed.x
             found[j, rows] = shift = landed.p - there.p
             rise[rows] = landed.action - there.action + (shift * gap).sum(-1)
             miss[rows] = miss[rows].maximum(length(gap / width) / len(width) ** 0.5)

@@ -51,7 +51,7 @@ def level_sets(data: Data) -> Figure:
 
 
 def plays(data: Data) -> Figure:
-    """Plays against the worst disturbance found, from starts (dots) near the zero level of ψ."""
+    """Rollouts against the worst disturbance found, from starts (dots) near the zero level of ψ."""
     figure, ((plane, *others),) = panels(1, 1 + len(data["levels"]), (4.2, 4.0))
     for name, outlines in data["shapes"].items():
         for values in outlines:

@@ -98,6 +98,7 @@ def integration_seconds(problem: Prepared, plan: Plan, steps: int) -> float:
         span = torch.full_like(t[:n], problem.T / steps)
         return timed(lambda: integrator.advance(problem.hamiltonian, state, t[:n], span, 2).x) / 2
 
-    few, many = one_step(8), one_step(len(x))
+    few = one_step(8)
+    many = one_step(len(x))
     each = max(many - few, 0.1 * many) / len(x) / (thread_count() if problem.is_traced else 1)
     return steps * (few + each * plan.N)

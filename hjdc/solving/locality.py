@@ -87,7 +87,8 @@ def _of_flow(problem: Prepared, columns: Tensor) -> Tensor:
     """How x and p at T (2, particles, probes, d) change when each of these coordinates starts
     elsewhere. Each path's change has length 1; that of one that blows up is the same everywhere."""
     x = problem.density.draw(256, seed=0).to(problem.device)
-    width, starts = spread(x), x[:_PARTICLES, None].repeat(1, 1 + len(columns), 1)
+    width = spread(x)
+    starts = x[:_PARTICLES, None].repeat(1, 1 + len(columns), 1)
     starts[:, 1 + torch.arange(len(columns)), columns] += 0.3 * width[columns]
     state = launch(problem, starts.flatten(0, 1))
     # Off ∇g, which may rest on a corner of H.
@@ -104,7 +105,8 @@ def _of_flow(problem: Prepared, columns: Tensor) -> Tensor:
 def _of_riccati(problem: Prepared, frame: Frame, columns: Tensor) -> Tensor:
     """How ∇ψ (probes, d) changes with each of these coordinates."""
     width = spread(problem.probe[0])
-    x, t = frame.rest.repeat(1 + len(columns), 1), width.new_tensor([frame.end])
+    x = frame.rest.repeat(1 + len(columns), 1)
+    t = width.new_tensor([frame.end])
     x[1 + torch.arange(len(columns)), columns] += 0.1 * width[columns]
     slopes = frame.bare(x, t)[1] * width
     return slopes[1:] - slopes[:1]

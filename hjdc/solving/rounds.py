@@ -114,7 +114,8 @@ class _Trainer:
         self.monitor.skip((len(parts) - len(mine)) * group.training.iterations)
         for stack in [mine] if group.together and mine else [[part] for part in mine]:
             stage = self._stage(group, stack, round_)
-            histories, errors = train(stage, self.monitor), torch.zeros(len(stack))
+            histories = train(stage, self.monitor)
+            errors = torch.zeros(len(stack))
             if rounds.most > 1:
                 errors = held_out_error(stage.network, stage.held_out, strays=group.strays)
             for k, part in enumerate(stack):
@@ -144,7 +145,9 @@ class _Trainer:
         return self.ranks.gather(error)[0]  # all ranks must decide alike, however they round
 
     def _stage(self, group: Group, parts: list[Part], round_: int) -> Stage:
-        plan, growth, objective = self.plan, 2 ** max(round_ - 1, 0), group.objective(parts)
+        plan = self.plan
+        growth = 2 ** max(round_ - 1, 0)
+        objective = group.objective(parts)
         batch = group.training.batch * (growth if plan.rounds.doubles_batch else 1)
         first_draw = max(round_ - 1, 0) if plan.rounds.draws_anew else 0
 

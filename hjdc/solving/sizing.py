@@ -61,10 +61,13 @@ def size_training(
     network, train = settings.network, settings.train
     growth = max(1.0, train.effort) ** EFFORT_ON_WIDTH
     base, depth = next(shape for most, *shape in SHAPES if directions <= most)
-    width, batch = 16 * round(base * growth / 16), 256 * round(BATCH / 256 * growth**2)
+    width = 16 * round(base * growth / 16)
+    batch = 256 * round(BATCH / 256 * growth**2)
     terms, graph = 1, locality.graph
     if graph:
-        size, terms, depth = graph.size(locality.radius), len(graph.near), LOCAL_DEPTH
+        size = graph.size(locality.radius)
+        terms = len(graph.near)
+        depth = LOCAL_DEPTH
         base, rows = next(shape for most, *shape in LOCAL_SHAPES if size <= most)
         width, directions = 16 * round(base * growth / 16), 1
         least = 2 if graph.is_alike else LEAST_OWN_BATCH
@@ -120,7 +123,8 @@ def size_rounds(
     """Never beyond given steps or a reduced effort, which are budgets, but for a tolerance."""
     train, draws_anew = settings.train, not settings.N
     if goal_asked := settings.tolerance:
-        most, within = most if train.iterations is None else 1, NEAR_MISS * goal_asked
+        most = most if train.iterations is None else 1
+        within = NEAR_MISS * goal_asked
         return Rounds(most, goal_asked, spare_steps, draws_anew, False, within)
     doubles_batch = doubles_batch and not train.batch
     if train.iterations is not None or not 1 <= train.effort < ONE_ROUND_EFFORT:

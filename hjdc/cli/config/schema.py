@@ -74,7 +74,7 @@ def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
 
 
 def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
-    """Planes and times give way, with a note, since an example's need not suit another dim or T."""
+    """Drop a plane or time that does not suit this dim or T, and say so."""
     show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
     if show is None:
         show = ["loss", "errors", "error_map", "field", "mismatch"]

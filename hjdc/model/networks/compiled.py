@@ -19,11 +19,8 @@ _WIDEST = 512  # beyond it a layer outgrows the cache, and a BLAS is faster
 
 def build(package: str, *names: str) -> ctypes.CDLL | None:
     """These kernels of a package, after those of the network, as one file."""
-    parts = [
-        ("hjdc.model.networks", "product"),
-        ("hjdc.model.networks", "network"),
-        *((package, n) for n in names),
-    ]
+    parts = [("hjdc.model.networks", name) for name in ("product", "network")]
+    parts += [(package, name) for name in names]
     files = (resources.files(own).joinpath("kernels", f"{name}.c") for own, name in parts)
     return native.build("\n".join(file.read_text("utf-8") for file in files), _FLAGS)
 
@@ -86,19 +83,12 @@ def summed(network: Network, sites: Tensor, padded: Tensor) -> tuple[Tensor, Ten
     (W, n, size), first = padded.shape, network.weights["first"]
     is_sound = (padded.dtype, len(first), sites.shape[1] + 1) == (first.dtype, W, first.shape[1])
     # C would read past the end of a damaged solution's arrays.
-    is_sound = is_sound and all(
-        len(w[0]) == len(sites) for k, w in network.weights.items() if "own" in k
-    )
-    if not (
-        is_sound
-        and serves(network)
-        and 0 <= sites.min() <= sites.max() < size
-        and (built := _library())
-    ):
+    is_sound &= all(len(w[0]) == len(sites) for k, w in network.weights.items() if "own" in k)
+    is_sound &= bool(0 <= sites.min() <= sites.max() < size)
+    if not (is_sound and serves(network) and (built := _library())):
         return None
-    values, slopes = (
-        padded.new_zeros(shape, dtype=torch.float64) for shape in ((W, n), padded.shape)
-    )
+    values = padded.new_zeros((W, n), dtype=torch.float64)
+    slopes = padded.new_zeros(padded.shape, dtype=torch.float64)
     padded, sites = padded.contiguous(), sites.contiguous()
     for k in range(W):
         net = ctypes.byref(Net.of(network, k, {}))

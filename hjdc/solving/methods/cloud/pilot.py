@@ -48,7 +48,8 @@ def follow_pilot(survey: Survey) -> Pilot:
     affordable = SURVEY_TANGENTS / d**2
     most = tuning.SURVEY_PARTICLES * min(1.0, settings.train.effort / BRIEF_EFFORT)
     n = int(max(min(most, affordable), min(128, 2 * affordable), 24))
-    start, times = pilot_particles(problem, n, high_dimensional), node_times(T, tuning.SURVEY_NODES)
+    start = pilot_particles(problem, n, high_dimensional)
+    times = node_times(T, tuning.SURVEY_NODES)
     states = flow_through(H, start, times, tuning.SURVEY_TOLERANCE)
     kept = states.finite().all(0)
     if (lost := 1 - float(kept.double().mean())) > MAX_LOST_SHARE:

@@ -26,7 +26,8 @@ class Cover:
 
     def targets(self, k: int, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """n points and times for window k."""
-        starts, (start, end) = Starts(self.problem, n, seed), self.edges[k : k + 2]
+        starts = Starts(self.problem, n, seed)
+        (start, end) = self.edges[k : k + 2]
         phase = starts.phases()
         t = start + phase * (end - start)
         x = starts.points(t)

@@ -49,6 +49,7 @@ class DistantPaths:
         def scaled(y: Tensor, s: Tensor) -> Tensor:
             return torch.cat([y / self.width, 2 * s[:, None] / (end - start)], 1)
 
-        known, asked = scaled(places, torch.cat(times)), scaled(x, t)
+        known = scaled(places, torch.cat(times))
+        asked = scaled(x, t)
         parts = chunks(len(x), len(known), budget=2**20)
         return momenta[torch.cat([torch.cdist(asked[part], known).argmin(1) for part in parts])]

@@ -99,7 +99,8 @@ class Labeller:
             return scheme.least(x, [guess, *around, *distant], t, iterations)
         # Guesses come from either side of x in every coordinate, and each takes its best.
         sides = torch.rand(x.shape, generator=torch.Generator().manual_seed(seed)).to(x) - 0.5
-        shift, iterations = sides.sign() * (0.3 + sides.abs()) * reach, iterations * 2 // 3
+        shift = sides.sign() * (0.3 + sides.abs()) * reach
+        iterations = iterations * 2 // 3
         best = scheme.descend(x, guess, t, iterations)
         for start in (*(scheme.earlier(x + sign * shift)[1] for sign in (1, -1)), *distant):
             best = crossed(scheme, best, scheme.descend(x, start, t, iterations).p, t)

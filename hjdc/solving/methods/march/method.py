@@ -178,7 +178,8 @@ class March:
             x, _ = self.cover.targets(k, max(24, min(256, n)), stream(0, "caustics"))
             start, span = scheme.start, window.frame.end - scheme.start
             value, gradient = scheme.earlier(x)
-            states, h = [State(x, gradient, value)], torch.full_like(value, span / steps)
+            states = [State(x, gradient, value)]
+            h = torch.full_like(value, span / steps)
             for i in range(steps):
                 states.append(RK4().step(H, states[-1], start + i * h, h))
             paths = Characteristics(span, join(states, torch.stack))

@@ -112,7 +112,8 @@ def _march_edges(survey: Survey, is_exact: bool) -> tuple[list[float], str, list
         max(T * survey.flow.rate / growth, focusing, 1 + (survey.solution != "mean"))
     )
     K = settings.partition.windows or min(wanted, settings.M or tuning.MOST_WINDOWS)
-    edges, warnings = [T * (k / K) for k in range(K + 1)], list[str]()
+    edges = [T * (k / K) for k in range(K + 1)]
+    warnings = list[str]()
     if settings.partition.windows:
         return edges, "as asked", warnings
     rate = max(survey.flow.rate, survey.flow.focusing)

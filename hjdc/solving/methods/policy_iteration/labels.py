@@ -46,7 +46,8 @@ class Labeller:
 
         found = ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
         to_go, *state, is_lost, steps = (tensor.to(x.device) for tensor in found)
-        data, lost = State(*state), int(is_lost.sum())
+        data = State(*state)
+        lost = int(is_lost.sum())
         self.most_steps = max([self.most_steps, *steps.tolist()])
         log.debug(
             "%d of %d rollouts were lost; the longest has %d steps.", lost, n, self.most_steps
@@ -70,10 +71,12 @@ class Labeller:
     def _starts(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """Some start at physical time 0, and the rest later: evenly in t, or in its logarithm."""
         starts, T, onset = Starts(self.problem, n, seed), self.problem.T, self.lqr.frame.onset
-        is_even, share = starts.uniform() < 0.7, starts.uniform()
+        is_even = starts.uniform() < 0.7
+        share = starts.uniform()
         t = torch.full_like(share, T)
         if onset:
-            low, high = self.lqr.earliest + onset, T + onset
+            low = self.lqr.earliest + onset
+            high = T + onset
             later = (low + share * (high - low)).where(is_even, low * (high / low) ** share)
             is_later = starts.uniform(torch.float32) < tuning.LATER_STARTS
             t = (later - onset).clamp(0, T).where(is_later, t)
@@ -147,7 +150,8 @@ def _label_rows(paths: Rollouts, loop: ClosedLoop, seed: int) -> Tensor:
     by_motion, by_time = (
         w / paths.total(w)[paths.owner] for w in (v * is_own + 1e-300 for v in weights)
     )
-    chances, count = by_motion.lerp(by_time, tuning.LABELS_BY_TIME), tuning.PATH_LABELS - 1
+    chances = by_motion.lerp(by_time, tuning.LABELS_BY_TIME)
+    count = tuning.PATH_LABELS - 1
     offsets = torch.rand(len(paths.t), 1, generator=generator).to(chances)
     marks = torch.arange(len(paths.t)).to(chances)[:, None]
     marks = marks + (torch.arange(count).to(chances) + offsets) / count

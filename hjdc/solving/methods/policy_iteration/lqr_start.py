@@ -75,7 +75,8 @@ def _whiten(frame: Frame, problem: Prepared, reach: Tensor | float = 0.0) -> Non
 def _frame(problem: Prepared, start: Regulator) -> Frame:
     """The Riccati solution around the nominal path. An angle's square becomes 2(1 − cos)."""
     circles, T, centre = Circles.of(problem.periodic), problem.T, start.centre
-    d, k = len(centre), len(circles.indices)
+    d = len(centre)
+    k = len(circles.indices)
     path = start.path.clone()
     path[:, circles.indices] = centre[circles.indices]
     mean = Piecewise.constant(circles.lift(centre), 0.0, T)
@@ -92,11 +93,13 @@ def _frame(problem: Prepared, start: Regulator) -> Frame:
         S = start(t := centre.new_tensor(times))
         y = (mean(t) - lifted[:1]) @ along.T
         z, hessian = torch.cat([torch.ones_like(t[:, None]), y], 1), S[:, 1:, 1:]
-        bent, own = (S @ z[..., None])[..., 0], hessian.diagonal(0, 1, 2)[:, circles.indices]
+        bent = (S @ z[..., None])[..., 0]
+        own = hessian.diagonal(0, 1, 2)[:, circles.indices]
         hessian = along.T @ hessian @ along + across.T * own[:, None] @ across
         return (z * bent).sum(-1) / 2, bent[:, 1:] @ along, hessian
 
-    whole, width = parts((0.0, T / 2, T)), spread(problem.probe[0]).max()
+    whole = parts((0.0, T / 2, T))
+    width = spread(problem.probe[0]).max()
     tolerance = tuning.EXACT_RICCATI if problem.is_quadratic else tuning.FITTED_RICCATI
 
     def fit(i: int) -> Piecewise:

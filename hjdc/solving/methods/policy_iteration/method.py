@@ -97,7 +97,8 @@ class PolicyIteration:
 
     def _support(self, t: Tensor, data: State) -> Support:
         frame = self.lqr.frame
-        z, phase = frame.whitened(data.x, t), frame.phase(t)
+        z = frame.whitened(data.x, t)
+        phase = frame.phase(t)
         count = 1 if frame.stationary else tuning.SUPPORT_SNAPSHOTS
         gaps = (phase - torch.linspace(-1, 1, count).to(phase)[:, None]).abs()
         reach = gaps.kthvalue(min(len(t), 256), 1).values.clamp(min=1 / max(count - 1, 1))

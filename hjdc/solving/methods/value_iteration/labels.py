@@ -64,8 +64,11 @@ def with_deviations(
     seed: int,
 ) -> Trajectory:
     """Replaces each path by one that does better by holding other inputs at first."""
-    x, time, own = path.states[0].clone(), path.times[0], path.inputs[0].clone()
-    t, end = simulator.problem.T - time, simulator.problem.T - path.times[-1]
+    x = path.states[0].clone()
+    time = path.times[0]
+    own = path.inputs[0].clone()
+    t = simulator.problem.T - time
+    end = simulator.problem.T - path.times[-1]
     generator = torch.Generator().manual_seed(seed)
     other, differs = _nearby_inputs(simulator, policy, path, generator)
     hold = torch.full_like(own[:, :1], math.ceil(window_steps * tuning.DEVIATION_HOLD))

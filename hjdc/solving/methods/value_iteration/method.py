@@ -130,7 +130,8 @@ class ValueIteration:
         return t[good], self.circles.lift_state(data.take(good))
 
     def finish(self) -> Fit:
-        fit, M = self._field(self.stepper.windows), self.plan.steps * self.plan.windows
+        fit = self._field(self.stepper.windows)
+        M = self.plan.steps * self.plan.windows
         return Fit(
             problem=self.problem,
             field=fit,

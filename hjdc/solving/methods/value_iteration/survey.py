@@ -79,8 +79,10 @@ def require_a_target(simulator: Simulator, sets: Sets, steps: int) -> None:
     greedy = simulator.rollout(lambda y, _: problem.initial(y), x, t, t - time, steps).states[-1]
     ends = torch.cat([greedy, simulator.random_ends(x, t, t - time, steps, 0)])
     ends = ends.where(ends.isfinite(), x.repeat(2, 1))
-    moved, every = (ends - x.repeat(2, 1)).abs().amax(0), torch.cat([x, ends])
-    low, high = every.amin(0) - moved - 0.1 * spread(x), every.amax(0) + moved + 0.1 * spread(x)
+    moved = (ends - x.repeat(2, 1)).abs().amax(0)
+    every = torch.cat([x, ends])
+    low = every.amin(0) - moved - 0.1 * spread(x)
+    high = every.amax(0) + moved + 0.1 * spread(x)
     time = time.repeat(3)
     values = sets.target(every, time).nan_to_num(math.inf)
     least, rows = values.topk(64, largest=False)

@@ -47,13 +47,15 @@ def rollouts(scorer: Scorer, sets: Sets, plane: list[int], times: list[float]) -
     """Rollouts from starts that are near the zero level, on either side of it."""
     grid, sample = _slice(scorer, plane)
     T, reference = scorer.problem.T, scorer.rollouts
-    value, start = scorer.fitted(sample, T)[0], sample.new_zeros(())
+    value = scorer.fitted(sample, T)[0]
+    start = sample.new_zeros(())
     is_plain = sets.clamped(None, sample, start) <= 0  # decided before it begins
     gap = (sets.sign * value - 0.05 * reference.scale).abs() + is_plain
     x = sample[gap.argsort()[: len(sample) // 10 : len(sample) // 10 // _SHOWN + 1]]
     t = torch.full_like(x[:, 0], T)
     path = reference.worst_case(x, t, reference.steps(t))
-    flat, own = path.states.flatten(0, 1), grid[: len(sample)].clone()
+    flat = path.states.flatten(0, 1)
+    own = grid[: len(sample)].clone()
     own[:, plane] = sample[:, plane]
     outlines = [_sets(sets, grid, T * k / 4) for k in range(5)]
     shapes = {  # a set that depends on other coordinates too has no shape on the plane

@@ -86,8 +86,10 @@ def excess_costs(view: dict[str, Any]) -> dict[str, float]:
 
 def linearised_hessian(problem: Problem, H: ControlHamiltonian, x: Tensor) -> Tensor:
     """∇²u(T) of the problem linearised at the origin. The points x set the scale."""
-    origin, steps = 0 * x[:1], 1e-4 * spread(x)
-    A, B = linearise(H.f, origin, steps)[0], H.B.matrix(origin)[0]
+    origin = 0 * x[:1]
+    steps = 1e-4 * spread(x)
+    A = linearise(H.f, origin, steps)[0]
+    B = H.B.matrix(origin)[0]
     Q = linearise(lambda y: differentiate(H.q, y)[1], origin, steps)[0]
     terminal = linearise(lambda y: problem.initial(y)[1], origin, steps)[0]
     gain = B @ torch.linalg.solve(H.R.to(B), B.T)

@@ -55,7 +55,8 @@ def _on_plane(
 def _apart(points: Tensor) -> list[int]:
     """Rows of the points (n, 2) whose arrows do not run into each other."""
     scaled = points / (points.amax(0) - points.amin(0) + 1e-300)
-    is_near, rows = plain(torch.cdist(scaled, scaled)) < _ARROW_GAP, list[int]()
+    is_near = plain(torch.cdist(scaled, scaled)) < _ARROW_GAP
+    rows = list[int]()
     for i in range(len(points)):
         if not is_near[i, rows].any():
             rows.append(i)
@@ -99,7 +100,8 @@ def weighted_momentum(z: Tensor, paths: Tensor, momenta: Tensor, density: Tensor
 def _line(points: Tensor, tail: float, margin: float, n: int) -> Tensor:
     """n points along η = (1, …, 1)/√d, through the mean of the others."""
     eta = torch.full_like(points[0], points.shape[1] ** -0.5)
-    along, centre = points @ eta, points.mean(0)
+    along = points @ eta
+    centre = points.mean(0)
     # An offset within the sampling noise would only blur the picture.
     centre = centre.where(centre.abs() > 4 * points.std(0) / math.sqrt(len(points)), 0.0)
     low, high = along.quantile(along.new_tensor([tail, 1 - tail]))
@@ -131,7 +133,8 @@ def _cut(
 ) -> View:
     """At the points x, beside the `fan` of particles that started at `feet`."""
     problem, eta = scorer.problem, torch.full_like(x[0], scorer.problem.dim**-0.5)
-    z, (value, gradient) = x @ eta, scorer.fitted(x, t)
+    z = x @ eta
+    (value, gradient) = scorer.fitted(x, t)
     view = {
         "z": z,
         "cloud": cloud @ eta,
