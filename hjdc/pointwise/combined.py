@@ -26,10 +26,11 @@ class CombinedReference(RolloutReference):
         self._network, self.fit = self.fit, self._ending_on_g
 
     def _ending_on_g(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
-        """ψ, but with ∇g over the last step: a network rounds off the tip that paths aim for."""
+        """ψ, less its known error at t = 0 over the last step: it rounds off the tips of g."""
         value, gradient = self._network(x, t)
         if (is_late := t < self.step).any():
-            gradient = self.problem.initial(x)[1].where(is_late[:, None], gradient)
+            error = self._network(x, 0 * t)[1] - self.problem.initial(x)[1]
+            gradient = gradient - error * is_late[:, None]
         return value, gradient
 
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
