@@ -21,9 +21,8 @@ _PLAIN_ROUNDS = 5  # of those for the nominal path leave out the curvature of th
 _NOT_FINITE = "horizon: the cost over an infinite one cannot be finite, since"
 _UNSTEERED = f"{_NOT_FINITE} q weighs a part of the state that neither decays nor can be steered."
 _NO_COST = 1e-7  # of the usual running cost
-_SETTLING = (
-    5.0  # e-foldings of the slowest mode, after which a path of an infinite horizon has settled
-)
+# So many e-foldings of the slowest mode settle a path of an infinite horizon.
+_SETTLING = 5.0
 
 
 @dataclass

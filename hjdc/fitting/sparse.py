@@ -24,9 +24,8 @@ _LEAST_SAMPLE = 512  # times, however many sites share a kind
 # Widths by which a coordinate's mean, and the factor by which its width, may differ from the usual
 # ones and still be taken for them. Sampling noise would make sites differ that do not.
 _SAME_MEAN, _SAME_WIDTH = 0.5, 1.6
-_LARGEST_REMAINDER = (
-    6  # times the usual remainder: a hub's, which is a sum over all sites, counts no more
-)
+# A hub's remainder is a sum over all sites, so it counts at most this many times the usual one.
+_LARGEST_REMAINDER = 6
 
 
 def sample(slices: list[Slice], n: int) -> Slice:

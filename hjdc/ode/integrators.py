@@ -86,7 +86,7 @@ class Verlet(Integrator):
 
     def advance(self, H: Hamiltonian, state: State, t: Tensor, span: Tensor, steps: int) -> State:
         H = Derived.of(H)
-        (x, p, action) = state.by_columns()
+        x, p, action = state.by_columns()
         h = span / steps
         whole, half = h[..., None], h / 2
         kick, (H_x,) = -half[..., None], H.only((H_X,), x, p, t)

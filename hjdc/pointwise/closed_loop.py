@@ -68,7 +68,7 @@ class ClosedLoop:
         self.problem, self.fit = problem, fit
         x = problem.density.draw(256, seed=0).to(rest)
         width = spread(x)
-        (value, p) = fit(x, x.new_tensor([problem.T]))
+        value, p = fit(x, x.new_tensor([problem.T]))
         action = float(length(p * width).median()) or 1.0
         self.scales = Scales(width, action / width, float(value.abs().median()) or action, onset)
 
@@ -206,7 +206,7 @@ class ClosedLoop:
         value[last] = self._ending(x[last], t)[0]
         for back in range(0, int(sizes.max()) - 1, 2):
             end = last[sizes - 1 > back] - back
-            (a, b, c) = (running[end - i] for i in (2, 1, 0))
+            a, b, c = (running[end - i] for i in (2, 1, 0))
             h = elapsed[end] - elapsed[end - 2]
             for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
                 later = (-rate * h * i / 2).exp() * value[end]

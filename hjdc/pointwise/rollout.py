@@ -6,7 +6,7 @@ They suit inputs that switch, for which no integrator has its order and adaptive
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,11 +16,10 @@ from hjdc.autodiff import Replay, differentiate
 from hjdc.ode import Fitted, length, momentum_scale, rk4, spread
 from hjdc.pointwise.trajectories import Trajectory
 from hjdc.problem import Problem
-from hjdc.workers import chunks, in_batches
+from hjdc.workers import R, chunks, in_batches
 
 # The step's number, the states, and the inputs that ψ asks for -> the inputs that are applied.
 Override = Callable[[int, Tensor, Tensor], Tensor]
-R = TypeVar("R", bound=tuple[Tensor, ...])
 _REGRET = 0.1  # of what the inputs could change: chatter along a straight path leaves less
 _PATHS, _NUMBERS = 2048, 2**22  # in one batch: paths, and all their coordinates
 

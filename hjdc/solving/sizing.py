@@ -32,7 +32,7 @@ STEP_OVERHEAD, POINTWISE_COST = 1.5e8, 400
 DIRECTIONS_ON_WORK, DIRECTIONS_ON_GOAL = 0.35, 1.3
 COMPILING_WORK = 5e10  # a few seconds, of which the kernels save the time that building them takes
 FEWER_ROUNDS_EFFORT, ONE_ROUND_EFFORT = 4, 8  # that effort, and the one of `precise`'s time
-NEAR_MISS = 1.3  # times it: further rounds close such a gap, and a larger one takes capacity
+NEAR_MISS = 1.3  # times a tolerance: further rounds close such a gap; a larger takes capacity
 
 
 def step_cost(width: int, depth: int, batch: int, stack: int) -> float:

@@ -54,8 +54,12 @@ class Survey:
 
         That is the least cost, which a control problem wants unless the user says otherwise.
         """
-        has_control = "control" in self.problem.system.input_sizes
-        return has_control and self.settings.solution is None and not self.settings.needs_a_cloud()
+        is_open = self.settings.solution is None and not self.settings.needs_a_cloud()
+        return self._has_control and is_open
+
+    @property
+    def _has_control(self) -> bool:
+        return "control" in self.problem.system.input_sizes
 
     @functools.cached_property
     def locality(self) -> Locality:
@@ -71,9 +75,8 @@ class Survey:
         """When the cloud from ρ₀ has flown so far apart that ρ₀ is better taken as the region."""
         if self.problem.region is not None or self.settings.needs_a_cloud():
             return None
-        has_control = "control" in self.problem.system.input_sizes
-        growth = _CONTROL_FLOWN_APART if has_control else _FLOWN_APART
-        return _time_to_fly_apart(self.problem, growth, counts_lost=has_control)
+        growth = _CONTROL_FLOWN_APART if self._has_control else _FLOWN_APART
+        return _time_to_fly_apart(self.problem, growth, counts_lost=self._has_control)
 
     @property
     def flight_warnings(self) -> tuple[str, ...]:

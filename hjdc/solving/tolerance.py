@@ -16,7 +16,7 @@ EFFORT_ON_ERROR, LEAST_EFFORT_ON_ERROR = 0.45, 0.08  # powers: the usual one, an
 EFFORT_ON_RATE = 0.4  # a power: a longer training ends better at a lower rate
 LEAST_GROWTH, TRIAL_GROWTH, MOST_GROWTH = 2.0, 4.0, 32.0  # of the work, between two attempts
 MOST_EFFORT, MOST_WORK = 128, 4  # half an hour to an hour; or this many times a larger one given
-HOPELESS = 4  # for a local network: the rate is too uncertain to give up on less
+HOPELESS = 4  # times the most work: the rate is too uncertain to give up on less
 
 
 class Attempt(NamedTuple):

@@ -134,7 +134,7 @@ def _cut(
     """At the points x, beside the `fan` of particles that started at `feet`."""
     problem, eta = scorer.problem, torch.full_like(x[0], scorer.problem.dim**-0.5)
     z = x @ eta
-    (value, gradient) = scorer.fitted(x, t)
+    value, gradient = scorer.fitted(x, t)
     view = {
         "z": z,
         "cloud": cloud @ eta,

@@ -28,7 +28,7 @@ from hjdc.solving.tuning import BRIEF_EFFORT, SURVEY_TANGENTS, TANGENT_STEPS
 class Pilot:
     """Of the cloud from ρ₀, over all of [0, T]."""
 
-    sample: Characteristics  # some of its particles, at tuning.SURVEY_NODES steps
+    sample: Characteristics  # some of its particles, at the survey's nodes
     nodes: int  # as many as it takes to interpolate the motion
     coarse_error: float  # of interpolating from every other node
     linear: bool  # p stays an affine function of x, so that u is quadratic

@@ -27,7 +27,7 @@ class Cover:
     def targets(self, k: int, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """n points and times for window k."""
         starts = Starts(self.problem, n, seed)
-        (start, end) = self.edges[k : k + 2]
+        start, end = self.edges[k : k + 2]
         phase = starts.phases()
         t = start + phase * (end - start)
         x = starts.points(t)

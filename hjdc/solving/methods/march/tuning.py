@@ -24,9 +24,7 @@ UPSTREAM_BLUR = 0.1
 SEARCH_POINTS = 1024  # to which better paths are sought: a sheet that serves 1% of them shows
 DISTANT_WORK = 2  # times the training, since the network must then also hold where those paths pass
 MOST_OUTSIDE = 0.05  # the share of paths that may pass outside the particles without a warning
-LOCAL_WORK = {
-    "mean": 2.0,
-    "viscosity": 6.5,
-}  # for a local network: expensive labels repay a longer fit
+# For a local network: expensive labels repay a longer fit.
+LOCAL_WORK = {"mean": 2.0, "viscosity": 6.5}
 TRACED_SHARE = 0.4  # of a local network's points, since each is traced back
 SMOOTH_GOAL = 4e-3  # for the held-out error: a window gets few steps

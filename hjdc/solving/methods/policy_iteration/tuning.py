@@ -15,10 +15,8 @@ ROLLOUTS, MOST_ROLLOUTS = 1536, 16384  # in the last pass, likewise
 EXPLORING_ROLLOUTS = 0.5  # of those, where each is tried in several ways
 LEAST_ROLLOUTS, EXACT_ROLLOUTS, HELD_OUT_ROLLOUTS = 1024, 64, 128
 PATH_LABELS, LABELS_BY_TIME = 12, 0.3  # from a path; this share is spread evenly in time
-USUAL_ROLLOUT_STEPS, MOST_ROLLOUT_STEPS = (
-    28,
-    400,
-)  # where rollouts are longer they are fewer; and the longest allowed
+USUAL_ROLLOUT_STEPS = 28  # where rollouts are longer they are fewer
+MOST_ROLLOUT_STEPS = 400
 LOOSENING = 5  # of integrator.tolerance, for each dimension: the fit is ten times worse still
 EARLY_LOOSENING = 3  # of that, before the last pass
 # Most of the error lies in a few narrow places. So HARD_STARTS of the starts lie around the HARDEST
