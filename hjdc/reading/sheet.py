@@ -26,6 +26,7 @@ _NOT_ARITHMETIC = re.compile(r"\d+([-/])\d+\1\d+|^\([\d.e+-]+\)$|#")
 # But not a spreadsheet's #DIV/0! or #####, and not the label #7.
 _COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]|\d+([\s,;|]|$)).*", re.M)
 _GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_SPACED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([ \u00a0\u2009\u202f]\d{3})+([.,]\d*)?")
 
 
 class Row(NamedTuple):
@@ -56,6 +57,9 @@ class Sheet:
             after = range(min(_HEAD, count), count)
             sample |= dict(islice(self._content(after, mark), 1))
         numbers = sorted(sample)
+        if width > 1 and _ends_rows_with_semicolons(list(sample.values())):
+            self.lines = [re.sub(r";(?=\s*(#|$))", "", line) for line in self.lines]
+            sample = {n: line.rstrip("; \t") for n, line in sample.items()}
         self._delimiter = _delimiter([sample[n] for n in numbers], width)
         rows = [Row(n, self._cut(sample[n])) for n in numbers]
         self._kept = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell})
@@ -79,6 +83,11 @@ class Sheet:
             cells.pop()
         return cells
 
+    def may_have_decimal_commas(self, rows: list[Row]) -> bool:
+        """Whether each of these rows could also be one number, as 0,5 could."""
+        lines = (_COMMENT.sub("", self.lines[row.line - 1]).strip() for row in rows)
+        return self._delimiter == "," and all(re.fullmatch(r"[-+]?\d+,\d+", s) for s in lines)
+
     def comments_before(self, line: int) -> list[tuple[int, str]]:
         lines = enumerate((text.strip().lstrip('"') for text in self.lines[: line - 1]), 1)
         return [(n, text.lstrip("# \t")) for n, text in lines if text.startswith("#")]
@@ -89,6 +98,8 @@ class Sheet:
         body = body or [row for row in self.rows if row.line >= start]
         self._comma = self._meaning_of_commas(body, columns)
         self._skipped: list[int] = []
+        if spaced := next((c for row in body for c in row.cells if _SPACED.fullmatch(c)), None):
+            log.warning("%s: the space in %s is read as separating thousands.", self.path, spaced)
         if max(columns) >= len(self._kept):
             raise InputError(f"line {start} has too few values: the table has {width}.")
         places, blocks = [self._kept[i] for i in columns], []
@@ -180,6 +191,7 @@ class Sheet:
         if is_other and (self._comma == "." or "," in cell):
             raise InputError(f"line {line} has '{cell}'. Use one decimal mark in the whole table.")
         text = cell.replace(",", self._comma)
+        text = re.sub(r"\s", "", text) if _SPACED.fullmatch(cell) else text
         try:
             value = float(re.sub(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", text))  # Fortran's exponent
         except ValueError:
@@ -192,13 +204,27 @@ class Sheet:
         return value
 
 
+def _ends_rows_with_semicolons(lines: list[str]) -> bool:
+    """As MATLAB does, with commas or spaces between the columns."""
+    bare = [line.rstrip(" \t") for line in lines]
+    return any(line.endswith(";") for line in bare) and not any(";" in line[:-1] for line in bare)
+
+
+def _tabs_are_padding(lines: list[str]) -> bool:
+    """Whether spaces separate columns too, and not just the thousands of a number."""
+    cells = [cell.strip() for line in lines for cell in line.split("\t")]
+    spaced = [cell for cell in cells if re.search(r"\d +[-\d]", cell)]
+    is_ragged = len({line.count("\t") for line in lines}) > 1
+    return "" in cells or any(is_ragged or not _SPACED.fullmatch(cell) for cell in spaced)
+
+
 def _delimiter(lines: list[str], width: int) -> str:
     sample = [re.sub(r'"[^"]*"', "0", line.strip()) for line in lines[-_TAIL:]]
     sample = [line for line in sample if Row(0, re.split(r"[\s,;|]+", line)).numbers] or sample
     sample = sample[len(sample) // 2 :]  # titles, which follow no rule, come first
     for mark in ";|\t":
         if 2 * sum(mark in line for line in sample) > len(sample):
-            is_padding = mark == "\t" and any(re.search(r"\t\t|\d +[-\d]", s) for s in sample)
+            is_padding = mark == "\t" and _tabs_are_padding(sample)
             if mark != "\t" or not any(",\t" in line for line in sample):
                 return " " if is_padding and not any("," in line for line in sample) else mark
     if not any("," in line for line in sample):

@@ -119,8 +119,8 @@ class _Table:
                 self.header = header
                 if names.named_coordinates(row.cells, dim):
                     break
-        if last and not self.header and len(last.cells) >= self.width and not last.numbers:
-            self.header = last
+        if last and not self.header and not last.numbers:
+            self.header = self._as_header(*last)
         if self.header:
             above[:] = [row for row in above if row.line != self.header.line]
             self.width = len(self.header.cells)
@@ -184,6 +184,15 @@ class _Table:
         if self.header:
             self._note(f"line {self.header.line} is read as a header, not as data.")
             self.first_column = int(not self.header.cells[0])
+            if self.first_column:
+                self._note("the first column is read as the rows' names.")
+        if self.sheet.may_have_decimal_commas(self.body):
+            line, cells = self.body[0]
+            self._note(
+                f"line {line} is ambiguous. '{','.join(cells)}' is read as two columns, and not as "
+                f"a number with a decimal comma. For that, write {'.'.join(cells)}; for columns, a "
+                "space after each comma ends this note."
+            )
         return self._numbers(self._unnamed_columns())
 
     def _numbers(self, columns: list[int]) -> np.ndarray:

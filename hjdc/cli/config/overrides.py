@@ -15,6 +15,7 @@ from hjdc.reading.names import replace_files, second_order
 _GROUPS = (*presets.GROUPS, *presets.GLOBAL_GROUPS)
 # The keys of these depend on the option chosen, and are checked when the problem is built.
 _OPEN = ("hamiltonian", "g", "rho0", "region")
+_WHOLE_DENSITY = re.compile(r"\+*(rho0|region)=\{(.*,)?\s*kind\s*:")
 
 
 class Overrides:
@@ -36,6 +37,9 @@ class Overrides:
             rewritten += ["rho0=none"] if "region=none" not in arguments else []
         elif "rho0" in keys and "region" not in keys:
             rewritten.append("region=none")
+        # A density that names its kind is whole, and must not inherit the keys of another.
+        for whole in filter(None, map(_WHOLE_DENSITY.match, arguments)):
+            rewritten.append(f"{whole[1]}=none")
         self.arguments = rewritten
 
     def _rewrite(self, argument: str) -> str:
