@@ -1,7 +1,7 @@
 """Fitting what surrounds a network: the frame that follows the cloud, and the network's units."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -93,6 +93,10 @@ class Units:
     scale: float
     weights: Tensor  # (d,), of each coordinate's mismatch
     unit: float  # of the mismatch
+
+    def at_least(self, scale: float) -> "Units":
+        factor = max(scale / self.scale, 1)
+        return replace(self, scale=factor * self.scale, unit=factor * self.unit)
 
 
 def choose_units(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hjdc import progress
-from hjdc.fitting.data import Slice
+from hjdc.fitting.data import Slice, quadratic_part
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.scaling import Units, choose_units
 from hjdc.fitting.sparse import local_frame, local_units, refitted
@@ -16,6 +16,9 @@ from hjdc.fitting.warm_start import continued_network, rescaled, standing_frame
 from hjdc.model import Circles, Frame, LocalArchitecture, Window
 from hjdc.solving.method import Group, Part
 from hjdc.solving.plan import Plan
+
+_LEAST_SCALE = 1e-3  # of the last network's
+_LEAST_VALUE_SCALE = 0.1  # of what the frame leaves of the values
 
 
 def local_window(
@@ -32,6 +35,7 @@ def local_window(
     window.frame = refitted(window, shape, slices, plan.quadratic)
     units = local_units(window.frame, shape, slices)
     if last:
+        units = units.at_least(_LEAST_SCALE * last.scale)
         return rescaled(window, units.stretch, units.scale), units
     return replace(window, scale=units.scale, stretch=units.stretch), units
 
@@ -53,7 +57,7 @@ def next_window(
     if last and network:  # u is quadratic, so the frame takes up what the last network held
         last = replace(last, scale=0.0)
     frame = standing_frame(data, t, start, end, last, plan.quadratic, circles)
-    units = units_in(plan, frame, [own], floor, sharpening)
+    units = units_in(plan, frame, own, last, floor, sharpening)
     if network is None:
         assert last is not None and units.stretch is not None
         network = continued_network(last, frame, units.stretch, units.scale)
@@ -63,17 +67,23 @@ def next_window(
 def units_in(
     plan: Plan,
     frame: Frame,
-    slices: list[Slice],
+    labels: Slice,
+    last: Window | None,
     floor: float,
     sharpening: float = 1.0,
     steers: bool = False,
 ) -> Units:
-    """For a network of the plan's kind."""
+    """For a network of the plan's kind, which may continue that of `last`."""
     if isinstance(plan.network, LocalArchitecture):
-        return local_units(frame, plan.network, slices)
-    units = choose_units(frame, slices, True, not steers, floor, steers)
+        units = local_units(frame, plan.network, [labels])
+        return units.at_least(_LEAST_SCALE * last.scale) if last else units
+    units = choose_units(frame, [labels], True, not steers, floor, steers)
     assert units.stretch is not None
-    return replace(units, stretch=sharpening * units.stretch)
+    units = replace(units, stretch=sharpening * units.stretch)
+    # The slopes set the units, and may all be 0. The values and the last network must still fit.
+    t, data = labels
+    rest = float((data.action - quadratic_part(frame, data.x, t)[0]).abs().mean())
+    return units.at_least(max(_LEAST_VALUE_SCALE * rest, _LEAST_SCALE * last.scale if last else 0))
 
 
 def part_of(

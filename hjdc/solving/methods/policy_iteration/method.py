@@ -82,7 +82,7 @@ class PolicyIteration:
         (t, data), held_out = split(labels, held)
         order = torch.randperm(len(t), generator=torch.Generator().manual_seed(j))
         own = t[order], data.take(order)
-        units = units_in(plan, frame, [own], tuning.FLOOR, steers=True)
+        units = units_in(plan, frame, own, last, tuning.FLOOR, steers=True)
         if last:
             window = rescaled(last, units.stretch, units.scale)
         else:

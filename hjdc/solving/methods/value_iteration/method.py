@@ -71,7 +71,7 @@ class ValueIteration:
         own, held_out = split((t, data), min(HELD_OUT, len(t) // 2))
         sizes = (tuning.FLOOR, tuning.SHARPENING)
         if draft:
-            units = units_in(plan, draft.frame, [own], *sizes)
+            units = units_in(plan, draft.frame, own, draft, *sizes)
             window = rescaled(draft, units.stretch, units.scale)
         else:
             last = self.stepper.windows[-1] if k else None
