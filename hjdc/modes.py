@@ -10,11 +10,13 @@ from torch import Tensor
 
 @contextmanager
 def own_modes() -> Iterator[None]:
-    """No inference mode, autocast or coarse products. Whether gradients are kept is unchanged."""
+    """No inference mode, autocast, coarse products or default device. The grad mode stays."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():  # in it, every function looks constant to autograd
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 torch.set_autocast_enabled(device, False)
@@ -55,3 +57,10 @@ def is_transformed(tensor: Tensor) -> bool:
     """Whether `torch.func` or forward differentiation follows it, so that it must stay in torch."""
     has_tangent = torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
     return has_tangent or torch._C._are_functorch_transforms_active()
+
+
+def as_float64(values: Any, device: torch.device) -> Tensor:
+    """A tensor is moved before it is cast, since its own device may have no float64."""
+    if isinstance(values, Tensor):
+        return ordinary(values).to(device).double()
+    return torch.as_tensor(values, dtype=torch.float64, device=device)

@@ -171,7 +171,7 @@ def test_a_solution_from_callables_asks_for_its_problem_only_for_H(tmp_path):
         ("solution.safetensors", lambda data: data[:-9], "truncated"),
         ("solution.json", lambda data: data[:99], "truncated"),
         ("solution.json", lambda data: b'{"a": 1}', "not an hjdc solution"),
-        ("solution.json", lambda data: data.replace(b'"version": 4', b'"version": 5'), "Upgrade"),
+        ("solution.json", lambda data: data.replace(b'"version": ', b'"version": 9'), "Upgrade"),
         ("solution.json", lambda data: data.replace(b'"Frame"', b'"Popen"'), "damaged"),
     ],
 )

@@ -94,12 +94,12 @@ def test_what_a_tape_could_get_wrong_is_left_to_autograd(name):
     assert_as_autograd(problem)
 
 
-def test_a_value_that_changes_between_two_calls_is_seen():
+def test_a_value_that_changes_is_seen_by_the_next_solve_alone():
     speed = [1.0]
     problem = hjdc.Problem(lambda x, p: speed[0] * p[..., 0], "x[0]**2", hjdc.Gaussian(dim=1), 1)
     solution = hjdc.solve(problem, M=4)
     speed[0] = 3.0
-    assert solution.refine([0.0], 1.0).value == pytest.approx(9)
+    assert solution.refine([0.0], 1.0).value == pytest.approx(1)
     assert hjdc.solve(problem, M=4).value([0.0], 1.0) == pytest.approx(9)
 
 

@@ -43,12 +43,14 @@ def test_error_keeps_types_and_leaves_the_solution_plain_data(solved):
     assert twin.error(np.ones(3), 0.0).value == pytest.approx(float(one.value), rel=1e-5)
 
 
-def test_error_follows_a_function_that_has_changed():
+def test_error_follows_a_function_that_has_changed_only_if_it_is_given_again():
     height = [0.0]
     problem = hjdc.Problem(FREE, lambda x: (x**2).sum(-1) + height[0], hjdc.Gaussian(dim=2), 1)
     solution = hjdc.solve(problem)
     assert solution.error([1, 1], 0.5).value < 1e-5
     height[0] = 2.0
+    assert solution.error([1, 1], 0.5).value < 1e-5
+    solution.problem = problem
     assert solution.error([1, 1], 0.5).value == pytest.approx(2, abs=1e-4)
 
 

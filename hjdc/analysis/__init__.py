@@ -6,4 +6,4 @@ from hjdc.analysis.couplings import Graph, find_graph, leaks
 from hjdc.analysis.lqr import Regulator, regulator
 from hjdc.analysis.prepared import SOFTENING, Prepared, tolerating_refusal, wanted_points
 from hjdc.analysis.stiffness import MOST_DENSE, flow_exponents, focusing_rate
-from hjdc.analysis.structure import agree
+from hjdc.analysis.structure import agree, probe_points

@@ -1,8 +1,4 @@
-"""A problem made ready for many evaluations: its derivatives are derived, and its form is known.
-
-A user's function may read values that change between two calls of hjdc, so each call prepares anew,
-or asks `is_current`.
-"""
+"""A problem made ready for many evaluations: its derivatives are derived, and its form is known."""
 
 import copy
 import functools
@@ -16,7 +12,8 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis.structure import agree, probe_points, structure, switches, time_breaks
-from hjdc.autodiff import RAISED_BY_USER, Replay
+from hjdc.autodiff import RAISED_BY_USER, Function, Replay
+from hjdc.errors import SolveError
 from hjdc.ode import flow, launch
 from hjdc.problem import Derived, Mirrored, Problem
 
@@ -61,7 +58,7 @@ class Prepared(Problem):
         self.form = structure(H, x, p, t, is_autonomous=breaks is None)
         self._initial = Replay("g", original.initial, x)
         self.is_traced = H.is_traced and self._initial.tape is not None
-        self._seen = self._samples()
+        self._replays = [H.only, self._initial]
 
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._initial((0, 1), x)
@@ -101,16 +98,28 @@ class Prepared(Problem):
             return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
         return False
 
-    def is_current(self) -> bool:
-        """Whether H and g still give what they gave when they were prepared."""
-        now = self._samples()
-        return all(
-            a.allclose(b, 0, 0, equal_nan=True) for a, b in zip(now, self._seen, strict=True)
-        )
+    def replay(self, name: str, function: Function, *examples: Tensor) -> Replay:
+        """Of a further function that is made of the problem's. It is audited with them."""
+        self._replays.append(Replay(name, function, *examples))
+        self._replays[-1].compile()
+        return self._replays[-1]
 
-    def _samples(self) -> tuple[Tensor, Tensor]:
-        (x, p, t), original = self.probe, self.original
-        return original.hamiltonian(x, p, t).detach(), original.g(x).detach()
+    def audit(self) -> None:
+        """Test the functions and their traced forms again, where they have been used."""
+        visited = [points[0] for replay in self._replays if (points := replay.visited())]
+        for replay in self._replays:
+            if not replay.is_faithful():
+                raise SolveError(
+                    f"{replay.name} does not give what was traced of it, at points that the solve "
+                    "visited. Most likely a function of the problem changed meanwhile, or makes a "
+                    "choice outside torch. Write such a choice with torch.where."
+                )
+        if own := self.hamiltonian.only.visited():
+            self.original.vet(*own)
+        if visited:
+            x = torch.cat(visited)
+            _, p, t = (v[torch.arange(len(x)) % len(v)] for v in self.probe)
+            self.original.vet(x, p, t)
 
     def on_its_density(self) -> "Prepared":
         """With ρ₀ as the region."""
@@ -129,7 +138,7 @@ class Prepared(Problem):
         usual = float((running - running.min()).mean() + self.g(x).std() / self.T) or 1.0
         twin = copy.copy(self.original)
         twin.hamiltonian = H.regularised(SOFTENING * usual)
-        return Prepared(twin, self.device)
+        return self._kin(twin)
 
     def looked_at_for(self, span: float) -> "Prepared":
         twin = copy.copy(self)
@@ -141,7 +150,14 @@ class Prepared(Problem):
         H = Mirrored(self.original.hamiltonian)
         where: dict[str, Any] = {"rho0": self.rho0, "region": self.region}
         problem = Problem(H, lambda x: -self.g(x), T=self.T, periodic=self.periodic, **where)
-        return Prepared(problem, self.device)
+        return self._kin(problem)
+
+    def _kin(self, problem: Problem) -> "Prepared":
+        """Another problem that is made of the same functions, and is audited with them."""
+        kin = Prepared(problem, self.device)
+        self._replays += kin._replays
+        kin._replays = self._replays
+        return kin
 
 
 def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False) -> Tensor:

@@ -8,11 +8,14 @@ from torch import Tensor
 
 from hjdc.autodiff.scalars import compiled
 from hjdc.autodiff.tape import Program, Tape
-from hjdc.autodiff.tracing import Function, Untraceable, reproduces, trace
+from hjdc.autodiff.tracing import Function, Untraceable, differing, reproduces, trace
 
 log = logging.getLogger(__name__)
 
 _LEAST_COMPILED_STEPS = 16  # a shorter tape does not repay the compiler's quarter of a second
+_KEPT_CALLS, _KEPT_ROWS = 64, 8  # of the arguments that it has been given
+_FARTHEST = 1e12  # such points have blown up, and rounding decides all that happens there
+_TIES = 0.01  # the share of points that may lie on a switch, where rounding picks the side
 _MOST_COMPILED_DIM = 16  # with more, torch's operations are long enough to be efficient
 
 
@@ -34,6 +37,9 @@ class Replay:
     """
 
     def __init__(self, name: str, function: Function, *examples: Tensor) -> None:
+        self.name, self._calls = name, 0
+        self._visits: list[list[Tensor]] = []
+        self._gap = 1  # calls between two that are kept
         self._function, self._examples = function, list(map(by_columns, examples))
         self._programs: dict[tuple[int, ...], Program] = {}
         self._compiled: Program | None = None
@@ -55,6 +61,9 @@ class Replay:
 
     def __call__(self, parts: tuple[int, ...], x: Tensor, *others: Tensor) -> list[Tensor]:
         """These of its results; a tape spares the work for the rest."""
+        self._calls += 1
+        if self._calls >= self._gap and x.ndim == 2 and x.numel():
+            self._keep(x, *others)
         if self.tape is None or not x.numel() or x.dtype != torch.float64:
             results: Sequence[Tensor] = self._function(x, *others)
         elif x.ndim != 2:
@@ -69,3 +78,29 @@ class Replay:
                 self._programs[parts] = self.tape.program(parts)
             return self._programs[parts](*map(by_columns, (x, *others)))
         return [results[part] for part in parts]
+
+    def _keep(self, x: Tensor, *others: Tensor) -> None:
+        """A few rows, the farthest among them, from calls that are spread over all so far."""
+        farthest = x.abs().nan_to_num(0, 0, 0).amax(1).argmax()[None]
+        rows = torch.arange(0, len(x), 1 + len(x) // _KEPT_ROWS, device=x.device)
+        rows = torch.cat([rows, farthest])
+        self._visits.append([v.detach().expand(len(x), *v.shape[1:])[rows] for v in (x, *others)])
+        self._calls = 0
+        if len(self._visits) > _KEPT_CALLS:
+            self._visits = self._visits[::2]
+            self._gap *= 2
+
+    def visited(self) -> list[Tensor]:
+        """A sample of the finite arguments that it has been given. Empty if there are none."""
+        columns = [torch.cat(column) for column in zip(*self._visits, strict=True)]
+        sizes = sum(v.reshape(len(v), -1).abs().sum(1) for v in columns)
+        return [v[rows] for v in columns] if columns and (rows := sizes < _FARTHEST).any() else []
+
+    def is_faithful(self) -> bool:
+        """Whether the traced or compiled form gives what the function does, where it was used."""
+        if self.tape is None or not (points := self.visited()):
+            return True
+        wanted = self._function(*points)
+        found = (self._compiled or self.tape.program())(*points)
+        differs = torch.stack([differing(*pair) for pair in zip(found, wanted, strict=True)]).any(0)
+        return float(differs.double().mean()) <= _TIES

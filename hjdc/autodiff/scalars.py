@@ -161,7 +161,11 @@ def terms_of(
             own = (tape.example(i, values[i]) for i in step.inputs)
             values[step.output] = step.function(*own)
         elif tape.dtype(step.output) in (None, torch.float64, torch.bool):
-            values[step.output] = terms.step(step, list(map(as_terms, step.inputs)))
+            result = terms.step(step, list(map(as_terms, step.inputs)))
+            # Every term is a double, so a cast or a sum must be brought back to 0 or 1.
+            if tape.dtype(step.output) == torch.bool and step.name in ARITHMETIC:
+                result = terms.step(step._replace(name="ne", keywords={}), [result, 0])
+            values[step.output] = result
         else:
             raise Unsupported
     outputs = list(map(as_terms, tape.outputs))

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from hjdc.autodiff.promotion import tensors_in
 from hjdc.autodiff.tape import Tape
 
 Function = Callable[..., tuple[Tensor, ...]]
@@ -62,6 +64,9 @@ class _Watcher(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in _LEAVES_TORCH:
             self.objections.append(f"it calls {func.__name__}")
+        # This watch is off while autograd runs, so such a backward could leave torch unseen.
+        elif any(isinstance(v.grad_fn, BackwardCFunction) for v in tensors_in(args)):
+            self.objections.append("it has a backward of its own")
         return func(*args, **(kwargs or {}))
 
 
@@ -171,3 +176,11 @@ def reproduces(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> bool:
         )
         for mine, theirs in zip(found, wanted, strict=True)
     )
+
+
+def differing(found: Tensor, wanted: Tensor) -> Tensor:
+    """The rows (n,) that differ by far more than rounding, of those where `wanted` is finite."""
+    found, wanted = (v.reshape(len(v), -1).double() for v in (found, wanted))
+    sizes = wanted.abs().amax(1)
+    allowed = 1e-6 * (sizes + sizes.nan_to_num(0, 0).median())
+    return sizes.isfinite() & ~((found - wanted).abs().amax(1) <= allowed)

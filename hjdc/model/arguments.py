@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from hjdc.errors import InputError
-from hjdc.modes import is_transformed, ordinary
+from hjdc.modes import as_float64, is_transformed
 
 _NUMBERS = (float, int, np.floating)
 
 
 def _as_tensor(value: Any, name: str, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
-        return ordinary(value).to(device, torch.float64)
+        return as_float64(value, device)
     try:
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C")).to(device)
     except (TypeError, ValueError) as error:
@@ -50,7 +50,7 @@ def checked(
         if like is None:
             return result.detach().cpu().numpy()[()]
         is_float = result.is_floating_point() and like.is_floating_point()
-        return result.to(like.device, like.dtype if is_float else result.dtype)
+        return result.to(like.dtype if is_float else result.dtype).to(like.device)
 
     return points, times.reshape(-1), export
 

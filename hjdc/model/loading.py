@@ -1,13 +1,18 @@
 """Opening a saved solution."""
 
+import math
 import os
 from typing import Any
 
+from hjdc.analysis import probe_points
+from hjdc.autodiff import differing
+from hjdc.devices import chosen_device
 from hjdc.errors import InputError
 from hjdc.model import storage
 from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
 from hjdc.model.reach import ReachSolution
+from hjdc.model.signature import Signature
 from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
 from hjdc.problem import Problem, problem_from_spec, sets_from_spec
@@ -28,14 +33,39 @@ def _before_version_4(content: dict[str, Any]) -> dict[str, Any]:
     return {"reference": "shooting", "has_kinks": content["kind"] == "viscosity"}
 
 
+def _difference(content: dict[str, Any], problem: Problem) -> str | None:
+    """What tells the problem from the one solved. Older files know only their formulas."""
+    frame = content["windows"][-1].frame
+    if problem.dim != len(frame.rest):
+        return "dim"
+    if signature := content.get("signature"):
+        return Signature.difference(signature, problem)
+    if content["problem"]:
+        return Signature.of(problem_from_spec(content["problem"])).difference(problem)
+    if not math.isclose(problem.T, math.inf if frame.stationary else frame.end):
+        return "T"
+    if problem.sets and (spec := content["reach"]["sets"]):
+        x, _, time = probe_points(problem)
+        now, then = (sets.clamped(None, x, time) for sets in (problem.sets, sets_from_spec(spec)))
+        return "target or obstacle" if differing(now.detach(), then).any() else None
+    return None
+
+
 @own_modes()
 def load(
     folder: str | os.PathLike[str], problem: Problem | None = None, device: str = "cpu"
 ) -> Solution:
     """Open a saved solution or a run folder. Give `problem` if its H or g was Python code."""
-    content = storage.read(folder, device)
+    if not isinstance(problem, Problem | None):
+        raise InputError(f"problem: needs an hjdc.Problem, but got {type(problem).__name__}.")
+    content = storage.read(folder, chosen_device(str(device)))
     if problem and bool(problem.sets) != ("reach" in content):
         raise InputError(f"problem: only one of it and {folder} is a reach problem.")
+    if problem and (part := _difference(content, problem)):
+        raise InputError(
+            f"problem: is not the one that {folder} solves, since its {part} differs. Give that "
+            "one, or solve this one anew."
+        )
     if "reach" in content and not (problem or content["reach"]["sets"]):
         raise InputError(
             f"{folder}: its value needs the target, which was a Python function that could not be "
@@ -51,11 +81,10 @@ def load(
             field = BoundedField(field.windows, **options, sets=sets)
         parts = (content[key] for key in ("kind", "caustic_time", "info"))
         solution = solution_of(field, problem, *parts)
+        solution._signature = solution._signature or content.get("signature")
         is_whole = solution.kind in ("mean", "viscosity") and storage.fit_together(content)
     except (LookupError, TypeError, AttributeError, RuntimeError, InputError) as error:
         raise InputError(f"{folder}: the solution's files are damaged ({error!r}).") from None
     if not is_whole:
         raise InputError(f"{folder}: solution.json is damaged: it does not match the weights.")
-    if problem and problem.dim != solution.dim:
-        raise InputError(f"problem: has dim {problem.dim}, but the solution has {solution.dim}.")
     return solution

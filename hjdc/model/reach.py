@@ -1,7 +1,7 @@
 """The solution of a reach problem, and what users do with it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.model.bounded import BoundedField
 from hjdc.model.solution import Rollout, Solution, by_time
-from hjdc.modes import own_modes
+from hjdc.modes import as_float64, own_modes
 from hjdc.pointwise import Certificate, RolloutReference, certify
 from hjdc.problem import System, sets_to_spec
 from hjdc.reading.formula import count, number
@@ -36,10 +36,22 @@ class ReachSolution(Solution):
 
     _field: BoundedField
 
+    def __init__(self, field: BoundedField, *parts: Any) -> None:
+        super().__init__(field, *parts)
+        if self._frozen and self._frozen.sets:
+            self._field = replace(field, sets=self._frozen.sets)
+
+    def _require_the_same_sets(self) -> None:
+        if self.problem:
+            self._problem("the value", "target", "obstacle")
+
+    @own_modes()
     def _fitted(self, x: Any, t: Any, part: int) -> Any:
+        self._require_the_same_sets()
         return self._in_torch(x, t, part)
 
     def _content(self) -> dict[str, Any]:
+        self._require_the_same_sets()
         sets = self._field.sets
         spec = sets_to_spec(sets, self.problem) if self.problem else sets.spec
         return super()._content() | {"reach": {"sets": spec}}
@@ -147,7 +159,7 @@ class ReachSolution(Solution):
 def _per_point(values: Any, name: str, points: Tensor, size: int) -> Tensor:
     """As (n, size), from that, from one row for all points, or for one input from (n,)."""
     try:
-        own = torch.as_tensor(values, dtype=torch.float64).to(points.device)
+        own = as_float64(values, points.device)
         own = own[:, None] if size == 1 == own.ndim else own
         own = own.expand(len(points), size)
     except (TypeError, ValueError, RuntimeError):

@@ -1,8 +1,10 @@
 """The `Solution`: what users query, in NumPy or in torch."""
 
+import copy
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,6 +17,7 @@ from hjdc.analysis import Prepared
 from hjdc.errors import InputError
 from hjdc.model import arguments, storage
 from hjdc.model.field import Field
+from hjdc.model.signature import Signature
 from hjdc.model.single import Single, law_at_a_point
 from hjdc.model.truth import Truth
 from hjdc.modes import own_modes
@@ -83,9 +86,26 @@ class Solution:
         info: dict[str, Any],
     ) -> None:
         self._field = field
+        self._signature: Signature | None = None
         self.problem, self.kind, self.caustic_time, self.info = problem, kind, caustic_time, info
         self.T: float = math.inf if field.frame.stationary else field.frame.end
         self.dim: int = len(field.frame.rest)
+
+    @property
+    def problem(self) -> Problem | None:
+        """As it was given. The solution works on a copy, which later changes do not reach."""
+        return self._given
+
+    @problem.setter
+    def problem(self, problem: Problem | None) -> None:
+        self._given = self._frozen = problem
+        if problem is None:
+            return
+        with own_modes():
+            self._signature = Signature.of(problem)
+            with suppress(TypeError, RuntimeError):  # a `Hamiltonian` may hold what has no copy
+                self._frozen = copy.deepcopy(problem)
+        self._code = problem.python_parts
 
     def __repr__(self) -> str:
         return f"Solution(dim={self.dim}, T={self.T}, kind={self.kind!r})"
@@ -200,22 +220,31 @@ class Solution:
             "kind": self.kind,
             "caustic_time": self.caustic_time,
             "info": self.info,
-            "problem": self.problem and problem_to_spec(self.problem),
+            "problem": self._frozen and problem_to_spec(self._frozen),
+            "signature": self._signature,
             "windows": self._field.windows,
             "field": {name: getattr(self._field, name) for name in storage.FIELD_KEYS},
         }
 
-    def _problem(self, purpose: str) -> Problem:
-        if self.problem is None:
+    def _problem(self, purpose: str, *parts: str) -> Problem:
+        """As it was solved. `parts` name the functions that are needed, if not all are."""
+        if self._frozen is None or self._signature is None:
             raise InputError(
                 f"{purpose} needs H and g, but they were Python functions, which are not saved. "
                 "Give them again: hjdc.load(folder, problem=problem)."
             )
-        return self.problem
+        names = [name for name in self._code if name in parts or not parts]
+        if names and (name := self._signature.changed(self._frozen, names)):
+            raise InputError(
+                f"{purpose} needs {name} as it was solved, but it has changed. It reads something "
+                "that hjdc cannot copy, such as an attribute of a module or a class. Set that "
+                "back, or solve anew."
+            )
+        return self._frozen
 
     def _truth(self, purpose: str) -> Truth:
         problem, truth = self._problem(purpose), _truths.get(self)
-        if truth is None or truth.problem.original is not problem or not truth.problem.is_current():
+        if truth is None or truth.problem.original is not problem:
             prepared, error = Prepared(problem, self._field.device), self.info.get("gradient_error")
             # A solution that was saved without a check may be beaten too.
             searches = self._field.has_kinks or bool(self.info.get("beaten", True))
@@ -224,7 +253,7 @@ class Solution:
         return truth
 
     def _control_hamiltonian(self) -> ControlHamiltonian:
-        if (H := self._problem("a feedback law").control_affine) is None:
+        if (H := self._problem("a feedback law", "B").control_affine) is None:
             raise InputError("a feedback law needs a control problem: see hjdc.ControlProblem.")
         return H
 

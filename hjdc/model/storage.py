@@ -21,11 +21,12 @@ from hjdc.model.circles import Circles
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.piecewise import Banded, Diagonal, Piecewise
+from hjdc.model.signature import Signature
 from hjdc.model.support import Support
 from hjdc.model.window import Frame, Window
 
 FORMAT = "hjdc-solution"
-VERSION = 4
+VERSION = 5
 # The names on the left are the format's, and so are those of these classes' fields.
 _PARTS = {
     "Window": Window,
@@ -37,9 +38,11 @@ _PARTS = {
     "Diagonal": Diagonal,
     "Banded": Banded,
     "Support": Support,
+    "Signature": Signature,
 }
 _NAMES = {part: name for name, part in _PARTS.items()}
 FIELD_KEYS = ("reference", "has_kinks", "step")
+_LATER_KEYS = {"field", "reach", "signature"}  # some files have none
 _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
 
 
@@ -71,7 +74,7 @@ def unpack(data: Any, tensors: dict[str, Tensor], device: torch.device | str) ->
 
 def _digest(layout: dict[str, Any]) -> str:
     """Of all that bears on an answer. Another program's way of writing JSON does not change it."""
-    keys = ("kind", "caustic_time", "problem", "windows", *sorted({"field", "reach"} & set(layout)))
+    keys = ("kind", "caustic_time", "problem", "windows", *sorted(_LATER_KEYS & set(layout)))
     parts = json.dumps([layout.get(key) for key in keys])
     text = json.dumps(json.loads(parts, parse_int=float), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()

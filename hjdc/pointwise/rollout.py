@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.autodiff import Replay, differentiate
+from hjdc.autodiff import differentiate
 from hjdc.ode import Fitted, length, momentum_scale, rk4, spread
 from hjdc.pointwise.trajectories import Trajectory
 from hjdc.problem import Problem
@@ -76,11 +76,11 @@ class Simulator:
         is_control = columns < system.input_sizes.get("control", len(columns))
         sign = self.sets.sign if self.sets else -1 if problem.form.convex else 1
         self.sides = [Side(is_control, sign), Side(~is_control, -sign)][: 1 + (not all(is_control))]
-        self._inputs = Replay("The inputs", lambda *at: (system.inputs(*at),), x, p, t)
-        self._rates = Replay("The dynamics", system.rates, x, inputs, t)
-        self._adjoint = Replay("The adjoint", lambda *at: (system.adjoint(*at),), x, inputs, p, t)
-        for part in (self._inputs, self._rates, self._adjoint):
-            part.compile()
+        self._inputs = problem.replay("The inputs", lambda *at: (system.inputs(*at),), x, p, t)
+        self._rates = problem.replay("The dynamics", system.rates, x, inputs, t)
+        self._adjoint = problem.replay(
+            "The adjoint", lambda *at: (system.adjoint(*at),), x, inputs, p, t
+        )
 
     def inputs(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
         return self._inputs((0,), x, p.nan_to_num(0, 0, 0), time)[0]

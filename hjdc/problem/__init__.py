@@ -1,5 +1,6 @@
 """The mathematics: Hamiltonians, systems, sets and densities. It knows no solver."""
 
+from hjdc.problem.coefficients import Coefficient
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Gaussian, Samples
 from hjdc.problem.derived import ENERGY, H_P, H_X, Derived

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import promoting
+from hjdc.autodiff import UserFunction
 from hjdc.errors import InputError
 from hjdc.reading.formula import Formula, constant
 from hjdc.reading.names import misplaced
@@ -15,6 +15,8 @@ from hjdc.reading.names import misplaced
 
 class Coefficient:
     """A part of a problem, such as f: a formula or a callable, of x and perhaps of time."""
+
+    is_one_matrix = False  # whatever the points
 
     def __init__(self, source: Any, label: str, dim: int, parameters: dict[str, Any]) -> None:
         self.label, self._dim, self.formula, self._by_name = label, dim, None, False
@@ -25,7 +27,7 @@ class Coefficient:
             self.formula, self.takes_time = source, source.uses("time")
         else:
             self.takes_time = self._asks_for_time(source, label)
-        self._function: Callable[..., Tensor] = self.formula or promoting(source)
+        self._function: Callable[..., Tensor] = self.formula or UserFunction(source)
 
     def __call__(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         if not self.takes_time:
@@ -78,12 +80,12 @@ class Channel(Coefficient):
     def __init__(self, source: Any, label: str, dim: int, parameters: dict[str, Any]) -> None:
         super().__init__(source, label, dim, parameters)
         shape = self.shape()
-        self._is_one_matrix = shape[:1] == (dim,)  # whatever the points
-        if self._is_one_matrix and self.takes_time:
+        self.is_one_matrix = shape[:1] == (dim,)
+        if self.is_one_matrix and self.takes_time:
             raise InputError(
                 f"{label}: with a time for each point, it must give a matrix for each point."
             )
-        shape = (dim + 2, *shape) if self._is_one_matrix else shape
+        shape = (dim + 2, *shape) if self.is_one_matrix else shape
         self.size, self._parameters = shape[2] if len(shape) == 3 else 1, parameters
         self.require_shape((dim, self.size), (dim,), found=shape)
         self.constant = None
@@ -91,10 +93,10 @@ class Channel(Coefficient):
             self.constant = formula.trial_value.reshape(dim, self.size)
 
     def matrix(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        B = self(x, time).to(x)
-        if self._is_one_matrix:
+        if self.is_one_matrix:
+            B = self(x.new_zeros(2, self._dim)).to(x)
             return B.reshape(self._dim, self.size).expand(*x.shape, self.size)
-        return B.reshape(*x.shape, self.size)
+        return self(x, time).to(x).reshape(*x.shape, self.size)
 
     def along(self, x: Tensor, p: Tensor, time: Tensor | None) -> Tensor:
         """pᵀB."""

@@ -38,7 +38,8 @@ class ControlHamiltonian(Hamiltonian, System):
         self.f = Coefficient(f, "f", dim, parameters or {})
         self.B = Channel(B, "B", dim, parameters or {})
         self.q = Coefficient(q, "q", dim, parameters or {})
-        self.takes_time = any(part.takes_time for part in (self.f, self.B, self.q))
+        self.parts = [self.f, self.B, self.q]
+        self.takes_time = any(part.takes_time for part in self.parts)
         if self.takes_time and horizon == math.inf:
             raise InputError(
                 "horizon: an infinite one needs f, B and q that do not depend on time. Give a "

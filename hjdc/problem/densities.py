@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal, Normal
 
 from hjdc.errors import InputError
+from hjdc.modes import own_modes
 from hjdc.reading.formula import constant, count
 
 
@@ -29,6 +30,7 @@ class Density:
         """Plain data that rebuilds this density, or None if it is code."""
         return None
 
+    @own_modes()
     def draw(self, n: int, seed: int, sobol: bool = False, held_out: bool = False) -> Tensor:
         """n points. `held_out` asks for points that training cannot have seen."""
         size = self.dim + self.extra_coordinates
@@ -213,6 +215,7 @@ class Samples(Density):
         self._held_out, self._training = order[: n // 5], order[n // 5 :]
         self.available = len(self._training)
 
+    @own_modes()
     def draw(self, n: int, seed: int, sobol: bool = False, held_out: bool = False) -> Tensor:
         pool = self._held_out if held_out else self._training
         order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(seed))
@@ -233,6 +236,7 @@ class TorchDensity(Density):
         with torch.random.fork_rng([]):
             self._device = distribution.sample().device
 
+    @own_modes()
     def draw(self, n: int, seed: int, sobol: bool = False, held_out: bool = False) -> Tensor:
         # Distributions know only the global generators. To fork another GPU's would open that GPU.
         gpus = [self._device.index] if self._device.type == "cuda" else []
@@ -240,7 +244,7 @@ class TorchDensity(Density):
             torch.default_generator.manual_seed(seed)
             for index in gpus:
                 torch.cuda.default_generators[index].manual_seed(seed)
-            return self.distribution.sample((n,)).reshape(n, self.dim).double().cpu()
+            return self.distribution.sample((n,)).reshape(n, self.dim).cpu().double()
 
 
 def as_density(source: Any) -> Density:

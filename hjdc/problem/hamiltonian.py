@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from hjdc.autodiff import differentiate, promoting
+from hjdc.autodiff import UserMethod, differentiate
 from hjdc.errors import InputError
 from hjdc.reading.formula import Formula
 from hjdc.reading.names import unsupported
@@ -24,7 +24,7 @@ class Hamiltonian:
         super().__init_subclass__(**keywords)
         for name in () if cls.__module__.startswith("hjdc.") else ("__call__", "derivatives"):
             if inspect.isfunction(method := vars(cls).get(name)):
-                setattr(cls, name, promoting(method))
+                setattr(cls, name, UserMethod(method))
 
     def __call__(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         raise NotImplementedError

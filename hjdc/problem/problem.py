@@ -8,9 +8,10 @@ from typing import Any, Never
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import differentiate, promoting
+from hjdc.autodiff import UserFunction, differentiate
 from hjdc.errors import InputError
 from hjdc.modes import own_modes
+from hjdc.problem.coefficients import Coefficient
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
 from hjdc.problem.derived import Derived
@@ -18,8 +19,9 @@ from hjdc.problem.game import Game, Sets
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
 from hjdc.problem.periods import read_periods, require_periodic
 from hjdc.problem.system import HamiltonianSystem, System
+from hjdc.problem.vetting import require_usable, usual_width, vet_coefficient, vet_hamiltonian
 from hjdc.reading.formula import Formula, number
-from hjdc.reading.names import SECOND_ORDER, is_infinity, replace_files, second_order
+from hjdc.reading.names import is_infinity, replace_files, second_order
 from hjdc.reading.tables import read_matrix
 
 
@@ -90,6 +92,34 @@ class Problem:
         value, gradient = differentiate(self.g, x)
         return value.to(x), gradient.contiguous()
 
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """The parts that H is made of, such as f and B. A plain H has none."""
+        H = self._stated
+        return H.parts if isinstance(H, Game | ControlHamiltonian) else []
+
+    @property
+    def python_parts(self) -> list[str]:
+        """The names of the functions that are Python code, and not formulas."""
+        names = [part.label for part in self.coefficients if not part.formula]
+        names += ["g"] * isinstance(self.g, UserFunction)
+        return names + ["H"] * (not self.coefficients and self._stated.spec() is None)
+
+    def vet(self, x: Tensor, p: Tensor, t: Tensor) -> None:
+        """Near these points, refuse Python code that mixes points or has false derivatives."""
+        # A point may lie exactly on a kink, as at a state of rest.
+        noise = torch.randn(2, *x.shape, generator=torch.Generator().manual_seed(0)).to(x)
+        x = x + 1e-2 * usual_width(x) * noise[0]
+        p = p + 1e-2 * usual_width(p) * noise[1]
+        for part in self.coefficients:
+            if not (part.formula or part.is_one_matrix):
+                vet_coefficient(part.label, part, x, t)
+        if isinstance(g := self.g, UserFunction):
+            vet_coefficient("terminal_cost" if self.coefficients else "g", lambda y, _: g(y), x, t)
+        if "H" in self.python_parts:
+            vet_hamiltonian(self._stated, x, p, t)
+
+    @own_modes()
     def check(self, device: torch.device | str = "cpu") -> None:
         """Try g and H on a few points, and explain what is wrong before any work is done."""
         # Two sizes, neither equal to dim, so that a sum over the wrong axis shows.
@@ -97,10 +127,10 @@ class Problem:
             x = self.density.draw(n, seed=0).to(device)
             t = x.new_zeros(n)
             for part in self.sets.parts if self.sets else ():
-                _check_function(part.label, part, x)
-            _check_function("g", self.g, x)
+                require_usable(part.label, part, x)
+            require_usable("g", self.g, x)
             p = self.initial(x)[1]
-            _check_function("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
+            require_usable("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
         require_periodic(self.periodic, self.hamiltonian, self.g, x, min(self.T, 1e3))
 
 
@@ -213,50 +243,7 @@ def _function(
     source: Any, variables: str, dim: int, parameters: dict[str, Any] | None, label: str
 ) -> Callable[..., Tensor]:
     if callable(source):
-        return source if isinstance(source, Formula | Hamiltonian) else promoting(source)
+        is_ours = isinstance(source, Formula | Hamiltonian | UserFunction)
+        is_ours |= isinstance(getattr(source, "__self__", None), Game)
+        return source if is_ours else UserFunction(source)
     return Formula(source, variables, dim, parameters, label).require_scalar()
-
-
-def _check_function(name: str, function: Callable[..., Tensor], *inputs: Tensor) -> None:
-    n, d = inputs[0].shape
-    try:
-        with torch.enable_grad():
-            value = function(*(tensor.clone().requires_grad_() for tensor in inputs))
-    except Exception as error:
-        advice = "Use torch functions, not NumPy's. " if "numpy" in str(error).lower() else ""
-        if name == "hamiltonian" and "used in the graph" in str(error):  # it differentiates p in x
-            advice = f"{SECOND_ORDER} "
-        raise InputError(
-            f"{name}: failed on float64 torch tensors of shape ({n}, {d}). {advice}"
-            f"{type(error).__name__}: {error}"
-        ) from error
-    if not isinstance(value, Tensor):
-        raise InputError(
-            f"{name}: must return a torch tensor, but returned {type(value).__name__}. Use torch "
-            "functions, not NumPy's; for a constant, return 0 * x.sum(-1) + c."
-        )
-    if value.shape != (n,):
-        raise InputError(
-            f"{name}: must return shape ({n},) for inputs of shape ({n}, {d}), but returned "
-            f"{tuple(value.shape)}. Sum over the last axis only: .sum(-1), without keepdim."
-        )
-    if value.requires_grad and value.dtype != torch.float64:
-        raise InputError(
-            f"{name}: returned {value.dtype} for float64 inputs, which is too coarse to integrate. "
-            "Leave out any cast to a lower precision."
-        )
-    value, *gradients = (tensor.detach() for tensor in differentiate(function, *inputs))
-    for what, tensor in (("value", value[:, None]), ("gradient", torch.cat(gradients, -1))):
-        bad = ~tensor.isfinite().all(-1)
-        if bad.any():
-            point = zip("xp", (tensor[bad][0][:6].tolist() for tensor in inputs), strict=False)
-            where = ", ".join(f"{symbol} = {[round(v, 4) for v in at]}" for symbol, at in point)
-            raise InputError(
-                f"{name}: its {what} is NaN or infinite at {where}. Check the domain of sqrt, log "
-                "and division; for a length use norm(), whose gradient is finite at 0."
-            )
-    if value.std() > 1e-9 * value.abs().max() and not any(g.any() for g in gradients):
-        raise InputError(
-            f"{name}: its values vary, but its gradient is zero everywhere. It must be "
-            "differentiable by torch: no NumPy, .detach(), .item() or rounding."
-        )

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from hjdc.errors import InputError, suggest
+from hjdc.modes import as_float64, own_modes
 from hjdc.reading.names import meant, misplaced, unsupported
 from hjdc.reading.operations import FUNCTIONS, OPERATORS, stack
 from hjdc.reading.syntax import Source, as_text
@@ -25,7 +26,7 @@ _RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS} - {"ou
 def numeric(source: Any) -> Tensor | None:
     """A plain array of finite numbers, which needs no parsing and so may be of any length."""
     try:
-        value = torch.as_tensor(source, dtype=torch.float64).detach().cpu().clone()
+        value = as_float64(source, torch.device("cpu")).detach().clone()
     except (TypeError, ValueError, OverflowError, RuntimeError):
         return None
     return value if not isinstance(source, bool) and value.isfinite().all() else None
@@ -61,7 +62,7 @@ class Formula:
         for name in self.parameters:
             if name in _RESERVED or not str(name).isidentifier():
                 raise InputError(f"parameters.{name}: this name cannot be used. Choose another.")
-        self.text = as_text(source, label)
+        self._source, self.text = _plain(source), as_text(source, label)
         # One slot per term: its value (for a term that varies, at a trial point).
         self._slots: list[Tensor] = [
             torch.full((dim or 1, 1) if name in ("x", "p") else (1,), 0.5, dtype=torch.float64)
@@ -75,6 +76,12 @@ class Formula:
         self._result = self._compile(source, label, 0)
         self._used = {self._result, *(i for _, _, inputs in self._steps for i in inputs)}
         self.trial_value = self._slots[self._result][..., 0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self._source, self.variables, self._dim, self.parameters, self.label)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Formula":
+        return self  # it never changes
 
     def uses(self, variable: str) -> bool:
         return variable in self.variables and self.variables.index(variable) in self._used
@@ -261,6 +268,7 @@ class Formula:
         return self._shared(node, f"{name}()", FUNCTIONS[name][0], inputs)
 
 
+@own_modes()
 def constant(
     source: Any, label: str, dim: int | None = None, parameters: Mapping[str, Any] | None = None
 ) -> Tensor:

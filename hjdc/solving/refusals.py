@@ -33,6 +33,7 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
         )
     problem.check(settings.torch_device())
     prepared = Prepared(problem, settings.torch_device())
+    problem.vet(*prepared.probe)
     form = prepared.form
     if problem.sets and (settings.solution == "mean" or kind not in ("auto", "rk4")):
         key = "solution=mean" if settings.solution == "mean" else f"integrator={kind}"

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from hjdc import presets
-from hjdc.analysis import Prepared
+from hjdc.analysis import Prepared, tolerating_refusal
 from hjdc.errors import InputError, SolveError
 from hjdc.evaluation import Check, Scorer, Scoring, check
 from hjdc.fitting import Monitor
@@ -160,6 +160,8 @@ class _Solver:
             announce(plan, cost)
         self.monitor.work = expected_work(method.steps, cost)
         fit = fit_all(method, self.monitor, self.ranks)
+        with tolerating_refusal("they were not tested there"):
+            self.problem.audit()
         info = {
             "settings": used | {"M": settings.M or fit.M},
             "steps": [len(losses) for losses in fit.losses],

@@ -192,8 +192,11 @@ def export_onnx(folder: Path, path: Path) -> None:
 
     def verified(model: Any, wanted: tuple[Tensor, ...]) -> bytes:
         content = bytes(model.SerializeToString())
-        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        outputs = session.run(None, {"x": x.numpy(), "t": t.numpy()})
+        try:
+            session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+            outputs = session.run(None, {"x": x.numpy(), "t": t.numpy()})
+        except Exception as error:  # its errors share no class
+            raise SolveError(f"onnxruntime cannot run the model: {error!s:.200}") from error
         for found, true in zip(outputs, wanted, strict=True):
             if not np.abs(found - true.numpy()).mean() <= 1e-5 * float(true.abs().mean()):
                 raise SolveError(

@@ -1,5 +1,6 @@
 """Torch functions as ONNX graphs, and the stages that follow ψ in a model: bounds and controls."""
 
+import copy
 import logging
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,6 +16,8 @@ from hjdc.model.field import Field
 from hjdc.model.solution import Solution
 
 _OUTPUTS = ["value", "gradient"]
+# onnxruntime has these in single precision alone, which is that of the usual network too.
+_SINGLE_ONLY = {"Tan", "Asin", "Acos", "Atan", "Sinh", "Cosh", "Asinh", "Acosh", "Atanh", "Erf"}
 
 
 class _Stage(torch.nn.Module):
@@ -25,7 +28,9 @@ class _Stage(torch.nn.Module):
         self.function = function
 
     def forward(self, x: Tensor, t: Tensor, value: Tensor, gradient: Tensor) -> Any:
-        return tuple(self.function(x, t, value, gradient))
+        # Outside [0, T] the value is NaN, and a bound or a sign must not hide that.
+        results = self.function(x, t, value, gradient)
+        return tuple(v + 0 * (value if v.ndim == 1 else value[:, None]) for v in results)
 
 
 def laws_of(solution: Solution) -> tuple[list[str], Callable[..., Sequence[Tensor]]] | None:
@@ -54,6 +59,24 @@ def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) 
     return program.model_proto
 
 
+def _narrow_missing_functions(graph: Any) -> None:
+    from onnx import TensorProto, helper
+
+    nodes = []
+    for node in graph.node:
+        if node.op_type not in _SINGLE_ONLY:
+            nodes.append(copy.deepcopy(node))
+            continue
+        (argument,), (result,) = node.input, node.output
+        nodes += [
+            helper.make_node("Cast", [argument], [f"{result}_in"], to=TensorProto.FLOAT),
+            helper.make_node(node.op_type, [f"{result}_in"], [f"{result}_out"]),
+            helper.make_node("CastLike", [f"{result}_out", argument], [result]),
+        ]
+    del graph.node[:]
+    graph.node.extend(nodes)
+
+
 def followed_by(
     model: Any, function: Callable[..., Any], names: list[str], examples: Sequence[Tensor]
 ) -> Any:
@@ -66,6 +89,7 @@ def followed_by(
         del model.graph.output[:]
     arguments = tuple(v[:3].clone() for v in examples)
     graph = exported(_Stage(function), arguments, input_names=inputs, output_names=names).graph
+    _narrow_missing_functions(graph)
     graph = onnx.compose.add_prefix_graph(
         graph, names[0], rename_inputs=False, rename_outputs=False
     )
