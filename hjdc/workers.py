@@ -15,6 +15,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from hjdc import deadline
+
 A = TypeVar("A")
 B = TypeVar("B")
 R = TypeVar("R", bound=tuple[Tensor, ...])
@@ -77,7 +79,13 @@ def in_parallel(function: Callable[[A], B], items: Iterable[A], is_safe: bool = 
             pending.clear()  # after an error or Ctrl-C, the others stop too
 
     count = min(others.size, len(pending) - 1) if others and is_safe else 0
-    futures = [others.pool.submit(work) for _ in range(count)] if others else []
+    left = deadline.seconds_left()
+
+    def help_out() -> None:
+        with deadline.within(left):
+            work()
+
+    futures = [others.pool.submit(help_out) for _ in range(count)] if others else []
     work()
     for future in futures:
         if not future.cancel():

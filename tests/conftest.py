@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import hjdc
+from hjdc.evaluation import scorer
 from hjdc.fitting.monitor import Monitor
 from hjdc.solving.refusals import checked
 from hjdc.solving.settings import settings_from_keywords
@@ -15,6 +16,8 @@ from hjdc.solving.survey import Survey
 # The suite runs a worker on each core.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# No test may depend on the speed of the machine.
+scorer.LEAST_SECONDS = 600
 
 PROBLEM_FILE = """\
 dim: 2
@@ -52,8 +55,8 @@ def relative(found, wanted):
 def solve_fully(problem, recipe="fast", monitor=None, **keywords):
     """The solution, and what the solve leaves for evaluation."""
     settings = settings_from_keywords(recipe, keywords)
-    scorer = run(checked(problem, settings), settings, monitor or Monitor()).scorer
-    return scorer.solution, scorer.fit
+    scored = run(checked(problem, settings), settings, monitor or Monitor()).scorer
+    return scored.solution, scored.fit
 
 
 def surveyed(problem, **keywords):

@@ -9,14 +9,14 @@ import onnxruntime
 import pytest
 import torch
 from conftest import TINY, relative
-from scipy import optimize, stats
+from scipy import optimize
 
 import hjdc
 from hjdc.analysis.prepared import Prepared
 from hjdc.model.export.graph import export_onnx
-from hjdc.model.reach import _nearest
-from hjdc.pointwise.certificate import Certificate, certify, chance_of_at_most
+from hjdc.pointwise.certificate import Certificate, certify
 from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.safety_filter import nearest
 
 BOX = hjdc.Uniform(-2, 2, dim=2)
 SMALL = {"N": 2048, "M": 16, "partition": {"windows": 2}, "network": {"width": 32, "kinks": 4}}
@@ -116,7 +116,7 @@ def test_with_no_certified_set_the_filter_trusts_no_control(monkeypatch):
 def test_the_filters_projection_is_the_nearest_point():
     generator = torch.Generator().manual_seed(0)
     own, gains = 2 * torch.rand(2, 20, 4, generator=generator, dtype=torch.float64) - 1
-    found = _nearest(own, gains.sign(), gains, torch.full((20,), 0.5))
+    found = nearest(own, gains.sign(), gains, torch.full((20,), 0.5))
     for c, a, mine in zip(own.numpy(), gains.numpy(), found.numpy(), strict=True):
         safe = optimize.LinearConstraint(a, lb=abs(a).sum() - 0.5)
         best = optimize.minimize(
@@ -130,7 +130,7 @@ def test_the_filters_projection_is_the_nearest_point():
 
 
 def reference_of(problem, fit):
-    approximation = SimpleNamespace(compiled=lambda: fit, step=problem.T / 16)
+    approximation = SimpleNamespace(for_rollouts=lambda _: fit, step=problem.T / 16, lookahead=0)
     return RolloutReference(Prepared(problem), approximation)
 
 
@@ -145,7 +145,6 @@ def test_a_certificate_moves_the_level_of_a_hopeful_fit():
     inside = truth + 0.3 > found.level
     assert 0.25 < found.level < 0.6 and (truth[inside] <= 0).mean() < 1e-2
     assert found.volume == pytest.approx(inside.mean(), abs=0.02)
-    assert chance_of_at_most(7, 20_000, 1e-3) == pytest.approx(stats.binom.cdf(7, 20_000, 1e-3))
 
 
 def test_deviations_expose_a_fit_whose_policy_does_nothing():

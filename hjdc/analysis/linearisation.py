@@ -76,7 +76,9 @@ class Linearisation:
     def final(self, x: Tensor) -> Tensor:
         return self._bordered(x[None], *self._expanded(self.problem.g, x[None]))[0]
 
-    def system(self, x: Tensor, c: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+    def system(
+        self, x: Tensor, c: Tensor, p: Tensor, t: Tensor, stiffening: float = _STIFFENING
+    ) -> tuple[Tensor, ...]:
         """A, C and Q of `Leg`, around states x (K, d), controls c and costates p.
 
         With p = 0 the curvature of the dynamics is left out. The discount is within A.
@@ -105,7 +107,7 @@ class Linearisation:
         gradient = gradient.nan_to_num(0, 0, 0) - (c[:, None] @ mixed)[:, 0]
         hessian = self._expanded(energy, x, mixed.mT @ gain)[2]
         if not self.is_exact:
-            hessian = hessian + (_STIFFENING * self.size * problem.matters / self.width**2).diag()
+            hessian = hessian + (stiffening * self.size * problem.matters / self.width**2).diag()
         return (
             A - problem.discount / 2 * torch.eye(A.shape[-1]).to(A),
             pad(B @ torch.linalg.solve(self.R, B.mT), (1, 0, 1, 0)),

@@ -20,6 +20,7 @@ _NOMINAL_ROUNDS, _REST_ROUNDS, _DAMPING = 40, 200, 0.4
 _PLAIN_ROUNDS = 5  # of those for the nominal path leave out the curvature of the dynamics
 _NOT_FINITE = "horizon: the cost over an infinite one cannot be finite, since"
 _UNSTEERED = f"{_NOT_FINITE} q weighs a part of the state that neither decays nor can be steered."
+_DWELLING = 1e-3  # widths
 _NO_COST = 1e-7  # of the usual running cost
 # So many e-foldings of the slowest mode settle a path of an infinite horizon.
 _SETTLING = 5.0
@@ -40,6 +41,7 @@ class Regulator:
     rests: bool
     onset: float  # the shortest time in which S changes
     rate: float  # of the fastest mode of the closed loop
+    turnpike: float | None = None  # the time to go from which the path stands still, if it does
 
     def __call__(self, t: Tensor) -> Tensor:
         """S (n, d + 1, d + 1), exactly also between the knots."""
@@ -98,6 +100,10 @@ def _finite(linear: Linearisation) -> Regulator:
         for move in reversed(moves):
             z.insert(0, (move @ z[0]) / move[0, 0])  # the discount shrinks all of z alike
         moved = centre + torch.stack(z)[:, 1:]
+        # Over a long horizon paths dwell at a turnpike, wherever they start. S must hold there.
+        if (turnpike := _turnpike(knots, moved / linear.width)) is not None:
+            start = moved[torch.bucketize(knots[-1] / 2, knots)]
+            found.turnpike = turnpike
         change = float(((moved - path) / linear.width).abs().max().nan_to_num(math.inf))
         # The rounds need not converge, so the path that was nearest to its own answer stands.
         best = (change, found) if best is None or change < best[0] else best
@@ -111,6 +117,15 @@ def _finite(linear: Linearisation) -> Regulator:
         p = p.lerp((costates[1:] + costates[:-1]) / 2, share * (round_ >= _PLAIN_ROUNDS))
     assert best is not None
     return best[1]
+
+
+def _turnpike(knots: Tensor, path: Tensor) -> float | None:
+    """The least time to go from which the path, in widths, is where it is at half time."""
+    T = knots[-1]
+    is_away = length(path - path[torch.bucketize(T / 2, knots)]) > _DWELLING
+    last = knots[is_away & (knots < 0.9 * T)]
+    leaves = float(last.max()) if len(last) else float(knots[1])
+    return leaves if leaves < 0.1 * T else None
 
 
 def _infinite(linear: Linearisation) -> Regulator:

@@ -11,13 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.analysis.structure import agree, probe_points, structure, switches, time_breaks
+from hjdc.analysis.structure import agree, jumps, probe_points, structure, switches, time_breaks
 from hjdc.autodiff import RAISED_BY_USER, Function, Replay
 from hjdc.errors import SolveError
 from hjdc.ode import flow, launch
-from hjdc.problem import Derived, Mirrored, Problem
+from hjdc.problem import Coefficient, Derived, Mirrored, Problem
 
 log = logging.getLogger(__name__)
+SMOOTHING = 1e-2  # of a switch's spread: the cost changes by a tenth of that, and steps stay few
 SOFTENING = 2e-3  # of the usual running cost, at a limit: less makes the loop stiffer for little
 
 
@@ -70,6 +71,27 @@ class Prepared(Problem):
         return switches(self.hamiltonian, *self.probe)
 
     @functools.cached_property
+    def jumps(self) -> bool:
+        """Whether H jumps in x, as under dry friction. A path's momentum then jumps too."""
+        x, p, t = self.probe
+        return not self.is_quadratic and jumps(lambda y: self.hamiltonian(y, p, t), x)
+
+    @functools.cached_property
+    def smoothed(self) -> "Prepared":
+        """With steep slopes in place of a control problem's jumps, if that can be done."""
+        H, (x, _, t) = self.control_affine, self.probe
+        if H is None or not self.jumps:
+            return self
+        twin = copy.copy(self.original)
+        try:
+            twin.hamiltonian = H.with_parts(*(_without_jumps(part, x, t) for part in H.parts))
+            smooth = self._kin(twin)
+        except (RuntimeError, TypeError, IndexError):  # a comparison may be needed as a mask
+            return self
+        is_sound = smooth.hamiltonian(*self.probe).isfinite().all()
+        return smooth if is_sound and not smooth.jumps else self
+
+    @functools.cached_property
     def is_bang_bang(self) -> bool:
         """Whether paths switch, and their velocity depends on the direction of p alone."""
         H, (x, p, t) = self.hamiltonian, self.probe
@@ -77,10 +99,14 @@ class Prepared(Problem):
 
     @functools.cached_property
     def matters(self) -> Tensor:
-        """The coordinates (d,) on which H or g depends. On the others u does not either."""
+        """The coordinates (d,) that bear on a cost, or on another that does. u ignores the rest."""
         x, p, t = self.probe
-        slopes = torch.cat([self.hamiltonian.derivatives(x, p, t)[1], self.initial(x)[1]])
-        return slopes.any(0)
+        found = self.initial(x)[1].any(0)
+        while True:
+            more = found | self.hamiltonian.derivatives(x, p * found, t)[1].any(0)
+            if more.equal(found):
+                return found
+            found = more
 
     @functools.cached_property
     def is_quadratic(self) -> bool:
@@ -104,8 +130,17 @@ class Prepared(Problem):
         self._replays[-1].compile()
         return self._replays[-1]
 
+    @functools.cached_property
+    def around(self) -> Replay:
+        """`Sets.around`."""
+        assert self.sets is not None
+        x, p, t = self.probe
+        return self.replay("The target", self.sets.around, x, t, p[:, 0], p)
+
     def audit(self) -> None:
         """Test the functions and their traced forms again, where they have been used."""
+        if not self.original.python_parts:
+            return
         visited = [points[0] for replay in self._replays if (points := replay.visited())]
         for replay in self._replays:
             if not replay.is_faithful():
@@ -129,7 +164,12 @@ class Prepared(Problem):
 
     @functools.cached_property
     def softened(self) -> "Prepared":
-        """With a small quadratic cost on each free control, so that its law has no jump."""
+        """With a small quadratic cost on each free control, so that its law has no jump.
+
+        It is `smoothed` too.
+        """
+        if self.smoothed is not self:
+            return self.smoothed.softened
         H = self.control_affine
         if H is None or not H.has_free_controls:
             return self
@@ -158,6 +198,12 @@ class Prepared(Problem):
         self._replays += kin._replays
         kin._replays = self._replays
         return kin
+
+
+def _without_jumps(part: Coefficient, x: Tensor, time: Tensor) -> Coefficient:
+    if part.is_one_matrix or not jumps(lambda y: part.mixed(y, time), x):
+        return part
+    return part.smoothed(SMOOTHING, x, time)
 
 
 def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False) -> Tensor:

@@ -13,6 +13,7 @@ from hjdc.workers import chunks
 
 # H is scanned at this many times and points, or in many dimensions at fewer times.
 _SCAN_TIMES, _SCAN_POINTS, _SCAN_NUMBERS = 2**15, 6, 2**22
+_RETREATS = 30  # halvings of a point's move out of the domain
 _HALVINGS = 24  # a smooth change is then a ten-millionth of its size
 _UNSEEN_SHARE = 1e-3  # of H's whole change in time: more than this must not hide between samples
 
@@ -50,7 +51,14 @@ def probe_points(problem: Problem, device: torch.device | str = "cpu") -> tuple[
     crossing = float(1 / ((H_p / width).square().mean(-1).sqrt().mean() + 1e-300))
     reach = momentum_scale(width, p.abs() + min(T, crossing) * H_x.abs())
     noise = torch.randn(2, *x.shape, generator=generator, dtype=x.dtype).to(device)
-    return x + 0.5 * width * noise[0], p + 0.5 * reach * noise[1], t
+    moves = 0.5 * torch.stack([width, reach])[:, None] * noise
+    for _ in range(_RETREATS):  # H may be defined only near where the particles start, as for p > 0
+        y, q = x + moves[0], p + moves[1]
+        is_inside = (problem.hamiltonian(y, q, t) + problem.g(y)).isfinite()
+        if is_inside.all():
+            break
+        moves = moves.where(is_inside[:, None], moves / 2)
+    return y, q, t
 
 
 def steepest_change(
@@ -79,6 +87,26 @@ def switches(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor) -> bool:
     _, before, after = steepest_change(lambda q: H.derivatives(x, q, t)[2], p, -p.roll(1, 0))
     jump, size = ((v * (p + p.roll(1, 0))).sum(-1).abs() for v in (after - before, before))
     return bool((jump > 1e-3 * size.nanmean()).any())
+
+
+def jumps(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """Whether a function's values (n,) jump between the points x (n, d). A pole is no jump."""
+    other = x.roll(1, 0)
+    along = (other - x) / (other - x).square().sum(-1, True)
+
+    def values(y: Tensor) -> Tensor:
+        return function(y).detach()[:, None] * along
+
+    place, before, after = steepest_change(values, x, other)
+    step = 100 * (other - x) / 2**_HALVINGS
+    pairs = (
+        (before, after),
+        (values(place - step), values(place + step)),
+        (values(x), values(other)),
+    )
+    jump, wider, whole = (((b - a) * (other - x)).sum(-1).abs() for a, b in pairs)
+    # Over a wider step a jump stays the same, while a slope gives more and a pole less.
+    return bool(((jump > 1e-3 * whole.nanmean()) & ((wider - jump).abs() < 0.1 * jump)).any())
 
 
 def structure(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor, is_autonomous: bool) -> Structure:

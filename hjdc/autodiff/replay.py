@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hjdc.autodiff.scalars import compiled
 from hjdc.autodiff.tape import Program, Tape
-from hjdc.autodiff.tracing import Function, Untraceable, differing, reproduces, trace
+from hjdc.autodiff.tracing import Function, Untraceable, differing, nudged, reproduces, trace
 
 log = logging.getLogger(__name__)
 
@@ -102,5 +102,6 @@ class Replay:
             return True
         wanted = self._function(*points)
         found = (self._compiled or self.tape.program())(*points)
-        differs = torch.stack([differing(*pair) for pair in zip(found, wanted, strict=True)]).any(0)
+        results = zip(found, wanted, self._function(*nudged(points)), strict=True)
+        differs = torch.stack([differing(*three) for three in results]).any(0)
         return float(differs.double().mean()) <= _TIES

@@ -102,7 +102,7 @@ class _Merger:
             return self._slots[id(one)]
         if isinstance(one, list | tuple) and len(one) == len(other):
             return self.tape.collect(list(map(self.slot, one, other)))
-        if one == other:
+        if one == other or repr(one) == repr(other) == "nan":
             return self.tape.constant(one)
         n, m = self._sizes
         if type(one) is int and type(other) is int and (one - other) % (n - m) == 0:
@@ -178,9 +178,21 @@ def reproduces(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> bool:
     )
 
 
-def differing(found: Tensor, wanted: Tensor) -> Tensor:
-    """The rows (n,) that differ by far more than rounding, of those where `wanted` is finite."""
-    found, wanted = (v.reshape(len(v), -1).double() for v in (found, wanted))
+def differing(found: Tensor, wanted: Tensor, beside: Tensor | None = None) -> Tensor:
+    """The rows (n,) that differ by far more than rounding, of those where `wanted` is finite.
+
+    `beside` is the result for `nudged` arguments, and shows how much large terms cancel in it.
+    """
+    rows = (
+        v.reshape(len(v), -1).double()
+        for v in (found, wanted, wanted if beside is None else beside)
+    )
+    found, wanted, beside = rows
     sizes = wanted.abs().amax(1)
-    allowed = 1e-6 * (sizes + sizes.nan_to_num(0, 0).median())
-    return sizes.isfinite() & ~((found - wanted).abs().amax(1) <= allowed)
+    allowed = 1e-6 * (sizes + sizes.nan_to_num(0, 0).median()) + (beside - wanted).abs().amax(1)
+    return allowed.isfinite() & ~((found - wanted).abs().amax(1) <= allowed)
+
+
+def nudged(arguments: Sequence[Tensor]) -> list[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    return [v + 1e-6 * v * torch.randn(v.shape, generator=generator).to(v) for v in arguments]

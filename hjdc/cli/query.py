@@ -113,7 +113,7 @@ def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
 def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
     flags, inputs = [solution.extrapolates(x, t)], []
     if isinstance(solution, ReachSolution) and solution.problem:
-        inputs = [solution._inputs(x, np.maximum(solution.T - t, 0), slice(None))]
+        inputs = [solution._inputs(x, np.maximum(solution.T - t, 0))]
     if refine:
         refined = solution.refine(x, t)
         found = [refined.value, refined.gradient, *flags, refined.converged]

@@ -38,7 +38,9 @@ class Check:
 
 
 def check(scorer: Scorer, scoring: Scoring) -> Check:
-    errors = errors_in_time(scorer, scoring.particles, scoring.times, scoring.with_residual)
+    """A certificate takes the rollouts that its risk calls for. The rest has a time limit."""
+    with scorer.in_time():
+        errors = errors_in_time(scorer, scoring.particles, scoring.times, scoring.with_residual)
     metrics = headline(scorer, errors, scoring.times)
     if sets := scorer.problem.sets:
         metrics |= safety_metrics(scorer, sets, scoring.particles, scoring.risk, scoring.confidence)

@@ -48,7 +48,8 @@ def evaluate(check: Check) -> Iterator[Evaluation]:
             "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."
         )
     if H := scorer.problem.control_affine:
-        result.closed_loop = control.closed_loop(scorer, H)
+        with scorer.in_time():
+            result.closed_loop = control.closed_loop(scorer, H)
         metrics |= control.excess_costs(result.closed_loop)
     yield result
 
@@ -70,7 +71,8 @@ def figure_data(
     """What the named figure shows; None if it does not apply, or awaits the evaluation."""
     common, cloud = {"plane": plane, "caustic_time": scorer.solution.caustic_time}, scorer.fit.cloud
     if name in cuts.AT_TIMES:
-        return common | {"panels": cuts.AT_TIMES[name](scorer, plane, times)}
+        with scorer.in_time():
+            return common | {"panels": cuts.AT_TIMES[name](scorer, plane, times)}
     if name in reach.VIEWS:
         sets = scorer.problem.sets
         return common | reach.VIEWS[name](scorer, sets, plane, times) if sets else None

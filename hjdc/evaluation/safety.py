@@ -27,6 +27,11 @@ def safety_metrics(
     value = scorer.fitted(x, T)[0]
     outcome = reference.outcome(x, t, reference.steps(t))
     is_right = outcome.isfinite() & ((value <= 0) == (outcome <= 0))
+    # The policy may just confirm ψ, so some points also get a search for better inputs.
+    few = slice(scorer.fewer(n // _SIGNS))
+    with scorer.in_time(0.2):
+        best = scorer.truths({T: x[few]})[T][0]
+    is_refuted = is_right[few] & ((value[few] <= 0) != (best <= 0)) & best.isfinite()
     near_zero = value.abs().argsort()[: len(x) // 5 + 1]
     errors = (value - outcome).abs()[near_zero].nan_to_num(0, 0, 0)
     margin = float(errors.quantile(_FILTER_QUANTILE)) + _FILTER_SPREAD * reference.scale
@@ -36,7 +41,7 @@ def safety_metrics(
     return {
         "goal": sets.goal,
         "volume": 1 - certificate.whole if sets.goal == "avoid" else certificate.whole,
-        "wrong_signs": float((~is_right).double().mean()),
+        "wrong_signs": min(float((~is_right).double().mean() + is_refuted.double().mean()), 1.0),
         "certificate": asdict(certificate) | {"level": level},
         "filter_level": None if level is None else level + sets.sign * margin,
         "step": reference.step,

@@ -5,11 +5,14 @@ Over an infinite horizon, t is the time since its paths left the region.
 
 import functools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hjdc import deadline
 from hjdc.evaluation.fit import Fit
 from hjdc.evaluation.known import closed_form
 from hjdc.model import REFERENCES, Solution, Truth
@@ -17,6 +20,8 @@ from hjdc.pointwise import HASTY, PATIENT, Found, RolloutReference
 from hjdc.workers import concatenated
 
 _USUAL_TERMS, _ROLLOUT_TERMS, _LEAST_SHARE = 32, 12, 1 / 16
+LEAST_SECONDS = 15.0  # that a check is allowed
+_WINDING_UP = 0.1  # of its time is kept for the work that follows the last iteration
 _FINEST_FIT = 3e-6
 _CHALLENGED = 256  # points, at first: only if one is beaten are all the others tried
 
@@ -26,8 +31,12 @@ def plain(tensor: Tensor) -> np.ndarray:
 
 
 class Scorer:
-    def __init__(self, solution: Solution, fit: Fit) -> None:
+    """`solve_seconds` is how long the solve took, which its check may take too."""
+
+    def __init__(self, solution: Solution, fit: Fit, solve_seconds: float = math.inf) -> None:
         self.solution, self.fit = solution, fit
+        self.seconds = max(solve_seconds, LEAST_SECONDS)
+        self.ran_out_of_time = False
         self.problem, self.field = fit.problem, fit.field
         self.reference = REFERENCES[fit.field.reference]
         # A closed form knows no discount and no bounds, so it stands in only for shooting.
@@ -47,6 +56,13 @@ class Scorer:
         """The reference of a problem with sets."""
         assert isinstance(self.truth.reference, RolloutReference)
         return self.truth.reference
+
+    @contextmanager
+    def in_time(self, share: float = 1 - _WINDING_UP) -> Iterator[None]:
+        """Iterations stop after this share of the time that is allowed."""
+        with deadline.within(share * self.seconds):
+            yield
+            self.ran_out_of_time |= deadline.is_overdue()
 
     def fewer(self, n: int) -> int:
         """In place of n points. Each is as much work, and as many samples, as ψ has terms."""
@@ -100,7 +116,8 @@ class Scorer:
         sizes = [len(part) for part in known.values()]
         times = torch.cat([torch.full_like(part[:, 0], t) for t, part in known.items()])
         if self.closed_form is None:
-            found = self.truth.reference.nearest(x, times)
+            with self.in_time(0.6):  # a few slow points must leave the search some time
+                found = self.truth.reference.nearest(x, times)
         else:
             answers = [self.closed_form(part, t) for t, part in known.items()]
             value, gradient = concatenated(answers)

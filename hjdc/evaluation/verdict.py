@@ -16,6 +16,7 @@ _NEAR_CAUSTIC = 0.8  # of its time
 # Where only the sign of u is wanted: shares of wrong signs, of the value and of the set.
 _MANY_SIGNS, _LARGE_VALUE_ERROR, _MUCH_UNCERTIFIED = 0.01, 0.05, 0.1
 _VISCOSITY = "solution=viscosity"
+_SMOOTH_IT = "Smooth the jump, as tanh(z/width) does for sign(z)."
 
 
 def _short(number: float) -> str:
@@ -56,8 +57,9 @@ class Verdict:
 
     def warnings(self) -> list[str]:
         found = [self._inaccurate(), self._unchecked(), self._beaten(), self._rough()]
+        found += [self._late(), self._jumps()]
         return [
-            text for text in (*found, self._poor_sets(), self.scorer.truth.failed_search) if text
+            text for text in (*found, *self._poor_sets(), self.scorer.truth.failed_search) if text
         ]
 
     def _on_the_sets(self) -> Iterator[str]:
@@ -72,7 +74,8 @@ class Verdict:
         yield (
             f"Certified: from ψ {inside} {own['level']:.3g}, which is {own['volume']:.1%} of the "
             f"region, at most {100 * own['risk']:g}% of the starts lose against the worst "
-            f"disturbance found, with {100 * own['confidence']:g}% confidence."
+            f"disturbance found, with {100 * own['confidence']:g}% confidence, if the control is "
+            f"renewed every {self.metrics['step']:.3g}."
         )
 
     def _on_the_errors(self) -> Iterator[str]:
@@ -98,6 +101,10 @@ class Verdict:
             yield f"The gradient could not be checked at {share:.0%} of them."
         if self.scorer.truth.failed_search:
             yield "No better path could be sought."
+        if self.scorer.ran_out_of_time:
+            yield "The check ran out of time, and may have missed better paths."
+        if self.problem.jumps:
+            yield "H jumps in x, so the errors may be larger than measured."
         if self.is_mean and self.fit.corners.opens_fan:
             yield "It does not hold in the gap that the kink of g opens."
         yield "Nothing is known elsewhere."
@@ -124,6 +131,8 @@ class Verdict:
 
     def _cause(self, gradient: float, value: float) -> str:
         fit, beaten, more = self.fit, self.metrics["beaten"], self._more_work()
+        if self.problem.jumps:
+            return f"H jumps in x. {_SMOOTH_IT}"
         if self.is_mean and fit.corners.cause:
             return f"{fit.corners.cause}. Use {_VISCOSITY}."
         if self.is_mean and beaten and fit.cloud is None:
@@ -164,6 +173,8 @@ class Verdict:
             )
         elif self.is_mean and (self.fit.corners.cause or beaten):
             cause = f"{self.fit.corners.cause or 'Other paths have less action'}. Use {_VISCOSITY}."
+        elif self.scorer.ran_out_of_time:
+            cause = "The check ran out of time."
         elif self.scorer.truth.failed_search:
             cause = "Let H and g return NaN where they are not defined, so that a search can run."
         else:
@@ -187,6 +198,22 @@ class Verdict:
             )
         return None
 
+    def _late(self) -> str | None:
+        if not self.scorer.ran_out_of_time:
+            return None
+        return (
+            f"The check was stopped after {self.scorer.seconds:.0f} s, so the error may be larger "
+            "than it says. solution.error has no time limit, and a longer solve gets more time."
+        )
+
+    def _jumps(self) -> str | None:
+        if not self.problem.jumps:
+            return None
+        return (
+            "H jumps in x. The momentum of a path jumps there too, which neither the solve nor its "
+            f"check follows. {_SMOOTH_IT}"
+        )
+
     def _rough(self) -> str | None:
         is_shot = not (
             self.scorer.reference.uses_rollouts or self.scorer.closed_form or self.fit.cloud
@@ -198,18 +225,15 @@ class Verdict:
             "the true answer. It is rough too: part of the reported error may be its own."
         )
 
-    def _poor_sets(self) -> str | None:
+    def _poor_sets(self) -> Iterator[str]:
         if not (own := self.metrics.get("certificate")):
-            return None
+            return
         more = "Try a larger train.effort, or a smaller region."
         if self.fit.integration_error > (self.metrics["final_value_error"] or math.inf):
             more = "The steps of a rollout are too long: try a larger M."
         if (wrong := self.metrics["wrong_signs"]) > _MANY_SIGNS:
-            return f"{wrong:.1%} of the signs are wrong. Rely only on the certified set. {more}"
+            yield f"{wrong:.1%} of the signs are wrong. Rely only on the certified set. {more}"
+        elif own["volume"] < (1 - _MUCH_UNCERTIFIED) * own["whole"] - 0.02:
+            yield f"Only {own['volume'] / own['whole']:.0%} of the set could be certified. {more}"
         if not self.metrics["volume"]:
-            return (
-                "ψ is positive at every test point: the set is empty, or a tiny part of the region."
-            )
-        if own["volume"] < (1 - _MUCH_UNCERTIFIED) * own["whole"] - 0.02:
-            return f"Only {own['volume'] / own['whole']:.0%} of the set could be certified. {more}"
-        return None
+            yield "ψ is positive at every test point: the set is empty, or tiny in the region."

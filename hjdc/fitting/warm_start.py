@@ -1,5 +1,6 @@
 """Warm starts of a window: from the end of the one before, or from an earlier round."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -104,29 +105,37 @@ def rescaled(window: Window, stretch: Tensor | None, scale: float) -> Window:
     return Window(window.frame, network, scale, stretch)
 
 
-def anchored(window: Window, most: float) -> Window:
-    """With the network's value and slope taken out at the frame's mean, if that slope is small."""
+def anchored(window: Window, most: float, turnpike: float | None = None) -> Window:
+    """With the network's value and slope taken out at the frame's mean, if that slope is small.
+
+    With a `turnpike`, only the slope is known there, and only from about that time to go on.
+    """
     frame = window.frame
     precise = replace(window, network=window.network.to(frame.mean.knots.device, torch.float64))
 
-    def corrected(times: tuple[float, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    def errors(times: tuple[float, ...]) -> tuple[Tensor, Tensor]:
         x = frame.mean(t := frame.mean.knots.new_tensor(times))
         run = precise.network(precise.inputs(x, t)[None])
         slope = tangential(window.to_momentum(run.gradient[0, :, :-1], t), frame.circles.normals(x))
-        return frame.level(t) - window.scale * run.value[0], frame.momentum(t) - slope, slope
+        if turnpike:
+            return 0 * t, slope * (1 - (-((t / turnpike) ** 2)).exp())[:, None]
+        return window.scale * run.value[0], slope
 
     unit_slopes = torch.eye(frame.mean.coefficients.shape[-1]).to(frame.mean.knots)
     usual = float(window.to_momentum(unit_slopes, frame.mean.knots[:1]).norm(dim=-1).mean())
-    level, momentum, slope = corrected((frame.end / 4, frame.end / 2, frame.end))
+    value, slope = errors((frame.end / 4, frame.end / 2, frame.end))
     if window.network.is_silent() or slope.norm(dim=-1).max() > most * usual:
         return window
 
-    def fit(i: int, size: float) -> Piecewise:
+    def corrected(part: Piecewise, i: int, size: float) -> Piecewise:
         if frame.stationary:
-            return Piecewise.constant((level, momentum)[i][0], frame.start, frame.end)
-        shortest = frame.end / 64
-        return Piecewise.fit(
-            lambda t: corrected(t)[i], frame.start, frame.end, shortest, 1e-7, 1e-6 * size
+            error = (value, slope)[i][0]
+            return replace(part, coefficients=part.coefficients - error)
+        shortest = min(frame.end / 64, turnpike or math.inf)
+        fitted = Piecewise.fit(
+            lambda times: errors(times)[i], frame.start, frame.end, shortest, 1e-7, 1e-6 * size
         )
+        return part.minus(fitted)
 
-    return replace(window, frame=replace(frame, level=fit(0, window.scale), momentum=fit(1, usual)))
+    level, momentum = corrected(frame.level, 0, window.scale), corrected(frame.momentum, 1, usual)
+    return replace(window, frame=replace(frame, level=level, momentum=momentum))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hjdc.analysis import Prepared
 from hjdc.model.field import Field
+from hjdc.ode import Fitted
 from hjdc.problem import Hamiltonian, Sets
 
 
@@ -16,10 +18,11 @@ class BoundedField(Field):
     sets: Sets
 
     def __post_init__(self) -> None:
-        self._rest = super().compiled()
+        self._rest = self.compiled()
 
-    def compiled(self) -> Field:
-        return self
+    def for_rollouts(self, problem: Prepared) -> Fitted:
+        around, rest = problem.around, self.compiled(is_repeated=True)
+        return lambda x, t: tuple(around((0, 1), x, t.expand(len(x)), *rest(x, t)))
 
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
         return self.sets.around(x, t, *self._rest(x, t))

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.model.networks.local import as_terms
+from hjdc.model.folded import FoldedWindow
+from hjdc.model.networks.local import LocalNetwork, as_terms
 from hjdc.model.window import Frame, Window
 from hjdc.ode import Fitted
 from hjdc.pointwise import ClosedLoop
@@ -26,6 +27,7 @@ class Field:
     reference: str = "shooting"  # the name of the one that finds u from this ψ
     has_kinks: bool = False  # whether u may have any
     step: float | None = None  # the longest for which rollouts hold their inputs, if they do
+    lookahead: float = 0.0  # steps by which they look ahead
 
     @property
     def device(self) -> torch.device:
@@ -51,14 +53,21 @@ class Field:
             [replace(w, network=w.network.to(self.device, torch.float64)) for w in self.windows]
         )
 
-    def compiled(self) -> "Field":
-        """The same ψ, for rollouts: they evaluate it millions of times, and C is twice as fast."""
-        return Field([replace(w, network=as_terms(w.network)) for w in self.windows])
+    def compiled(self, is_repeated: bool = False) -> "Field":
+        """The same ψ, with its networks in C, which is twice as fast as torch."""
+        terms = (replace(w, network=as_terms(w.network, is_repeated)) for w in self.windows)
+        return Field(list(map(FoldedWindow.of, terms)))
+
+    def for_rollouts(self, problem: Prepared) -> Fitted:
+        """The quickest form, since they evaluate it millions of times. It need keep no graph."""
+        return self.compiled(is_repeated=True)
 
     def closed_loop(self, problem: Prepared, fit: Fitted | None = None) -> ClosedLoop:
         """Under the policy of ψ, or of another `fit` in its place."""
         problem = problem.softened.looked_at_for(self.frame.end)
-        return ClosedLoop(problem, fit or self, self.frame.rest, self.frame.onset or 0.0)
+        return ClosedLoop(
+            problem, fit or self.for_rollouts(problem), self.frame.rest, self.frame.onset or 0.0
+        )
 
     def owner(self, t: Tensor) -> Tensor:
         starts = t.new_tensor([window.frame.start for window in self.windows])
@@ -73,10 +82,14 @@ class Field:
             t = t[:1]
         # A local network's layers are mostly not stored, and its frame's calls would then lead.
         layer = self.windows[0].network.weights["first"].shape[-1]
-        width = math.ceil(self.terms / 8) * layer + x.shape[1]
-        if len(self.windows) == 1 and 0 < len(x) * width <= _NUMBERS:
+        is_local = isinstance(self.windows[0].network, LocalNetwork)
+        width = math.ceil(self.terms * layer / (8 if is_local else 1)) + x.shape[1]
+        is_small = 0 < len(x) * width <= _NUMBERS
+        if is_small and len(self.windows) == 1:
             return function(self.windows[0], x, t)
         owner = self.owner(t.detach())
+        if is_small and len(t) == 1:
+            return function(self.windows[int(owner)], x, t)
         results: list[Tensor] = []
         for k in owner.unique().tolist() or [0]:
             window, rows = self.windows[k], (owner == k).expand(len(x)).nonzero()[:, 0]

@@ -55,6 +55,16 @@ class Piecewise:
         ends, blocks = zip(*pieces(start, end), strict=True)
         return cls(blocks[0].new_tensor([start, *ends]), torch.stack(blocks))
 
+    def minus(self, other: "Piecewise") -> "Piecewise":
+        """On the knots of both."""
+        knots = torch.cat([self.knots, other.knots]).unique()
+        nodes = -(torch.arange(0.5, _DEGREE + 1).to(knots) * math.pi / (_DEGREE + 1)).cos()
+        times = knots[:-1, None].lerp(knots[1:, None], (nodes + 1) / 2).flatten()
+        values = self(times) - other(times)
+        rows = values.reshape(len(knots) - 1, len(nodes), -1)
+        coefficients = torch.linalg.solve(torch.linalg.vander(nodes), rows)
+        return Piecewise(knots, coefficients.reshape(*rows.shape[:2], *values.shape[1:]))
+
     def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
         index = torch.bucketize(t.detach().contiguous(), self.knots[1:-1], right=True)
         low, high = self.knots.index_select(0, index), self.knots[1:].index_select(0, index)

@@ -12,13 +12,11 @@ from hjdc.errors import InputError
 from hjdc.model.bounded import BoundedField
 from hjdc.model.solution import Rollout, Solution, by_time
 from hjdc.modes import as_float64, own_modes
-from hjdc.pointwise import Certificate, RolloutReference, certify
+from hjdc.pointwise import Certificate, RolloutReference, certify, filtered
 from hjdc.problem import System, sets_to_spec
 from hjdc.reading.formula import count, number
 from hjdc.streams import stream
 from hjdc.workers import sharing_cores
-
-_APPROACH = 4  # steps: the filter lets the margin shrink no faster than to nothing in so many
 
 
 @dataclass
@@ -60,24 +58,34 @@ class ReachSolution(Solution):
     def _system(self) -> System:
         return self._problem("a policy").system
 
-    def _reference(self) -> RolloutReference:
-        reference = self._truth("a rollout").reference
+    def _reference(self, purpose: str = "a rollout") -> RolloutReference:
+        reference = self._truth(purpose).reference
         assert isinstance(reference, RolloutReference)
         return reference
 
+    def _best(self, points: Tensor, times: Tensor) -> Tensor:
+        """All inputs, as rollouts apply them."""
+        t = (self.T - times).clamp(min=0).expand(len(points))
+        if not self._field.lookahead:  # it was saved with a law that does not look ahead
+            return self._system.inputs(points, self._field.gradient(points, t), times)
+        reference, points, t = self._reference("a policy"), points.detach(), t.detach()
+        p = reference.simulator.costate(reference.fit, points, t, 0 * t + reference.step)
+        return reference.simulator.inputs(points, p, self.T - t)
+
     @own_modes()
-    def _inputs(self, x: Any, time: Any, columns: slice) -> Any:
+    def _inputs(self, x: Any, time: Any, which: int | None = None) -> Any:
+        """The control for 0, the disturbance for 1, or both."""
         points, times, export = self._arguments(x, time)
-        gradient = self._field.gradient(points, (self.T - times).clamp(min=0))
-        return export(self._system.inputs(points, gradient, times)[:, columns])
+        inputs, size = self._best(points, times), self._system.input_sizes["control"]
+        return export(inputs if which is None else inputs.tensor_split([size], 1)[which])
 
     def control(self, x: Any, time: Any = None) -> Any:
         """The best control (n, m)."""
-        return self._inputs(x, time, slice(self._system.input_sizes["control"]))
+        return self._inputs(x, time, 0)
 
     def disturbance(self, x: Any, time: Any = None) -> Any:
         """The worst disturbance (n, k). Without D, k is 0."""
-        return self._inputs(x, time, slice(self._system.input_sizes["control"], None))
+        return self._inputs(x, time, 1)
 
     @own_modes()
     def filter(self, x: Any, c: Any, time: Any = None, level: float | None = None) -> Any:
@@ -88,16 +96,13 @@ class ReachSolution(Solution):
         Call it at least every `info["step"]`.
         """
         system, (points, times, export) = self._system, self._arguments(x, time)
-        assert system.limits is not None and self._field.step is not None
-        size, sign = system.input_sizes["control"], self._field.sets.sign
+        assert system.limits is not None
+        size, points, times = system.input_sizes["control"], points.detach(), times.detach()
         own = _per_point(c, "c", points, size).clamp(*system.limits[:, :size].to(points))
         level = self._filter_level() if level is None else number(level, "level")
-        value, gradient = self._field(points, (self.T - times).clamp(min=0))
-        best = system.inputs(points, gradient, times)[:, :size]
-        gains = sign * system.switching_function(points, gradient, times)[:, :size]
-        # Under the best control ψ does not get worse, and under another by this much at most.
-        allowed = (sign * (value - level)).clamp(min=0) / (_APPROACH * self._field.step)
-        return export(_nearest(own, best, gains, allowed))
+        t = (self.T - times).clamp(min=0).expand(len(points))
+        best = self._best(points, times)
+        return export(filtered(self._reference("the filter"), points, own, best, t, level))
 
     def _filter_level(self) -> float:
         """With no certified set no state is known to be safe, so the level is out of reach."""
@@ -149,7 +154,7 @@ class ReachSolution(Solution):
         """A level set of ψ(·, T) from which the control loses with a chance of at most `risk`.
 
         That is for a start drawn from the region within the set, against the worst disturbance
-        found. The statement holds with this `confidence`. It takes about 20/risk rollouts.
+        found. The statement holds with this `confidence`. It takes about 15/risk starts.
         """
         asked = number(risk, "risk"), number(confidence, "confidence")
         with torch.no_grad(), sharing_cores(), progress.showing(), progress.stage("certifying"):
@@ -171,20 +176,3 @@ def _per_point(values: Any, name: str, points: Tensor, size: int) -> Tensor:
     if not own.isfinite().all():
         raise InputError(f"{name}: must be finite, but holds NaN or infinity.")
     return own
-
-
-def _nearest(own: Tensor, best: Tensor, gains: Tensor, allowed: Tensor) -> Tensor:
-    """The control nearest to `own`, within its box, for which gains·(best − c) ≤ `allowed`.
-
-    It moves along `gains`, and each input stops at its limit, so the loss is convex and piecewise
-    linear in the distance. Newton's method then passes one corner at least in each step.
-    """
-    c = own
-    for _ in range(own.shape[1]):
-        excess = ((gains * (best - c)).sum(-1) - allowed).clamp(min=0)
-        if not excess.any():
-            break
-        free = gains * (c != best)
-        c = c + free * (excess / (free.square().sum(-1) + 1e-300))[:, None]
-        c = c.clamp(own.minimum(best), own.maximum(best))
-    return c.where((allowed > 0)[:, None], best)

@@ -41,7 +41,7 @@ _PARTS = {
     "Signature": Signature,
 }
 _NAMES = {part: name for name, part in _PARTS.items()}
-FIELD_KEYS = ("reference", "has_kinks", "step")
+FIELD_KEYS = ("reference", "has_kinks", "step", "lookahead")
 _LATER_KEYS = {"field", "reach", "signature"}  # some files have none
 _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from hjdc.deadline import is_overdue
 from hjdc.ode.state import State, combine, join, length, rates
 from hjdc.problem import Derived, Hamiltonian
 from hjdc.workers import chunks, in_batches
@@ -101,7 +102,7 @@ def _flow(
     stages = _STAGES if tolerance < _ROUGH else _STAGES[:-1]
     for _ in range(most_steps + len(H.breaks)):
         active = ((t != end) & ~failed).nonzero()[:, 0]
-        if not len(active):
+        if not len(active) or is_overdue():
             break
         before, now, wanted = state.take(active).by_columns(), t[active], h[active]
         stop = _next_stop(breaks, now, end[active])

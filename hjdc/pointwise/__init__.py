@@ -1,13 +1,15 @@
 """u at given points: by shooting, by rollouts or by optimising a path. And certificates."""
 
-from hjdc.pointwise.certificate import LEAST_RISK, Certificate, certify
+from hjdc.pointwise.certificate import LEAST_RISK, Certificate, certify, helpful_halvings
 from hjdc.pointwise.closed_loop import ClosedLoop
 from hjdc.pointwise.crossover import crossed
 from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.lookahead import LOOKAHEAD, coasted, pulled_back
 from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT
 from hjdc.pointwise.reference import Found
 from hjdc.pointwise.rollout import Side, Simulator, simulate
+from hjdc.pointwise.safety_filter import filtered
 from hjdc.pointwise.semi_lagrangian import SemiLagrangian, guesses_around, rounded_if_cornered
 from hjdc.pointwise.shooting import ShootingReference
 from hjdc.pointwise.trajectories import Rollouts, Trajectory

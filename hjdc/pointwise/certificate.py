@@ -1,7 +1,8 @@
 """A level set of ψ from which rollouts bear out that the control wins, but for a stated risk.
 
-Levels are fixed before any rollout. Each gets an exact binomial test on the fresh points within its
-set, and the tests share the chance of being wrong (Bonferroni), so the best of them may be taken.
+Levels are fixed before any rollout. Each gets Wald's sequential test on the fresh starts within its
+set, which holds whenever it is stopped. The tests share the chance of being wrong (Bonferroni), so
+the largest set that passes may be taken.
 """
 
 import math
@@ -12,17 +13,18 @@ from torch import Tensor
 
 from hjdc.errors import InputError
 from hjdc.pointwise.deviations import TRIES, RolloutReference
-from hjdc.pointwise.rollout import Side
 from hjdc.streams import stream
 
-# The shares of the set that the levels leave out. If none passes, the last is divided up in turn.
-_LEFT_OUT, _STAGES = (0.0, *(0.64 / 1.6**k for k in reversed(range(15)))), 3
-_SURPLUS = 2  # times the rollouts that would do if none failed, so that a few may fail
-# The disturbance also deviates where the control wins by less than this share of the spread of
-# g, and than the level of this number, which leaves out 6%.
-_CLOSE, _CLOSEST = 0.1, -6
+# The shares of the set that the levels leave out.
+_LEFT_OUT = (*(0.64 / 1.25**k for k in reversed(range(27))), *(1 - 0.2 / 2**k for k in range(7)))
+_PILOT = 2048  # points that place the levels, and starts between two looks at the failures
+_MOST_FAILURES = 2  # at a level: each further one would take a fifth more rollouts
+_HOPED = 1 / 8  # of the risk: the test is quickest for such a rate of failures
+# Shorter steps are tried on starts between these quantiles of the margin. To fail there is what
+# keeps a certified set small, and is not yet hopeless.
+_BAND, _MOST_HALVINGS = (0.05, 0.3), 2
 _DRAW, _MOST_DRAWN = 2**16, 2**22  # points at once; and in all, unless the rollouts are many
-LEAST_RISK = 1e-6  # thirty million rollouts
+LEAST_RISK = 1e-6  # fifteen million starts
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Certificate:
     """The set is ψ(x, T) > `level` to avoid, and ψ(x, T) ≤ `level` to reach.
 
     `volume` is its share of the region, and `whole` that of the level 0. `plays` counts the
-    rollouts from within it, of which `failures` were lost. If no set could be certified, the level
+    starts within it, of which `failures` were lost. If no set could be certified, the level
     is infinite and the volume is 0.
     """
 
@@ -43,12 +45,66 @@ class Certificate:
     failures: int
 
 
-def chance_of_at_most(failures: int, trials: int, risk: float) -> float:
-    """The binomial distribution function."""
-    k = torch.arange(failures + 1, dtype=torch.float64)
-    n = float(trials)
-    ways = math.lgamma(n + 1) - (k + 1).lgamma() - (n - k + 1).lgamma()
-    return float((ways + k * math.log(risk) + (n - k) * math.log1p(-risk)).exp().sum())
+def starts_needed(failures: int, risk: float, significance: float) -> int:
+    """With so many, the likelihood ratio against `risk` exceeds 1/significance.
+
+    If the true risk is that or more, the chance that this ever happens is at most `significance`
+    (Ville's inequality).
+    """
+    per_success = math.log1p(-_HOPED * risk) - math.log1p(-risk)
+    return failures + math.ceil(
+        -(math.log(significance) + failures * math.log(_HOPED)) / per_success
+    )
+
+
+class _Starts:
+    """Fresh points of the region, with their margins ±ψ. It remembers all that it has drawn."""
+
+    def __init__(self, reference: RolloutReference, seed: int, most: int) -> None:
+        self.reference, self.seed, self.most = reference, seed, most
+        self.sign = reference.simulator.sides[0].sign
+        self._margins: list[Tensor] = []
+
+    def is_inside(self, margins: Tensor, floor: float) -> Tensor:
+        return margins > floor if self.sign > 0 else margins >= floor
+
+    def share(self, floor: float) -> float:
+        """Of the region, within this level."""
+        return float(self.is_inside(torch.cat(self._margins), floor).double().mean())
+
+    def within(self, floor: float, n: int) -> tuple[Tensor, Tensor]:
+        """n points above `floor` and their margins, or fewer if too many had to be drawn."""
+        reference, problem = self.reference, self.reference.problem
+        size = min(_DRAW, _MOST_DRAWN // problem.dim, 4 * max(n, _PILOT))
+        points, margins = [problem.probe[0][:0]], [problem.probe[2][:0]]
+        while sum(map(len, points)) < n and (drawn := sum(map(len, self._margins))) < self.most:
+            if drawn >= 2 * _DRAW and not self.share(0.0):
+                break
+            x = problem.density.draw(size, stream(self.seed, drawn), held_out=True)
+            x = x.to(problem.device)
+
+            def margin(rows: slice, x: Tensor = x) -> tuple[Tensor]:
+                return (self.sign * reference.fit(x[rows], x.new_tensor([problem.T]))[0],)
+
+            (own,) = reference.simulator.in_batches(margin, size, 0)
+            self._margins.append(own)
+            inside = self.is_inside(own, floor)
+            points.append(x[inside])
+            margins.append(own[inside])
+        return torch.cat(points)[:n], torch.cat(margins)[:n]
+
+    def are_lost(self, x: Tensor, halvings: int = 0) -> Tensor:
+        """Against the worst case. To avoid a target, a path must also stay finite."""
+        reference, simulator = self.reference, self.reference.simulator
+        t = torch.full_like(x[:, 0], reference.problem.T)
+        steps = reference.steps(t) * 2**halvings
+
+        def batch(rows: slice) -> tuple[Tensor]:
+            path = reference.worst_case(x[rows], t[rows], steps)
+            is_sound = path.states[-1].isfinite().all(-1) | (self.sign < 0)
+            return (~(self.is_inside(self.sign * simulator.outcome(path), 0.0) & is_sound),)
+
+        return simulator.in_batches(batch, len(x), steps, TRIES if simulator.sides[1:] else 1)[0]
 
 
 def certify(reference: RolloutReference, risk: float, confidence: float, seed: int) -> Certificate:
@@ -56,75 +112,40 @@ def certify(reference: RolloutReference, risk: float, confidence: float, seed: i
         raise InputError(f"risk: must be at least {LEAST_RISK:g} and below 1, but got {risk}.")
     if not 0 < confidence < 1:
         raise InputError(f"confidence: must be between 0 and 1, but got {confidence}.")
-    sign = reference.simulator.sides[0].sign
-    significance = (1 - confidence) / (_STAGES * len(_LEFT_OUT))
-    n = math.ceil(_SURPLUS * math.log(significance) / math.log1p(-risk))
-    floor = whole = 0.0
-    for stage in range(_STAGES):
-        _, pilot, _ = _within(reference, floor, 2048, stream(seed, "levels", stage))
-        if not len(pilot):
-            break
-        levels = [floor, *pilot.quantile(pilot.new_tensor(_LEFT_OUT[1:])).tolist()]
-        x, margins, share = _within(reference, floor, n, stream(seed, "plays", stage))
-        whole = whole if stage else share
-        narrow = min(_CLOSE * reference.scale, levels[_CLOSEST])
-        is_lost = _lost(reference, x, narrow) if len(x) else margins > 0
-        for floor in levels:
-            inside = _is_inside(margins, floor, sign)
+    significance = (1 - confidence) / (1 + len(_LEFT_OUT))
+    most = starts_needed(_MOST_FAILURES, risk, significance)
+    starts = _Starts(reference, seed, max(_MOST_DRAWN, 64 * most))
+    pilot = starts.within(0.0, _PILOT)[1]
+    floors = [0.0, *pilot.quantile(pilot.new_tensor(_LEFT_OUT)).tolist()] if len(pilot) else []
+    margins, is_lost = pilot[:0], pilot[:0] > 0
+    for floor in floors:
+        while True:
+            inside = starts.is_inside(margins, floor)
             tried = int(inside.sum())
-            failures = int(is_lost[inside].sum())
-            if chance_of_at_most(failures, tried, risk) <= significance:
-                level = sign * floor + 0.0
-                volume = share * tried / len(x)
+            if (failures := int(is_lost[inside].sum())) > _MOST_FAILURES:
+                break
+            if (missing := starts_needed(failures, risk, significance) - tried) <= 0:
+                level, volume = starts.sign * floor + 0.0, starts.share(floor)
+                whole = starts.share(0.0)
                 return Certificate(level, volume, whole, risk, confidence, tried, failures)
-    return Certificate(sign * math.inf, 0.0, whole, risk, confidence, 0, 0)
+            # A few to spare, since a higher level may take over and lose some of them.
+            x, own = starts.within(floor, min(missing + most // 50, max(_PILOT, most // 8)))
+            if not len(x):
+                break
+            margins = torch.cat([margins, own])
+            is_lost = torch.cat([is_lost, starts.are_lost(x)])
+    return Certificate(starts.sign * math.inf, 0.0, starts.share(0.0), risk, confidence, 0, 0)
 
 
-def _is_inside(margins: Tensor, floor: float, sign: int) -> Tensor:
-    return margins > floor if sign > 0 else margins >= floor
-
-
-def _within(
-    reference: RolloutReference, floor: float, n: int, seed: int
-) -> tuple[Tensor, Tensor, float]:
-    """Up to n fresh points whose margin ±ψ is above `floor`; their margins; the share of such."""
-    problem, sign = reference.problem, reference.simulator.sides[0].sign
-    points, margins, drawn, found = [], [], 0, 0
-    size = min(_DRAW, _MOST_DRAWN // problem.dim, 4 * n)
-    while found < n and (drawn < max(_MOST_DRAWN, 8 * n) if found else drawn < 2 * _DRAW):
-        x = problem.density.draw(size, stream(seed, drawn), held_out=True).to(problem.device)
-
-        def margin(rows: slice, x: Tensor = x) -> tuple[Tensor]:
-            return (sign * reference.fit(x[rows], x.new_tensor([problem.T]))[0],)
-
-        (own,) = reference.simulator.in_batches(margin, size, 0)
-        inside = _is_inside(own, floor, sign)
-        points.append(x[inside])
-        margins.append(own[inside])
-        drawn += size
-        found += int(inside.sum())
-    return torch.cat(points)[:n], torch.cat(margins)[:n], found / drawn
-
-
-def _lost(reference: RolloutReference, x: Tensor, narrow: float) -> Tensor:
-    """Where the control loses. To avoid a target, a path must also stay finite."""
-    simulator = reference.simulator
-    control, *disturbances = simulator.sides
-    t = torch.full_like(x[:, 0], reference.problem.T)
-    steps = reference.steps(t)
-
-    def margins(starts: Tensor, deviating: Side | None) -> Tensor:
-        def batch(rows: slice) -> tuple[Tensor]:
-            at = (starts[rows], t[: len(starts)][rows], steps)
-            path = reference.deviation(*at, deviating) if deviating else reference.rollout(*at)
-            is_sound = path.states[-1].isfinite().all(-1) | (control.sign < 0)
-            return ((control.sign * simulator.outcome(path)).where(is_sound, math.nan),)
-
-        return simulator.in_batches(batch, len(starts), steps, TRIES if deviating else 1)[0]
-
-    own = margins(x, None)
-    is_won = _is_inside(own, 0.0, control.sign)
-    close = (is_won & (own < narrow)).nonzero()[:, 0]
-    if len(close) and disturbances:
-        is_won[close] = _is_inside(margins(x[close], disturbances[0]), 0.0, control.sign)
-    return ~is_won
+def helpful_halvings(reference: RolloutReference, n: int) -> int:
+    """How often to halve the steps: as long as that saves most of n starts' failures."""
+    starts = _Starts(reference, stream(0, "steps"), _MOST_DRAWN // 16)
+    x, margins = starts.within(0.0, round(n / (_BAND[1] - _BAND[0])))
+    low, high = (round(share * len(x)) for share in _BAND)
+    x = x[margins.argsort()[low:high]]
+    failures = int(starts.are_lost(x).sum()) if len(x) else 0
+    for halvings in range(_MOST_HALVINGS):
+        if failures <= 1 or (left := int(starts.are_lost(x, halvings + 1).sum())) > failures / 2:
+            return halvings
+        failures = left
+    return _MOST_HALVINGS

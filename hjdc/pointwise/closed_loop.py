@@ -13,8 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared
+from hjdc.analysis import Prepared, Rests
 from hjdc.autodiff import linearise
+from hjdc.deadline import is_overdue
 from hjdc.ode import Fitted, Modes, discounted_sum, length, spread
 from hjdc.pointwise.trajectories import Nodes, Rollouts
 
@@ -25,8 +26,8 @@ _BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blow
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
 _UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
-# Over an infinite horizon, a rollout lasts for so many e-foldings of the discount, or else for so
-# many times T. It has settled if it then costs less in a time T than this share of the usual cost.
+# Over an infinite horizon, a rollout lasts for so many e-foldings of the discount, or else for at
+# most so many times T. It has settled if a time T costs less than this share of the usual cost.
 _DISCOUNTED, _UNDISCOUNTED, _SETTLED = 16, 200, 1e-4
 
 
@@ -60,12 +61,36 @@ class _Point(NamedTuple):
     running: Tensor
 
 
+class _Tail:
+    """Tells when paths have settled, from what they cost in stretches that double in length."""
+
+    def __init__(self, first: Tensor, size: Tensor, tolerance: float, earliest: float) -> None:
+        self._first, self._earliest = first, earliest
+        self._negligible = min(_SETTLED, tolerance) * size
+        self._small = max(_SETTLED, tolerance / 3) * size
+        self.look_at = first.clone()  # the end of each path's present stretch
+        self.is_over = torch.zeros_like(first, dtype=torch.bool)
+        self._spent = torch.zeros_like(first)  # before that stretch
+        self._last = torch.full_like(first, math.inf)  # in the one before it
+
+    def update(self, elapsed: Tensor, spent: Tensor, running: Tensor) -> None:
+        is_due, stretch = elapsed >= self.look_at, spent - self._spent
+        # The error of a fit holds a path a little beside its state of rest, at a steady small cost.
+        is_level = (stretch >= self._last) & (running.abs() * self._first < self._small)
+        has_settled = ((stretch < self._negligible) & (elapsed > self._first)) | is_level
+        self.is_over |= is_due & has_settled & (elapsed >= self._earliest)
+        self._last = stretch.where(is_due, self._last)
+        self._spent = spent.where(is_due, self._spent)
+        self.look_at = self.look_at * (1 + is_due)
+
+
 class ClosedLoop:
     """`rest` (d,) is where paths spend their time, and so where the loop's linear part is taken."""
 
     def __init__(self, problem: Prepared, fit: Fitted, rest: Tensor, onset: float) -> None:
         problem.hamiltonian.only.compile()
-        self.problem, self.fit = problem, fit
+        self.problem, self.fit, self.rest = problem, fit, rest
+        self.rests: Rests | None = None  # other laws, which a path may follow in place of ψ's
         x = problem.density.draw(256, seed=0).to(rest)
         width = spread(x)
         value, p = fit(x, x.new_tensor([problem.T]))
@@ -86,6 +111,18 @@ class ClosedLoop:
             rates = torch.linalg.eigvals(change.cpu()).abs().amax(1)
             if rates.quantile(0.9) * problem.T > _UNEVEN_STIFFNESS:
                 self._feedback = loop - usual
+
+    @property
+    def _settles(self) -> bool:
+        """Whether paths end once they cost no more, and not at a given time."""
+        return self.problem.infinite_horizon and not self.problem.discount
+
+    def _costate(self, laws: Tensor, x: Tensor, t: Tensor) -> Tensor:
+        x = x.nan_to_num(0, 0, 0)
+        p = self.fit(x, t)[1]
+        if self.rests is not None and len(rows := (laws >= 0).nonzero()[:, 0]):
+            p = p.index_put((rows,), self.rests(laws[rows], x[rows])[1])
+        return p
 
     def _held(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         """∂ẋ/∂x (n, d, d) at fixed p."""
@@ -121,14 +158,16 @@ class ClosedLoop:
         most_steps: int,
         shift: Shift | None = None,
         stops: Tensor | None = None,
+        laws: Tensor | None = None,
     ) -> Rollouts:
         """From x (n, d) with t (n,) to go, each path in steps of its own that meet `stops`."""
         problem, scales, every = self.problem, self.scales, torch.arange(len(x), device=x.device)
+        followed = torch.full_like(every, -1) if laws is None else laws
 
         def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> _Point:
             to_go = self.to_go(t[rows], elapsed)
             added = shift(rows, elapsed) if shift else 0 * y
-            p = self.fit(y.nan_to_num(0, 0, 0), to_go)[1] + added
+            p = self._costate(followed[rows], y, to_go) + added
             velocity, running = self._rates(y, p, to_go)
             return _Point(velocity, elapsed, y, p, added, running)
 
@@ -144,11 +183,15 @@ class ClosedLoop:
         widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
         soon, spent = scales.onset or problem.T, torch.zeros_like(t)
         is_lost = ~(velocity.sum(-1) + running).isfinite()
+        tail = _Tail(0 * t + problem.T, size, tolerance, 0.0 if stops is None else float(stops[-2]))
         for _ in range(most_steps + len(problem.hamiltonian.breaks)):
-            if not len(rows := ((elapsed < duration) & ~is_lost).nonzero()[:, 0]):
+            rows = ((elapsed < duration) & ~is_lost & ~tail.is_over).nonzero()[:, 0]
+            if not len(rows) or is_overdue():
                 break
             now = elapsed[rows]
             stop = self._next_stop(t[rows], now, duration[rows])
+            if self._settles:
+                stop = stop.minimum(tail.look_at[rows])
             if stops is not None:
                 stop = stop.minimum(stops[torch.bucketize(now, stops, right=True)])
             later = (now + h[rows]).minimum(stop)
@@ -175,12 +218,16 @@ class ClosedLoop:
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
             is_lost[rows] |= running[rows].abs() * soon > _BLOWN_UP * size[rows]
             is_lost[rows] |= following < 1e-9 * now
+            if self._settles:
+                tail.update(elapsed, spent, running)
         finished = (elapsed >= duration) & ~is_lost
         if problem.infinite_horizon:
             faded = (-problem.discount * elapsed).exp() < _SETTLED
-            settled = running.abs() * problem.T < _SETTLED * size
+            settled = tail.is_over | (
+                (running.abs() * problem.T < _SETTLED * size) & (elapsed > problem.T)
+            )
             finished = ~is_lost & (faded if problem.discount else settled)
-        return self._valued(record, sizes, t, finished)
+        return self._valued(record, sizes, t, finished, followed)
 
     def _next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
         if self.problem.infinite_horizon:
@@ -192,11 +239,22 @@ class ClosedLoop:
         return stop
 
     def _ending(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
-        """The cost after a rollout, and its gradient. Over an infinite horizon little is left."""
+        """The cost after a rollout, and its gradient.
+
+        A path that has settled costs no more, wherever it is. ψ must have no say in that, or it
+        would confirm its own guess of where paths can end.
+        """
+        if self._settles:
+            return 0 * t, torch.zeros_like(x)
         return self.fit(x, t) if self.problem.infinite_horizon else self.problem.initial(x)
 
     def _valued(
-        self, record: list[tuple[Tensor, ...]], sizes: Tensor, t: Tensor, finished: Tensor
+        self,
+        record: list[tuple[Tensor, ...]],
+        sizes: Tensor,
+        t: Tensor,
+        finished: Tensor,
+        laws: Tensor,
     ) -> Rollouts:
         owners, places, *columns = map(torch.cat, zip(*record, strict=True))
         last, rate = sizes.cumsum(0) - 1, self.problem.discount
@@ -211,7 +269,7 @@ class ClosedLoop:
             for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
                 later = (-rate * h * i / 2).exp() * value[end]
                 value[end - i] = discounted_sum(*costs, h * i / 2, rate) + later
-        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, finished)
+        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, finished, laws)
 
     def sampled(
         self, x: Tensor, steps: int, duration: float, tolerance: float, most_steps: int
@@ -256,7 +314,8 @@ class ClosedLoop:
             # The law depends on x through ∇ψ, which adds ∇²ψ times this change of the velocity.
             turn = (there - here) / share
             reach = _NUDGE / length(turn / width)[:, None].clamp(min=1e-200)
-            bent = self.fit((x + reach * turn).nan_to_num(0, 0, 0), s)[1] - p + nodes.shift[rows]
+            laws = paths.laws[paths.owner[rows]]
+            bent = self._costate(laws, x + reach * turn, s) - p + nodes.shift[rows]
             return -pull - (beside - pull) / share - bent / reach - problem.discount * own
 
         for back in range(0, int(paths.sizes.max()) - 1, 2):

@@ -11,15 +11,17 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.ode import Fitted
+from hjdc.deadline import is_overdue
 from hjdc.pointwise.reference import Approximation, Found
+from hjdc.pointwise.responses import Responses
 from hjdc.pointwise.rollout import Side, Simulator
 from hjdc.pointwise.trajectories import Trajectory
 
-# A deviation holds a corner of the limits between the first two of these shares of the time to go,
-# and then the opposite corner until the third. Each is tried both ways round.
-_DEVIATIONS = ((0.0, 0.12, 0.12), (0.0, 0.35, 0.35), (0.3, 0.6, 0.6), (0.0, 0.4, 1.0))
-TRIES = 2 * len(_DEVIATIONS)
+TRIES = 8  # rollouts from one start at once, about
+# Rounds of improvement. Only starts that are won by less than a share of u's spread get more than
+# one against the worst case, and only those that a first few have helped get more in a search.
+_CLOSE, _CLOSE_ROUNDS = 0.05, 4
+_FIRST_ROUNDS, _FURTHER_ROUNDS = 2, 12
 _FINEST = 4  # times the steps, to refine
 # In units of u's spread: a gain that counts, and one for both sides that leaves u undecided.
 _BETTER, _UNDECIDED = 5e-3, 5e-2
@@ -36,15 +38,10 @@ class RolloutReference:
     def __init__(self, problem: Prepared, fit: Approximation, accuracy: float = 0.0) -> None:
         assert fit.step is not None
         self.problem, self.step = problem, fit.step
-        self.fit: Fitted = fit.compiled()
-        self.simulator = Simulator(problem)
+        self.fit = fit.for_rollouts(problem)
+        self.simulator = Simulator(problem, fit.lookahead)
         x = problem.density.draw(512, seed=0).to(problem.device)
         self.scale = float(problem.initial(x)[0].std()) or 1.0
-        # Corners with all inputs at the same end, with every other, and with every other pair.
-        j = torch.arange(self.simulator.limits.shape[1])
-        ends = torch.stack([j >= 0, j % 2 == 0, j % 4 < 2, j >= 0])
-        self._corners = torch.cat([ends, ~ends]).to(x.device)
-        self._shares = x.new_tensor(_DEVIATIONS).repeat(2, 1)
 
     def steps(self, t: Tensor) -> int:
         return max(math.ceil(float(t.max()) / self.step - 1e-9), 1) if len(t) else 1
@@ -61,31 +58,31 @@ class RolloutReference:
         return self.simulator.in_batches(batch, len(x), steps)[0]
 
     def deviation(self, x: Tensor, t: Tensor, steps: int, side: Side) -> Trajectory:
-        """For each point, the deviation that serves this side best."""
-        simulator, n = self.simulator, len(x)
-        low, high = simulator.limits
-        corners = self._corners.repeat_interleave(n, 0)
-        start, turn, end = (self._shares.repeat_interleave(n, 0) * steps).ceil().T[..., None]
-
-        def override(i: int, _: Tensor, inputs: Tensor) -> Tensor:
-            corner = high.where(corners ^ (i >= turn), low)
-            return corner.where(side.inputs & (start <= i) & (i < end), inputs)
-
-        tries = simulator.rollout(
-            self.fit, x.repeat(TRIES, 1), t.repeat(TRIES), 0.0, steps, override
-        )
-        gains = side.sign * simulator.outcome(tries).view(TRIES, n)
-        best = gains.nan_to_num(-math.inf).argmax(0)
-        return tries.take(best * n + torch.arange(n, device=x.device))
+        """For each point, the inputs that serve this side best."""
+        responses = Responses(self.simulator, self.fit, side, x, t, steps)
+        own = responses.outcome.clone()
+        responses.offer([*responses.deviations(), *responses.corners(), responses.switching()])
+        for _ in range(_FIRST_ROUNDS):
+            responses.improve()
+        for _ in range(_FURTHER_ROUNDS):
+            if is_overdue():
+                break
+            is_beaten = side.sign * (responses.outcome - own) > _UNDECIDED * self.scale
+            responses.improve(is_beaten.nonzero()[:, 0])
+        return responses.best
 
     def worst_case(self, x: Tensor, t: Tensor, steps: int) -> Trajectory:
         """The policy's control against the worst disturbance found."""
-        path = self.rollout(x, t, steps)
-        for side in self.simulator.sides[1:]:
-            other = self.deviation(x, t, steps, side)
-            wins = side.sign * (self.simulator.outcome(other) - self.simulator.outcome(path)) > 0
-            path.put(wins, other.take(wins))
-        return path
+        control, *disturbances = self.simulator.sides
+        if not disturbances:
+            return self.rollout(x, t, steps)
+        responses = Responses(self.simulator, self.fit, disturbances[0], x, t, steps)
+        responses.offer([*responses.corners(), responses.switching()])
+        responses.improve()
+        for _ in range(_CLOSE_ROUNDS):
+            margin = control.sign * responses.outcome
+            responses.improve(((margin >= 0) & (margin < _CLOSE * self.scale)).nonzero()[:, 0])
+        return responses.best
 
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
         """By the policy alone. It has converged if halving the steps changes u by so little."""

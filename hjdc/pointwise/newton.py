@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hjdc.autodiff import forward_jacobian
+from hjdc.deadline import is_overdue
 from hjdc.ode import MOST_STEPS, RK4, State, flow, join
 from hjdc.problem import Problem
 from hjdc.workers import chunks
@@ -68,7 +69,7 @@ class MultipleShooting:
         stalls = torch.zeros_like(t)
         for _ in range(self.patience.iterations):
             rows = (~converged & (damping > 0.02) & (stalls < 5) & merit.isfinite()).nonzero()[:, 0]
-            if not len(rows):
+            if not len(rows) or is_overdue():
                 break
             renew = rows[stale[rows]]
             jacobians[renew] = self._jacobians(z[renew], t[renew])

@@ -13,12 +13,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared
+from hjdc.analysis import Prepared, other_rests
+from hjdc.deadline import is_overdue
 from hjdc.ode import length
 from hjdc.pointwise.closed_loop import ClosedLoop, Shift, tolerance_for
 from hjdc.pointwise.reference import Approximation, Found
 from hjdc.pointwise.trajectories import Rollouts
 from hjdc.problem import ENERGY, H_P
+from hjdc.streams import stream
 from hjdc.workers import chunks, in_batches
 
 # Paths times d in a batch: fewer cost mostly calls, and more outgrow the cache. Then paths alone.
@@ -27,6 +29,7 @@ _PUSHES = (0.2, 20.0)  # times the usual p, between which their sizes are spread
 _PUSH_TIMES = (0.1, 2.0)  # of the time to go, likewise
 _WEAKEST_MOVE = 0.1  # widths: where the control is at its limit, no push moves a path
 _SHARINGS, _FOLLOWERS = 2, 4  # rounds in which neighbours try a better way, and how many for each
+_RESTS_TRIED = 2  # from each start
 _ROUGH = 2e-2  # the tolerance of a search: its costs are then right to well within _BETTER
 _NO_GAIN = 5e-3  # of the usual cost, times the fit's relative error
 _BETTER = 2e-3  # of the usual cost: a path that gains less is taken for the same one
@@ -52,10 +55,15 @@ class SuccessiveApproximation:
     most_steps: int
 
     def __call__(
-        self, x: Tensor, t: Tensor, shift: Shift | None = None, finer: float = 1
+        self,
+        x: Tensor,
+        t: Tensor,
+        shift: Shift | None = None,
+        finer: float = 1,
+        laws: Tensor | None = None,
     ) -> Rollouts:
-        loop = self.loop
-        return loop.with_costate(loop.rollout(x, t, self.tolerance / finer, self.most_steps, shift))
+        paths = self.loop.rollout(x, t, self.tolerance / finer, self.most_steps, shift, laws=laws)
+        return self.loop.with_costate(paths)
 
     def rough(self, usual_rows: int) -> "SuccessiveApproximation":
         """For a search. A rollout of over twice the usual steps is far off, and is given up."""
@@ -79,7 +87,7 @@ class SuccessiveApproximation:
         """With p moved by this share (n,) of the way to the costate."""
         pull = (old.nodes.costate - old.nodes.p).nan_to_num(0, 0, 0)
         shifts = old.nodes.shift + rate[old.owner, None] * pull
-        return self(old.start.x, old.t, functools.partial(old.at, shifts), finer)
+        return self(old.start.x, old.t, functools.partial(old.at, shifts), finer, old.laws)
 
     def improved(
         self,
@@ -97,7 +105,7 @@ class SuccessiveApproximation:
         gain = self.gain(paths) if sweeps else rate
         scales, is_open = self.loop.scales, paths.finished & ~done
         for sweep in range(sweeps):
-            if not len(rows := is_open.nonzero()[:, 0]):
+            if not len(rows := is_open.nonzero()[:, 0]) or is_overdue():
                 break
             old = paths.take(rows)
             # The steps change from sweep to sweep, so that they cannot fake convergence.
@@ -139,20 +147,23 @@ class SuccessiveApproximation:
             rows, others = rows[near], best.take(finders[nearest[near]])
             pace = (others.t / t[rows]).nan_to_num(1, 1)
             shift = functools.partial(_shift_of, others, pace)
-            tried = self.improved(self(x[rows], t[rows], shift), sweeps)[0]
+            tried = self.improved(self(x[rows], t[rows], shift, laws=others.laws), sweeps)[0]
             better = (tried.cost < best.cost[rows]).nonzero()[:, 0]
             best = best.replaced(rows[better], tried.take(better))
         return best
 
     def _perturbed(self, x: Tensor, t: Tensor, pairs: int, sweeps: int, seed: int) -> Rollouts:
-        """For each point, the best of some rollouts whose p gets a random push at first."""
+        """For each point, the best of some rollouts whose p gets a random push at first.
+
+        If the loop knows other states of rest, rollouts to the nearest of those take part too.
+        """
         (n, d), generator = x.shape, torch.Generator().manual_seed(seed)
         noise = torch.randn(pairs * n, d, generator=generator, dtype=x.dtype).to(x)
         draws = torch.rand(2, pairs * n, generator=generator, dtype=x.dtype).to(x)
         size, lasts = (
             a * (b / a) ** u for (a, b), u in zip((_PUSHES, _PUSH_TIMES), draws, strict=True)
         )
-        loop = self.loop
+        loop, starts, times = self.loop, x, t
         push = noise / length(noise)[:, None] * loop.scales.momentum
         x = x.repeat(pairs, 1)
         t = t.repeat(pairs)
@@ -162,13 +173,19 @@ class SuccessiveApproximation:
         # Where the usual p moves a path less than a width, the push is that much stronger.
         moved = lasts * length((there - here) / loop.scales.width)
         push = push * (size / moved.clamp(_WEAKEST_MOVE, 1))[:, None]
-        push = torch.cat([push, -push])
-        lasts = lasts.repeat(2) + 1e-300
+        laws = torch.full((2 * pairs, n), -1, device=x.device)
+        if loop.rests is not None:
+            laws = torch.cat([laws, loop.rests.to_try(starts, _RESTS_TRIED)])
+        tries = len(laws)
+        unpushed = tries * n - 2 * len(push)
+        push = torch.cat([push, -push, push.new_zeros(unpushed, d)])
+        lasts = torch.cat([lasts, lasts, lasts.new_zeros(unpushed)]) + 1e-300
 
         def shift(rows: Tensor, elapsed: Tensor) -> Tensor:
             return push[rows] * (-((elapsed / lasts[rows]) ** 2)).exp()[:, None]
 
-        paths = self.improved(self(x.repeat(2, 1), t.repeat(2), shift), sweeps)[0]
+        paths = self(starts.repeat(tries, 1), times.repeat(tries), shift, laws=laws.flatten())
+        paths = self.improved(paths, sweeps)[0]
         return paths.take(paths.cost.view(-1, n).argmin(0) * n + torch.arange(n, device=x.device))
 
 
@@ -181,12 +198,15 @@ class OptimisationReference:
     description = "optimised paths"
     failure = (
         "From there the closed loop blows up, does not settle or could not be optimised. Try a "
-        "larger train.effort, a smaller region, wider limits or a discount."
+        "larger train.effort, or a smaller region."
     )
     uses_rollouts = True
 
     def __init__(self, problem: Prepared, fit: Approximation, accuracy: float) -> None:
         self.loop, self._accuracy = fit.closed_loop(problem), accuracy
+        if problem.infinite_horizon:  # a search of its own, which shares no start with the solver's
+            rests = other_rests(self.loop.problem, self.loop.rest, stream(0, "other rests"))
+            self.loop.rests = rests.with_idleness()
         self._precise = copy.copy(self.loop)
         self._precise.fit = fit.in_float64()
 

@@ -43,6 +43,7 @@ class Approximation(Protocol):
 
     has_kinks: bool
     step: float | None
+    lookahead: float
 
     @property
     def terms(self) -> int: ...
@@ -51,7 +52,7 @@ class Approximation(Protocol):
 
     def in_float64(self) -> Fitted: ...
 
-    def compiled(self) -> Fitted: ...
+    def for_rollouts(self, problem: Prepared) -> Fitted: ...
 
     def closed_loop(self, problem: Prepared) -> "ClosedLoop": ...
 

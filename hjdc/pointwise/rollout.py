@@ -14,6 +14,7 @@ from torch import Tensor
 from hjdc.analysis import Prepared
 from hjdc.autodiff import differentiate
 from hjdc.ode import Fitted, length, momentum_scale, rk4, spread
+from hjdc.pointwise.lookahead import coasted, pulled_back
 from hjdc.pointwise.trajectories import Trajectory
 from hjdc.problem import Problem
 from hjdc.workers import R, chunks, in_batches
@@ -21,7 +22,7 @@ from hjdc.workers import R, chunks, in_batches
 # The step's number, the states, and the inputs that ψ asks for -> the inputs that are applied.
 Override = Callable[[int, Tensor, Tensor], Tensor]
 _REGRET = 0.1  # of what the inputs could change: chatter along a straight path leaves less
-_PATHS, _NUMBERS = 2048, 2**22  # in one batch: paths, and all their coordinates
+_PATHS, _NUMBERS = 2048, 2**24  # in one batch: starts, and all their paths' coordinates
 
 
 def rollout(
@@ -60,10 +61,13 @@ class Side(NamedTuple):
 
 
 class Simulator:
-    """Rollouts of a problem's system, in which all sides act on ∇ψ and hold their inputs."""
+    """Rollouts of a problem's system, in which all sides act on ∇ψ and hold their inputs.
 
-    def __init__(self, problem: Prepared) -> None:
-        self.problem, self.sets = problem, problem.sets
+    They take ∇ψ from `lookahead` steps ahead: see `lookahead.py`.
+    """
+
+    def __init__(self, problem: Prepared, lookahead: float = 0.0) -> None:
+        self.problem, self.sets, self.lookahead = problem, problem.sets, lookahead
         system, (x, p, t) = problem.system, problem.probe
         self.width = spread(problem.density.draw(512, 0).to(x))
         for index, period in problem.periodic.items():
@@ -81,6 +85,21 @@ class Simulator:
         self._adjoint = problem.replay(
             "The adjoint", lambda *at: (system.adjoint(*at),), x, inputs, p, t
         )
+        if lookahead:
+            ahead, back = (functools.partial(own, system) for own in (coasted, pulled_back))
+            span = 1e-3 * t
+            self._ahead = problem.replay("The dynamics", ahead, x, t, span)
+            self._back = problem.replay("The adjoint", back, x, x.roll(1, 0), p, t, span)
+
+    def costate(self, fit: Fitted, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
+        """What the inputs act on, if they are to be held for h (n,) with t (n,) to go."""
+        if not self.lookahead:  # the middle of a step tells best what to hold over it
+            return fit(x.nan_to_num(0, 0, 0), t - h / 2)[1]
+        time = self.problem.T - t
+        span = (self.lookahead * h).minimum(t)
+        (y,) = self._ahead((0,), x, time, span)
+        p = fit(y.nan_to_num(0, 0, 0), t - span)[1]
+        return self._back((0,), x, y, p, time, span)[0]
 
     def inputs(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
         return self._inputs((0,), x, p.nan_to_num(0, 0, 0), time)[0]
@@ -106,8 +125,7 @@ class Simulator:
         times = self.problem.T - to_go
 
         def policy(i: int, y: Tensor, _: float) -> Tensor:
-            # The middle of a step tells best what to hold over it.
-            p = fit(y.nan_to_num(0, 0, 0), to_go[i] - h / 2)[1] if fit else torch.zeros_like(y)
+            p = self.costate(fit, y, to_go[i], h) if fit else torch.zeros_like(y)
             inputs = self.inputs(y, p, times[i])
             return override(i, y, inputs) if override else inputs
 
@@ -151,13 +169,10 @@ class Simulator:
             values.append(lesser(values[-1] + path.costs[i], high[i]).maximum(low[i]))
         return torch.stack(values[::-1])
 
-    def outcome_and_gradient(
-        self, path: Trajectory, ending: Fitted | None = None, is_strict: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """The gradient comes from the adjoint equation, with the inputs held.
+    def costates(self, path: Trajectory, ending: Fitted | None = None) -> tuple[Tensor, ...]:
+        """The outcome (n,), its gradient (S + 1, n, d) in each node, and the node that decides it.
 
-        That is ∇u only if the inputs are the best for it. They are not if a path can hit the very
-        bottom of g, or trades the target off against the obstacle: then a strict one is NaN.
+        The gradient comes from the adjoint equation, with the inputs held. After that node it is 0.
         """
         times, states, inputs, costs = path
         final, slope = self._final(path, ending)
@@ -166,8 +181,8 @@ class Simulator:
         unbounded = torch.cat([values[1:] + costs, final[None]])
         is_bounded = (values != unbounded) & bool(self.sets)
         node = torch.cat([is_bounded[:-1], torch.ones_like(is_bounded[:1])]).byte().argmax(0)
+        at = (node, torch.arange(len(node), device=node.device))
         if self.sets:
-            at = (node, torch.arange(len(node), device=node.device))
             sets, free, time = self.sets, unbounded[at], times[at]
             bound = differentiate(lambda y: sets.clamped(free, y, time), states[at])[1]
             slope = bound.where(is_bounded[at][:, None], slope)
@@ -177,14 +192,29 @@ class Simulator:
             y = states[i + 1].lerp(states[i], share)
             return (self.adjoint(y, inputs[i], costate[0], times[i + 1] - share * h),)
 
-        p = torch.zeros_like(slope)
-        regret = h.new_zeros(2, len(h))
+        p = torch.zeros_like(states)
+        p[at] = slope
         for i in reversed(range(int(node.max()) if len(node) else 0)):
-            (p,) = rk4(functools.partial(rate, i), (p.where((node != i + 1)[:, None], slope),), h)
-            if is_strict:
-                regret += self._regret(states[i], inputs[i], p, times[i])
-        p = p.where((node > 0)[:, None], slope)
-        return values[0], p.where(~(regret[0] > _REGRET * regret[1])[:, None], torch.nan)
+            (earlier,) = rk4(functools.partial(rate, i), (p[i + 1],), h)
+            p[i] = earlier.where((node > i)[:, None], p[i])
+        return values[0], p, node
+
+    def outcome_and_gradient(
+        self, path: Trajectory, ending: Fitted | None = None, is_strict: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The gradient is ∇u only if the inputs are the best for it.
+
+        They are not if a path can hit the very bottom of g, or trades the target off against the
+        obstacle: then a strict one is NaN.
+        """
+        value, p, node = self.costates(path, ending)
+        if not is_strict:
+            return value, p[0]
+        steps, n = path.costs.shape
+        nodes = (v[:steps].flatten(0, 1) for v in (path.states, path.inputs, p, path.times))
+        counts = torch.arange(steps, device=node.device)[:, None] < node
+        lost, most = self._regret(*nodes).view(2, steps, n).where(counts, 0).sum(1)
+        return value, p[0].where(~(lost > _REGRET * most)[:, None], torch.nan)
 
     def _regret(self, x: Tensor, inputs: Tensor, p: Tensor, time: Tensor) -> Tensor:
         """(2, n): the rate at which the sides lose by these inputs, and the most they could."""
@@ -199,7 +229,7 @@ class Simulator:
 
     def batches(self, n: int, steps: int, tries: int = 1) -> list[slice]:
         """For n points, from each of which there are `tries` rollouts."""
-        size = min(_PATHS, _NUMBERS // ((steps + 1) * self.problem.dim)) // tries + 1
+        size = min(_PATHS, _NUMBERS // ((steps + 1) * self.problem.dim * tries)) + 1
         return chunks(n, 1, min(size, max(n // 2, 128)))
 
     def in_batches(self, function: Callable[[slice], R], n: int, steps: int, tries: int = 1) -> R:

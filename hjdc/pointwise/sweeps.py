@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
+from hjdc.deadline import is_overdue
 from hjdc.ode import RK4, Fitted, State, flow, launch, length
 from hjdc.workers import chunks, in_batches
 
@@ -113,7 +114,7 @@ class Sweeper:
         rows = among.nonzero()[:, 0]
         last = torch.full_like(t[rows], math.inf)
         for count in range(_MOST_SWEEPS):
-            if not len(rows):
+            if not len(rows) or is_overdue():
                 break
             old = shifts[:, rows]
             shifts[:, rows], rise[rows], miss = self._sweep(at.take(rows), t[rows], old, *moves)

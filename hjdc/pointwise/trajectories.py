@@ -48,6 +48,7 @@ class Rollouts:
     sizes: Tensor  # (n,), the rows of each
     t: Tensor
     finished: Tensor  # false for a path that was given up
+    laws: Tensor  # the number of the regulator that each follows, or −1 for ψ
 
     def __post_init__(self) -> None:
         self.last = self.sizes.cumsum(0) - 1
@@ -71,13 +72,14 @@ class Rollouts:
         sizes = self.sizes[paths]
         offsets = (self.first[paths] - sizes.cumsum(0) + sizes).repeat_interleave(sizes)
         rows = offsets + torch.arange(len(offsets), device=sizes.device)
-        return Rollouts(self.nodes.take(rows), sizes, self.t[paths], self.finished[paths])
+        rest = (part[paths] for part in (self.t, self.finished, self.laws))
+        return Rollouts(self.nodes.take(rows), sizes, *rest)
 
     def replaced(self, paths: Tensor, others: "Rollouts") -> "Rollouts":
         index = torch.arange(len(self.t), device=paths.device)
         index[paths] = len(self.t) + torch.arange(len(paths), device=paths.device)
         nodes = concatenated([self.nodes, others.nodes])
-        rest = concatenated([(part.sizes, part.t, part.finished) for part in (self, others)])
+        rest = concatenated([(own.sizes, own.t, own.finished, own.laws) for own in (self, others)])
         return Rollouts(nodes, *rest).take(index)
 
     def total(self, values: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """The parts of controlled dynamics ẋ = f(x) + B(x)c, as users give them."""
 
+import copy
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import UserFunction
+from hjdc.autodiff import UserFunction, smoothed
 from hjdc.errors import InputError
 from hjdc.reading.formula import Formula, constant
 from hjdc.reading.names import misplaced
@@ -34,6 +35,17 @@ class Coefficient:
             return self._function(x)
         time = torch.zeros_like(x[..., 0]) if time is None else time.expand(x.shape[:-1])
         return self._function(x, time=time) if self._by_name else self._function(x, time)
+
+    def smoothed(self, share: float, x: Tensor, time: Tensor) -> Self:
+        """With each sign or comparison spread over a share of its range at these points."""
+        twin = copy.copy(self)
+        twin._function, twin._by_name = smoothed(self, share, x, time), False
+        return twin
+
+    def mixed(self, x: Tensor, time: Tensor) -> Tensor:
+        """One number (n,) for each point, in which every entry has a part."""
+        entries = self(x, time).reshape(len(x), -1)
+        return entries @ torch.arange(2, 2 + entries.shape[1]).to(entries).sqrt()
 
     def shape(self) -> tuple[int, ...]:
         """Of its result for dim + 2 points."""

@@ -66,6 +66,12 @@ class ControlHamiltonian(Hamiltonian, System):
         twin._weigh(self.R + (2 * cost * self._is_free / self.limits.square().amax(0)).diag())
         return twin
 
+    def with_parts(self, f: Coefficient, B: Coefficient, q: Coefficient) -> "ControlHamiltonian":
+        assert isinstance(B, Channel)
+        twin = copy.copy(self)
+        twin.f, twin.B, twin.q, twin.parts = f, B, q, [f, B, q]
+        return twin
+
     def _weigh(self, R: Tensor) -> None:
         self.R, self._is_free = R, R.diag() == 0
         self.has_free_controls = bool(self._is_free.any())

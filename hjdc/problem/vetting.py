@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import by_columns, differentiate, differing
+from hjdc.autodiff import by_columns, differentiate, differing, nudged
 from hjdc.errors import InputError
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.reading.names import SECOND_ORDER
@@ -66,6 +66,7 @@ def require_pointwise(name: str, function: Callable[..., Tensor], *inputs: Tenso
     """Each point's result must be the same in any batch. `inputs` are (n, d) or (n,)."""
     n, d = inputs[0].shape
     whole = function(*inputs).detach()
+    beside = function(*nudged(inputs)).detach()
     if differing(function(*inputs).detach(), whole).any():
         raise InputError(
             f"{name}: gives other values when it is called again. It must use no random numbers "
@@ -82,7 +83,7 @@ def require_pointwise(name: str, function: Callable[..., Tensor], *inputs: Tenso
                 f"{name}: failed on {len(rows)} of the points that it took before. It must take "
                 f"any number of them, in any layout: use .reshape, not .view. {error!r}"
             ) from error
-        if found.shape != whole[rows].shape or differing(found, whole[rows]).any():
+        if found.shape != whole[rows].shape or differing(found, whole[rows], beside[rows]).any():
             raise InputError(
                 f"{name}: mixes the points of a batch: its value at one changes with the others. "
                 "Most likely a norm, sum, mean, max, roll or cross lacks dim=-1, x[0] stands for "
@@ -149,5 +150,6 @@ def vet_hamiltonian(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor) -> None:
     require_pointwise("hamiltonian", H, x, p, t)
     require_true_slopes("hamiltonian", derivatives, {"x": x, "p": p})
     require_pointwise("hamiltonian", everything, x, p, t)
-    if differing(H.derivatives(x, p, t)[0], H(x, p, t).detach()).any():
+    values = (H(*at).detach() for at in ((x, p, t), nudged((x, p, t))))
+    if differing(H.derivatives(x, p, t)[0], *values).any():
         raise InputError("hamiltonian: the first result of `derivatives` must be H, but differs.")

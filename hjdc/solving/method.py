@@ -20,6 +20,10 @@ class Crossing(Exception):
     """Characteristics cross, in a solve that is then to start anew for the viscosity solution."""
 
 
+class WindowTooLong(Exception):
+    """Paths are lost late in a window, in a solve that is then to start anew with shorter ones."""
+
+
 @dataclass
 class Part:
     """A window and its points (x, t, u, ∇u). The rounds train its network, and fill in the rest."""

@@ -1,6 +1,7 @@
 """`solve`: from a problem to a checked solution."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +19,7 @@ from hjdc.problem import Problem
 from hjdc.progress import showing, stage
 from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import announce, expected_work
-from hjdc.solving.method import Crossing, Method
+from hjdc.solving.method import Crossing, Method, WindowTooLong
 from hjdc.solving.methods import METHODS
 from hjdc.solving.refusals import checked, require_memory
 from hjdc.solving.rounds import fit_all
@@ -114,18 +115,24 @@ class _Solver:
     keep: Callable[[Solution], None]
     fingerprints: list[str] = field(default_factory=list)  # of the plans so far
     has_fallen_back: bool = False
+    shortening: int = 1  # by which windows have been divided
 
     def attempt(self, work: float) -> Attempt:
-        try:
-            return self._checked(work)
-        except Crossing as reason:
-            log.info("%s, so the least cost is the viscosity solution. Solving for that.", reason)
-            self.settings = self.settings.seeking("viscosity")
+        while True:
+            try:
+                return self._checked(work)
+            except Crossing as reason:
+                log.info(
+                    "%s, so the least cost is the viscosity solution. Solving for that.", reason
+                )
+                self.settings = self.settings.seeking("viscosity")
+            except WindowTooLong as reason:
+                log.info("%s. Starting anew with windows of half the length.", reason)
+                self.shortening *= 2
             self.has_fallen_back = True
-            return self._checked(work)
 
     def _checked(self, work: float) -> Attempt:
-        survey = Survey(self.problem, settings_for(self.settings, work))
+        survey = Survey(self.problem, settings_for(self.settings, work), self.shortening)
         with stage("surveying the problem"):
             method = choose(survey, self.ranks)
         scorer = self._solved(method, survey)
@@ -146,7 +153,7 @@ class _Solver:
         return Attempt(work, error, is_refuted, result)
 
     def _solved(self, method: Method, survey: Survey) -> Scorer:
-        plan, settings = method.plan, survey.settings
+        plan, settings, started = method.plan, survey.settings, time.monotonic()
         is_portable = _is_portable(settings)
         if plan.fingerprint in self.fingerprints or (self.fingerprints and is_portable):
             raise SolveError("the settings fix every size, so no work can be added")
@@ -171,7 +178,9 @@ class _Solver:
             "warnings": list(fit.warnings),
         }
         original = self.problem.original
-        return Scorer(solution_of(fit.field, original, plan.solution, fit.caustic_time, info), fit)
+        solution = solution_of(fit.field, original, plan.solution, fit.caustic_time, info)
+        # A solve that goes on from checkpoints is quick, but its check is not.
+        return Scorer(solution, fit, max(time.monotonic() - started, cost.labels + cost.training))
 
 
 def _is_portable(settings: Settings) -> bool:

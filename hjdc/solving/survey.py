@@ -43,6 +43,7 @@ class Survey:
 
     problem: Prepared
     settings: Settings
+    shortening: int = 1  # windows must be so many times shorter than the flow suggests
 
     @property
     def solution(self) -> str:

@@ -19,7 +19,7 @@ from hjdc import progress
 from hjdc.errors import InputError, SolveError
 from hjdc.files import write_atomically
 from hjdc.model.bounded import BoundedField
-from hjdc.model.export.stages import bounded, exported, followed_by, laws_of
+from hjdc.model.export.stages import bounded, exported, with_inputs
 from hjdc.model.field import Field
 from hjdc.model.loading import load
 from hjdc.model.networks.local import LocalNetwork
@@ -205,11 +205,10 @@ def export_onnx(folder: Path, path: Path) -> None:
         return content
 
     content = verified(model, wanted := field(x, t))
-    if laws := laws_of(solution):
+    if solution.problem and (system := solution.problem.system).input_sizes:
         try:
-            inputs = laws[1](x, t, *wanted)
             with progress.showing(), progress.stage("exporting the control"):
-                model = followed_by(model, laws[1], laws[0], (x, t, *wanted))
+                model, inputs = with_inputs(model, solution, system, (x, t, *wanted))
                 content = verified(model, (*wanted, *inputs))
         except Exception as error:  # ONNX lacks some functions in float64
             log.warning("The model has no control, since B could not be exported: %.200s", error)

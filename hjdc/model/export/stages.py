@@ -14,6 +14,8 @@ from hjdc.errors import SolveError
 from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
 from hjdc.model.solution import Solution
+from hjdc.pointwise import coasted, pulled_back
+from hjdc.problem import System
 
 _OUTPUTS = ["value", "gradient"]
 # onnxruntime has these in single precision alone, which is that of the usual network too.
@@ -21,35 +23,76 @@ _SINGLE_ONLY = {"Tan", "Asin", "Acos", "Atan", "Sinh", "Cosh", "Asinh", "Acosh",
 
 
 class _Stage(torch.nn.Module):
-    """A function of x, t, and the value and the gradient that the model has so far."""
+    """A function of x, t, the model's value and gradient so far, and perhaps more."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()
         self.function = function
 
-    def forward(self, x: Tensor, t: Tensor, value: Tensor, gradient: Tensor) -> Any:
+    def forward(self, arguments: tuple[Tensor, ...]) -> Any:
         # Outside [0, T] the value is NaN, and a bound or a sign must not hide that.
-        results = self.function(x, t, value, gradient)
+        value, results = arguments[2], self.function(*arguments)
         return tuple(v + 0 * (value if v.ndim == 1 else value[:, None]) for v in results)
 
 
-def laws_of(solution: Solution) -> tuple[list[str], Callable[..., Sequence[Tensor]]] | None:
-    """The names of the problem's inputs, and the function of a `_Stage` that gives them."""
-    if solution.problem is None or not (sizes := solution.problem.system.input_sizes):
-        return None
-    system = solution.problem.system
+def with_inputs(
+    model: Any, solution: Solution, system: System, examples: Sequence[Tensor]
+) -> tuple[Any, Sequence[Tensor]]:
+    """With the system's inputs as further outputs. And what they should be for the `examples`."""
+    names, sizes = list(system.input_sizes), list(system.input_sizes.values())
+    field, T = solution._field, solution.T
 
     def inputs(x: Tensor, t: Tensor, _: Tensor, p: Tensor) -> Sequence[Tensor]:
-        return system.inputs(x, p, t.new_tensor(solution.T) - t).split([*sizes.values()], -1)
+        return system.inputs(x, p, t.new_tensor(T) - t).split(sizes, -1)
 
-    return list(sizes), inputs
+    if not field.lookahead:
+        return followed_by(model, inputs, names, examples), inputs(*examples)
+    import onnx
+
+    assert field.step is not None
+    longest = field.lookahead * field.step
+
+    def ahead(x: Tensor, t: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
+        span = t.clamp(max=longest)
+        return coasted(system, x, T - t, span)[0], t - span
+
+    def costate(x: Tensor, t: Tensor, y: Tensor, p: Tensor) -> tuple[Tensor]:
+        return pulled_back(system, x, y, p, T - t, t.clamp(max=longest))
+
+    x, t = examples[:2]
+    y, later = ahead(x, t)
+    further = (y, field(y, later)[1])
+    traced = trace(costate, *_repeated(x, t, *further)).program()
+
+    def looking(x: Tensor, t: Tensor, value: Tensor, _: Tensor, *there: Tensor) -> Sequence[Tensor]:
+        return inputs(x, t, value, *traced(x, t, *there))
+
+    twin = onnx.compose.add_prefix(model, "ahead_").graph
+    model = followed_by(model, ahead, ["ahead_x", "ahead_t"], examples)
+    del model.graph.output[-2:]
+    model.graph.node.extend(twin.node)
+    model.graph.initializer.extend(twin.initializer)
+    examples = (*examples, *further)
+    model = followed_by(model, looking, names, examples, ["ahead_x", "ahead_gradient"])
+    return model, looking(*examples)
+
+
+def _repeated(*tensors: Tensor) -> list[Tensor]:
+    """With as many rows as a trace needs."""
+    return [v[torch.arange(64) % len(v)] for v in tensors]
 
 
 def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
     """The first axis of each tensor may have any length, but not that of one in a list."""
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     n = torch.export.Dim.DYNAMIC
-    shapes = tuple([None] * len(v) if isinstance(v, list) else {0: n} for v in arguments)
+
+    def shapes_of(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(shapes_of, value))
+        return [None] * len(value) if isinstance(value, list) else {0: n}
+
+    shapes = shapes_of(arguments)
     with warnings.catch_warnings(action="ignore"):
         # The optimiser's folding rounds constants to single precision.
         program = torch.onnx.export(
@@ -78,9 +121,16 @@ def _narrow_missing_functions(graph: Any) -> None:
 
 
 def followed_by(
-    model: Any, function: Callable[..., Any], names: list[str], examples: Sequence[Tensor]
+    model: Any,
+    function: Callable[..., Any],
+    names: list[str],
+    examples: Sequence[Tensor],
+    further: Sequence[str] = (),
 ) -> Any:
-    """With the outputs of a `_Stage`, which take the place of those of the same names."""
+    """With the outputs of a `_Stage`, which take the place of those of the same names.
+
+    `further` names the stage's arguments after the gradient.
+    """
     import onnx
 
     inputs = ["x", "t", *(f"bare_{name}" if name in names else name for name in _OUTPUTS)]
@@ -88,7 +138,9 @@ def followed_by(
         model.graph.node[-1].output[:] = inputs[2:]
         del model.graph.output[:]
     arguments = tuple(v[:3].clone() for v in examples)
-    graph = exported(_Stage(function), arguments, input_names=inputs, output_names=names).graph
+    graph = exported(
+        _Stage(function), (arguments,), input_names=[*inputs, *further], output_names=names
+    ).graph
     _narrow_missing_functions(graph)
     graph = onnx.compose.add_prefix_graph(
         graph, names[0], rename_inputs=False, rename_outputs=False
@@ -102,7 +154,7 @@ def followed_by(
 
 def bounded(model: Any, field: BoundedField, x: Tensor, t: Tensor) -> Any:
     """Autograd cannot be exported, but a record of what it does can."""
-    x, t = (v[torch.arange(64) % len(v)] for v in (x, t))
+    x, t = _repeated(x, t)
     examples = (x, t, *Field(field.windows)(x, t))
     try:
         program = trace(field.sets.around, *examples).program()

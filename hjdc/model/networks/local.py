@@ -13,7 +13,6 @@ from hjdc.model.networks.dense import Architecture, Network, Pass
 from hjdc.modes import is_transformed
 
 _TRUNK = ("first", "hidden", "last", "kinks")
-_LEAST_COMPILED = 512  # terms of all points: fewer do not repay the second that building takes
 _FADING = 0.5  # of a fresh first layer with each step of distance, as influence fades
 _MOST_PAIRS = 26  # in a row of the quadratic part
 
@@ -28,6 +27,8 @@ class LocalNetwork(Network):
     """
 
     sites: Tensor
+    # Terms of all points: fewer do not repay the second that building the C code takes.
+    least_compiled: ClassVar[int] = 512
 
     @property
     def terms(self) -> int:
@@ -42,7 +43,7 @@ class LocalNetwork(Network):
         padded, found = torch.nn.functional.pad(inputs, (0, 1)), None
         has_graph = inputs.requires_grad or self.weights["first"].requires_grad
         is_plain = not (has_graph or torch.compiler.is_exporting() or is_transformed(inputs))
-        if is_plain and inputs.shape[1] * self.terms >= _LEAST_COMPILED:
+        if is_plain and inputs.shape[1] * self.terms >= self.least_compiled:
             found = compiled.summed(self, self.sites, padded)
         value, gradient = found or self._summed(padded)
         gradient = gradient[..., :-1]
@@ -95,12 +96,21 @@ class LocalNetwork(Network):
         return replace(self, weights=kept)
 
 
-def as_terms(network: Network) -> LocalNetwork:
-    """With the same weights. A dense network is one term on all the inputs."""
+class _Repeated(LocalNetwork):
+    least_compiled = 1
+
+
+def as_terms(network: Network, is_repeated: bool = False) -> LocalNetwork:
+    """With the same weights. A dense network is one term on all the inputs.
+
+    One that `is_repeated` will be called so often that C pays for any number of points.
+    """
     if isinstance(network, LocalNetwork):
-        return network
-    sites = torch.arange(network.weights["first"].shape[1] - 1, device="cpu")[None]
-    return LocalNetwork(network.weights, network.activation, network.kappa, sites)
+        sites = network.sites
+    else:
+        sites = torch.arange(network.weights["first"].shape[1] - 1, device="cpu")[None]
+    kind = _Repeated if is_repeated else LocalNetwork
+    return kind(network.weights, network.activation, network.kappa, sites)
 
 
 @dataclass(frozen=True)

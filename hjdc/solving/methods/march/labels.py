@@ -11,7 +11,7 @@ from hjdc.errors import SolveError
 from hjdc.ode import Initial, State, flow, relative_distance, spread
 from hjdc.pointwise import SemiLagrangian, crossed, guesses_around, rounded_if_cornered
 from hjdc.ranks import ALONE, Ranks
-from hjdc.solving import HELD_OUT
+from hjdc.solving import HELD_OUT, WindowTooLong
 from hjdc.solving.methods.march import tuning
 from hjdc.solving.methods.march.distant import DistantPaths
 from hjdc.solving.methods.march.plan import MarchPlan
@@ -61,6 +61,7 @@ class Labeller:
         t: Tensor,
         seed: int,
         ranks: Ranks = ALONE,
+        may_shorten: bool = False,
     ) -> tuple[Tensor, State, int]:
         """The times and states at or near the targets, and how many could not be reached."""
         (n, d), width = x.shape, spread(x)
@@ -78,6 +79,11 @@ class Labeller:
         data = State(*(v.to(x.device) for v in ranks.in_batches(label, batches, self._is_traced)))
         good = data.finite()
         lost = n - int(good.sum())
+        is_late = t > t.median()
+        early, late = (float((~good[rows]).double().mean()) for rows in (~is_late, is_late))
+        is_too_long = late > max(tuning.TOO_MANY_LOST, 2 * early) or lost > n / 2
+        if may_shorten and is_too_long:
+            raise WindowTooLong(f"After t={scheme.start:.4g}, {lost} of {n} paths were lost")
         if lost > n / 2 or n - lost <= min(n - 1, HELD_OUT):
             raise SolveError(
                 f"After t={scheme.start:.4g}, no characteristic was found for {lost} of {n} "

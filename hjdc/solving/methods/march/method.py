@@ -116,7 +116,7 @@ class March:
         steps = sweep.schemes[-1].steps - 1 if k else 1
         tolerance = plan.integration_tolerance / share**2
         scheme, error = self.labeller.scheme(k, earlier, guess, x, t, steps, tolerance)
-        t, data, lost = self.labeller.label(scheme, guess, x, t, seed, self.ranks)
+        t, data, lost = self.labeller.label(scheme, guess, x, t, seed, self.ranks, plan.may_shorten)
         sweep.schemes.append(scheme)
         sweep.lost += lost
         sweep.integration_error = max(sweep.integration_error, error)

@@ -36,6 +36,7 @@ class MarchPlan(Plan):
     holds_still: bool  # the points come from the density itself, not from where it flows
     scouts: bool  # a rough march comes first, to find where the paths into the region come from
     falls_back: bool = field(repr=False)  # to the viscosity solution, if characteristics cross
+    may_shorten: bool = field(repr=False)  # its windows, if paths are lost in one
 
 
 def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
@@ -100,7 +101,16 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
         holds_still=problem.region is not None or flight is not None,
         scouts=K > 1 and not is_exact,  # a quadratic holds outside its points too
         falls_back=survey.falls_back and not is_exact,
+        may_shorten=_may_shorten(survey, K),
     )
+
+
+def _may_shorten(survey: Survey, windows: int) -> bool:
+    """Not against the settings, and not where paths are lost in the gap that a corner opens."""
+    is_fixed = survey.settings.partition.windows or survey.settings.M
+    has_gaps = survey.solution == "mean" and survey.flow.corners.cause
+    has_room = survey.shortening < tuning.MOST_SHORTENING and 2 * windows <= tuning.MOST_WINDOWS
+    return has_room and not (is_fixed or has_gaps)
 
 
 def _march_edges(survey: Survey, is_exact: bool) -> tuple[list[float], str, list[str]]:
@@ -111,6 +121,7 @@ def _march_edges(survey: Survey, is_exact: bool) -> tuple[list[float], str, list
     wanted = math.ceil(
         max(T * survey.flow.rate / growth, focusing, 1 + (survey.solution != "mean"))
     )
+    wanted *= survey.shortening
     K = settings.partition.windows or min(wanted, settings.M or tuning.MOST_WINDOWS)
     edges = [T * (k / K) for k in range(K + 1)]
     warnings = list[str]()
@@ -120,6 +131,8 @@ def _march_edges(survey: Survey, is_exact: bool) -> tuple[list[float], str, list
     why = f"since paths turn or part at a rate of {rate:.2g} over T={T:g}"
     if rate * T < growth:
         why = "since the flow is gentle"
+    if survey.shortening > 1:
+        why = "since paths were lost in longer ones"
     if wanted > K:
         warnings.append(
             f"The flow calls for {wanted} windows, but gets {K}, so paths may be lost within "

@@ -3,6 +3,8 @@
 FLOOR = 0.05  # no direction is shrunk below this, since the network is kept while they turn
 FOCUSING_WINDOWS = 16  # at most for g's curvature, whose effect fades with time
 MOST_WINDOWS = 400  # more would take hours
+MOST_SHORTENING = 32  # of the windows, if paths are lost: beyond it their length is not the cause
+TOO_MANY_LOST = 0.05  # of the paths late in a window: then a part of the region has no labels
 POINTS = 2**18  # in all windows together
 WINDOW_NUMBERS = 2**23  # at most: points times d
 LABEL_NUMBERS = 2**16  # points times d in one thread's piece: near the cache, yet not all overhead

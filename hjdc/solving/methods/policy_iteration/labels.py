@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from hjdc.analysis import Prepared
 from hjdc.errors import SolveError
 from hjdc.fitting import Slice
 from hjdc.ode import Fitted, State, length
@@ -29,16 +30,18 @@ class Labeller:
         self._hard: tuple[Tensor, Tensor] | None = None  # the last call's starts where ψ was worst
 
     def __call__(
-        self, fit: Fitted, n: int, seed: int, accuracy: float, is_last: bool, ranks: Ranks
+        self, fit: Fitted | None, n: int, seed: int, accuracy: float, is_last: bool, ranks: Ranks
     ) -> Slice:
-        """Points of n rollouts under the policy of `fit`, path by path, with lifted x and p."""
+        """Points of n rollouts under the policy of `fit` or of LQR, path by path, and lifted."""
         frame = self.lqr.frame
-        loop = ClosedLoop(self.problem, fit, frame.rest, frame.onset or 0.0)
-        optimiser = SuccessiveApproximation(loop, tolerance_for(accuracy), self.plan.most_steps)
+        optimiser = self._optimiser(fit or frame.bare, accuracy)
+        loop = optimiser.loop
+        # A poor fit can upset a loop that the LQR policy held.
+        fallback = self._optimiser(frame.bare, accuracy) if fit and self._lqr_holds else None
         x, t = self._starts(n, seed)
 
         def label(batch: slice) -> tuple[Tensor, ...]:
-            paths, is_lost = self._best(optimiser, x[batch], t[batch], seed + batch.start)
+            paths, is_lost = self._best(optimiser, fallback, x[batch], t[batch], seed + batch.start)
             rows = _label_rows(paths, loop, seed + batch.start)
             nodes = paths.nodes.take(rows)
             to_go = loop.to_go(paths.t[paths.owner[rows]], nodes.elapsed)
@@ -62,11 +65,20 @@ class Labeller:
         is_falling = not is_last and lost / n <= 0.9 * two_passes_ago
         self.shares_lost.append(lost / n)
         if (lost / n > MOST_LOST and not is_falling) or int(good.sum()) < 4 * tuning.PATH_LABELS:
-            is_undiscounted = self.problem.infinite_horizon and not self.problem.discount
-            raise SolveError(_failure(is_undiscounted, lost, n))
+            raise SolveError(_failure(self.problem, lost, n))
         if is_last:
             self.lost = lost
         return to_go[good], frame.circles.lift_state(data.take(good))
+
+    @property
+    def _lqr_holds(self) -> bool:
+        return self.shares_lost[0] <= MOST_LOST
+
+    def _optimiser(self, fit: Fitted, accuracy: float) -> SuccessiveApproximation:
+        frame = self.lqr.frame
+        loop = ClosedLoop(self.problem, fit, frame.rest, frame.onset or 0.0)
+        loop.rests = self.lqr.other_rests
+        return SuccessiveApproximation(loop, tolerance_for(accuracy), self.plan.most_steps)
 
     def _starts(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """Some start at physical time 0, and the rest later: evenly in t, or in its logarithm."""
@@ -98,7 +110,12 @@ class Labeller:
         self._hard = starts.x[worst], t[worst]
 
     def _best(
-        self, optimiser: SuccessiveApproximation, x: Tensor, t: Tensor, seed: int
+        self,
+        optimiser: SuccessiveApproximation,
+        fallback: SuccessiveApproximation | None,
+        x: Tensor,
+        t: Tensor,
+        seed: int,
     ) -> tuple[Rollouts, Tensor]:
         """The rollouts that were finished, and which of those from x were not."""
         paths = optimiser.improved(optimiser(x, t), self.plan.sweeps)[0]
@@ -109,6 +126,12 @@ class Labeller:
                 others = optimiser.improved(optimiser.again(others.take(rows), 0 * t[rows]), 1)[0]
                 better = (others.cost < paths.cost[rows]).nonzero()[:, 0]
                 paths = paths.replaced(rows[better], others.take(better))
+        promised = optimiser.loop.fit(x, t)[0]
+        is_upset = paths.cost > promised + tuning.UPSET * optimiser.loop.scales.size_of(promised)
+        if fallback and len(rows := is_upset.nonzero()[:, 0]):
+            others = fallback(x[rows], t[rows])
+            better = (others.cost < paths.cost[rows]).nonzero()[:, 0]
+            paths = paths.replaced(rows[better], others.take(better))
         is_lost, x = ~paths.finished, x.clone()
         # A lost start moves towards rest, so that the policy learns outwards from where it holds.
         for _ in range(tuning.RETREATS):
@@ -124,16 +147,18 @@ def _usual(sizes: Tensor) -> Tensor:
     return some.quantile(0.9, interpolation="lower") if len(some) else some
 
 
-def _failure(is_undiscounted: bool, lost: int, n: int) -> str:
-    if is_undiscounted:
+def _failure(problem: Prepared, lost: int, n: int) -> str:
+    limits = ", wider limits" * (problem.system.limits is not None)
+    if problem.infinite_horizon and not problem.discount:
         return (
             f"The closed loop does not settle from {lost} of {n} starts, so the cost over an "
-            "infinite horizon is probably not finite there. Try a discount, a finite horizon, "
-            "wider limits or a smaller region."
+            f"infinite horizon is probably not finite there. Try a discount, a finite "
+            f"horizon{limits} or a smaller region."
         )
+    sooner = "a larger discount" if problem.infinite_horizon else "a shorter horizon"
     return (
-        f"The closed loop blew up, or took too many steps, from {lost} of {n} starts. Try a "
-        "smaller region, a shorter horizon or wider limits."
+        f"The closed loop blew up, or took too many steps, from {lost} of {n} starts. Try "
+        f"{sooner}{limits} or a smaller region."
     )
 
 

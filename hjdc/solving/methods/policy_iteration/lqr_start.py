@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared, Regulator, regulator
+from hjdc.analysis import Prepared, Regulator, Rests, other_rests, regulator
 from hjdc.autodiff import differentiate
 from hjdc.model import Circles, Frame, Piecewise
 from hjdc.ode import State, spread
@@ -20,10 +20,12 @@ class LqrStart:
     problem: Prepared  # with a region, and a time to look at if the horizon is infinite
     frame: Frame  # its quadratic is the first policy
     rests: bool  # at the frame's mean, where that quadratic is right
+    turnpike: float | None  # or else the time to go from which paths dwell there, if they do
     rate: float  # of the closed loop's fastest mode
     earliest: float  # the least time to go with which paths start in the region
     steps: int  # of a usual rollout
     may_have_kinks: bool
+    other_rests: Rests | None  # of an infinite horizon, if it has any
 
 
 def lqr_start(problem: Prepared) -> LqrStart:
@@ -33,8 +35,14 @@ def lqr_start(problem: Prepared) -> LqrStart:
     frame, earliest, steps = _frame(problem, start), 0.0, 0
     if not problem.is_quadratic:
         earliest, steps = _pilot(ClosedLoop(problem, frame.bare, frame.rest, start.onset), frame)
-    has_kinks = bool(problem.periodic) or not _has_convex_costs(problem)
-    return LqrStart(problem, frame, start.rests, start.rate, earliest, steps, has_kinks)
+    rests = None
+    if problem.infinite_horizon:
+        found = other_rests(problem, frame.rest, seed=0)
+        rests = found if len(found.centres) else None
+    has_kinks = bool(problem.periodic or rests) or not _has_convex_costs(problem)
+    return LqrStart(
+        problem, frame, start.rests, start.turnpike, start.rate, earliest, steps, has_kinks, rests
+    )
 
 
 def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int]:
@@ -80,7 +88,9 @@ def _frame(problem: Prepared, start: Regulator) -> Frame:
     path = start.path.clone()
     path[:, circles.indices] = centre[circles.indices]
     mean = Piecewise.constant(circles.lift(centre), 0.0, T)
-    if not path.equal(centre.expand_as(path)):
+    if start.turnpike:
+        mean = Piecewise.constant(circles.lift(path[-1]), 0.0, T)
+    elif not path.equal(centre.expand_as(path)):
         powers = torch.linalg.vander(2 * start.knots / T - 1, N=6)
         mean = Piecewise(mean.knots, (torch.linalg.pinv(powers) @ circles.lift(path))[None])
     lifted, along, _ = circles.lift_state(

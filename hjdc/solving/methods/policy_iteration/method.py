@@ -8,11 +8,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from hjdc.errors import SolveError
 from hjdc.evaluation import TEST_SEED, Fit, Scorer, TestPoints
 from hjdc.fitting import Slice, anchored, rescaled
 from hjdc.model import Field, Support, Window
-from hjdc.ode import State
+from hjdc.ode import Fitted, State
 from hjdc.pointwise import ClosedLoop, Rollouts
 from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import Cost, evaluation_seconds, training_seconds
@@ -22,7 +21,6 @@ from hjdc.solving.methods.policy_iteration.labels import Labeller
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart, lqr_start
 from hjdc.solving.methods.policy_iteration.plan import PolicyPlan, plan_policy_iteration, reason_for
 from hjdc.solving.survey import Survey
-from hjdc.solving.tuning import MOST_LOST
 from hjdc.solving.windows import Stepper, part_of, split, units_in
 from hjdc.streams import stream
 
@@ -60,9 +58,18 @@ class PolicyIteration:
         return max(math.ceil(plan.N * share / plan.shares[-1]), least)
 
     def _policy(self, window: Window) -> Field:
-        """At a state of rest u and ∇u are known, so the network's error there is taken out."""
-        window = anchored(window, tuning.ANCHOR_ERROR) if self.lqr.rests else window
+        """At a state of rest u and ∇u are known, so the network's error there is taken out.
+
+        That tilts all of ψ, and so would only move the error to any other state of rest.
+        """
+        if self.lqr.rests and not self.lqr.other_rests:
+            window = anchored(window, tuning.ANCHOR_ERROR)
+        elif self.lqr.turnpike:
+            window = anchored(window, math.inf, self.lqr.turnpike)
         return Field([window], "optimisation", has_kinks=self.plan.network.kinks > 0)
+
+    def _law(self, window: Window) -> Fitted:
+        return self._policy(window).for_rollouts(self.lqr.problem)
 
     def _part(self, _: int, j: int, last: Window | None) -> Part:
         plan, frame, label = self.plan, self.lqr.frame, self.labeller
@@ -70,14 +77,8 @@ class PolicyIteration:
         accuracy = plan.accuracy * (1 if is_last else tuning.EARLY_LOOSENING)
         N = self._rollouts(plan.shares[j])
         seed = stream(plan.seed, "plays", j)
-        asked = (N + tuning.HELD_OUT_ROLLOUTS, seed, accuracy, is_last, self.ranks)
-        try:
-            labels = label(self._policy(last) if last else frame.bare, *asked)
-        except SolveError:
-            # A poor fit can upset a loop that the LQR policy of the first pass held.
-            if not last or label.shares_lost[0] > MOST_LOST:
-                raise
-            labels = label(frame.bare, *asked)
+        law = self._law(last) if last else None
+        labels = label(law, N + tuning.HELD_OUT_ROLLOUTS, seed, accuracy, is_last, self.ranks)
         held = min(tuning.HELD_OUT_ROLLOUTS * tuning.PATH_LABELS, len(labels[0]) // 4)
         (t, data), held_out = split(labels, held)
         order = torch.randperm(len(t), generator=torch.Generator().manual_seed(j))
@@ -91,7 +92,7 @@ class PolicyIteration:
             window.support = self._support(*own)
 
         def fresh(draw: int) -> Slice:
-            return label(self._policy(window), N, stream(seed, draw), accuracy, False, ALONE)
+            return label(self._law(window), N, stream(seed, draw), accuracy, False, ALONE)
 
         return part_of(f"policy-{j}", window, units, own, held_out, fresh, is_last)
 

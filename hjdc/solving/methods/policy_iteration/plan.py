@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from hjdc.analysis import SOFTENING
+from hjdc.analysis import SMOOTHING, SOFTENING
 from hjdc.solving.locality import find_locality
 from hjdc.solving.methods.policy_iteration import tuning
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart
@@ -25,6 +25,10 @@ from hjdc.solving.tuning import (
     WINDOW_GROWTH,
 )
 
+_SMOOTHED = (
+    f"Each jump in f, B or q is smoothed over {SMOOTHING:.0%} of the spread of its argument. The "
+    "reported errors, refine and rollout are those of the smoothed problem."
+)
 _SOFTENED = (
     f"A free control is given a small price, {SOFTENING:.1%} of the usual running cost at its "
     "limit, so that it cannot chatter. u is too large by about that share, which the reported "
@@ -54,6 +58,8 @@ def reason_for(survey: Survey) -> str | None:
     ) or settings.integrator.kind != "auto"
     if not problem.control_affine or asks_for_steps or against_policy_iteration(settings):
         return None
+    if problem.smoothed is not problem:
+        return "the dynamics or the cost jump, which takes steps that adapt to each path"
     if survey.suits_a_cloud:
         return None
     flow = survey.flow
@@ -66,7 +72,7 @@ def reason_for(survey: Survey) -> str | None:
 
 def _without_effect(settings: Settings, reason: str) -> list[str]:
     given = {
-        "M": settings.M,
+        "M": settings.M and not settings.partition.windows,  # a finished run's config has both
         "integrator": settings.integrator.kind != "auto",
         "integrator.substeps": settings.integrator.substeps,
         "solution=mean": settings.solution == "mean",
@@ -118,7 +124,10 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         ),
         **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
-    is_softened = survey.problem.softened is not survey.problem
+    smooth = survey.problem.smoothed
+    changes = [_SMOOTHED] * (smooth is not survey.problem) + [_SOFTENED] * (
+        smooth.softened is not smooth
+    )
     return PolicyPlan(
         **as_asked(settings, "viscosity", "auto"),
         edges=(0.0, problem.T),
@@ -128,7 +137,7 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         training=training,
         rounds=rounds,
         lines=lines,
-        warnings=(*[_SOFTENED] * is_softened, *_without_effect(settings, reason)),
+        warnings=(*changes, *_without_effect(settings, reason)),
         shares=shares,
         accuracy=settings.integrator.tolerance * loosening,
         most_steps=tuning.MOST_ROLLOUT_STEPS * (4 if is_exact else 1),

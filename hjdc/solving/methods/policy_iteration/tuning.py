@@ -23,6 +23,7 @@ EARLY_LOOSENING = 3  # of that, before the last pass
 # of the last pass, blurred by HARD_BLUR of the region.
 HARD_STARTS, HARDEST, HARD_BLUR = 0.3, 0.05, 0.4
 MULTISTART_SWEEPS = 2  # after which a pushed rollout shows whether its way is the better one
+UPSET = 0.1  # of the cost that ψ promises: a rollout that exceeds it by more is held against LQR's
 RETREATS = 3  # how often a start whose rollout was lost is moved towards the state of rest
 STEEPEST_LABEL = 20  # times the usual |∇u|
 WARM_RATE = 0.5  # of train.lr, after the first pass

@@ -10,13 +10,14 @@ from typing import Self
 
 from torch import Tensor
 
+from hjdc import progress
 from hjdc.analysis import wanted_points
 from hjdc.errors import SolveError
 from hjdc.evaluation import TEST_SEED, Fit
 from hjdc.fitting import Slice, rescaled
 from hjdc.model import BoundedField, Circles, Field, Support, Window
 from hjdc.ode import Fitted, State
-from hjdc.pointwise import Simulator
+from hjdc.pointwise import LOOKAHEAD, RolloutReference, Simulator, helpful_halvings
 from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import Cost, evaluation_seconds, training_seconds
 from hjdc.solving.method import Group, Part
@@ -46,7 +47,7 @@ class ValueIteration:
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
         if not (reason := reason_for(survey)):
             return None
-        simulator = Simulator(survey.wanted)
+        simulator = Simulator(survey.wanted, LOOKAHEAD if survey.problem.sets else 0.0)
         plan = plan_value_iteration(survey, simulator, reason)
         return cls(plan, simulator, ranks) if plan else None
 
@@ -86,14 +87,14 @@ class ValueIteration:
 
     def _field(self, windows: list[Window]) -> Field:
         if sets := self.problem.sets:
-            return BoundedField(windows, "rollouts", True, self.plan.step, sets=sets)
+            return BoundedField(windows, "rollouts", True, self.plan.step, LOOKAHEAD, sets=sets)
         return Field(windows, "rollouts and shooting", True, self.plan.step)
 
     def _fit(self, windows: list[Window]) -> Fitted:
         """ψ on these windows, and after them as at their end. Before the first there is g."""
         if not windows:
             return lambda x, t: self.problem.initial(x)
-        fit = self._field(windows).compiled()
+        fit = self._field(windows).for_rollouts(self.problem)
         return lambda x, t: fit(x, t.clamp(max=windows[-1].frame.end))
 
     def _labels(self, k: int, draft: Window | None, n: int, seed: int, ranks: Ranks) -> Slice:
@@ -132,20 +133,28 @@ class ValueIteration:
     def finish(self) -> Fit:
         fit = self._field(self.stepper.windows)
         M = self.plan.steps * self.plan.windows
+        if self.problem.sets:
+            with progress.stage("choosing the controller's step"):
+                n = min(
+                    self.plan.N // tuning.STEP_TRIAL_SHARE // fit.terms, tuning.MOST_STEP_TRIALS
+                )
+                halvings = helpful_halvings(RolloutReference(self.problem, fit), n)
+            fit.step = self.plan.step / 2**halvings
         return Fit(
             problem=self.problem,
             field=fit,
             losses=self.stepper.losses,
             M=M,
             caustic_time=None,
-            integration_error=self._integration_error(fit.compiled(), M),
+            integration_error=self._integration_error(fit, M),
             lost=sum(self._lost),
             directions=int(self.problem.matters.sum()),
         )
 
-    def _integration_error(self, policy: Field, steps: int) -> float:
+    def _integration_error(self, fit: Field, steps: int) -> float:
         """How much the outcome changes if the steps are halved."""
-        simulator, n = self.simulator, max(_STEP_TRIALS // policy.terms, 64)
+        simulator, n = self.simulator, max(_STEP_TRIALS // fit.terms, 64)
+        policy = fit.for_rollouts(self.problem)
         t = self.problem.probe[2].new_full((n,), self.problem.T)
         x = wanted_points(self.problem, t, TEST_SEED, held_out=True)
         usual, finer = (

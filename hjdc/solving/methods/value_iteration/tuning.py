@@ -24,3 +24,7 @@ FLOOR = 0.3  # no direction is shrunk below this
 SHARPENING = 2.0  # of the inputs, for the fine folds that the sets grow
 GOAL = 0.1  # the gradient jumps at kinks, and its labels chatter where paths slide
 LOCAL_WORK = 3.2  # for all windows of a local network, whose rollouts take longer
+
+
+# Starts that tell whether the controller needs shorter steps: one for so many of N, and at most.
+STEP_TRIAL_SHARE, MOST_STEP_TRIALS = 4, 1024
