@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis.structure import agree, jumps, probe_points, structure, switches, time_breaks
-from hjdc.autodiff import RAISED_BY_USER, Function, Replay
+from hjdc.autodiff import RAISED_BY_USER, Function, Replay, smoothed
 from hjdc.errors import SolveError
 from hjdc.ode import flow, launch
-from hjdc.problem import Coefficient, Derived, Mirrored, Problem
+from hjdc.problem import Coefficient, Derived, FunctionHamiltonian, Mirrored, Problem
 
 log = logging.getLogger(__name__)
-SMOOTHING = 1e-2  # of a switch's spread: the cost changes by a tenth of that, and steps stay few
+SMOOTHING = 2e-2  # of a switch's spread: the cost changes by a tenth of that, and steps stay few
 SOFTENING = 2e-3  # of the usual running cost, at a limit: less makes the loop stiffer for little
 
 
@@ -76,20 +76,28 @@ class Prepared(Problem):
         x, p, t = self.probe
         return not self.is_quadratic and jumps(lambda y: self.hamiltonian(y, p, t), x)
 
-    @functools.cached_property
-    def smoothed(self) -> "Prepared":
-        """With steep slopes in place of a control problem's jumps, if that can be done."""
-        H, (x, _, t) = self.control_affine, self.probe
-        if H is None or not self.jumps:
+    def smoothed_by(self, share: float) -> "Prepared":
+        """With each jump spread over this share of its argument's spread, if that can be done."""
+        if not self.jumps or self.sets:
             return self
-        twin = copy.copy(self.original)
+        (x, p, t), twin = self.probe, copy.copy(self.original)
         try:
-            twin.hamiltonian = H.with_parts(*(_without_jumps(part, x, t) for part in H.parts))
+            if H := self.control_affine:
+                parts = (_without_jumps(part, share, x, t) for part in H.parts)
+                twin.hamiltonian = H.with_parts(*parts)
+            else:
+                function = smoothed(self.hamiltonian, share, x, p, t)
+                twin.hamiltonian = FunctionHamiltonian(lambda y, q, s: function(y, q, s))
             smooth = self._kin(twin)
         except (RuntimeError, TypeError, IndexError):  # a comparison may be needed as a mask
             return self
-        is_sound = smooth.hamiltonian(*self.probe).isfinite().all()
+        is_sound = smooth.hamiltonian(x, p, t).isfinite().all()
         return smooth if is_sound and not smooth.jumps else self
+
+    @functools.cached_property
+    def smoothed(self) -> "Prepared":
+        """What is solved in place of a control problem with jumps."""
+        return self.smoothed_by(SMOOTHING) if self.control_affine else self
 
     @functools.cached_property
     def is_bang_bang(self) -> bool:
@@ -200,10 +208,10 @@ class Prepared(Problem):
         return kin
 
 
-def _without_jumps(part: Coefficient, x: Tensor, time: Tensor) -> Coefficient:
+def _without_jumps(part: Coefficient, share: float, x: Tensor, time: Tensor) -> Coefficient:
     if part.is_one_matrix or not jumps(lambda y: part.mixed(y, time), x):
         return part
-    return part.smoothed(SMOOTHING, x, time)
+    return part.smoothed(share, x, time)
 
 
 def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False) -> Tensor:

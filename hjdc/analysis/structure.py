@@ -114,14 +114,15 @@ def structure(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor, is_autonomous: bo
     other_p = p.roll(1, 0)
     energy, H_x, H_p = H.derivatives(x, p, t)
     _, other_H_x, other_H_p = H.derivatives(x, other_p, t)
+    elsewhere = H.derivatives(x.roll(1, 0), p, t)
     # H is convex in p exactly when ∂H/∂p is monotone; nearby pairs show small dents.
     near_H_p = H.derivatives(x, p.lerp(other_p, 0.05), t)[2]
     bend = ((torch.stack([other_H_p, near_H_p]) - H_p) * (other_p - p)).sum(-1).nan_to_num()
     slack = 1e-9 * (H_p.norm(dim=-1) * (other_p - p).norm(dim=-1)).nan_to_num() + 1e-300
     return Structure(
-        separable=agree(H_x, other_H_x) and agree(H_p, H.derivatives(x.roll(1, 0), p, t)[2]),
+        separable=agree(H_x, other_H_x) and agree(H_p, elsewhere[2]),
         autonomous=is_autonomous and agree(energy, H.derivatives(x, p, t.roll(1))[0]),
-        homogeneous=not H_x.nan_to_num().any(),
+        homogeneous=not H_x.nan_to_num().any() and agree(energy, elsewhere[0]),
         convex=bool((bend >= -slack).all()),
         concave=bool((bend <= slack).all()),
     )

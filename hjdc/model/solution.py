@@ -248,7 +248,15 @@ class Solution:
             prepared, error = Prepared(problem, self._field.device), self.info.get("gradient_error")
             # A solution that was saved without a check may be beaten too.
             searches = self._field.has_kinks or bool(self.info.get("beaten", True))
-            truth = Truth(prepared, self._field, self.kind, self.caustic_time, searches, error)
+            truth = Truth(
+                prepared,
+                self._field,
+                self.kind,
+                self.caustic_time,
+                searches,
+                error,
+                self.info.get("value_error"),
+            )
             _truths[self] = truth
         return truth
 

@@ -26,6 +26,7 @@ REFERENCES: dict[str, type[Reference]] = {
     "rollouts and shooting": CombinedReference,
 }
 _USUAL_ERROR = 1e-4  # of a fit that has not been checked
+_UNUSUAL_ERROR, _CLEARLY_WORSE = 3, 2e-2  # times the fit's mean error, and the spread of ψ
 _POINTS = 2**14  # at once, to bound the memory
 
 
@@ -39,12 +40,18 @@ class Truth:
     caustic_time: float | None
     searches: bool
     fit_error: float | None = None
+    value_error: float | None = None
     failed_search: str | None = None  # a warning, once H or g has refused the points of a search
 
     def __post_init__(self) -> None:
         accuracy = 0.2 * (self.fit_error or _USUAL_ERROR)
         accuracy = min(max(accuracy, 1e-9), 2e-5 if self.field.has_kinks else 5e-4)
         self.reference = REFERENCES[self.field.reference](self.problem, self.field, accuracy)
+
+    @property
+    def _is_blind(self) -> bool:
+        """Policy iteration solves the smoothed problem, and says so."""
+        return (self.problem.softened if self.field.may_be_stiff else self.problem).jumps
 
     def is_single_valued(self, t: Tensor) -> Tensor:
         """A linear flow is so again after its focus."""
@@ -90,7 +97,21 @@ class Truth:
                 return found
             return self.challenge(x[rows], t[rows], found, tolerance, self.field.has_kinks)[0]
 
-        return concatenated([find(rows) for rows in chunks(len(x), 1, _POINTS)])
+        found = concatenated([find(rows) for rows in chunks(len(x), 1, _POINTS)])
+        # No reference follows the jump of a momentum where H jumps.
+        is_doubtful = self._is_worse_than_the_fit(x, t, found) | self._is_blind
+        return found._replace(converged=found.converged & ~is_doubtful)
+
+    def _is_worse_than_the_fit(self, x: Tensor, t: Tensor, found: Found) -> Tensor:
+        """By more than the fit's error explains. ψ may then know a way that no search has found."""
+        form = self.problem.form
+        if self.kind != "viscosity" or form.convex == form.concave or self.value_error is None:
+            return t < 0
+        probe, _, times = self.problem.probe
+        usual, value = self.field(probe, times)[0], self.field(x, t)[0]
+        allowed = _UNUSUAL_ERROR * self.value_error * (usual.abs().mean() + value.abs())
+        excess = (found.value - value) * (1 if form.convex else -1)
+        return excess > allowed + _CLEARLY_WORSE * usual.std()
 
     def error(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """|ψ − u| and |∇ψ − ∇u|; infinite where u is not known."""

@@ -18,6 +18,7 @@ from hjdc.autodiff import linearise
 from hjdc.deadline import is_overdue
 from hjdc.ode import Fitted, Modes, discounted_sum, length, spread
 from hjdc.pointwise.trajectories import Nodes, Rollouts
+from hjdc.problem import ENERGY
 
 Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
 _NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
@@ -25,6 +26,8 @@ _BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blow
 # Paths get linear parts of their own if the rate changes by more than this over T in the region,
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
 _UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
+_MOST_SCALING, _BISECTIONS = 100.0, 30  # of a costate, to bring H to 0
+_CREEPING = 16  # times T, where an exponential approach to rest takes two to four
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
 # Over an infinite horizon, a rollout lasts for so many e-foldings of the discount, or else for at
 # most so many times T. It has settled if a time T costs less than this share of the usual cost.
@@ -62,23 +65,20 @@ class _Point(NamedTuple):
 
 
 class _Tail:
-    """Tells when paths have settled, from what they cost in stretches that double in length."""
+    """Tells when a path's cost has died out, from stretches of time that double in length."""
 
-    def __init__(self, first: Tensor, size: Tensor, tolerance: float, earliest: float) -> None:
-        self._first, self._earliest = first, earliest
-        self._negligible = min(_SETTLED, tolerance) * size
-        self._small = max(_SETTLED, tolerance / 3) * size
-        self.look_at = first.clone()  # the end of each path's present stretch
-        self.is_over = torch.zeros_like(first, dtype=torch.bool)
-        self._spent = torch.zeros_like(first)  # before that stretch
-        self._last = torch.full_like(first, math.inf)  # in the one before it
+    def __init__(self, T: float, negligible: Tensor, earliest: float) -> None:
+        self._negligible, self._earliest = negligible, max(earliest, 2 * T)
+        self.look_at = torch.full_like(negligible, T)  # the end of each path's present stretch
+        self.is_over = torch.zeros_like(negligible, dtype=torch.bool)
+        self._spent = torch.zeros_like(negligible)  # before that stretch
+        self._last = torch.zeros_like(negligible)  # in the one before it
 
-    def update(self, elapsed: Tensor, spent: Tensor, running: Tensor) -> None:
+    def update(self, elapsed: Tensor, spent: Tensor) -> None:
         is_due, stretch = elapsed >= self.look_at, spent - self._spent
-        # The error of a fit holds a path a little beside its state of rest, at a steady small cost.
-        is_level = (stretch >= self._last) & (running.abs() * self._first < self._small)
-        has_settled = ((stretch < self._negligible) & (elapsed > self._first)) | is_level
-        self.is_over |= is_due & has_settled & (elapsed >= self._earliest)
+        # A cost that does not fall may go on to the end.
+        rest = stretch.where(stretch < self._last / 2, _UNDISCOUNTED * stretch)
+        self.is_over |= is_due & (rest <= self._negligible) & (elapsed >= self._earliest)
         self._last = stretch.where(is_due, self._last)
         self._spent = spent.where(is_due, self._spent)
         self.look_at = self.look_at * (1 + is_due)
@@ -183,7 +183,8 @@ class ClosedLoop:
         widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
         soon, spent = scales.onset or problem.T, torch.zeros_like(t)
         is_lost = ~(velocity.sum(-1) + running).isfinite()
-        tail = _Tail(0 * t + problem.T, size, tolerance, 0.0 if stops is None else float(stops[-2]))
+        shown = 0.0 if stops is None else float(stops[-2])
+        tail = _Tail(problem.T, min(_SETTLED, tolerance) * size, shown)
         for _ in range(most_steps + len(problem.hamiltonian.breaks)):
             rows = ((elapsed < duration) & ~is_lost & ~tail.is_over).nonzero()[:, 0]
             if not len(rows) or is_overdue():
@@ -219,13 +220,13 @@ class ClosedLoop:
             is_lost[rows] |= running[rows].abs() * soon > _BLOWN_UP * size[rows]
             is_lost[rows] |= following < 1e-9 * now
             if self._settles:
-                tail.update(elapsed, spent, running)
+                tail.update(elapsed, spent)
         finished = (elapsed >= duration) & ~is_lost
         if problem.infinite_horizon:
             faded = (-problem.discount * elapsed).exp() < _SETTLED
-            settled = tail.is_over | (
-                (running.abs() * problem.T < _SETTLED * size) & (elapsed > problem.T)
-            )
+            # The error of a fit holds a path a little beside its state of rest, at a small cost.
+            small = max(_SETTLED, tolerance / 3) * size.clamp(min=scales.cost)
+            settled = tail.is_over | ((running.abs() * problem.T < small) & (elapsed > problem.T))
             finished = ~is_lost & (faded if problem.discount else settled)
         return self._valued(record, sizes, t, finished, followed)
 
@@ -325,4 +326,37 @@ class ClosedLoop:
             modes = modes.adjoint(problem.discount)
             step = modes.step(partial(rate, end), costate[end], rate(end, costate[end]), h)
             costate[end - 1], costate[end - 2] = step.middle, step.end
+        if self._settles:
+            costate = self._with_zero_energy(paths, costate, t)
         return replace(paths, nodes=nodes._replace(costate=costate))
+
+    def creeps(self, paths: Rollouts) -> Tensor:
+        """The paths whose cost dies out late or never: they stall short of rest, or crawl to it."""
+        return (paths.nodes.elapsed[paths.last] >= _CREEPING * self.problem.T) & self._settles
+
+    def values(self, paths: Rollouts) -> Tensor:
+        """u at each node. A path that creeps costs more than u, which its costates tell better."""
+        creeps = self.creeps(paths)[paths.owner]
+        if not creeps.any():
+            return paths.nodes.value
+        return paths.line_integrals().clamp(min=0).where(creeps, paths.nodes.value)
+
+    def _with_zero_energy(self, paths: Rollouts, costate: Tensor, t: Tensor) -> Tensor:
+        """Scaled so that H = 0, as on any optimal path, along those that creep.
+
+        Their adjoint only repeats the policy, or halves its error, so that policy iteration would
+        hardly advance.
+        """
+        nodes, H = paths.nodes, self.problem.hamiltonian
+        rows = self.creeps(paths)[paths.owner].nonzero()[:, 0]
+        x, p, t = nodes.x[rows], costate[rows], t[rows]
+
+        def is_short(factor: Tensor) -> Tensor:
+            return H.only((ENERGY,), x, factor[:, None] * p, t)[0] < 0
+
+        factor, step = torch.full_like(t, 1 / _MOST_SCALING), _MOST_SCALING**2
+        has_root = is_short(factor) & ~is_short(step * factor)
+        for _ in range(_BISECTIONS):
+            step = step**0.5
+            factor = factor.where(~is_short(step * factor), step * factor)
+        return costate.index_put((rows,), p * factor.where(has_root, 1)[:, None])

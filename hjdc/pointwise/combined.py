@@ -41,10 +41,12 @@ class CombinedReference(RolloutReference):
             found.put(rows := exact.converged & is_same, exact.take(rows))
         return found
 
-    def deviation(self, x: Tensor, t: Tensor, steps: int, side: Side) -> Trajectory:
+    def deviation(
+        self, x: Tensor, t: Tensor, steps: int, side: Side, is_thorough: bool
+    ) -> Trajectory:
         """The path that a multistart search finds is tried too, with its momenta as the law."""
-        simulator, best = self.simulator, super().deviation(x, t, steps, side)
-        trial = self._shooting.search(x, t)[0]
+        simulator, best = self.simulator, super().deviation(x, t, steps, side, is_thorough)
+        trial = self._shooting.trial(x, t)
 
         def momenta(y: Tensor, to_go: Tensor) -> tuple[Tensor, Tensor]:
             return to_go, -side.sign * trial.at(to_go)[1]  # the search is for −u if H is concave

@@ -21,7 +21,8 @@ TRIES = 8  # rollouts from one start at once, about
 # Rounds of improvement. Only starts that are won by less than a share of u's spread get more than
 # one against the worst case, and only those that a first few have helped get more in a search.
 _CLOSE, _CLOSE_ROUNDS = 0.05, 4
-_FIRST_ROUNDS, _FURTHER_ROUNDS = 2, 12
+_FIRST_ROUNDS, _ROUNDS = 2, 14
+_THOROUGH_OFFERS = 6  # of further switchings, before `refine` calls a rollout converged
 _FINEST = 4  # times the steps, to refine
 # In units of u's spread: a gain that counts, and one for both sides that leaves u undecided.
 _BETTER, _UNDECIDED = 5e-3, 5e-2
@@ -57,18 +58,21 @@ class RolloutReference:
 
         return self.simulator.in_batches(batch, len(x), steps)[0]
 
-    def deviation(self, x: Tensor, t: Tensor, steps: int, side: Side) -> Trajectory:
+    def deviation(
+        self, x: Tensor, t: Tensor, steps: int, side: Side, is_thorough: bool
+    ) -> Trajectory:
         """For each point, the inputs that serve this side best."""
         responses = Responses(self.simulator, self.fit, side, x, t, steps)
         own = responses.outcome.clone()
         responses.offer([*responses.deviations(), *responses.corners(), responses.switching()])
-        for _ in range(_FIRST_ROUNDS):
-            responses.improve()
-        for _ in range(_FURTHER_ROUNDS):
-            if is_overdue():
-                break
+        for _ in range(_THOROUGH_OFFERS * is_thorough):
+            responses.offer([responses.switching() for _ in range(TRIES)])
+        for round_ in range(_ROUNDS):
             is_beaten = side.sign * (responses.outcome - own) > _UNDECIDED * self.scale
-            responses.improve(is_beaten.nonzero()[:, 0])
+            goes_on = is_beaten | (is_thorough or round_ < _FIRST_ROUNDS)
+            if not goes_on.any() or is_overdue():
+                break
+            responses.improve(goes_on.nonzero()[:, 0])
         return responses.best
 
     def worst_case(self, x: Tensor, t: Tensor, steps: int) -> Trajectory:
@@ -112,7 +116,7 @@ class RolloutReference:
             policy = torch.stack([value, simulator.outcome(self.rollout(x[rows], t[rows], steps))])
             gains = [torch.zeros_like(value)]
             for side in simulator.sides:
-                path = self.deviation(x[rows], t[rows], steps, side)
+                path = self.deviation(x[rows], t[rows], steps, side, bool(tolerance))
                 other, slope = simulator.outcome_and_gradient(path, is_strict=True)
                 gain = (side.sign * (other - policy)).amin(0)
                 gain = gain.where(gain > _BETTER * self.scale, 0)

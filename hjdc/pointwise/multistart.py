@@ -5,7 +5,9 @@ moved towards the costate, which lowers that action. The steps are coarse, so a 
 is only a first guess for a more exact method.
 """
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ from torch import Tensor
 
 from hjdc.analysis import Prepared
 from hjdc.ode import length
-from hjdc.problem import H_P, H_X
+from hjdc.problem import H_P, H_X, Derived
 from hjdc.workers import chunks, in_batches
 
 _REACH = (0.2, 16.0)  # widths of the density, between which the trials' distances are spread
@@ -22,6 +24,7 @@ _FARTHEST = 40.0  # widths: a path that still gains out there has no least actio
 _TRIALS, _TRIAL_NUMBERS = (256, 4096), 2**16  # the latter bounds trials times steps times d
 _STEPS, _STEPS_PER_GROWTH = (6, 32), 3
 _ITERATIONS, _SHARED_ITERATIONS, _SHARINGS = 14, 6, 3
+_FINE_STEPS, _FINE_ITERATIONS = 48, 40
 _GAIN = 2e-3  # of the unit of action: less may be the descent's own slack
 _NUDGE = 1e-4
 
@@ -65,6 +68,7 @@ class Multistart:
 
     def __post_init__(self) -> None:
         form, (self.width, self.momentum) = self.problem.form, self.unit.chunk(2)
+        self.hamiltonian = self.problem.hamiltonian
         steps = min(max(math.ceil(_STEPS_PER_GROWTH * self.growth), _STEPS[0]), _STEPS[1])
         self.steps = 1 if form.has_straight_paths else steps
         affordable = _TRIAL_NUMBERS // (self.steps * len(self.width))
@@ -95,6 +99,32 @@ class Multistart:
             tried = self._unless_runaway(tried, local.x[:, 0])
             best = tried.where(tried.action < best.action, best)
         return best, best.action < local.action - _GAIN * self.action_unit
+
+    def with_hamiltonian(self, H: Derived) -> "Multistart":
+        twin = copy.copy(self)
+        twin.hamiltonian = H
+        return twin
+
+    def following(self, gradient: Callable[..., Tensor], x: Tensor, t: Tensor) -> TrialPaths:
+        """The rollouts of a fit, in fine steps: their momenta are its `gradient` along the way."""
+        H, h = self.hamiltonian, t / _FINE_STEPS
+        y, momenta = x, list[Tensor]()
+        for j in reversed(range(_FINE_STEPS)):
+            s = (j + 0.5) * h
+            momenta.insert(0, p := gradient(y.nan_to_num(0, 0, 0), s))
+            middle = y - h[:, None] / 2 * H.only((H_P,), y, p, s)[0]
+            y = y - h[:, None] * H.only((H_P,), middle, p, s)[0]
+        return self._follow(x, t, torch.stack(momenta, 1))
+
+    def polished(self, paths: TrialPaths) -> TrialPaths:
+        """After a long descent in fine steps."""
+        x, steps = paths.x[:, -1], paths.p.shape[1]
+        p = paths.p[:, torch.arange(_FINE_STEPS) * steps // _FINE_STEPS]
+        return self._descend(x, paths.t, p, _FINE_ITERATIONS)
+
+    def judged(self, paths: TrialPaths) -> TrialPaths:
+        """In still finer steps, since a descent exploits the error of its own."""
+        return self._follow(paths.x[:, -1], paths.t, paths.p.repeat_interleave(4, 1))
 
     def _unless_runaway(self, paths: TrialPaths, usual_feet: Tensor) -> TrialPaths:
         is_far = ((paths.x[:, 0] - usual_feet) / self.width).abs().amax(-1) > _FARTHEST
@@ -141,11 +171,11 @@ class Multistart:
 
     def _follow(self, x: Tensor, t: Tensor, p: Tensor) -> TrialPaths:
         """Back from x by the midpoint rule, and then forward with the costate."""
-        H, form, h = self.problem.hamiltonian, self.problem.form, t / self.steps
+        H, form, h = self.hamiltonian, self.problem.form, t / p.shape[1]
         places = [x]
         middles = list[tuple[Tensor, ...]]()
         action = torch.zeros_like(t)
-        for j in reversed(range(self.steps)):
+        for j in reversed(range(p.shape[1])):
             y = places[0]
             q = p[:, j].contiguous()
             s = (j + 0.5) * h

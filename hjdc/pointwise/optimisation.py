@@ -32,6 +32,9 @@ _SHARINGS, _FOLLOWERS = 2, 4  # rounds in which neighbours try a better way, and
 _RESTS_TRIED = 2  # from each start
 _ROUGH = 2e-2  # the tolerance of a search: its costs are then right to well within _BETTER
 _NO_GAIN = 5e-3  # of the usual cost, times the fit's relative error
+_CREEPING_GAIN = (
+    0.2  # of the cost: `ClosedLoop.values` takes it off, and leaves an error of second order
+)
 _BETTER = 2e-3  # of the usual cost: a path that gains less is taken for the same one
 
 
@@ -239,20 +242,30 @@ class OptimisationReference:
             costate = new.start.costate / scales.momentum
             size = scales.size_of(new.cost)
             error = length(costate - gradient[rows] / scales.momentum)
-            allowed = 10 * fine * (0.1 + length(costate)) if tolerance else 0.3 * error + fine
+            allowed = 10 * fine * (0.1 + length(costate))
+            if not tolerance:
+                allowed = 0.3 * error + fine * (1 + length(costate))
             is_least = optimiser.gain(new) < fine * size
             return is_least & (length(change / scales.momentum) < allowed)
 
         # A path with almost nothing left to gain needs no sweep: its costate is then far better
         # than the fit that it is to score.
         error = length((paths.start.costate - gradient) / scales.momentum)
-        done = optimiser.gain(paths) < _NO_GAIN * (error + fine) * scales.cost
+        done = optimiser.gain(paths) < _NO_GAIN * (error + fine) * paths.cost.abs().clamp(
+            min=scales.cost
+        )
+        if is_first:  # sweeps do little for a path that creeps
+            done |= self.loop.creeps(paths)
         paths, done = optimiser.improved(paths, 5 if is_first else 10, is_done, done & is_first)
         # A path that cannot gain much more tells u well enough, if not to the tolerance.
         size, start = scales.size_of(paths.cost), paths.start
-        known = paths.finished & (done | (optimiser.gain(paths) < 10 * self._accuracy * size))
+        gap = (self.loop.fit(start.x, paths.t)[0] - start.value).abs()
+        negligible = (10 * self._accuracy * size).maximum(0.5 * gap)
+        negligible = negligible.where(~self.loop.creeps(paths), _CREEPING_GAIN * size)
+        done &= ~(self.loop.creeps(paths) & is_first)
+        known = paths.finished & (done | (optimiser.gain(paths) < negligible))
         known &= start.costate.isfinite().all(-1)
-        return Found(start.value, start.costate, done & known, known)
+        return Found(self.loop.values(paths)[paths.first], start.costate, done & known, known)
 
     def _in_batches(self, work: Callable[[slice], Found], n: int, copies: int = 1) -> Found:
         problem = self.loop.problem

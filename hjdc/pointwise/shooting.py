@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import MOST_DENSE, Prepared, flow_exponents, wanted_points
+from hjdc.deadline import is_overdue
 from hjdc.ode import RK4, Euler, Fitted, State, flow, length, phase_units, spread
 from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT, MultipleShooting, Patience
@@ -20,6 +21,7 @@ from hjdc.workers import concatenated
 
 _SEGMENT_GROWTH, _MOST_SEGMENTS = 1.5, 1000  # e-foldings, over which Newton still converges
 _FINER = 3  # times the segments, in a second try
+_GUIDING_BLUR = 0.05  # of the spread of a jump's argument
 _SHOOTING = 1e-5  # Newton's tolerance, where the answer only serves to tell an error
 # In units of action. A path of the search is followed up if it comes this near the best known,
 # since its steps are coarse. It counts as better by the second, and has run away by the third.
@@ -59,6 +61,21 @@ class ShootingReference:
         problem = self.problem if self._sign > 0 else self.problem.mirrored()
         problem.hamiltonian.only.compile()
         return Multistart(problem, self._unit, self._turning * problem.T)
+
+    @functools.cached_property
+    def _guide(self) -> Multistart:
+        """For a descent, which can feel a jump in H only as a slope that its steps resolve."""
+        problem = self.search.problem
+        smooth = problem.smoothed_by(_GUIDING_BLUR)
+        H = self._scheme.H if smooth is problem else rounded_if_cornered(smooth)
+        H.only.compile()
+        return Multistart(smooth, self._unit, self._turning * problem.T).with_hamiltonian(H)
+
+    def trial(self, x: Tensor, t: Tensor) -> TrialPaths:
+        """The best path that the multistart search finds to each point."""
+        if not self.problem.jumps:
+            return self.search(x, t)[0]
+        return self.search.judged(self._guide.polished(self._guide(x, t)[0]))
 
     def _shooter(self, tolerance: float | None) -> MultipleShooting:
         segments = self._segments * _FINER if self._segments > 1 else 1  # it gets the hard points
@@ -114,7 +131,7 @@ class ShootingReference:
             return own, t < 0
         sign, unit = self._sign, self.search.action_unit
         width, momentum = self._unit.chunk(2)
-        trial = self.search(x, t)[0]
+        trial = self.trial(x, t)
         gap = trial.action - sign * own.value
         turn = length((sign * trial.arrival - own.gradient) / momentum)
         is_another = (turn > 0.1 * len(width) ** 0.5) & (gap < _PROMISING * unit)
@@ -151,8 +168,48 @@ class ShootingReference:
             excess = sign * (found.value - self._fit(x, t)[0])
             doubt |= (excess > 5 * _PROMISING * (unit + found.value.abs())) & at_kinks
             found = found._replace(converged=found.converged & ~doubt, known=found.known & ~doubt)
-        beaten = (sign * (own.value - found.value) > _BETTER * unit) | ~found.known
+        if at_kinks and not (
+            self.problem.form.has_straight_paths or self.problem.hamiltonian.breaks
+        ):
+            self._search_on(found, x, t, trial, shooter)
+        # A sweep's estimate of u is only better than ψ, so a smaller gain may be its own error.
+        margin = (own.value - self._fit(x, t)[0]).abs().clamp(min=_BETTER * unit)
+        beaten = (sign * (own.value - found.value) > margin) | ~found.known
         return found, own.known & beaten
+
+    def _search_on(
+        self, found: Found, x: Tensor, t: Tensor, trial: TrialPaths, shooter: MultipleShooting
+    ) -> None:
+        """Where ψ, its rollout or the `trial` path claims less action than has been found.
+
+        Shooting misses a very unstable path, such as one that grazes a fast layer. A descent on the
+        whole path does not, and its action bounds u even if it cannot be made exact.
+        """
+        sign, search = self._sign, self.search.with_hamiltonian(self._scheme.H)
+        margin = _BETTER * search.action_unit
+        rollout = search.following(lambda *at: sign * self._fit(*at)[1], x, t)
+        least = rollout.action.minimum(trial.action).minimum(sign * self._fit(x, t)[0])
+        rows = ((least < sign * found.value - margin) | ~found.known).nonzero()[:, 0]
+        if not len(rows) or is_overdue():
+            return
+        one, other = (
+            search.judged(self._guide.polished(paths.take(rows))) for paths in (rollout, trial)
+        )
+        best = one.where(one.action <= other.action, other)
+        bound = State(x[rows], sign * best.arrival, sign * best.action)
+        gain = sign * found.value[rows] - best.action
+        # Where u is in doubt, two descents that agree settle it.
+        is_settled = (
+            ~found.known[rows] & (gain > -margin) & ((one.action - other.action).abs() < margin)
+        )
+        wins = (
+            bound.finite() & (gain < _RUNAWAY * search.action_unit) & ((gain > margin) | is_settled)
+        )
+        found.accept(rows, bound, wins, False)
+        if self._shoots and wins.any():
+            rows, best = rows[wins], best.take(wins)
+            end, done = shooter.solve(self._along(best, shooter.segments), t[rows])
+            found.accept(rows, end, done & (sign * end.action < best.action + 0.1 * margin), True)
 
     def _offer(
         self, found: Found, rows: Tensor, end: State, is_sound: Tensor, is_exact: bool

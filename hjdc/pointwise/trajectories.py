@@ -92,6 +92,22 @@ class Rollouts:
         gaps = self.nodes.elapsed.diff().where(self.place[1:] > 0, 0)
         return (torch.nn.functional.pad(gaps, (1, 0)) + torch.nn.functional.pad(gaps, (0, 1))) / 2
 
+    def line_integrals(self) -> Tensor:
+        """−∫ costate·dx from each node to the end of its path."""
+        x, p = self.nodes.x, self.nodes.costate
+        first = self._starts[:, 0]
+
+        def trapezoid(a: Tensor, b: Tensor) -> Tensor:
+            return ((p[a] + p[b]) * (x[a] - x[b])).sum(-1).nan_to_num(0, 0, 0) / 2
+
+        halves = trapezoid(first, first + 1), trapezoid(first + 1, first + 2)
+        richardson = (halves[0] + halves[1] - trapezoid(first, first + 2)) / 6
+        pieces = torch.zeros_like(self.nodes.value)
+        pieces[first], pieces[first + 1] = halves[0] + richardson, halves[1] + richardson
+        pieces = pieces.where(self.finished[self.owner], 0)  # a lost path would drown the sums
+        so_far = pieces.cumsum(0)
+        return so_far[self.last][self.owner] - so_far + pieces
+
     def _key(self, paths: Tensor, elapsed: Tensor) -> Tensor:
         length = self.nodes.elapsed[self.last][paths] + 1e-300
         return 2 * paths + (elapsed / length).clamp(0, 1).sqrt()  # the root parts the first steps

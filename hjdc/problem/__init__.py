@@ -5,7 +5,7 @@ from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Gaussian, Samples
 from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
 from hjdc.problem.game import Sets
-from hjdc.problem.hamiltonian import Hamiltonian, Mirrored
+from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import (
     PROBLEM_KEYS,

@@ -45,7 +45,14 @@ class Labeller:
             rows = _label_rows(paths, loop, seed + batch.start)
             nodes = paths.nodes.take(rows)
             to_go = loop.to_go(paths.t[paths.owner[rows]], nodes.elapsed)
-            return to_go, nodes.x, nodes.costate, nodes.value, is_lost, paths.sizes // 2
+            return (
+                to_go,
+                nodes.x,
+                nodes.costate,
+                loop.values(paths)[rows],
+                is_lost,
+                paths.sizes // 2,
+            )
 
         found = ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
         to_go, *state, is_lost, steps = (tensor.to(x.device) for tensor in found)
@@ -98,6 +105,11 @@ class Labeller:
             near, t[rows] = (v[rows % len(v)] for v in self._hard)
             x[rows] = near.lerp(x[rows], tuning.HARD_BLUR)
             x[rows] = (x[rows] + tuning.HARD_BLUR * (near - x.mean(0))).clamp(x.amin(0), x.amax(0))
+        if rests := self.lqr.other_rests:  # ψ must not turn a path back on its way to one of them
+            first = int(tuning.HARD_STARTS * n)
+            rows = first + torch.arange(int(tuning.STARTS_TO_RESTS * n), device=x.device)
+            ends = rests.centres[rests.levels.isfinite()]
+            x[rows] = x[rows].lerp(ends[rows % len(ends)], starts.uniform()[rows, None].sqrt())
         return x, t
 
     def _note_hard_starts(self, loop: ClosedLoop, t: Tensor, data: State) -> None:

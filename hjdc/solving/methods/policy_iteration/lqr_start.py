@@ -38,7 +38,7 @@ def lqr_start(problem: Prepared) -> LqrStart:
     rests = None
     if problem.infinite_horizon:
         found = other_rests(problem, frame.rest, seed=0)
-        rests = found if len(found.centres) else None
+        rests = found.with_idleness() if len(found.centres) else None
     has_kinks = bool(problem.periodic or rests) or not _has_convex_costs(problem)
     return LqrStart(
         problem, frame, start.rests, start.turnpike, start.rate, earliest, steps, has_kinks, rests

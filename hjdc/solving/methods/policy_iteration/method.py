@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from hjdc.evaluation import TEST_SEED, Fit, Scorer, TestPoints
 from hjdc.fitting import Slice, anchored, rescaled
-from hjdc.model import Field, Support, Window
+from hjdc.model import Field, Frame, Support, Window
 from hjdc.ode import Fitted, State
 from hjdc.pointwise import ClosedLoop, Rollouts
 from hjdc.ranks import ALONE, Ranks
@@ -83,6 +84,10 @@ class PolicyIteration:
         (t, data), held_out = split(labels, held)
         order = torch.randperm(len(t), generator=torch.Generator().manual_seed(j))
         own = t[order], data.take(order)
+        if last:
+            frame = last.frame
+        elif self.lqr.other_rests:
+            frame = _flattened(frame, own)
         units = units_in(plan, frame, own, last, tuning.FLOOR, steers=True)
         if last:
             window = rescaled(last, units.stretch, units.scale)
@@ -119,6 +124,19 @@ class PolicyIteration:
             test_points=AlongPaths(policy.closed_loop(problem), self.lqr.earliest),
             if_beaten="Try network.kinks=24, which explores.",
         )
+
+
+def _flattened(frame: Frame, labels: Slice) -> Frame:
+    """With as much of its curvature as the labels bear out.
+
+    The Riccati solution of one state of rest is far off at the others, and the network would spend
+    its accuracy on cancelling it.
+    """
+    t, data = labels
+    bent = frame.hessian.apply(data.x - frame.mean(t), t)
+    share = ((data.p - frame.momentum(t)) * bent).sum() / (bent.square().sum() + 1e-300)
+    coefficients = share.clamp(0, 1) * frame.hessian.coefficients
+    return replace(frame, hessian=replace(frame.hessian, coefficients=coefficients))
 
 
 class AlongPaths(TestPoints):

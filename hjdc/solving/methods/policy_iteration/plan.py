@@ -93,7 +93,7 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     is_exact = problem.is_quadratic and not has_kinks
     d = max(int(problem.matters.sum()), 1)
     directions = max(d, KINK_DIRECTIONS * has_kinks)
-    work = min(tuning.WORK_PER_DIMENSION * d, tuning.MOST_WORK)
+    work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
     locality = find_locality(problem, settings, lqr.frame).given(directions, settings)
     shape, training = size_training(settings, directions, locality, work=work, has_kinks=has_kinks)

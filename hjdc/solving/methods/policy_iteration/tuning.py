@@ -22,6 +22,7 @@ EARLY_LOOSENING = 3  # of that, before the last pass
 # Most of the error lies in a few narrow places. So HARD_STARTS of the starts lie around the HARDEST
 # of the last pass, blurred by HARD_BLUR of the region.
 HARD_STARTS, HARDEST, HARD_BLUR = 0.3, 0.05, 0.4
+STARTS_TO_RESTS = 0.2  # of the starts lie between the region and further states of rest
 MULTISTART_SWEEPS = 2  # after which a pushed rollout shows whether its way is the better one
 UPSET = 0.1  # of the cost that ψ promises: a rollout that exceeds it by more is held against LQR's
 RETREATS = 3  # how often a start whose rollout was lost is moved towards the state of rest
