@@ -2,6 +2,7 @@ import csv
 import errno
 import io
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import yaml
 from conftest import PROBLEM_FILE, TINY
 
 import hjdc
+from hjdc.files import write_atomically
 from hjdc.report.figures import FIGURES
 
 MINE = ["example=./mine.yaml", *TINY]
@@ -180,3 +182,21 @@ def test_a_full_disk_does_not_cost_the_solution(cli, monkeypatch, tmp_path):
     rescued = hjdc.load(output.split("safe in ")[1].strip().rstrip("."))
     assert cli("resume", "run")[0] == 0 and metrics()["seconds"]["train"] == 0
     assert hjdc.load("run").value([1, 1], 0.3) == rescued.value([1, 1], 0.3)
+
+
+def test_a_density_that_names_its_kind_replaces_the_examples(cli):
+    code, output = cli(
+        "example=./mine.yaml", "rho0={kind:uniform,low:-2,high:3}", *TINY, "hydra.run.dir=run"
+    )
+    assert code == 0, output
+    assert hjdc.load("run").problem.rho0.high.tolist() == [3, 3]
+
+
+def test_an_output_that_is_a_link_or_a_pipe_stays_one(tmp_path):
+    (link := tmp_path / "link").symlink_to(real := tmp_path / "real")
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    write_atomically({link: "a", pipe: "b"})
+    assert link.is_symlink() and real.read_text() == "a"
+    assert pipe.is_fifo() and os.read(reader, 9) == b"b"
+    os.close(reader)

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import hjdc
 from hjdc import devices, machine
 from hjdc.cli import sweep
 from hjdc.fitting.monitor import Monitor
+from hjdc.solving.methods import METHODS
 
 
 @pytest.fixture
@@ -133,3 +135,31 @@ def test_a_legacy_code_page_gets_the_letters_spelt_out(cli, monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert cli("example=./mine.yaml", *TINY, "hydra.run.dir=ψ")[0] == 0
     assert stream.buffer.getvalue().strip().endswith(b"psi")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [method.__name__ for method in METHODS])
+def test_every_method_runs_on_a_second_device(method):
+    line = [sys.executable, str(Path(__file__).with_name("second_device.py")), method]
+    result = subprocess.run(line, capture_output=True, text=True, timeout=900)
+    assert result.returncode == 0, result.stderr
+
+
+def test_loading_chooses_a_device_or_names_the_absent_one():
+    folder = Path(__file__).parent / "released" / "v1-cloud"
+    assert hjdc.load(folder, device="auto").dim == hjdc.load(folder, device=torch.device("cpu")).dim
+    with pytest.raises(hjdc.InputError, match="device: 'cuda:99'"):
+        hjdc.load(folder, device="cuda:99")
+
+
+def test_the_callers_default_device_is_not_used():
+    torch.set_default_device("meta")
+    try:
+        region = hjdc.Mixture([hjdc.Uniform(dim=2), hjdc.Gaussian(cov=[[1, 0], [0, 1]])])
+        parts = {"f": "-x", "B": [0, 1], "q": lambda x: (x * x).sum(-1), "R": 1, "terminal_cost": 0}
+        solution = hjdc.solve(hjdc.ControlProblem(**parts, horizon=1, region=region), M=2)
+        found = [solution.control([1, 1], 0), solution.gradient([[1, 1], [0, 1]], 1)[0, 1]]
+        assert torch.get_default_device().type == "meta"
+    finally:
+        torch.set_default_device(None)
+    assert found[0] == pytest.approx(-found[1]) and found[1] > 0

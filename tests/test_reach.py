@@ -14,8 +14,11 @@ from scipy import optimize
 import hjdc
 from hjdc.analysis.prepared import Prepared
 from hjdc.model.export.graph import export_onnx
-from hjdc.pointwise.certificate import Certificate, certify
+from hjdc.model.field import Field
+from hjdc.model.folded import FoldedWindow
+from hjdc.pointwise.certificate import Certificate, certify, helpful_halvings, starts_needed
 from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.rollout import Simulator
 from hjdc.pointwise.safety_filter import nearest
 
 BOX = hjdc.Uniform(-2, 2, dim=2)
@@ -145,6 +148,105 @@ def test_a_certificate_moves_the_level_of_a_hopeful_fit():
     inside = truth + 0.3 > found.level
     assert 0.25 < found.level < 0.6 and (truth[inside] <= 0).mean() < 1e-2
     assert found.volume == pytest.approx(inside.mean(), abs=0.02)
+
+
+def test_the_sequential_test_keeps_its_significance():
+    """At a true risk that is just too large, on a million runs that stop when they like."""
+    gaps = np.random.default_rng(0).geometric(1e-2, (10**6, 8))
+    needed = [starts_needed(failures, 1e-2, 1e-3) for failures in range(8)]
+    assert 3e-4 < (gaps.cumsum(1) > needed).any(1).mean() < 1.1e-3  # within its noise
+
+
+def blind_to_the_wind(x, t):
+    """It brakes in time for a calm, and offers the wind no slope to follow."""
+    stop = x[:, 1].clamp(0, 1.5)
+    return 1 - x[:, 0] - stop**2 / 2, -torch.stack([0 * stop, stop + 1e-9, 0 * stop], 1)
+
+
+def test_a_certificate_holds_against_a_wind_that_the_policy_does_not_blow():
+    parts = {"f": "[x[1] + x[2], 0, 0]", "B": [0, 1, 0], "D": [0, 0, 1], "disturbance": (-1, 1)}
+    region = hjdc.Uniform([-2, -2, -1e-3], [2, 2, 1e-3])
+    reference = reference_of(braking(**parts, region=region), blind_to_the_wind)
+    found, x = certify(reference, 1e-2, 0.99, seed=0), region.draw(4000, 5)
+    t = torch.full_like(x[:, 0], 1.5)
+    x, t = (v[blind_to_the_wind(x, t)[0] > found.level] for v in (x, t))
+
+    def gale(i, y, inputs):
+        return torch.stack([inputs[:, 0], torch.ones_like(t)], 1)
+
+    path = reference.simulator.rollout(blind_to_the_wind, x, t, 0.0, 16, gale)
+    assert found.level > 0.1 and (reference.simulator.outcome(path) <= 0).double().mean() < 1e-2
+    worst = reference.simulator.outcome(reference.worst_case(x, t, 16))
+    assert (worst <= reference.simulator.outcome(path) + 1e-12).all()
+    assert worst[:5].allclose(reference.simulator.outcome(reference.worst_case(x[:5], t[:5], 16)))
+
+
+def test_the_worst_case_finds_a_resonance_that_no_constant_wind_does():
+    """ẍ = −4x + w swings to 1/2 under a constant w, and to 2 if w follows ẋ."""
+
+    def idle(x, t):
+        return 0 * t, 0 * x
+
+    parts = {"f": "[x[1], -4*x[0]]", "B": [0, 0], "disturbance": (-1, 1), "target": "3 - x[0]"}
+    reference = reference_of(braking(**parts, horizon=2 * math.pi), idle)
+    x = 1e-3 * BOX.draw(20, 0)
+    path = reference.worst_case(x, torch.full_like(x[:, 0], 2 * math.pi), 64)
+    assert reference.simulator.outcome(path).median() < 3 - 0.9
+
+
+def test_looking_ahead_breaks_the_tie_on_the_targets_own_slope():
+    def on_the_target(x, t):
+        return 1 - x[:, 0], x.new_tensor([-1, 0]).expand_as(x)
+
+    problem, x = Prepared(braking()), BOX.draw(8, 0)
+    t = torch.ones_like(x[:, 0])
+    for lookahead, wanted in ((0, [0, 0]), (2, [-1, 0.25])):
+        simulator = Simulator(problem, lookahead)
+        p = simulator.costate(on_the_target, x, t, 0.05 * t)
+        assert simulator.inputs(x, p, t).tolist() == [wanted] * 8
+
+
+@pytest.mark.parametrize(("horizon", "halvings"), [(1, 0), (4, 1)])
+def test_steps_are_halved_while_that_saves_starts(horizon, halvings):
+    """With long steps, a held control swings the state across a narrow corridor."""
+
+    def centring(x, t):
+        return 0.1 - x[:, 0].abs(), -x.sign()
+
+    line = {"f": [0], "B": [1], "D": None, "disturbance": None, "target": "0.1 - abs(x[0])"}
+    problem = braking(**line, horizon=horizon, region=hjdc.Uniform(-0.1, 0.1, dim=1))
+    assert helpful_halvings(reference_of(problem, centring), 64) == halvings
+
+
+@pytest.mark.slow
+def test_a_drone_between_floor_and_ceiling_is_mostly_certified():
+    parts = {"f": "[-9.8, x[0], 0]", "B": "[x[2], 0, 0]", "limits": (-1, 1), "horizon": 1.2}
+    region = hjdc.Uniform([-4, -0.5, 0], [4, 3.5, 12])
+    problem = hjdc.ReachProblem(**parts, target="1.5 - abs(x[1] - 1.5)", region=region)
+    solution = hjdc.solve(problem, N=2048, train={"effort": 0.049, "iterations": 300})
+    assert 0.85 * 0.2645 < solution.info["certificate"]["volume"] < 0.275
+
+
+def test_a_folded_window_gives_what_its_window_does(cart):
+    field = cart._field
+    plain, folded = Field(field.windows), field.compiled()
+    assert {type(window) for window in folded.windows} == {FoldedWindow}
+    x = BOX.draw(600, 7)
+    for t in (torch.linspace(0, 1.5, 600).double(), torch.tensor([1.1]).double()):
+        torch.testing.assert_close(folded(x, t), plain(x, t), atol=1e-5, rtol=0)
+
+
+@pytest.mark.slow
+def test_an_export_takes_functions_that_onnxruntime_lacks_and_is_nan_outside_its_times(tmp_path):
+    target = "1 - x[0] + 0.1*(atan2(x[1], 3 + x[0]) + tan(x[0]/4) + erf(x[1]) + sinh(x[0]/2))"
+    solution, x = rough(braking(target=target), iterations=20), BOX.draw(6, 0).numpy()
+    solution.save(tmp_path)
+    export_onnx(tmp_path, tmp_path / "u.onnx")
+    t = np.array([0.3, 0.7, 1.5, 0, -0.1, 1.6])
+    outputs = onnxruntime.InferenceSession(tmp_path / "u.onnx").run(None, {"x": x, "t": t})
+    np.testing.assert_allclose(outputs[0][:4], solution.value(x[:4], t[:4]), atol=1e-5)
+    np.testing.assert_array_equal(outputs[2][:3], solution.control(x[:3], 1.5 - t[:3]))
+    assert len(outputs) == 4 and all(np.isnan(output[4:]).all() for output in outputs)
 
 
 def test_deviations_expose_a_fit_whose_policy_does_nothing():

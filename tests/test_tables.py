@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hjdc import InputError
-from hjdc.reading.tables import read_points
+from hjdc.reading.tables import read_matrix, read_points
 
 
 def read(folder, text, dim=2, with_time=True, encoding="utf-8"):
@@ -128,3 +128,22 @@ def test_a_long_table_is_read_whole_and_its_late_lines_are_checked(tmp_path):
     for bad in ("1,2", "1,2,3,4", "1,inf,3"):
         with pytest.raises(InputError, match="line 15001 "):
             read(tmp_path, "\n".join([*lines[:15000], bad, *lines[15000:]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted", "note"),
+    [
+        ("0,5\n1,5\n", [[0, 5], [1, 5]], "decimal comma"),
+        ("2,1;\n1,3;\n", [[2, 1], [1, 3]], "decimal comma"),
+        ("2 1 0.5;\n1 3 4\n", [[2, 1, 0.5], [1, 3, 4]], None),
+        ("2, 1\n1, 3\n", [[2, 1], [1, 3]], None),
+        ("1 250\t2\n3 000,5\t4\n", [[1250, 2], [3000.5, 4]], "thousands"),
+        ("1\u202f250;2\n3;4\n", [[1250, 2], [3, 4]], "thousands"),
+        ("1 25\t2\n3 0\t4\n", [[1, 25, 2], [3, 0, 4]], None),
+        ('"V1" "V2"\n"1" 2 1\n"2" 1 3\n', [[2, 1], [1, 3]], "rows' names"),
+    ],
+)
+def test_matrices_as_other_programs_write_them(tmp_path, caplog, text, wanted, note):
+    (path := tmp_path / "A.txt").write_text(text, "utf-8")
+    assert read_matrix(path).tolist() == wanted
+    assert note in caplog.text if note else not caplog.text

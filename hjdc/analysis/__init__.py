@@ -3,7 +3,7 @@
 from hjdc.analysis.caustics import crossing_times
 from hjdc.analysis.corners import Corners, find_corners
 from hjdc.analysis.couplings import Graph, find_graph, leaks
-from hjdc.analysis.lqr import Regulator, regulator
+from hjdc.analysis.lqr import SETTLING, Regulator, regulator
 from hjdc.analysis.prepared import SMOOTHING, SOFTENING, Prepared, tolerating_refusal, wanted_points
 from hjdc.analysis.rests import Rests, other_rests
 from hjdc.analysis.stiffness import MOST_DENSE, flow_exponents, focusing_rate

@@ -23,7 +23,7 @@ _UNSTEERED = f"{_NOT_FINITE} q weighs a part of the state that neither decays no
 _DWELLING = 1e-3  # widths
 _NO_COST = 1e-7  # of the usual running cost
 # So many e-foldings of the slowest mode settle a path of an infinite horizon.
-_SETTLING = 5.0
+SETTLING = 5.0
 
 
 @dataclass
@@ -158,7 +158,7 @@ def _infinite(linear: Linearisation) -> Regulator:
         S[0, 0, 0] = 0
     slowest = float((-rates.real).where(-rates.real > 1e-6 * rates.abs().max(), math.inf).min())
     slowest = (slowest if slowest < math.inf else 0.0) + discount / 2 or float(rates.abs().max())
-    knots = centre.new_tensor([0.0, _SETTLING / (slowest or 1.0)])
+    knots = centre.new_tensor([0.0, SETTLING / (slowest or 1.0)])
     still = tuple(0 * v for v in system)
     fastest = float(rates.abs().max())
     return Regulator(

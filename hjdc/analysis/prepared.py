@@ -72,9 +72,9 @@ class Prepared(Problem):
 
     @functools.cached_property
     def jumps(self) -> bool:
-        """Whether H jumps in x, as under dry friction. A path's momentum then jumps too."""
+        """Whether H or g jumps in x, as under dry friction. A path's momentum then jumps too."""
         x, p, t = self.probe
-        return not self.is_quadratic and jumps(lambda y: self.hamiltonian(y, p, t), x)
+        return jumps(lambda y: self.hamiltonian(y, p, t), x) or jumps(self.g, x)
 
     def smoothed_by(self, share: float) -> "Prepared":
         """With each jump spread over this share of its argument's spread, if that can be done."""
@@ -129,7 +129,8 @@ class Prepared(Problem):
         with tolerating_refusal("the problem is not taken for a quadratic one"):
             middle = slopes(0.5)
             mean = (slopes(0.0) + slopes(1.0)) / 2
-            return bool(mean.isfinite().all()) and all(map(agree, middle, mean))
+            is_affine = bool(mean.isfinite().all()) and all(map(agree, middle, mean))
+            return is_affine and not self.jumps
         return False
 
     def replay(self, name: str, function: Function, *examples: Tensor) -> Replay:

@@ -33,6 +33,11 @@ class Rests:
     momenta: Tensor
     hessians: Tensor
     periodic: dict[int, float]
+    rate: float  # of the slowest mode, under the quickest of the laws
+
+    def __len__(self) -> int:
+        """The number of states of rest, which idleness is not."""
+        return int(self.levels.isfinite().sum())
 
     def __call__(self, which: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value and the costate at x (n, d), by the laws with these numbers (n,)."""
@@ -54,7 +59,7 @@ class Rests:
             torch.cat([v, v.new_zeros(1, *v.shape[1:])]) for v in parts
         )
         levels[-1] = -math.inf
-        return Rests(centres, levels, momenta, hessians, self.periodic)
+        return Rests(centres, levels, momenta, hessians, self.periodic, self.rate)
 
 
 def _wrapped(offsets: Tensor, periodic: dict[int, float]) -> Tensor:
@@ -76,13 +81,15 @@ def other_rests(problem: Prepared, known: Tensor, seed: int) -> Rests:
         x, c = _moved(linear, x, c, _WEAKEST ** (round_ / (_ROUNDS - 1)))
     kept = _distinct(linear, x, c, known)
     rows = [0, *kept]
-    S = _regulators(linear, x[rows], c[rows], _STRENGTH)[0][1:]
+    S, loops = (v[1:] for v in _regulators(linear, x[rows], c[rows], _STRENGTH))
+    own = loops[:, 1:, 1:][:, problem.matters][..., problem.matters].nan_to_num(0, 0, 0)
+    rate = float((-torch.linalg.eigvals(own.cpu()).real).amin(1).max()) if kept else 0.0
     x = x[rows][1:]
     z = torch.cat([torch.ones_like(x[:, :1]), x - linear.centre], 1)
     bent = (S @ z[..., None])[..., 0]
     # Without a discount every state of rest is free.
     levels = (z * bent).sum(-1) / 2 * bool(problem.discount)
-    return Rests(x, levels, bent[:, 1:], S[:, 1:, 1:], problem.periodic)
+    return Rests(x, levels, bent[:, 1:], S[:, 1:, 1:], problem.periodic, rate)
 
 
 def _regulators(

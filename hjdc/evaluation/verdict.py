@@ -104,7 +104,7 @@ class Verdict:
         if self.scorer.ran_out_of_time:
             yield "The check ran out of time, and may have missed better paths."
         if self.problem.jumps:
-            yield "H jumps in x, so the errors may be larger than measured."
+            yield "H or g jumps in x, so the errors may be larger than measured."
         if self.is_mean and self.fit.corners.opens_fan:
             yield "It does not hold in the gap that the kink of g opens."
         yield "Nothing is known elsewhere."
@@ -132,7 +132,7 @@ class Verdict:
     def _cause(self, gradient: float, value: float) -> str:
         fit, beaten, more = self.fit, self.metrics["beaten"], self._more_work()
         if self.problem.jumps:
-            return f"H jumps in x. {_SMOOTH_IT}"
+            return f"H or g jumps in x. {_SMOOTH_IT}"
         if self.is_mean and fit.corners.cause:
             return f"{fit.corners.cause}. Use {_VISCOSITY}."
         if self.is_mean and beaten and fit.cloud is None:
@@ -210,8 +210,8 @@ class Verdict:
         if not self.problem.jumps:
             return None
         return (
-            "H jumps in x. The momentum of a path jumps there too, which neither the solve nor its "
-            f"check follows. {_SMOOTH_IT}"
+            "H or g jumps in x. The momentum of a path jumps there too, which neither the solve "
+            f"nor its check follows. {_SMOOTH_IT}"
         )
 
     def _rough(self) -> str | None:

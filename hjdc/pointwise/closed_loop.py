@@ -129,11 +129,19 @@ class ClosedLoop:
         p, t = (v.repeat_interleave(x.shape[1], 0) for v in (p, t))
         return linearise(lambda y: self._rates(y, p, t)[0], x, 1e-6 * self.scales.width)
 
-    def _modes_at(self, x: Tensor, p: Tensor, t: Tensor) -> Modes:
+    def _modes_at(self, x: Tensor, p: Tensor, t: Tensor, laws: Tensor) -> Modes:
         """Those at rest, unless the stiffness changes so much that each point needs its own."""
+        d, width = x.shape[1], self.scales.width
+        if self.rests and d <= _MOST_LOCAL_DIM:  # paths then dwell far from that state of rest
+            laws, t = (v.repeat_interleave(d, 0) for v in (laws, t))
+
+            def velocity(y: Tensor) -> Tensor:
+                return self._rates(y, self._costate(laws, y, t), t)[0]
+
+            return Modes.of(linearise(velocity, x, _NUDGE * width), width)
         if self._feedback is None:
             return self._modes
-        return Modes.of(self._held(x, p, t) + self._feedback, self.scales.width)
+        return Modes.of(self._held(x, p, t) + self._feedback, width)
 
     def durations(self, t: Tensor) -> Tensor:
         problem = self.problem
@@ -198,7 +206,7 @@ class ClosedLoop:
             later = (now + h[rows]).minimum(stop)
             span = later - now
 
-            modes = self._modes_at(y[rows], p[rows], self.to_go(t[rows], now))
+            modes = self._modes_at(y[rows], p[rows], self.to_go(t[rows], now), followed[rows])
             step = modes.step(partial(moving, rows, now, span), y[rows], velocity[rows], span)
             both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
             middle, end = map(_Point._make, zip(*(v.chunk(2) for v in both), strict=True))
@@ -322,7 +330,9 @@ class ClosedLoop:
         for back in range(0, int(paths.sizes.max()) - 1, 2):
             end = paths.last[paths.sizes - 1 > back] - back
             h = nodes.elapsed[end] - nodes.elapsed[end - 2]
-            modes = self._modes_at(nodes.x[end - 1], nodes.p[end - 1], t[end - 1])
+            modes = self._modes_at(
+                nodes.x[end - 1], nodes.p[end - 1], t[end - 1], paths.laws[paths.owner[end]]
+            )
             modes = modes.adjoint(problem.discount)
             step = modes.step(partial(rate, end), costate[end], rate(end, costate[end]), h)
             costate[end - 1], costate[end - 2] = step.middle, step.end

@@ -6,6 +6,7 @@ sides act on the gradient of x ↦ ψ(y), where y is where x coasts to in a shor
 every input midway between its limits. x is (n, d), and `time` and `span` are (n,).
 """
 
+import torch
 from torch import Tensor
 
 from hjdc.problem import System
@@ -15,7 +16,7 @@ LOOKAHEAD = 2.0  # steps: with one, noise still breaks ties, and with four, swit
 
 def _neutral(system: System, x: Tensor) -> Tensor:
     assert system.limits is not None
-    return system.limits.mean(0).to(x).expand(x.shape[0], -1)
+    return system.limits.mean(0).to(x) + torch.zeros_like(x[:, :1])
 
 
 def coasted(system: System, x: Tensor, time: Tensor, span: Tensor) -> tuple[Tensor]:

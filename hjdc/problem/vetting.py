@@ -13,7 +13,7 @@ from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.reading.names import SECOND_ORDER
 
 _SINGLES = 12  # points that are also tried alone
-_STEPS = (1e-4, 1e-5)  # of the finite differences, in widths
+_STEPS = (1e-3, 1e-4, 1e-5)  # of the finite differences, in widths
 _HIDDEN = 1e-4  # of the usual slope: an inner iteration may leave so much, and no fit shows it
 
 
@@ -111,9 +111,9 @@ def require_true_slopes(
             sides = (points | {symbol: at + sign * step * direction} for sign in (1, -1))
             ahead, behind = (derivatives(*side.values())[0] for side in sides)
             estimates.append((ahead - behind) / (2 * step))
-        coarse, fine = estimates
-        # Near a kink or a jump, and under rounding, the two estimates disagree with each other too.
-        noise = 30 * (coarse - fine).abs() + 1e-13 * value.abs() / _STEPS[1]
+        fine, spread = estimates[-1], torch.stack(estimates).diff(dim=0).abs().sum(0)
+        # Near a kink or a jump, and under rounding, the estimates disagree with each other too.
+        noise = 30 * spread + 1e-13 * value.abs() / _STEPS[-1]
         is_wrong = (claimed - fine).abs() > noise + _HIDDEN * (fine.abs() + fine.abs().nanmedian())
         if is_wrong.any():
             row = int(is_wrong.byte().argmax())

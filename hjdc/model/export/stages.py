@@ -47,8 +47,6 @@ def with_inputs(
 
     if not field.lookahead:
         return followed_by(model, inputs, names, examples), inputs(*examples)
-    import onnx
-
     assert field.step is not None
     longest = field.lookahead * field.step
 
@@ -67,7 +65,8 @@ def with_inputs(
     def looking(x: Tensor, t: Tensor, value: Tensor, _: Tensor, *there: Tensor) -> Sequence[Tensor]:
         return inputs(x, t, value, *traced(x, t, *there))
 
-    twin = onnx.compose.add_prefix(model, "ahead_").graph
+    twin = copy.deepcopy(model.graph)
+    _prefix_all(twin, "ahead_")
     model = followed_by(model, ahead, ["ahead_x", "ahead_t"], examples)
     del model.graph.output[-2:]
     model.graph.node.extend(twin.node)
@@ -75,6 +74,18 @@ def with_inputs(
     examples = (*examples, *further)
     model = followed_by(model, looking, names, examples, ["ahead_x", "ahead_gradient"])
     return model, looking(*examples)
+
+
+def _prefix_all(graph: Any, prefix: str) -> None:
+    """`onnx.compose` would leave the names that a loop takes from outside."""
+    for item in (*graph.input, *graph.output, *graph.initializer, *graph.value_info, *graph.node):
+        item.name = item.name and prefix + item.name
+    for node in graph.node:
+        for names in (node.input, node.output):
+            names[:] = [name and prefix + name for name in names]
+        for attribute in node.attribute:
+            if attribute.HasField("g"):
+                _prefix_all(attribute.g, prefix)
 
 
 def _repeated(*tensors: Tensor) -> list[Tensor]:

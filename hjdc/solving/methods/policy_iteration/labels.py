@@ -108,7 +108,7 @@ class Labeller:
         if rests := self.lqr.other_rests:  # ψ must not turn a path back on its way to one of them
             first = int(tuning.HARD_STARTS * n)
             rows = first + torch.arange(int(tuning.STARTS_TO_RESTS * n), device=x.device)
-            ends = rests.centres[rests.levels.isfinite()]
+            ends = rests.centres[: len(rests)]
             x[rows] = x[rows].lerp(ends[rows % len(ends)], starts.uniform()[rows, None].sqrt())
         return x, t
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared, Regulator, Rests, other_rests, regulator
+from hjdc.analysis import SETTLING, Prepared, Regulator, Rests, other_rests, regulator
 from hjdc.autodiff import differentiate
 from hjdc.model import Circles, Frame, Piecewise
 from hjdc.ode import State, spread
@@ -32,13 +32,15 @@ def lqr_start(problem: Prepared) -> LqrStart:
     problem = problem.softened
     start = regulator(problem)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
+    rests = None
+    if problem.infinite_horizon and (found := other_rests(problem, start.centre, seed=0)):
+        rests = found.with_idleness()
+        # Along a curve of rests the Riccati solution has a mode that is slow, and of no concern.
+        if found.rate * problem.T > SETTLING:
+            problem = problem.looked_at_for(SETTLING / found.rate)
     frame, earliest, steps = _frame(problem, start), 0.0, 0
     if not problem.is_quadratic:
         earliest, steps = _pilot(ClosedLoop(problem, frame.bare, frame.rest, start.onset), frame)
-    rests = None
-    if problem.infinite_horizon:
-        found = other_rests(problem, frame.rest, seed=0)
-        rests = found.with_idleness() if len(found.centres) else None
     has_kinks = bool(problem.periodic or rests) or not _has_convex_costs(problem)
     return LqrStart(
         problem, frame, start.rests, start.turnpike, start.rate, earliest, steps, has_kinks, rests
