@@ -159,10 +159,8 @@ def test_an_h_that_needs_positive_momenta_is_concave():
 
 @pytest.mark.slow
 def test_windows_in_which_paths_leave_the_domain_are_shortened():
-    solution, x = (
-        hjdc.solve(saving(), N=2048, progress=False, train={"effort": 0.5}),
-        np.linspace(10, 100, 30)[:, None],
-    )
+    half = {"N": 4096, "progress": False, "train": {"effort": 0.5}}
+    solution, x = hjdc.solve(saving(), **half), np.linspace(10, 100, 30)[:, None]
     assert relative(solution.gradient(x, 10), (1 + math.expm1(0.2) / 0.02) / x) < 0.1
     where = {"region": hjdc.Uniform(0.18, 8.9, dim=1), "parameters": {"rho": 0.05}}
     H = "2*exp(rho*t/2)*sqrt(p[0]) - p[0]*(0.5*x[0]**0.3 - 0.05*x[0])"

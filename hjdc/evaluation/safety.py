@@ -7,7 +7,7 @@ import torch
 
 from hjdc import progress
 from hjdc.evaluation.scorer import Scorer
-from hjdc.pointwise import certify
+from hjdc.pointwise import certify, overshoot
 from hjdc.problem import Sets
 from hjdc.streams import stream
 
@@ -15,6 +15,7 @@ _SIGNS = 4  # times the test points: a share of wrong signs of 0.1% then shows
 # The filter's level lies inside the certified one by this quantile of the error near it, and by
 # this share of u's spread for the time between two of its calls.
 _FILTER_QUANTILE, _FILTER_SPREAD = 0.99, 0.03
+_FILTER_SAFETY = 1.5  # it is also at least so many times the worst overshoot in a trial
 
 
 def safety_metrics(
@@ -38,11 +39,16 @@ def safety_metrics(
     with progress.stage("certifying"):
         certificate = certify(reference, risk, confidence, stream(0, "certificate"))
     level = certificate.level if certificate.volume else None  # JSON has no infinity
+    filter_level = None if level is None else level + sets.sign * margin
+    if filter_level is not None and len(inside := x[sets.sign * (value - filter_level) > 0]):
+        with progress.stage("trying the filter"):
+            needed = _FILTER_SAFETY * overshoot(reference, inside[: scorer.fewer(n)], filter_level)
+        filter_level = sets.sign * max(sets.sign * filter_level, needed)
     return {
         "goal": sets.goal,
         "volume": 1 - certificate.whole if sets.goal == "avoid" else certificate.whole,
         "wrong_signs": min(float((~is_right).double().mean() + is_refuted.double().mean()), 1.0),
         "certificate": asdict(certificate) | {"level": level},
-        "filter_level": None if level is None else level + sets.sign * margin,
+        "filter_level": filter_level,
         "step": reference.step,
     }

@@ -9,7 +9,7 @@ from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT
 from hjdc.pointwise.reference import Found
 from hjdc.pointwise.rollout import Side, Simulator, simulate
-from hjdc.pointwise.safety_filter import filtered
+from hjdc.pointwise.safety_filter import filtered, overshoot
 from hjdc.pointwise.semi_lagrangian import SemiLagrangian, guesses_around, rounded_if_cornered
 from hjdc.pointwise.shooting import ShootingReference
 from hjdc.pointwise.trajectories import Rollouts, Trajectory

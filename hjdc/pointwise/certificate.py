@@ -22,7 +22,7 @@ _MOST_FAILURES = 2  # at a level: each further one would take a fifth more rollo
 _HOPED = 1 / 8  # of the risk: the test is quickest for such a rate of failures
 # Shorter steps are tried on starts between these quantiles of the margin. To fail there is what
 # keeps a certified set small, and is not yet hopeless.
-_BAND, _MOST_HALVINGS = (0.05, 0.3), 2
+_BAND, _MOST_HALVINGS = (0.1, 0.35), 2
 _DRAW, _MOST_DRAWN = 2**16, 2**22  # points at once; and in all, unless the rollouts are many
 LEAST_RISK = 1e-6  # fifteen million starts
 

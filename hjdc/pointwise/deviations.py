@@ -20,8 +20,9 @@ from hjdc.pointwise.trajectories import Trajectory
 TRIES = 8  # rollouts from one start at once, about
 # Rounds of improvement. Only starts that are won by less than a share of u's spread get more than
 # one against the worst case, and only those that a first few have helped get more in a search.
-_CLOSE, _CLOSE_ROUNDS = 0.05, 4
+_CLOSE, _CLOSE_ROUNDS = 0.05, 3
 _FIRST_ROUNDS, _ROUNDS = 2, 14
+_SEARCH_STEPS = 700  # in all rounds of a check, which come one after another
 _THOROUGH_OFFERS = 6  # of further switchings, before `refine` calls a rollout converged
 _FINEST = 4  # times the steps, to refine
 # In units of u's spread: a gain that counts, and one for both sides that leaves u undecided.
@@ -67,7 +68,8 @@ class RolloutReference:
         responses.offer([*responses.deviations(), *responses.corners(), responses.switching()])
         for _ in range(_THOROUGH_OFFERS * is_thorough):
             responses.offer([responses.switching() for _ in range(TRIES)])
-        for round_ in range(_ROUNDS):
+        rounds = _ROUNDS if is_thorough else min(math.ceil(_SEARCH_STEPS / steps), _ROUNDS)
+        for round_ in range(rounds):
             is_beaten = side.sign * (responses.outcome - own) > _UNDECIDED * self.scale
             goes_on = is_beaten | (is_thorough or round_ < _FIRST_ROUNDS)
             if not goes_on.any() or is_overdue():

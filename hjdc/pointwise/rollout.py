@@ -22,7 +22,7 @@ from hjdc.workers import R, chunks, in_batches
 # The step's number, the states, and the inputs that ψ asks for -> the inputs that are applied.
 Override = Callable[[int, Tensor, Tensor], Tensor]
 _REGRET = 0.1  # of what the inputs could change: chatter along a straight path leaves less
-_PATHS, _NUMBERS = 2048, 2**24  # in one batch: starts, and all their paths' coordinates
+_PATHS, _NUMBERS = 4096, 2**24  # in one batch: starts, and all their paths' coordinates
 
 
 def rollout(

@@ -44,6 +44,27 @@ def filtered(
     return controls
 
 
+def overshoot(reference: RolloutReference, x: Tensor, level: float) -> float:
+    """How far past the level the filter lets reckless controls get, from these starts within it.
+
+    They press ψ against the level, and so find its worst errors. Each start holds a random corner
+    of the controls. Half meet the policy's disturbance, and the others a random corner too.
+    """
+    simulator, T = reference.simulator, reference.problem.T
+    control, (low, high) = simulator.sides[0], simulator.limits
+    size, t = int(control.inputs.sum()), torch.full_like(x[:, 0], T)
+    draws = torch.rand(len(x), 1 + len(low), generator=torch.Generator().manual_seed(0)).to(x)
+    corners, is_constant = high.where(draws[:, 1:] < 0.5, low), draws[:, :1] < 0.5
+    steps = reference.steps(t)
+
+    def override(i: int, y: Tensor, best: Tensor) -> Tensor:
+        controls = filtered(reference, y, corners[:, :size], best, t * (1 - i / steps), level)
+        return torch.cat([controls, corners.where(is_constant, best)[:, size:]], 1)
+
+    outcome = simulator.outcome(simulator.rollout(reference.fit, x, t, 0.0, steps, override))
+    return float((control.sign * (level - outcome)).nan_to_num(0, 0, 0).max())
+
+
 def _after_a_step(
     reference: RolloutReference, x: Tensor, inputs: Tensor, size: int, t: Tensor, h: Tensor
 ) -> tuple[Tensor, Tensor]:

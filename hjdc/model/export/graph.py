@@ -211,7 +211,9 @@ def export_onnx(folder: Path, path: Path) -> None:
                 model, inputs = with_inputs(model, solution, system, (x, t, *wanted))
                 content = verified(model, (*wanted, *inputs))
         except Exception as error:  # ONNX lacks some functions in float64
-            log.warning("The model has no control, since B could not be exported: %.200s", error)
+            log.warning(
+                "The model has no control, since its law could not be exported: %.200s", error
+            )
     write_atomically({path: content})
 
 

@@ -42,8 +42,8 @@ def with_inputs(
     names, sizes = list(system.input_sizes), list(system.input_sizes.values())
     field, T = solution._field, solution.T
 
-    def inputs(x: Tensor, t: Tensor, _: Tensor, p: Tensor) -> Sequence[Tensor]:
-        return system.inputs(x, p, t.new_tensor(T) - t).split(sizes, -1)
+    def inputs(x: Tensor, t: Tensor, _: Tensor, p: Tensor) -> tuple[Tensor, ...]:
+        return tuple(system.inputs(x, p, T - t).split(sizes, -1))
 
     if not field.lookahead:
         return followed_by(model, inputs, names, examples), inputs(*examples)
@@ -54,16 +54,10 @@ def with_inputs(
         span = t.clamp(max=longest)
         return coasted(system, x, T - t, span)[0], t - span
 
-    def costate(x: Tensor, t: Tensor, y: Tensor, p: Tensor) -> tuple[Tensor]:
-        return pulled_back(system, x, y, p, T - t, t.clamp(max=longest))
-
-    x, t = examples[:2]
-    y, later = ahead(x, t)
-    further = (y, field(y, later)[1])
-    traced = trace(costate, *_repeated(x, t, *further)).program()
-
-    def looking(x: Tensor, t: Tensor, value: Tensor, _: Tensor, *there: Tensor) -> Sequence[Tensor]:
-        return inputs(x, t, value, *traced(x, t, *there))
+    def looking(
+        x: Tensor, t: Tensor, value: Tensor, _: Tensor, y: Tensor, p: Tensor
+    ) -> tuple[Tensor, ...]:
+        return inputs(x, t, value, *pulled_back(system, x, y, p, T - t, t.clamp(max=longest)))
 
     twin = copy.deepcopy(model.graph)
     _prefix_all(twin, "ahead_")
@@ -71,7 +65,8 @@ def with_inputs(
     del model.graph.output[-2:]
     model.graph.node.extend(twin.node)
     model.graph.initializer.extend(twin.initializer)
-    examples = (*examples, *further)
+    y, later = ahead(*examples)
+    examples = (*examples, y, field(y, later)[1])
     model = followed_by(model, looking, names, examples, ["ahead_x", "ahead_gradient"])
     return model, looking(*examples)
 
@@ -86,11 +81,6 @@ def _prefix_all(graph: Any, prefix: str) -> None:
         for attribute in node.attribute:
             if attribute.HasField("g"):
                 _prefix_all(attribute.g, prefix)
-
-
-def _repeated(*tensors: Tensor) -> list[Tensor]:
-    """With as many rows as a trace needs."""
-    return [v[torch.arange(64) % len(v)] for v in tensors]
 
 
 def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
@@ -142,34 +132,36 @@ def followed_by(
 
     `further` names the stage's arguments after the gradient.
     """
-    import onnx
+    from onnx import helper
 
-    inputs = ["x", "t", *(f"bare_{name}" if name in names else name for name in _OUTPUTS)]
+    inputs = ["x", "t", *(f"bare_{name}" if name in names else name for name in _OUTPUTS), *further]
     if "value" in names:
         model.graph.node[-1].output[:] = inputs[2:]
         del model.graph.output[:]
+    # Autograd cannot be exported, but a record of what it does can.
+    program = trace(function, *(v[torch.arange(64) % len(v)] for v in examples)).program()
+    # The stage gets names of its own, since torch also calls a transpose "t".
+    own = [f"argument_{i}" for i in range(len(inputs))]
     arguments = tuple(v[:3].clone() for v in examples)
-    graph = exported(
-        _Stage(function), (arguments,), input_names=[*inputs, *further], output_names=names
-    ).graph
+    graph = exported(_Stage(program), (arguments,), input_names=own).graph
     _narrow_missing_functions(graph)
-    graph = onnx.compose.add_prefix_graph(
-        graph, names[0], rename_inputs=False, rename_outputs=False
-    )
-    for output in graph.output:
+    _prefix_all(graph, f"{names[0]}/")
+    for name, argument in zip(inputs, graph.input, strict=True):
+        model.graph.node.append(helper.make_node("Identity", [name], [argument.name]))
+    model.graph.node.extend(graph.node)
+    model.graph.initializer.extend(graph.initializer)
+    for name, output in zip(names, graph.output, strict=True):
+        model.graph.node.append(helper.make_node("Identity", [output.name], [name]))
+        output.name = name
         output.type.tensor_type.shape.dim[0].dim_param = "n"
-    for part in ("node", "initializer", "output"):
-        getattr(model.graph, part).extend(getattr(graph, part))
+    model.graph.output.extend(graph.output)
     return model
 
 
 def bounded(model: Any, field: BoundedField, x: Tensor, t: Tensor) -> Any:
-    """Autograd cannot be exported, but a record of what it does can."""
-    x, t = _repeated(x, t)
     examples = (x, t, *Field(field.windows)(x, t))
     try:
-        program = trace(field.sets.around, *examples).program()
-        return followed_by(model, program, _OUTPUTS, examples)
+        return followed_by(model, field.sets.around, _OUTPUTS, examples)
     except Exception as error:
         raise SolveError(
             f"The target or the obstacle could not be exported: {error!s:.200}"
