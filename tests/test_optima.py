@@ -6,6 +6,15 @@ import numpy as np
 import pytest
 import torch
 from conftest import relative, surveyed
+from hard_cases import (
+    by_the_nearer_rest,
+    far_rest,
+    friction,
+    hypersensitive,
+    on_a_line,
+    saving,
+    two_rests,
+)
 from random_control import random_case, true_value_error
 
 import hjdc
@@ -18,19 +27,6 @@ from hjdc.solving.methods.policy_iteration import lqr_start
 BRIEF = {"progress": False, "train": {"effort": 0.04}}
 SHORT = {"progress": False, "train": {"effort": 0.04, "iterations": 1500}}
 LINE = np.linspace(-1.5, 2, 141)[:, None]
-
-
-def on_a_line(low, high, **parts):
-    parts = {"f": "[0]", "B": [1], "R": 1, "horizon": math.inf} | parts
-    return hjdc.ControlProblem(**parts, region=hjdc.Uniform(low, high, dim=1))
-
-
-def two_rests():
-    return on_a_line(-1.5, 2, q="0.5*(x[0]**2 - 1)**2")
-
-
-def by_the_nearer_rest(x):
-    return (abs(x) - 1) ** 2 * (abs(x) + 2) / 3
 
 
 def warned(solution, words):
@@ -51,7 +47,7 @@ def test_all_states_of_rest_are_found_and_a_line_of_them_counts_once():
 
 @pytest.mark.slow
 def test_an_infinite_horizon_ends_at_the_cheaper_state_of_rest():
-    solution = hjdc.solve(two_rests(), N=256, **SHORT)
+    solution = hjdc.solve(two_rests()[0], N=256, **SHORT)
     error = relative(solution.value(LINE), by_the_nearer_rest(LINE))
     assert error < 1e-2 and error < 2 * solution.info["value_error"]
     assert solution.rollout([-1.3]).cost == pytest.approx(by_the_nearer_rest(1.3), rel=0.1)
@@ -60,7 +56,7 @@ def test_an_infinite_horizon_ends_at_the_cheaper_state_of_rest():
 @pytest.mark.slow
 def test_the_check_tries_ends_that_the_solver_did_not(monkeypatch):
     monkeypatch.setattr(lqr_start, "other_rests", lambda *_, **__: None)
-    solution = hjdc.solve(two_rests(), N=128, **BRIEF, network={"kinks": 0})
+    solution = hjdc.solve(two_rests()[0], N=128, **BRIEF, network={"kinks": 0})
     error = relative(solution.value(LINE), by_the_nearer_rest(LINE))
     assert error > 1 and solution.info["value_error"] > 1 and warned(solution, "other paths beat")
     assert solution.refine([[-1.0], [1.0]], tolerance=1e-4).value == pytest.approx(0, abs=1e-3)
@@ -68,9 +64,7 @@ def test_the_check_tries_ends_that_the_solver_did_not(monkeypatch):
 
 @pytest.mark.slow
 def test_it_may_be_cheaper_to_leave_for_ever():
-    drift = {"parameters": {"a": "-2*x[0]*exp(-x[0]**2)"}}
-    problem = on_a_line(-2, 2, f="[a]", q="a**2", R=2, **drift)
-    solution = hjdc.solve(problem, N=128, progress=False, train={"effort": 0.049})
+    solution = hjdc.solve(far_rest()[0], N=128, progress=False, train={"effort": 0.049})
     found = solution.refine([[2.0], [1.0]], tolerance=1e-3).value
     assert found == pytest.approx([0.0884, 0.5237], abs=1e-2)
     assert solution.value([2.0]) < 0.2
@@ -103,16 +97,14 @@ def _with_no_time(in_time):
 
 @pytest.mark.slow
 def test_a_long_horizon_dwells_at_its_turnpike():
-    parts = {"f": "[-x[0]**3]", "q": "x[0]**2", "R": 2, "terminal_cost": "100*(x[0] - 1.5)**2"}
-    solution = hjdc.solve(on_a_line(0.5, 1.5, **parts, horizon=1e4), N=128, **BRIEF)
+    solution = hjdc.solve(hypersensitive()[0], N=128, **BRIEF)
     assert solution.value([1.0], 1e4) == pytest.approx(6.28178, rel=1e-2)
     assert solution.refine([1.0], 1e4, 1e-4).value == pytest.approx(6.28178, rel=1e-3)
 
 
 @pytest.mark.slow
 def test_dry_friction():
-    parts = {"f": "[-sign(x[0])]", "q": 0, "terminal_cost": "2*(x[0] - 2)**2", "horizon": 1}
-    solution = hjdc.solve(on_a_line(-1, 1, **parts), N=256, **SHORT)
+    solution = hjdc.solve(friction()[0], N=256, **SHORT)
     assert solution.value([[-0.75], [-0.5]], 1) == pytest.approx([4.125, 3.9], rel=3e-2)
     assert warned(solution, "is smoothed")
 
@@ -147,20 +139,14 @@ def test_a_jump_that_stays_is_named_and_nothing_there_is_called_converged():
     assert not solution.refine([0.1], 0.5).converged
 
 
-def saving():
-    H = "exp(rho*t)*(log(p[0]) - rho*t + 1) - r*x[0]*p[0]"
-    where = {"region": hjdc.Uniform(10, 100, dim=1), "parameters": {"rho": 0.02, "r": 0.05}}
-    return hjdc.Problem(H, "log(x[0])", T=10, **where)
-
-
 def test_an_h_that_needs_positive_momenta_is_concave():
-    assert surveyed(saving(), solution="viscosity").problem.form.concave
+    assert surveyed(saving()[0], solution="viscosity").problem.form.concave
 
 
 @pytest.mark.slow
 def test_windows_in_which_paths_leave_the_domain_are_shortened():
     half = {"N": 4096, "progress": False, "train": {"effort": 0.5}}
-    solution, x = hjdc.solve(saving(), **half), np.linspace(10, 100, 30)[:, None]
+    solution, x = hjdc.solve(saving()[0], **half), np.linspace(10, 100, 30)[:, None]
     assert relative(solution.gradient(x, 10), (1 + math.expm1(0.2) / 0.02) / x) < 0.1
     where = {"region": hjdc.Uniform(0.18, 8.9, dim=1), "parameters": {"rho": 0.05}}
     H = "2*exp(rho*t/2)*sqrt(p[0]) - p[0]*(0.5*x[0]**0.3 - 0.05*x[0])"

@@ -9,6 +9,7 @@ import onnxruntime
 import pytest
 import torch
 from conftest import TINY, relative
+from hard_cases import drone
 from scipy import optimize
 
 import hjdc
@@ -220,10 +221,7 @@ def test_steps_are_halved_while_that_saves_starts(horizon, halvings):
 
 @pytest.mark.slow
 def test_a_drone_between_floor_and_ceiling_is_mostly_certified():
-    parts = {"f": "[-9.8, x[0], 0]", "B": "[x[2], 0, 0]", "limits": (-1, 1), "horizon": 1.2}
-    region = hjdc.Uniform([-4, -0.5, 0], [4, 3.5, 12])
-    problem = hjdc.ReachProblem(**parts, target="1.5 - abs(x[1] - 1.5)", region=region)
-    solution = hjdc.solve(problem, N=2048, train={"effort": 0.049, "iterations": 300})
+    solution = hjdc.solve(drone()[0], N=2048, train={"effort": 0.049, "iterations": 300})
     assert 0.85 * 0.2645 < solution.info["certificate"]["volume"] < 0.275
 
 

@@ -107,6 +107,11 @@ def test_a_sound_function_passes_and_means_the_same_in_any_shape(V):
     torch.testing.assert_close(H(x[:1], x[:1], x[:1, 0]), wanted[:1])
 
 
+def test_users_can_call_their_own_hamiltonian_as_they_like():
+    H, x = WrongByHand(), torch.ones(2)
+    assert H(x, x, 0.0) == H(x=x, p=x, t=x[0]) == H(np.ones(2), np.ones(2), None) == 2
+
+
 def test_a_slip_that_only_the_solve_meets_is_refused_afterwards():
     def potential(x):
         return (x[..., 0].detach() - 6).clamp(min=0) ** 2

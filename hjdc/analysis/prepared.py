@@ -74,7 +74,9 @@ class Prepared(Problem):
     def jumps(self) -> bool:
         """Whether H or g jumps in x, as under dry friction. A path's momentum then jumps too."""
         x, p, t = self.probe
-        return jumps(lambda y: self.hamiltonian(y, p, t), x) or jumps(self.g, x)
+        with tolerating_refusal("no jump was sought"):
+            return jumps(lambda y: self.hamiltonian(y, p, t), x) or jumps(self.g, x)
+        return False
 
     def smoothed_by(self, share: float) -> "Prepared":
         """With each jump spread over this share of its argument's spread, if that can be done."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from hjdc.autodiff.scalars import compiled
 from hjdc.autodiff.tape import Program, Tape
 from hjdc.autodiff.tracing import Function, Untraceable, differing, nudged, reproduces, trace
+from hjdc.workers import concatenated
 
 log = logging.getLogger(__name__)
 
@@ -92,9 +93,11 @@ class Replay:
 
     def visited(self) -> list[Tensor]:
         """A sample of the finite arguments that it has been given. Empty if there are none."""
-        columns = [torch.cat(column) for column in zip(*self._visits, strict=True)]
-        sizes = sum(v.reshape(len(v), -1).abs().sum(1) for v in columns)
-        return [v[rows] for v in columns] if columns and (rows := sizes < _FARTHEST).any() else []
+        if not self._visits:
+            return []
+        columns = concatenated([tuple(visit) for visit in self._visits])
+        sizes = torch.column_stack(columns).abs().sum(1)
+        return [v[rows] for v in columns] if (rows := sizes < _FARTHEST).any() else []
 
     def is_faithful(self) -> bool:
         """Whether the traced or compiled form gives what the function does, where it was used."""

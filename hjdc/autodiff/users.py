@@ -13,7 +13,7 @@ import cloudpickle
 import torch
 from torch import Tensor
 
-from hjdc.autodiff.promotion import Promoting, promoted
+from hjdc.autodiff.promotion import Promoting, promoted, tensors_in
 
 RAISED_BY_USER = "This was raised in a function of the problem."
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -30,9 +30,14 @@ class UserFunction:
         self.__wrapped__ = getattr(function, "forward", function)  # for `inspect.signature`
         self._promotes = False
 
-    def __call__(self, x: Tensor, *others: Tensor, **named: Tensor) -> Any:
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        given = [*arguments, *named.values()]
+        x = given[0]
+        # Users may call their own `Hamiltonian` too, with whatever it takes.
+        if not all(isinstance(v, Tensor) and v.ndim <= x.ndim for v in given):
+            return self.function(*arguments, **named)
         if x.ndim == 2 and len(x) != 1:
-            return self._guarded(x, *others, **named)
+            return self._guarded(*arguments, **named)
         batch = x.shape[:-1]
         n = batch.numel()
         copies = 2 if n == 1 else 1
@@ -46,7 +51,7 @@ class UserFunction:
             return result[:n].reshape(batch + result.shape[1:])
 
         keywords = {name: as_rows(values) for name, values in named.items()}
-        results = self._guarded(*map(as_rows, (x, *others)), **keywords)
+        results = self._guarded(*map(as_rows, arguments), **keywords)
         return as_given(results) if isinstance(results, Tensor) else tuple(map(as_given, results))
 
     def _guarded(self, *arguments: Tensor, **keywords: Tensor) -> Any:
@@ -63,7 +68,7 @@ class UserFunction:
                 return self.function(*arguments, **keywords)
             except RuntimeError:
                 pass  # another kind of error will come again
-        device = arguments[0].device
+        device = next(tensors_in([*arguments, *keywords.values()])).device
         with Promoting(device):
             result = self.function(*arguments, **keywords)
         self._promotes = True
@@ -111,7 +116,7 @@ def _snapshot(function: Any) -> Any:
     shared: list[type | ModuleType] = []
     twins: dict[FunctionType, FunctionType] = {}
 
-    class Writer(cloudpickle.Pickler):  # type: ignore[misc]
+    class Writer(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:
             if not isinstance(value, type | ModuleType):
                 return None

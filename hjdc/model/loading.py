@@ -20,7 +20,9 @@ from hjdc.problem import Problem, problem_from_spec, sets_from_spec
 
 def solution_of(field: Field, *parts: Any) -> Solution:
     """Of the class that suits the field. `parts` are the other arguments of `Solution`."""
-    return (ReachSolution if isinstance(field, BoundedField) else Solution)(field, *parts)
+    if isinstance(field, BoundedField):
+        return ReachSolution(field, *parts)
+    return Solution(field, *parts)
 
 
 def _before_version_4(content: dict[str, Any]) -> dict[str, Any]:

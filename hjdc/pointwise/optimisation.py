@@ -251,7 +251,9 @@ class OptimisationReference:
         # A path with almost nothing left to gain needs no sweep: its costate is then far better
         # than the fit that it is to score.
         error = length((paths.start.costate - gradient) / scales.momentum)
-        done = optimiser.gain(paths) < _NO_GAIN * (error + fine) * paths.cost.abs().clamp(
+        # In a linear loop, what is left is the noise of the steps.
+        share = 1 if self.loop.problem.is_quadratic else _NO_GAIN
+        done = optimiser.gain(paths) < share * (error + fine) * paths.cost.abs().clamp(
             min=scales.cost
         )
         if is_first:  # sweeps do little for a path that creeps

@@ -29,7 +29,8 @@ from hjdc.solving.tuning import HELD_OUT, MOST_LOST, STRAYS
 from hjdc.solving.windows import Stepper, next_window, part_of, split, units_in
 from hjdc.streams import stream
 
-_CHECK_ROLLOUTS = 50_000  # through all windows, with those of a certificate
+# Through all windows: for the check, and for a certificate against a disturbance.
+_CHECK_ROLLOUTS, _CERTIFICATE_ROLLOUTS = 40_000, 120_000
 _STEP_TRIALS = 256  # rollouts that are repeated in half steps, for the integration error
 
 
@@ -55,9 +56,8 @@ class ValueIteration:
         plan, K = self.plan, self.plan.windows
         crossings = sum(1 + min(k, plan.lookback) for k in range(K))  # of a window, by one rollout
         labels = evaluation_seconds(plan, 2 * plan.N * crossings * plan.steps)
-        check = evaluation_seconds(plan, _CHECK_ROLLOUTS * K * plan.steps) / (
-            1 if self.problem.sets else 2
-        )
+        rollouts = _CHECK_ROLLOUTS + _CERTIFICATE_ROLLOUTS * (len(self.simulator.sides) > 1)
+        check = evaluation_seconds(plan, rollouts * K * plan.steps)
         return Cost(labels, training_seconds(plan, K + 1), check)
 
     def groups(self) -> Iterator[Group]:
