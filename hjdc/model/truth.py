@@ -11,7 +11,7 @@ from hjdc.analysis import Prepared, tolerating_refusal
 from hjdc.model.field import Field
 from hjdc.pointwise.combined import CombinedReference
 from hjdc.pointwise.deviations import RolloutReference
-from hjdc.pointwise.optimisation import OptimisationReference
+from hjdc.pointwise.optimised_paths import OptimisationReference
 from hjdc.pointwise.reference import Found, Reference
 from hjdc.pointwise.shooting import ShootingReference
 from hjdc.workers import chunks, concatenated

@@ -17,8 +17,8 @@ from hjdc.analysis import Prepared, Rests
 from hjdc.autodiff import linearise
 from hjdc.deadline import is_overdue
 from hjdc.ode import Fitted, Modes, discounted_sum, length, spread
+from hjdc.pointwise.settling import LONGEST, Tail, settles, with_zero_energy
 from hjdc.pointwise.trajectories import Nodes, Rollouts
-from hjdc.problem import ENERGY
 
 Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
 _NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
@@ -26,12 +26,9 @@ _BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blow
 # Paths get linear parts of their own if the rate changes by more than this over T in the region,
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
 _UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
-_MOST_SCALING, _BISECTIONS = 100.0, 30  # of a costate, to bring H to 0
-_CREEPING = 16  # times T, where an exponential approach to rest takes two to four
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
-# Over an infinite horizon, a rollout lasts for so many e-foldings of the discount, or else for at
-# most so many times T. It has settled if a time T costs less than this share of the usual cost.
-_DISCOUNTED, _UNDISCOUNTED, _SETTLED = 16, 200, 1e-4
+_DISCOUNTED = 16  # e-foldings of the discount, for which a rollout of an infinite horizon lasts
+_SETTLED = 1e-4  # of the usual cost: a path that costs less in a time T has settled
 
 
 def tolerance_for(accuracy: float) -> float:
@@ -64,26 +61,6 @@ class _Point(NamedTuple):
     running: Tensor
 
 
-class _Tail:
-    """Tells when a path's cost has died out, from stretches of time that double in length."""
-
-    def __init__(self, T: float, negligible: Tensor, earliest: float) -> None:
-        self._negligible, self._earliest = negligible, max(earliest, 2 * T)
-        self.look_at = torch.full_like(negligible, T)  # the end of each path's present stretch
-        self.is_over = torch.zeros_like(negligible, dtype=torch.bool)
-        self._spent = torch.zeros_like(negligible)  # before that stretch
-        self._last = torch.zeros_like(negligible)  # in the one before it
-
-    def update(self, elapsed: Tensor, spent: Tensor) -> None:
-        is_due, stretch = elapsed >= self.look_at, spent - self._spent
-        # A cost that does not fall may go on to the end.
-        rest = stretch.where(stretch < self._last / 2, _UNDISCOUNTED * stretch)
-        self.is_over |= is_due & (rest <= self._negligible) & (elapsed >= self._earliest)
-        self._last = stretch.where(is_due, self._last)
-        self._spent = spent.where(is_due, self._spent)
-        self.look_at = self.look_at * (1 + is_due)
-
-
 class ClosedLoop:
     """`rest` (d,) is where paths spend their time, and so where the loop's linear part is taken."""
 
@@ -111,11 +88,6 @@ class ClosedLoop:
             rates = torch.linalg.eigvals(change.cpu()).abs().amax(1)
             if rates.quantile(0.9) * problem.T > _UNEVEN_STIFFNESS:
                 self._feedback = loop - usual
-
-    @property
-    def _settles(self) -> bool:
-        """Whether paths end once they cost no more, and not at a given time."""
-        return self.problem.infinite_horizon and not self.problem.discount
 
     def _costate(self, laws: Tensor, x: Tensor, t: Tensor) -> Tensor:
         x = x.nan_to_num(0, 0, 0)
@@ -148,7 +120,7 @@ class ClosedLoop:
         if not problem.infinite_horizon:
             return t
         rate = problem.discount
-        return torch.full_like(t, _DISCOUNTED / rate if rate else _UNDISCOUNTED * problem.T)
+        return torch.full_like(t, _DISCOUNTED / rate if rate else LONGEST * problem.T)
 
     def to_go(self, t: Tensor, elapsed: Tensor) -> Tensor:
         return t if self.problem.infinite_horizon else (t - elapsed).clamp(min=0)
@@ -192,14 +164,14 @@ class ClosedLoop:
         soon, spent = scales.onset or problem.T, torch.zeros_like(t)
         is_lost = ~(velocity.sum(-1) + running).isfinite()
         shown = 0.0 if stops is None else float(stops[-2])
-        tail = _Tail(problem.T, min(_SETTLED, tolerance) * size, shown)
+        tail = Tail(problem.T, min(_SETTLED, tolerance) * size, shown)
         for _ in range(most_steps + len(problem.hamiltonian.breaks)):
             rows = ((elapsed < duration) & ~is_lost & ~tail.is_over).nonzero()[:, 0]
             if not len(rows) or is_overdue():
                 break
             now = elapsed[rows]
             stop = self._next_stop(t[rows], now, duration[rows])
-            if self._settles:
+            if settles(self.problem):
                 stop = stop.minimum(tail.look_at[rows])
             if stops is not None:
                 stop = stop.minimum(stops[torch.bucketize(now, stops, right=True)])
@@ -227,7 +199,7 @@ class ClosedLoop:
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
             is_lost[rows] |= running[rows].abs() * soon > _BLOWN_UP * size[rows]
             is_lost[rows] |= following < 1e-9 * now
-            if self._settles:
+            if settles(self.problem):
                 tail.update(elapsed, spent)
         finished = (elapsed >= duration) & ~is_lost
         if problem.infinite_horizon:
@@ -253,7 +225,7 @@ class ClosedLoop:
         A path that has settled costs no more, wherever it is. ψ must have no say in that, or it
         would confirm its own guess of where paths can end.
         """
-        if self._settles:
+        if settles(self.problem):
             return 0 * t, torch.zeros_like(x)
         return self.fit(x, t) if self.problem.infinite_horizon else self.problem.initial(x)
 
@@ -336,37 +308,5 @@ class ClosedLoop:
             modes = modes.adjoint(problem.discount)
             step = modes.step(partial(rate, end), costate[end], rate(end, costate[end]), h)
             costate[end - 1], costate[end - 2] = step.middle, step.end
-        if self._settles:
-            costate = self._with_zero_energy(paths, costate, t)
+        costate = with_zero_energy(problem, paths, costate, t)
         return replace(paths, nodes=nodes._replace(costate=costate))
-
-    def creeps(self, paths: Rollouts) -> Tensor:
-        """The paths whose cost dies out late or never: they stall short of rest, or crawl to it."""
-        return (paths.nodes.elapsed[paths.last] >= _CREEPING * self.problem.T) & self._settles
-
-    def values(self, paths: Rollouts) -> Tensor:
-        """u at each node. A path that creeps costs more than u, which its costates tell better."""
-        creeps = self.creeps(paths)[paths.owner]
-        if not creeps.any():
-            return paths.nodes.value
-        return paths.line_integrals().clamp(min=0).where(creeps, paths.nodes.value)
-
-    def _with_zero_energy(self, paths: Rollouts, costate: Tensor, t: Tensor) -> Tensor:
-        """Scaled so that H = 0, as on any optimal path, along those that creep.
-
-        Their adjoint only repeats the policy, or halves its error, so that policy iteration would
-        hardly advance.
-        """
-        nodes, H = paths.nodes, self.problem.hamiltonian
-        rows = self.creeps(paths)[paths.owner].nonzero()[:, 0]
-        x, p, t = nodes.x[rows], costate[rows], t[rows]
-
-        def is_short(factor: Tensor) -> Tensor:
-            return H.only((ENERGY,), x, factor[:, None] * p, t)[0] < 0
-
-        factor, step = torch.full_like(t, 1 / _MOST_SCALING), _MOST_SCALING**2
-        has_root = is_short(factor) & ~is_short(step * factor)
-        for _ in range(_BISECTIONS):
-            step = step**0.5
-            factor = factor.where(~is_short(step * factor), step * factor)
-        return costate.index_put((rows,), p * factor.where(has_root, 1)[:, None])

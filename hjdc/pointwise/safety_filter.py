@@ -12,9 +12,7 @@ from torch import Tensor
 from hjdc.pointwise.deviations import RolloutReference
 
 _APPROACH = 4  # steps: the margin may shrink no faster than to nothing in so many
-_CORRECTIONS = (
-    3  # each by a linearisation of ψ, which a kink can spoil; then the best control counts
-)
+_CORRECTIONS = 3  # by linearisations of ψ, which a kink can spoil; then the best control counts
 _SURPLUS = 1.02  # times the correction that the linearisation asks for
 _ALL_CORNERS = 4  # inputs of the disturbance: with more, only the policy's corner is tried
 

@@ -12,6 +12,7 @@ from hjdc.fitting import Slice
 from hjdc.ode import Fitted, State, length
 from hjdc.pointwise.closed_loop import ClosedLoop, tolerance_for
 from hjdc.pointwise.optimisation import SuccessiveApproximation, is_shared, path_batches
+from hjdc.pointwise.settling import node_values
 from hjdc.pointwise.trajectories import Rollouts
 from hjdc.ranks import Ranks
 from hjdc.solving import MOST_LOST, Starts
@@ -49,7 +50,7 @@ class Labeller:
                 to_go,
                 nodes.x,
                 nodes.costate,
-                loop.values(paths)[rows],
+                node_values(self.problem, paths)[rows],
                 is_lost,
                 paths.sizes // 2,
             )
