@@ -33,7 +33,7 @@ from hjdc.solving.solve import run
 from hjdc.workers import sharing_cores, thread_count
 
 log = logging.getLogger(__name__)
-_REQUIRED = ("gradient_error", "value_error", "unchecked", "residual", "caustic_time")
+_REQUIRED = ("gradient_error", "value_error", "mean_error", "unchecked", "residual", "caustic_time")
 
 
 def execute(

@@ -32,9 +32,9 @@ class Check:
 
     @property
     def error(self) -> float:
-        """The gradient error; infinite if none could be measured."""
-        error = self.metrics["gradient_error"]
-        return math.inf if error is None else float(error)
+        """The larger gradient error, before and past a caustic; infinite if neither is known."""
+        errors = (self.metrics[name] for name in ("gradient_error", "mean_error"))
+        return max((error for error in errors if error is not None), default=math.inf)
 
 
 def check(scorer: Scorer, scoring: Scoring) -> Check:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared
+from hjdc.analysis import FlowMap, Prepared, Reduction
+from hjdc.evaluation.means import mean_metrics, mean_scores
 from hjdc.evaluation.norms import Table, errors_at, ratio
 from hjdc.evaluation.points import TEST_SEED, Scored, TestPoints
 from hjdc.ode import Characteristics, State, flow, flow_through, launch
@@ -28,6 +29,8 @@ class Particles(TestPoints):
     held_out: Characteristics
     crossings: Tensor  # the first caustic of each surveyed particle, or infinity
     linear: bool  # p stays an affine function of x
+    flow_map: FlowMap | None = None  # if they fold
+    reduction: Reduction | None = None
     _fresh: dict[int, dict[float, State]] = field(default_factory=dict)  # by number and time
 
     most_times = 64
@@ -55,9 +58,11 @@ class Particles(TestPoints):
         )
         is_followed = states.finite()
         when, is_beaten = _challenged(scorer, states, times)
+        folded = [t for t in times if not scorer.is_known(t)]
+        means = mean_scores(scorer, self.flow_map, self.reduction, n, folded) if folded else {}
         for i, t in enumerate(times):
             x, p, action = states.take((i, is_followed[i]))
-            fitted, row = scorer.fitted(x, t), {}
+            fitted, row = scorer.fitted(x, t), means.get(t, {})
             if scorer.is_known(t):
                 exact = scorer.closed_form(x, t) if scorer.closed_form else (action, p)
                 row = errors_at(fitted, *exact, torch.full_like(action, 1 / n))
@@ -71,12 +76,16 @@ class Particles(TestPoints):
     def metrics(self, scorer: "Scorer", table: Table, scored: np.ndarray) -> dict[str, Any]:
         # A beaten particle is still scored against its own characteristic, which proves nothing.
         checked = table["share_scored"] * (1 - table["share_beaten"])
+        checked += np.nan_to_num(table.get("share_mean_scored", 0.0))
         unchecked = min(float(table["weight"] @ (1 - checked)), 1.0)
         metrics = {"unchecked": unchecked, "scored_against": "fresh characteristics"}
         if (unscored := table["headline"].astype(bool) & ~scored).any():
-            metrics["mismatch_past_caustic"] = float(table["momentum_mismatch"][unscored].mean())
+            metrics["mismatch_past_caustic"] = float(
+                np.average(table["momentum_mismatch"][unscored], weights=table["weight"][unscored])
+            )
         if scorer.fit.caustic_time is not None:
             metrics["share_past_caustic"] = float(table["share_past_caustic"][-1])
+            metrics |= mean_metrics(table, scorer.fit.caustic_time)
         return metrics
 
 

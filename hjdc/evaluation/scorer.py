@@ -60,11 +60,14 @@ class Scorer:
         return self.truth.reference
 
     @contextmanager
-    def in_time(self, share: float = 1 - _WINDING_UP) -> Iterator[None]:
-        """Iterations stop after this share of the time that is allowed."""
+    def in_time(self, share: float = 1 - _WINDING_UP, reported: bool = True) -> Iterator[None]:
+        """Iterations stop after this share of the time that is allowed.
+
+        Work that has another way to go on need not be `reported` as cut short.
+        """
         with deadline.within(share * self.seconds):
             yield
-            self.ran_out_of_time |= deadline.is_overdue()
+            self.ran_out_of_time |= reported and deadline.is_overdue()
 
     def fewer(self, n: int) -> int:
         """In place of n points. Each is as much work, and as many samples, as ψ has terms."""
@@ -85,8 +88,8 @@ class Scorer:
         return self.field.residual(H, x, x.new_tensor([t]), discount)
 
     @property
-    def blind_from(self) -> float | None:
-        """The caustic, if nothing can be checked after it."""
+    def folded_from(self) -> float | None:
+        """The caustic, if there is no u after it."""
         return None if self.is_known(self.problem.T) else self.fit.caustic_time
 
     def is_known(self, t: float) -> bool:

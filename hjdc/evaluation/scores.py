@@ -11,6 +11,8 @@ from hjdc.evaluation.scorer import Scorer
 
 _OFFSET = 0.382  # of a scoring interval: never a training node
 _LAST = 0.99  # of the caustic time, is always scored: the error grows fastest just before it
+# Past the caustic a time costs a Poisson solve. They crowd where new folds make the error large.
+_FOLDED_TIMES, _CROWDING, _MIDDLE = 12, 1.5, 0.52
 _RESIDUAL_POINTS = 256  # at each time: a residual costs five gradients
 
 
@@ -21,14 +23,18 @@ def _headline_times(scorer: Scorer, n: int) -> list[float]:
     grid += test_points.further_times(grid[0], scorer.problem.T)
     if caustic and sum(0 < t < caustic for t in grid) < 4:
         grid += [(j + _OFFSET) / 4 * caustic for j in range(4)]
-    if (end := scorer.blind_from) and not any(_LAST * end <= t < end for t in grid):
+    if (end := scorer.folded_from) and not any(_LAST * end <= t < end for t in grid):
         grid.append(_LAST * end)
+    if end is not None and scorer.fit.cloud:
+        count, span = min(count // 4 + 2, _FOLDED_TIMES), scorer.problem.T - end
+        grid = [t for t in grid if t < end]
+        grid += [end + span * ((j + _MIDDLE) / count) ** _CROWDING for j in range(count)]
     return sorted(set(grid))
 
 
 def _weights(scorer: Scorer, grid: list[float]) -> dict[float, float]:
     """The share of [0, T] that is nearest to each time, and on the same side of the caustic."""
-    T, end = scorer.problem.T, scorer.blind_from
+    T, end = scorer.problem.T, scorer.folded_from
     inner = [end if end and a < end <= b else (a + b) / 2 for a, b in pairwise(grid)]
     return dict(zip(grid, np.diff([0, *inner, T]) / T, strict=True))
 
@@ -55,6 +61,7 @@ def headline(scorer: Scorer, table: Table, extra_times: list[float]) -> dict[str
         "value_error": pooled(table, "value", rows),
         "unchecked": min(float(weight @ (1 - table["share_scored"])), 1.0),
         "beaten": float(weight @ table["share_beaten"]),
+        "mean_error": None,
         "caustic_time": scorer.fit.caustic_time,
         "scored_times": [float(t[scored].min()), float(t[scored].max())] if scored.any() else None,
         "scored_against": scorer.reference.description,

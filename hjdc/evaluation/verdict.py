@@ -9,7 +9,7 @@ import numpy as np
 from hjdc.evaluation.norms import Table
 from hjdc.evaluation.scorer import Scorer
 
-_LARGE_ERROR, _MUCH_UNCHECKED = 1e-2, 0.05
+_LARGE_ERROR, _LARGE_MEAN_ERROR, _MUCH_UNCHECKED = 1e-2, 2e-2, 0.05
 # A dense network resolves about this many directions to three digits; with more, it says so here.
 _MANY_DIRECTIONS, _DISAPPOINTING = 12, 3e-3
 _NEAR_CAUSTIC = 0.8  # of its time
@@ -56,7 +56,13 @@ class Verdict:
         return f"Verdict: {text[0].lower()}{text[1:]}"
 
     def warnings(self) -> list[str]:
-        found = [self._inaccurate(), self._unchecked(), self._beaten(), self._rough()]
+        found = [
+            self._inaccurate(),
+            self._poor_mean(),
+            self._unchecked(),
+            self._beaten(),
+            self._rough(),
+        ]
         found += [self._late(), self._jumps()]
         return [
             text for text in (*found, *self._poor_sets(), self.scorer.truth.failed_search) if text
@@ -78,13 +84,10 @@ class Verdict:
             f"renewed every {self.metrics['step']:.3g}."
         )
 
-    def _on_the_errors(self) -> Iterator[str]:
+    def _on_the_solution(self) -> Iterator[str]:
         problem, gradient = self.problem, self.metrics["gradient_error"]
-        if gradient is None:
-            yield "No point could be checked, so no digit is known to be right."
-            return
         where = "in the region" if problem.region else "where the particles from rho0 go"
-        when = f"for t from 0 to {self.scorer.blind_from or problem.T:.4g}"
+        when = f"for t from 0 to {self.scorer.folded_from or problem.T:.4g}"
         yield (
             f"On average ∇u is right to {_digits(gradient)} and u to "
             f"{_digits(self.metrics['value_error'])}, {where}{self.fit.test_points.extent}, "
@@ -93,6 +96,34 @@ class Verdict:
         time, worst = _worst(self.errors)
         if worst > 3 * gradient and not problem.infinite_horizon:
             yield f"The gradient error is largest at t={time:.3g}: {_short(worst)}."
+
+    def _on_the_mean(self) -> Iterator[str]:
+        error, bound = self.metrics["mean_error"], self.metrics["mean_error_bound"]
+        amount = {
+            None: f"is right to {_digits(error)}",
+            "upper": f"is right to {_digits(error)} or better",
+            "lower": f"has an error of at least {_short(error)}",
+        }[bound]
+        yield (
+            f"Past the caustic, for t from {self.scorer.folded_from:.4g} to {self.problem.T:.4g}, "
+            f"∇ψ stands for the density-weighted mean of the momenta, and {amount}."
+        )
+        reduction = self.fit.cloud and self.fit.cloud.reduction
+        if reduction and reduction.averages_edges and bound is None:
+            yield (
+                f"That mean is taken along the {len(reduction.periods)} direction(s) in which u "
+                "varies, as in the paper's formula, and ignores the edges of rho0 across them."
+            )
+        yield f"There ψ is not u: for that use {_VISCOSITY}."
+
+    def _on_the_errors(self) -> Iterator[str]:
+        problem, has_u = self.problem, self.metrics["gradient_error"] is not None
+        has_mean = "mean_error_bound" in self.metrics
+        if not (has_u or has_mean):
+            yield "No point could be checked, so no digit is known to be right."
+            return
+        yield from self._on_the_solution() if has_u else ()
+        yield from self._on_the_mean() if has_mean else ()
         if share := self.metrics["unchecked"]:
             amount = f"{share:.0%}" if share >= 0.01 else "under 1%"
             until = "" if problem.infinite_horizon else " up to T"
@@ -127,6 +158,26 @@ class Verdict:
         return (
             f"The gradient error is {_short(gradient)} and the value error {_short(value)}{when}, "
             f"probably since {self._cause(gradient, value)} solution.refine corrects single points."
+        )
+
+    def _poor_mean(self) -> str | None:
+        if "mean_error_bound" not in self.metrics:
+            return None
+        error = self.metrics["mean_error"]
+        if self.metrics["mean_error_bound"] == "lower":
+            cause = "They are too many to find, or vary in too many directions."
+            if not self.problem.density.has_density:
+                cause = "rho0 has no density to weigh them by."
+            return (
+                f"Past the caustic the mean error may be well above {_short(error)}, which is only "
+                f"what a second fit could gain. The sheets could not be used. {cause}"
+            )
+        if error <= _LARGE_MEAN_ERROR:
+            return None
+        return (
+            f"Past the caustic the mean error is {_short(error)}, probably since the mean jumps at "
+            f"each caustic, which a fit rounds off. {self._more_work()} solution.sheets gives the "
+            "sheets at single points."
         )
 
     def _cause(self, gradient: float, value: float) -> str:
@@ -165,7 +216,9 @@ class Verdict:
         share, beaten = self.metrics["unchecked"], self.metrics["beaten"]
         if share <= _MUCH_UNCHECKED:
             return None
-        if (caustic := self.scorer.blind_from) is not None:
+        if (
+            caustic := self.scorer.folded_from
+        ) is not None and "mean_error_bound" not in self.metrics:
             cause = (
                 f"Characteristics cross from t={caustic:.4g}. After that ∇ψ is a mean over sheets, "
                 "and ψ only its potential, which is offset from u even where one characteristic "

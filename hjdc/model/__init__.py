@@ -2,6 +2,7 @@
 
 from hjdc.model.bounded import BoundedField
 from hjdc.model.circles import Circles, tangential
+from hjdc.model.embedding import embedded
 from hjdc.model.field import Field
 from hjdc.model.loading import load, solution_of
 from hjdc.model.networks.activations import ACTIVATIONS

@@ -56,11 +56,14 @@ class Piecewise:
         return cls(blocks[0].new_tensor([start, *ends]), torch.stack(blocks))
 
     def minus(self, other: "Piecewise") -> "Piecewise":
+        return self.plus(other, -1)
+
+    def plus(self, other: "Piecewise", factor: float = 1) -> "Piecewise":
         """On the knots of both."""
         knots = torch.cat([self.knots, other.knots]).unique()
         nodes = -(torch.arange(0.5, _DEGREE + 1).to(knots) * math.pi / (_DEGREE + 1)).cos()
         times = knots[:-1, None].lerp(knots[1:, None], (nodes + 1) / 2).flatten()
-        values = self(times) - other(times)
+        values = self(times) + factor * other(times)
         rows = values.reshape(len(knots) - 1, len(nodes), -1)
         coefficients = torch.linalg.solve(torch.linalg.vander(nodes), rows)
         return Piecewise(knots, coefficients.reshape(*rows.shape[:2], *values.shape[1:]))

@@ -5,6 +5,7 @@ from hjdc.ode.characteristics import (
     MAX_LOST_SHARE,
     Characteristics,
     integrate,
+    integrate_through,
     relative_distance,
     without_lost,
 )
@@ -23,3 +24,4 @@ from hjdc.ode.state import (
     rates,
     spread,
 )
+from hjdc.ode.tangents import Tangents, tangent_flow

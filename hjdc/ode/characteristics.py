@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import torch
 from torch import Tensor
@@ -41,6 +41,9 @@ class Characteristics:
     def first(self, n: int) -> "Characteristics":
         return Characteristics(self.T, self.states.take((slice(None), slice(n))))
 
+    def along(self, axes: Tensor) -> "Characteristics":
+        return Characteristics(self.T, self.states.along(axes))
+
     def at(self, t: float) -> State:
         return self.during([t]).take(0)
 
@@ -71,19 +74,35 @@ def integrate(
     H: Hamiltonian, start: State, T: float, M: int, integrator: Integrator, substeps: int = 1
 ) -> State:
     """All M + 1 nodes (M + 1, N, ·), with `substeps` steps between two of them."""
-    states = start.map(lambda tensor: tensor.new_empty(M + 1, *tensor.shape))
+    legs = [(i * (T / M), T / M, substeps) for i in range(M)]
+    return _integrate(H, start, legs, integrator)
+
+
+def integrate_through(
+    H: Hamiltonian, start: State, times: list[float], integrator: Integrator, step: float
+) -> State:
+    """The states (len(times), N, ·) at rising times, in steps that are no longer than `step`."""
+    pairs = pairwise([0.0, *times])
+    legs = [(a, b - a, max(math.ceil((b - a) / step - 1e-9), 1)) for a, b in pairs]
+    return _integrate(H, start, legs, integrator).take(slice(1, None))
+
+
+def _integrate(
+    H: Hamiltonian, start: State, legs: list[tuple[float, float, int]], integrator: Integrator
+) -> State:
+    """At the start, and after each leg. A leg has a starting time, a length and its steps."""
+    states = start.map(lambda tensor: tensor.new_empty(len(legs) + 1, *tensor.shape))
     states.put(0, start)
     H = Derived.of(H)
-    parts = chunks(*start.x.shape)
 
     def move(part: slice) -> None:
         state = integrator.lift(start.take(part))
-        span = torch.full_like(state.action, T / M)
-        for i in range(M):
-            state = integrator.advance(H, state, i * span, span, substeps)
+        ones = torch.ones_like(state.action)
+        for i, (t, span, steps) in enumerate(legs):
+            state = integrator.advance(H, state, t * ones, span * ones, steps)
             states.put((i + 1, part), integrator.project(state))
 
-    in_parallel(move, parts, H.is_traced)
+    in_parallel(move, chunks(*start.x.shape), H.is_traced)
     return states
 
 

@@ -38,6 +38,10 @@ class State(NamedTuple):
     def take(self, index: Any) -> "State":
         return State(self.x[index], self.p[index], self.action[index])
 
+    def along(self, axes: Tensor) -> "State":
+        """In the coordinates of these orthonormal axes (d, k)."""
+        return State(self.x @ axes, self.p @ axes, self.action)
+
     def put(self, index: Any, other: "State") -> None:
         for mine, theirs in zip(self, other, strict=True):
             mine[index] = theirs

@@ -4,12 +4,16 @@ from hjdc.pointwise.certificate import LEAST_RISK, Certificate, certify, helpful
 from hjdc.pointwise.closed_loop import ClosedLoop
 from hjdc.pointwise.crossover import crossed
 from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.lattice import Lattice
 from hjdc.pointwise.lookahead import LOOKAHEAD, coasted, pulled_back
 from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT
+from hjdc.pointwise.projection import Remainder
 from hjdc.pointwise.reference import Found
 from hjdc.pointwise.rollout import Side, Simulator, simulate
 from hjdc.pointwise.safety_filter import filtered, overshoot
 from hjdc.pointwise.semi_lagrangian import SemiLagrangian, guesses_around, rounded_if_cornered
+from hjdc.pointwise.sheets import Arrivals, SheetFinder
 from hjdc.pointwise.shooting import ShootingReference
+from hjdc.pointwise.tessellation import Tessellation
 from hjdc.pointwise.trajectories import Rollouts, Trajectory

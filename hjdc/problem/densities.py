@@ -17,6 +17,7 @@ class Density:
     """A density on R^dim. It draws float64 points on the CPU, the same for every device."""
 
     dim: int
+    held_out = 2**62  # how many different points it has for scoring
     extra_coordinates = 0  # of the cube, beyond dim, for discrete choices
 
     def from_cube(self, u: Tensor) -> Tensor:
@@ -25,6 +26,21 @@ class Density:
 
     def log_prob(self, x: Tensor) -> Tensor:
         raise NotImplementedError
+
+    @property
+    def has_density(self) -> bool:
+        """Whether `log_prob` works. Samples have none."""
+        try:
+            self.log_prob(self.draw(2, seed=0))
+        except NotImplementedError:
+            return False
+        return True
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the density is 0 somewhere near its points."""
+        x = self.draw(256, seed=0)
+        return not self.log_prob(2 * x - x.mean(0)).isfinite().all()
 
     def spec(self) -> dict[str, Any] | None:
         """Plain data that rebuilds this density, or None if it is code."""
@@ -213,7 +229,7 @@ class Samples(Density):
         n, self.dim = self.points.shape
         order = torch.randperm(n, generator=torch.Generator().manual_seed(0))
         self._held_out, self._training = order[: n // 5], order[n // 5 :]
-        self.available = len(self._training)
+        self.available, self.held_out = len(self._training), len(self._held_out)
 
     @own_modes()
     def draw(self, n: int, seed: int, sobol: bool = False, held_out: bool = False) -> Tensor:
@@ -234,7 +250,8 @@ class TorchDensity(Density):
             raise InputError(f"rho0: a sample must be a vector, but has shape {tuple(shape)}.")
         self.distribution, self.dim = distribution, shape.numel()
         with torch.random.fork_rng([]):
-            self._device = distribution.sample().device
+            self._sample = distribution.sample()
+        self._device = self._sample.device
 
     @own_modes()
     def draw(self, n: int, seed: int, sobol: bool = False, held_out: bool = False) -> Tensor:
@@ -245,6 +262,15 @@ class TorchDensity(Density):
             for index in gpus:
                 torch.cuda.default_generators[index].manual_seed(seed)
             return self.distribution.sample((n,)).reshape(n, self.dim).cpu().double()
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        shape = self.distribution.batch_shape + self.distribution.event_shape
+        values = x.to(self._sample).reshape(len(x), *shape)
+        # A distribution may raise outside its support, so it is asked only inside.
+        is_inside = self.distribution.support.check(values).reshape(len(x), -1).all(1)
+        values = values.where(is_inside.view(-1, *[1] * len(shape)), self._sample)
+        logs = self.distribution.log_prob(values).reshape(len(x), -1).sum(1)
+        return logs.where(is_inside, -math.inf).to(x)
 
 
 def as_density(source: Any) -> Density:

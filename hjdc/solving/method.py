@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -33,7 +33,9 @@ class Part:
     units: Units
     points: Callable[[int], list[Slice]]  # by draw: 0 gives the first, and others fresh ones
     held_out: list[Slice]
-    is_smooth: bool  # its labels lie on one sheet, so that their distance may serve as the loss
+    is_smooth: (
+        bool  # its labels are one gradient field, so that their distance may serve as the loss
+    )
     has_goal: bool  # further rounds can pay
     losses: Tensor = field(default_factory=lambda: torch.zeros(0))  # one for each step taken
     miss: float = 0.0  # the held-out error, if the last round left it above the goal
@@ -61,7 +63,7 @@ class Method(Protocol):
     def plan(self) -> Plan: ...
 
     @classmethod
-    def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
+    def planned(cls, survey: Survey, ranks: Ranks) -> "Method | None":
         """The method with its plan for this problem, or None if it does not suit."""
 
     def cost(self) -> Cost: ...

@@ -32,6 +32,7 @@ from hjdc.workers import sharing_cores
 log = logging.getLogger(__name__)
 _IN_INFO = (
     *("gradient_error", "value_error", "unchecked", "beaten", "scored_times", "gradient_unchecked"),
+    *("mean_error", "mean_error_bound"),
     *("volume", "wrong_signs", "certificate", "filter_level", "step"),
 )
 _BRIEF_SCORING = Scoring(particles=192, risk=1e-2)  # its error is good to a fifth

@@ -1,7 +1,7 @@
 """The methods, in the order in which they are asked whether they suit a problem."""
 
 from hjdc.solving import Method
-from hjdc.solving.methods.cloud.method import Cloud
+from hjdc.solving.methods.cloud.folding import FoldingCloud
 from hjdc.solving.methods.march.method import March
 from hjdc.solving.methods.policy_iteration.method import PolicyIteration
 from hjdc.solving.methods.value_iteration.method import ValueIteration
@@ -10,5 +10,5 @@ METHODS: list[type[Method]] = [
     PolicyIteration,
     ValueIteration,
     March,
-    Cloud,
+    FoldingCloud,  # or the plain one
 ]

@@ -1,9 +1,8 @@
 """The cloud's labels: each particle's own momentum and action."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,13 +15,11 @@ from hjdc.fitting.scaling import choose_units, following_frame
 from hjdc.model import Circles, Field, Piecewise, Support, Window
 from hjdc.ode import Characteristics, integrate, launch, without_lost
 from hjdc.problem import Gaussian
-from hjdc.ranks import Ranks
 from hjdc.solving.forecast import Cost, integration_seconds, training_seconds
-from hjdc.solving.method import Crossing, Group, Part
+from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.cloud import tuning
-from hjdc.solving.methods.cloud.pilot import Pilot, follow_pilot
-from hjdc.solving.methods.cloud.plan import CloudPlan, plan_cloud
-from hjdc.solving.survey import Survey
+from hjdc.solving.methods.cloud.pilot import Pilot
+from hjdc.solving.methods.cloud.plan import CloudPlan
 from hjdc.solving.windows import local_window
 from hjdc.streams import stream
 
@@ -39,16 +36,6 @@ class Cloud:
         self._parts: list[Part] = []
         self._circles = Circles.of(problem.periodic)
 
-    @classmethod
-    def planned(cls, survey: Survey, ranks: Ranks) -> Self:
-        pilot = follow_pilot(survey)
-        if survey.falls_back and not pilot.linear:
-            if pilot.corners.cause:
-                raise Crossing(pilot.corners.cause)
-            if pilot.caustic_time is not None:
-                raise Crossing(f"Characteristics cross from t={pilot.caustic_time:.3g}")
-        return cls(survey.problem, plan_cloud(survey, pilot), pilot)
-
     def cost(self) -> Cost:
         plan, training, K = self.plan, self.plan.training, self.plan.windows
         clouds = 1 + (training.iterations // training.resample if training.resample else 0)
@@ -59,12 +46,12 @@ class Cloud:
         runs, stack = (1, K) if plan.together else (K, 1)
         return Cost(labels, training_seconds(plan, runs, stack, batch))
 
-    def _starts(self, draw: int) -> Tensor:
+    def _starts(self, draw: int, n: int | None = None) -> Tensor:
         plan, density = self.plan, self.problem.density
         seed = stream(plan.seed, "particles", draw)
-        x = density.draw(plan.N, seed, plan.sobol)
+        x = density.draw(n or plan.N, seed, plan.sobol)
         if plan.is_local and isinstance(density, Gaussian) and self.pilot.caustic_time is None:
-            shares = torch.rand(plan.N, 1, generator=torch.Generator().manual_seed(seed)).double()
+            shares = torch.rand(len(x), 1, generator=torch.Generator().manual_seed(seed)).double()
             return x + tuning.TAILS * shares * (x - density.mean)
         return x
 
@@ -76,18 +63,21 @@ class Cloud:
         bounds = pairwise(torch.tensor([0, *map(len, starts)]).cumsum(0).tolist())
         return [without_lost(H, states.take((slice(None), slice(*rows))), T) for rows in bounds]
 
-    def _slices(self, paths: Characteristics, nodes: range) -> list[Slice]:
+    def _slices(self, paths: Characteristics, nodes: Sequence[int]) -> list[Slice]:
         times = paths.times
         return [(times[i : i + 1], self._circles.lift_state(paths.states.take(i))) for i in nodes]
 
-    def groups(self) -> Iterator[Group]:
+    def _move_the_cloud(self) -> None:
         n = int(self.plan.N * tuning.HELD_OUT_SHARE)
         n = min(max(n, tuning.LEAST_HELD_OUT), tuning.MOST_HELD_OUT)
         n = tuning.EXACT_HELD_OUT if self.plan.is_exact else n
         n = max(n * tuning.USUAL_TERMS // max(self.plan.network.terms, tuning.USUAL_TERMS), 16)
         others = self.problem.density.draw(n, stream(self.plan.seed, "held out"), held_out=True)
         self.paths, self.held_out = self._moved(self._starts(0), others)
-        self._parts = [self._part(k) for k in range(self.plan.windows)]
+
+    def groups(self) -> Iterator[Group]:
+        self._move_the_cloud()
+        self._parts = [self._at_the_nodes(k) for k in range(self.plan.windows)]
         title = "the network" if len(self._parts) == 1 else f"{len(self._parts)} windows"
         yield Group(self._parts, self.plan.training, self._objective, title, self.plan.together)
 
@@ -104,40 +94,59 @@ class Cloud:
             return range(max(a, 1), b + (b == plan.M)) or range(a, b)
         return range(a, b + 1)
 
-    def _part(self, k: int) -> Part:
-        plan, paths, nodes, d = self.plan, self.paths, self._nodes(k), self.problem.dim
+    def _at_the_nodes(self, k: int) -> Part:
+        nodes, caustic = self._nodes(k), self.pilot.caustic_time
+        return self._part(
+            k,
+            self.paths,
+            lambda draw: self._slices(self._fresh(draw) if draw else self.paths, nodes),
+            self._slices(self.held_out, nodes[:: 1 + len(nodes) // tuning.HELD_OUT_NODES]),
+            is_smooth=caustic is None or self.plan.edges[k + 1] <= caustic * (1 + 1e-6),
+        )
+
+    def _part(
+        self,
+        k: int,
+        paths: Characteristics,
+        points: Callable[[int], list[Slice]],
+        held_out: list[Slice],
+        is_smooth: bool,
+    ) -> Part:
+        """Window k, whose frame follows the `paths`."""
+        plan, d = self.plan, paths.states.x.shape[-1]
         (start, end), caustic = plan.edges[k : k + 2], self.pilot.caustic_time
-        is_smooth = caustic is None or end <= caustic * (1 + 1e-6)
         # ∇²u is unbounded at a caustic, so near it the goal is out of reach.
         has_goal = caustic is None or (
             is_smooth and (start + end) / 2 < tuning.SAFE_SHARE * caustic
         )
         if plan.is_local:
-            window, units = local_window(plan, self._slices(paths, nodes), k)
+            window, units = local_window(plan, points(0), k)
         else:
             options = (plan.quadratic, plan.scaling, self._frame_tolerance, self._circles)
             frame = following_frame(paths, start, end, *options)
             floor = tuning.SMOOTH_FLOOR if is_smooth else tuning.FOLDED_FLOOR / max(d - 1, 1) ** 0.5
             balance = is_smooth and plan.loss == "auto"
-            units = choose_units(frame, self._slices(paths, nodes), plan.scaling, balance, floor)
+            units = choose_units(frame, points(0), plan.scaling, balance, floor)
             network = plan.new_network(len(units.weights), k)
             window = Window(frame, network, units.scale, units.stretch)
-        return Part(
-            name=k,
-            window=window,
-            units=units,
-            points=lambda draw: self._slices(self._fresh(draw) if draw else paths, nodes),
-            held_out=self._slices(self.held_out, nodes[:: 1 + len(nodes) // tuning.HELD_OUT_NODES]),
-            is_smooth=is_smooth,
-            has_goal=has_goal,
-        )
+        return Part(k, window, units, points, held_out, is_smooth, has_goal)
+
+    def _windows(self) -> list[Window]:
+        return [part.window for part in self._parts]
 
     def finish(self) -> Fit:
-        windows, pilot = [part.window for part in self._parts], self.pilot
+        windows, pilot = self._windows(), self.pilot
         for k in range(len(windows)):
             self._fix_level(windows[k], self._nodes(k))
             self._record_support(windows[k])
-        cloud = Particles(self.paths, self.held_out, pilot.crossings, pilot.linear)
+        cloud = Particles(
+            self.paths,
+            self.held_out,
+            pilot.crossings,
+            pilot.linear,
+            pilot.flow_map,
+            pilot.reduction,
+        )
         return Fit(
             problem=self.problem,
             field=Field(windows),

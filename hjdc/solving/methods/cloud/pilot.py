@@ -7,7 +7,16 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Corners, Prepared, crossing_times, find_corners
+from hjdc.analysis import (
+    Corners,
+    FlowMap,
+    Prepared,
+    Reduction,
+    crossing_times,
+    find_corners,
+    find_reduction,
+    tolerating_refusal,
+)
 from hjdc.errors import SolveError
 from hjdc.ode.adaptive import flow, flow_through
 from hjdc.ode.characteristics import (
@@ -18,7 +27,9 @@ from hjdc.ode.characteristics import (
     relative_distance,
 )
 from hjdc.ode.integrators import Integrator
-from hjdc.ode.state import State
+from hjdc.ode.state import State, launch
+from hjdc.pointwise import Lattice
+from hjdc.solving.method import Crossing
 from hjdc.solving.methods.cloud import tuning
 from hjdc.solving.survey import Survey, count_curved, count_directions, pilot_particles, unexplained
 from hjdc.solving.tuning import BRIEF_EFFORT, SURVEY_TANGENTS, TANGENT_STEPS
@@ -36,6 +47,8 @@ class Pilot:
     crossings: Tensor  # each particle's first caustic, or infinity
     caustic_time: float | None
     corners: Corners
+    flow_map: FlowMap | None  # if the cloud folds
+    reduction: Reduction | None
 
 
 def follow_pilot(survey: Survey) -> Pilot:
@@ -74,7 +87,25 @@ def follow_pilot(survey: Survey) -> Pilot:
     corners = find_corners(problem, start.x, torch.cat([start.p, *(c.p for c in clouds[3::4])]))
     first = 0.0 if corners.crosses_at_once else float(crossings.min())
     caustic_time = first if first <= T else None
-    return Pilot(sample, paths.M, error, linear, directions, crossings, caustic_time, corners)
+    folds = caustic_time is not None and not linear
+    if survey.falls_back and not linear and corners.cause:
+        raise Crossing(corners.cause)
+    if survey.falls_back and folds:
+        raise Crossing(f"Characteristics cross from t={caustic_time:.3g}")
+    sheets = _sheets(problem) if folds and not high_dimensional else (None, None)
+    return Pilot(
+        sample, paths.M, error, linear, directions, crossings, caustic_time, corners, *sheets
+    )
+
+
+def _sheets(problem: Prepared) -> tuple[FlowMap | None, Reduction | None]:
+    with tolerating_refusal("the sheets are not sought"):
+        flow_map = FlowMap(problem)
+        if reduction := find_reduction(flow_map):  # a mesh reaches a little beyond ρ₀
+            feet = Lattice(reduction, 8).starts.to(problem.device)
+            flow(problem.hamiltonian, launch(problem, feet), 0.0, problem.T, 1e-3)
+        return flow_map, reduction
+    return None, None
 
 
 def _is_affine(start: State, later: State) -> bool:

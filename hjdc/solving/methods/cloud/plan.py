@@ -57,7 +57,7 @@ def plan_cloud(survey: Survey, pilot: Pilot) -> CloudPlan:
     # Where the quadratic part is the whole answer, few particles do, and their accuracy is all.
     is_exact = pilot.linear and settings.network.quadratic
     tolerance = options.tolerance * (EXACT_TIGHTENING if is_exact else 1)
-    M = settings.M or choose_nodes(problem, pilot, settings)
+    M = settings.M or choose_nodes(pilot, settings)
     substeps, error = choose_substeps(
         problem, pilot.sample, M, integrator, options.substeps, tolerance
     )
@@ -65,7 +65,7 @@ def plan_cloud(survey: Survey, pilot: Pilot) -> CloudPlan:
     K, directions = len(edges) - 1, pilot.directions
     has_kinks = caustic is not None and not pilot.linear
     shape, training = size_training(settings, directions, locality, K, has_kinks=has_kinks)
-    N = _particles(problem, settings, M, substeps, is_exact, shape)
+    N = count_particles(problem, settings, M, substeps, is_exact, shape)
     most = ROUNDS if caustic is None else FEWER_ROUNDS
     rounds = size_rounds(
         settings, tuning.GOAL, shape, directions, most, K * most * training.iterations, True
@@ -97,18 +97,15 @@ def plan_cloud(survey: Survey, pilot: Pilot) -> CloudPlan:
     )
 
 
-def choose_nodes(problem: Prepared, pilot: Pilot, settings: Settings) -> int:
-    """Enough to follow the motion, and to see a caustic come."""
+def choose_nodes(pilot: Pilot, settings: Settings) -> int:
+    """Enough to follow the motion."""
     needed = pilot.nodes
     if not pilot.linear and pilot.coarse_error <= 5 * settings.integrator.tolerance:
         needed //= 2  # a network gains more from further particles than from further nodes
-    if pilot.caustic_time:
-        before = tuning.NODES_BEFORE_CAUSTIC * problem.T / tuning.SAFE_SHARE / pilot.caustic_time
-        needed = max(needed, min(tuning.FITTED_NODES[1], math.ceil(before)))
     return max(needed, tuning.NODES_PER_WINDOW * (settings.partition.windows or 1))
 
 
-def _particles(
+def count_particles(
     problem: Prepared,
     settings: Settings,
     M: int,
@@ -138,7 +135,7 @@ def _edges(
     """The nodes at which windows meet, with 0 and M; and why."""
     windows, marks, reasons = settings.partition.windows, {0, M}, []
     if settings.partition.kind == "auto" and pilot.caustic_time:
-        # The mismatch past a caustic cannot be fitted, and must not spoil the times before.
+        # What happens at a caustic cannot be fitted well, and must not spoil the times before.
         caustic = pilot.caustic_time / problem.T * M
         extra = [round(tuning.SAFE_SHARE * caustic), math.floor(caustic + 1e-6)]
         marks.update(extra[: (windows or 3) - 1])

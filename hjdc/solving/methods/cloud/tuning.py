@@ -1,5 +1,7 @@
 """This method's tuned numbers, each with its reason. Sizes hold at `train.effort=1`."""
 
+from typing import NamedTuple
+
 SURVEY_TOLERANCE = 1e-9  # exact, beside any tolerance that a run may ask for
 SURVEY_PARTICLES = 1024  # at most: the earliest caustic among more hardly moves
 SURVEY_NUMBERS = 2**20  # nodes times particles times d
@@ -9,7 +11,6 @@ SURVEY_NODES = 16  # to begin with; they double until they interpolate the motio
 EXACT_NODES, FITTED_NODES = (1e-7, 4096), (1e-4, 256)
 PULSE_NODES = 1024  # at most, to give a network a few nodes within H's quickest change
 SAFE_SHARE = 0.85  # of the caustic time: up to it, ∇²u stays moderate
-NODES_BEFORE_CAUSTIC = 16  # enough to see ∇u steepen
 NODES_PER_WINDOW = 4  # the fewest that show a curve in time
 NODES_PER_NETWORK = 128  # a motion that needs more nodes than this is worth a further window
 MOST_EXTRA_WINDOWS = 3  # the windows share the work, so more of them leave each too little
@@ -34,3 +35,32 @@ TAILS = 0.4
 USUAL_TERMS = 16  # with more, fewer points are held out
 GOAL = 8e-4  # for the held-out error: three digits, with a margin for the times between the nodes
 MOST_STEPS = 8192  # of the integrator over [0, T]; beyond them a run says that they limit it
+
+# A cloud that folds.
+SMOOTH_TIMES = 16  # intervals in a window before the caustic: enough to see ∇u steepen
+OWN_WORK = (0.7, 1.0)  # times the usual, before and past it, where the labels are own momenta
+
+
+class MeanSizes(NamedTuple):
+    """Where the mean over the sheets is the label."""
+
+    work: tuple[float, float]  # as OWN_WORK
+    times: int  # intervals in a window, and points at each: a jump must find no room between them
+    points: int
+    lattice: int  # cells on an axis of the mesh, and of the Poisson solve: half of the fit's error
+    cells: int
+    sharpening: float  # of the network's inputs, for the jumps
+    rate: float  # of train.lr, which must fall as the inputs are stretched
+
+
+MEAN_SIZES = {  # by the number of directions in which the mean varies
+    1: MeanSizes((1.0, 3.2), 96, 2**14, 2**14, 2048, 8.0, 0.15),
+    2: MeanSizes((1.8, 3.0), 24, 2**15, 320, 160, 3.5, 0.3),
+}
+SMOOTH_SHARPENING, SMOOTH_RATE = 3.0, 0.3  # the same for their windows before the caustic
+MEAN_DEPTH, MEAN_KINKS = 7, 47  # with the value, the outputs fill the kernels' vectors
+MEAN_ROUNDING = -3.0  # the start of each kink's log δ: exact labels let it be sharp
+EARLY_SHARE = 0.25  # of the first window past the caustic, where it is split
+EFFORT_ON_MESH, LEAST_MESH_EFFORT, MOST_MESH_EFFORT = 0.35, 0.01, 8  # a power; memory bounds it
+POISSON_SHARE = 0.3  # of the training's time, is about that of the Poisson solves
+REST_TOLERANCE = 1e-5  # of the quadratic in the other coordinates, which no network corrects

@@ -1,0 +1,177 @@
+"""A problem whose u is a function of one or two coordinates, plus a quadratic in the others."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjdc.analysis.flow_map import FlowMap, row_space
+from hjdc.autodiff import differentiate
+from hjdc.problem import Density
+from hjdc.streams import stream
+from hjdc.workers import chunks, in_parallel
+
+MOST_AXES = 2  # a grid in more would cost minutes
+_SEED = stream(0, "reduction")
+_TABLE = {1: 4096, 2: 1024}  # cells on an axis of the density's table
+_DRAWS, _DRAWS_AT_ONCE = 2**20, 2**16  # behind an estimated density, which is then good to 0.3%
+_MARGIN = 0.01  # of the draws' range: few of them reach a corner of a box
+
+
+@dataclass
+class Reduction:
+    """The coordinates x·axes move on their own. All is on the CPU.
+
+    Unless ρ₀ `is_product` of their density and another, the mean over sheets also changes across
+    the axes, at the edges of ρ₀. The marginal density averages over that, as the paper does.
+    """
+
+    axes: Tensor  # (d, k), orthonormal
+    periods: list[float]  # of the axes; infinite if there is none
+    rho0: Density
+    centre: Tensor  # (d,), where ρ₀ is positive
+    is_product: bool
+
+    @property
+    def has_only_gradients(self) -> bool:
+        """On a line every field is one, but not on a circle."""
+        return self.periods == [math.inf]
+
+    @property
+    def averages_edges(self) -> bool:
+        return not self.is_product and self.rho0.is_bounded
+
+    @property
+    def other_axes(self) -> Tensor:
+        return torch.linalg.qr(self.axes, "complete").Q[:, len(self.periods) :]
+
+    def lift(self, feet: Tensor) -> Tensor:
+        """Points (n, d) with these coordinates (n, k)."""
+        return self.centre + (feet - self.centre @ self.axes) @ self.axes.T
+
+    def draw(self, n: int, seed: int) -> Tensor:
+        return self.rho0.draw(n, seed, sobol=True) @ self.axes
+
+    @functools.cached_property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        low, high = self.draw(_DRAWS_AT_ONCE, _SEED).aminmax(dim=0)
+        return low.lerp(high, -_MARGIN), high.lerp(low, -_MARGIN)
+
+    def density(self, feet: Tensor) -> Tensor:
+        """The marginal of ρ₀ at the coordinates (n, k), up to a factor."""
+        cells, is_inside = self._cells(feet)
+        return self._table.flatten()[cells] * is_inside
+
+    def _cells(self, feet: Tensor) -> tuple[Tensor, Tensor]:
+        (low, high), size = self.bounds, _TABLE[len(self.periods)]
+        index = ((feet - low) / (high - low) * size).floor().long()
+        inner = index.clamp(0, size - 1)
+        cells = inner[:, 0] if len(self.periods) == 1 else inner[:, 0] * size + inner[:, 1]
+        return cells, (inner == index).all(1)
+
+    @functools.cached_property
+    def _table(self) -> Tensor:
+        if not self.is_product:
+            return self._estimated()
+        (low, high), k = self.bounds, len(self.periods)
+        steps = (torch.arange(_TABLE[k], dtype=torch.float64) + 0.5) / _TABLE[k]
+        feet = low + torch.cartesian_prod(*[steps] * k).view(-1, k) * (high - low)
+        batches = chunks(len(feet), len(self.centre), 2**18)
+        logs = torch.cat(in_parallel(lambda r: self.rho0.log_prob(self.lift(feet[r])), batches))
+        return (logs - logs.max()).exp()
+
+    def _estimated(self) -> Tensor:
+        """A kernel estimate, with the width at which half of the draws best predict the others."""
+        k = len(self.periods)
+        size = _TABLE[k]
+
+        def histogram(i: int) -> Tensor:
+            cells, is_inside = self._cells(self.draw(_DRAWS_AT_ONCE, stream(_SEED, i)))
+            return cells[is_inside].bincount(minlength=size**k).view([size] * k).double()
+
+        parts = in_parallel(histogram, range(_DRAWS // _DRAWS_AT_ONCE))
+        first, second = sum(parts[::2]), sum(parts[1::2])
+        assert isinstance(first, Tensor) and isinstance(second, Tensor)
+
+        def squared_error(width: float) -> float:
+            estimate = _blurred(first, width)
+            return float((estimate * (estimate - 2 * second)).sum())
+
+        best = min((size / 2 ** (i / 2) for i in range(8, 19)), key=squared_error)
+        return _blurred(first + second, best).clamp(min=0)
+
+
+def _blurred(table: Tensor, width: float) -> Tensor:
+    """By a kernel of order 4: a normal one of this many cells, and again for what that leaves."""
+    size = len(table)
+    normal = (-2 * (math.pi * width * torch.fft.rfftfreq(2 * size).double()) ** 2).exp()
+    damping = normal * (2 - normal)
+    for _ in range(table.ndim):
+        table = torch.fft.irfft(torch.fft.rfft(table, 2 * size) * damping)[..., :size].t()
+    return table
+
+
+def find_reduction(flow_map: FlowMap) -> Reduction | None:
+    """None if the mean over sheets varies in over two directions, or if ρ₀ has no density."""
+    problem = flow_map.problem
+    rho0, d = problem.density, problem.dim
+    if not rho0.has_density or not 0 < flow_map.k <= MOST_AXES:
+        return None
+    feet = rho0.draw(1024, _SEED)
+    centre = feet[rho0.log_prob(feet).argmax()]
+    if problem.periodic:  # other axes than the coordinates' own would not be periodic
+        periods = [problem.periodic.get(i, math.inf) for i in range(d)]
+        identity = torch.eye(d, dtype=torch.float64)
+        return Reduction(identity, periods, rho0, centre, True) if d <= MOST_AXES else None
+    needed = _needed_directions(flow_map, feet)
+    if (k := needed.shape[1]) > MOST_AXES:
+        return None
+    basis = torch.linalg.qr(_aligned(needed / flow_map.width.cpu()[:, None]), "complete").Q
+    is_product = _is_product(rho0, basis[:, :k], feet)
+    if not is_product and d <= MOST_AXES:
+        k, is_product = d, True
+    return Reduction(basis[:, :k], [math.inf] * k, rho0, centre, is_product)
+
+
+def _needed_directions(flow_map: FlowMap, feet: Tensor) -> Tensor:
+    """(d, k), in units of the width: those in which the sheets vary, or their shares of mass."""
+    rho0, width, d = flow_map.problem.density, flow_map.width.cpu(), flow_map.problem.dim
+    usual = [own[0].cpu() for own in flow_map.jacobians if len(own)]
+    # The feet of two sheets at one point differ only in these directions.
+    bends = [bend[:, :d].cpu() for bend in flow_map.bends() if len(bend)]
+    moves = [torch.linalg.pinv(J[:d]) @ bend for J, bend in zip(usual, bends, strict=True)]
+    apart = _span(torch.cat(moves).mT.flatten(0, 1))
+    others = feet + 0.1 * (feet.roll(1, 0) - feet) / width @ apart @ apart.T * width
+    here, there = (differentiate(rho0.log_prob, x)[1] * width for x in (feet, others))
+    rows = torch.cat([flow_map.basis[:, : flow_map.k].T.cpu(), (there - here).nan_to_num(0, 0, 0)])
+    found = _span(rows)
+    # The other coordinates must not drive these, or their momenta.
+    for _ in range(MOST_AXES):
+        rows = torch.cat([found.T @ part / J.abs().max() for J in usual for part in J.chunk(2)])
+        found = torch.cat([found, _span(rows - rows @ found @ found.T)], 1)
+    return found
+
+
+def _span(rows: Tensor) -> Tensor:
+    axes, strengths = row_space(rows)
+    return axes[:, : len(strengths)]
+
+
+def _aligned(directions: Tensor) -> Tensor:
+    """With the same span, and along the coordinates if that holds them: caustics often are too."""
+    axes = torch.linalg.qr(directions).Q
+    weights, coordinates = axes.square().sum(1).topk(axes.shape[1])
+    if (weights < 1 - 1e-9).any():
+        return axes
+    return torch.eye(len(axes)).to(axes)[:, coordinates.sort().values]
+
+
+def _is_product(rho0: Density, axes: Tensor, feet: Tensor) -> bool:
+    """Then two points can swap their coordinates along the axes, and be as likely as before."""
+    others = feet.roll(1, 0)
+    swap = (others - feet) @ axes @ axes.T
+    before = rho0.log_prob(feet) + rho0.log_prob(others)
+    after = rho0.log_prob(feet + swap) + rho0.log_prob(others - swap)
+    return bool(((after - before).abs() < 1e-3).all())

@@ -1,0 +1,168 @@
+"""The check past a caustic: how far ∇ψ is from the minimiser of the paper's loss.
+
+That minimiser is the mean of the momenta over the sheets, projected onto gradients. Each time is
+scored by the first of three ways that can judge nearly all of its particles.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjdc.analysis import FlowMap, Reduction, tolerating_refusal
+from hjdc.deadline import is_overdue
+from hjdc.evaluation.norms import Table, pooled, ratio
+from hjdc.evaluation.points import TEST_SEED
+from hjdc.evaluation.second_fit import second_fit
+from hjdc.ode import State, flow, launch, length
+from hjdc.pointwise import Lattice, Remainder, SheetFinder, Tessellation
+from hjdc.workers import chunks, in_batches, in_parallel, thread_count
+
+if TYPE_CHECKING:
+    from hjdc.evaluation.scorer import Scorer
+
+EXACT, UPPER, LOWER = 0, 1, -1  # what a row's `mean_error` is: the error itself, or a bound
+# Half of the error lies at the few particles beside a jump, so it takes more of them than usual.
+_MESH_PARTICLES, _FIT_PARTICLES = 8, 24
+_LATTICE, _CELLS = {1: 30_000, 2: 450}, 256  # finer than training's, for 1024 test particles
+_TOLERANCE = 1e-6  # of the paths
+_RESOLVED = 0.02  # of the usual momentum: the mesh must give a particle's own this well
+_MOST_UNJUDGED = 0.05  # of the particles: sheets that are missed so often bias the others' mean
+
+
+class Minimiser(NamedTuple):
+    """Its gradient at those of the test particles of one time that could be judged."""
+
+    x: Tensor
+    gradient: Tensor
+    share: float  # of all the particles
+    bound: int
+
+
+def mean_scores(
+    scorer: "Scorer",
+    flow_map: FlowMap | None,
+    reduction: Reduction | None,
+    n: int,
+    times: list[float],
+) -> dict[float, dict[str, float]]:
+    """For each of these rising times that could be scored, its columns of the table of errors."""
+    found: dict[float, Minimiser] = {}
+    with tolerating_refusal("the sheets could not be found"), scorer.in_time(0.6, reported=False):
+        ways = _by_mesh(scorer, reduction, n, times) if reduction else ()
+        if not reduction and flow_map and scorer.problem.density.has_density:
+            ways = _by_newton(scorer, flow_map, n, times)
+        for t, minimiser in zip(times, ways, strict=False):
+            if minimiser.share < 1 - _MOST_UNJUDGED or is_overdue():
+                break
+            found[t] = minimiser
+    if rest := [t for t in times if t not in found]:
+        found |= _by_second_fit(scorer, n, rest)
+    return {t: _columns(scorer, t, own) for t, own in found.items() if len(own.x)}
+
+
+def mean_metrics(table: Table, caustic_time: float) -> dict[str, Any]:
+    """The headline's part. After a linear flow's focus there is one sheet, whose ∇u is the mean."""
+    if "mean_error" not in table:
+        return {"mean_error": pooled(table, "gradient", table["t"] >= caustic_time)}
+    rows = np.isfinite(table["mean_error"]) & (table["weight"] > 0)
+    weights = (table["weight"] * table["share_mean_scored"] * table["mean_minimiser"])[
+        rows
+    ] + 1e-300
+    bounds = table["mean_error_bound"][rows]
+    return {
+        "mean_error": float(np.average(table["mean_error"][rows], weights=weights)),
+        "mean_error_bound": "lower" if LOWER in bounds else "upper" if UPPER in bounds else None,
+    }
+
+
+def _columns(scorer: "Scorer", t: float, minimiser: Minimiser) -> dict[str, float]:
+    gap = length(scorer.fitted(minimiser.x, t)[1] - minimiser.gradient).mean()
+    size = length(minimiser.gradient).mean()
+    return {
+        "mean_error": ratio(gap, size),
+        "mean_error_bound": minimiser.bound,
+        "mean_minimiser": float(size),
+        "share_mean_scored": minimiser.share,
+    }
+
+
+def _clouds(scorer: "Scorer", feet: Tensor, times: list[float]) -> Iterator[State]:
+    state, now = launch(scorer.problem, feet.to(scorer.problem.device)), 0.0
+    for t in times:
+        state = flow(scorer.problem.hamiltonian, state, now, t, _TOLERANCE)
+        now = t
+        yield state
+
+
+def _by_mesh(
+    scorer: "Scorer", reduction: Reduction, n: int, times: list[float]
+) -> Iterator[Minimiser]:
+    """The sheets from a mesh of its own, and their projection from a Poisson solve.
+
+    Each test particle is moved by itself too. That tests the mesh, and the choice of its axes.
+    """
+    axes, fineness = reduction.axes, min(n / 1024, 2) ** 0.5
+    lattice = Lattice(reduction, math.ceil(_LATTICE[axes.shape[1]] * fineness))
+    feet = reduction.rho0.draw(_MESH_PARTICLES * n, TEST_SEED, held_out=True)
+
+    def move(rows: slice) -> State:
+        clouds = _clouds(scorer, lattice.starts[rows], times)
+        states = [state.map(Tensor.cpu).along(axes) for state in clouds]
+        return State(*(torch.stack(parts, 1) for parts in zip(*states, strict=True)))
+
+    meshes = in_batches(move, chunks(*lattice.starts.shape), scorer.problem.is_traced)
+
+    def judged(job: tuple[int, State]) -> Minimiser:
+        i, own = job[0], job[1].map(Tensor.cpu)
+        mesh = Tessellation(lattice, meshes.take((slice(None), i)))
+        x, p, _ = mesh.particles(feet @ axes)
+        means = mesh(x)
+        is_resolved = length(p - own.p @ axes) < _RESOLVED * length(p).nanmean()
+        rows = is_resolved & (means.density > 0)
+        gradient = means.momentum[rows]
+        if not reduction.has_only_gradients and not is_overdue():
+            gradient = gradient - Remainder(mesh, math.ceil(_CELLS * fineness))(x[rows])
+        gradient = own.p[rows] + (gradient - own.p[rows] @ axes) @ axes.T
+        device = scorer.problem.device
+        return Minimiser(own.x[rows].to(device), gradient.to(device), _share(rows), EXACT)
+
+    jobs = list(enumerate(_clouds(scorer, feet, times)))
+    for start in range(0, len(jobs), thread_count()):
+        yield from in_parallel(judged, jobs[start : start + thread_count()])
+
+
+def _by_newton(
+    scorer: "Scorer", flow_map: FlowMap, n: int, times: list[float]
+) -> Iterator[Minimiser]:
+    """The mean itself. The distance from it bounds the error, and is that if it is a gradient."""
+    problem, finder = scorer.problem, SheetFinder(flow_map)
+    feet = problem.density.draw(n, TEST_SEED, held_out=True).to(problem.device)
+    for t, own in zip(times, _clouds(scorer, feet, times), strict=True):
+        for size in (n // 8, n):  # a few points show whether the rest are worth their time
+            rows = own.finite()[:size].nonzero()[:, 0]
+            found = finder(own.x[rows], torch.full_like(own.action[rows], t))
+            has_own = finder.has_own(found, feet[rows])
+            if (share := int(has_own.sum()) / max(size, 1)) < 1 - 2 * _MOST_UNJUDGED:
+                break
+        mean = found.mean(problem.density.log_prob(found.foot.cpu()).to(feet), len(rows))
+        yield Minimiser(own.x[rows][has_own], mean[has_own], share, UPPER)
+
+
+def _by_second_fit(scorer: "Scorer", n: int, times: list[float]) -> dict[float, Minimiser]:
+    """What a further network can gain on the loss. The error is at least that large."""
+    problem = scorer.problem
+    size = min(_FIT_PARTICLES * n, problem.density.held_out)
+    clouds = list(_clouds(scorer, problem.density.draw(size, TEST_SEED, held_out=True), times))
+    rows = clouds[-1].finite()
+    if rows.sum() < 8 or is_overdue():
+        return {}
+    fits = second_fit(scorer.field, times, [cloud.take(rows) for cloud in clouds], n)
+    return {t: Minimiser(x, p, _share(rows), LOWER) for t, (x, p) in zip(times, fits, strict=True)}
+
+
+def _share(rows: Tensor) -> float:
+    return float(rows.double().mean())

@@ -1,0 +1,81 @@
+"""Labels at a window's own times, which need not be nodes: near a caustic they must crowd.
+
+Before the caustic a label is a particle's own momentum. After it, it is the minimiser of the
+paper's loss, so that the spread between sheets is no noise, and the distance can be the loss.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from hjdc.analysis import Prepared, Reduction
+from hjdc.fitting import Slice
+from hjdc.ode import State, integrate_through, join, launch, without_lost
+from hjdc.pointwise import Lattice, Remainder, Tessellation
+from hjdc.solving.methods.cloud.folding_plan import FoldingPlan, even_times
+from hjdc.solving.methods.cloud.tuning import LEAST_HELD_OUT, MeanSizes
+from hjdc.streams import stream
+from hjdc.workers import chunks, in_parallel
+
+
+def _moved(
+    problem: Prepared, plan: FoldingPlan, feet: Tensor, times: list[float], axes: Tensor | None
+) -> State:
+    """(len(times), n, ·), in the coordinates of the `axes` if there are any."""
+    H, step = problem.hamiltonian, problem.T / plan.M / plan.substeps
+
+    def move(rows: slice) -> State:
+        start = launch(problem, feet[rows].to(plan.device))
+        states = integrate_through(H, start, times, plan.integrator, step)
+        if axes is None:
+            return without_lost(H, states, times[-1]).states
+        return states.along(axes.to(plan.device))
+
+    batches = [slice(None)] if axes is None else chunks(*feet.shape)
+    return join(in_parallel(move, batches, problem.is_traced), dim=1)
+
+
+def _by_window(times: Sequence[Sequence[float]], slices: list[Slice]) -> list[list[Slice]]:
+    at = {float(t): (t, state) for t, state in slices}
+    return [[at[t] for t in own] for own in times]
+
+
+def own_momenta(
+    problem: Prepared, plan: FoldingPlan, feet: Tensor, reduction: Reduction | None
+) -> list[list[Slice]]:
+    """For each window before the caustic, of the particles that start at `feet`."""
+    times = plan.smooth_times
+    every = sorted({t for own in times for t in own})
+    if reduction:  # the other coordinates would add to the action
+        feet = reduction.lift(feet @ reduction.axes)
+    states = _moved(problem, plan, feet, every, reduction and reduction.axes)
+    states = states.take((slice(None), states.finite().all(0)))
+    return _by_window(
+        times, [(states.x.new_tensor([t]), states.take(i)) for i, t in enumerate(every)]
+    )
+
+
+def mean_momenta(
+    problem: Prepared, plan: FoldingPlan, sizes: MeanSizes, reduction: Reduction
+) -> list[list[Slice]]:
+    """For each window past the caustic, at fresh points for each time. The last few are spare."""
+    n = sizes.points + LEAST_HELD_OUT
+    times = [even_times(a, b, sizes.times) for a, b in pairwise(plan.folded_edges)]
+    every = sorted({t for own in times for t in own})
+    lattice = Lattice(reduction, sizes.lattice)
+    states = _moved(problem, plan, lattice.starts, every, reduction.axes)
+
+    def labelled(i: int) -> Slice:
+        mesh = Tessellation(lattice, states.take(i))
+        labels = mesh.particles(reduction.draw(n, stream(plan.seed, "means", i)))
+        means = mesh(labels.x)
+        labels = labels._replace(p=means.momentum)
+        rows = (labels.finite() & (means.density > 0)).nonzero()[:, 0]
+        labels = labels.take(rows[torch.arange(n) % len(rows)])
+        if not reduction.has_only_gradients:
+            labels = labels._replace(p=labels.p - Remainder(mesh, sizes.cells)(labels.x))
+        return states.x.new_tensor([every[i]]), labels.map(lambda v: v.to(plan.device))
+
+    return _by_window(times, in_parallel(labelled, range(len(every))))
