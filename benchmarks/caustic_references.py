@@ -33,7 +33,7 @@ class Line:
 
 @functools.lru_cache(8)
 def _branches(line: Line, t: float) -> list[np.ndarray]:
-    feet = np.linspace(*line.ends, 40_001)
+    feet = np.linspace(*line.ends, 200_001)
 
     def rates(_: float, state: np.ndarray) -> np.ndarray:
         z, p = np.split(state, 2)
@@ -55,6 +55,15 @@ class Separable:
     lines: list[Line]
     axes: np.ndarray  # (d, k), orthonormal
     density: Callable[..., np.ndarray]
+
+    def moved(self, feet: np.ndarray, t: float) -> np.ndarray:
+        """Where the particles that start at these points (n, d) are at t."""
+        moves = []
+        for line, foot in zip(self.lines, (feet @ self.axes).T, strict=True):
+            rows = np.concatenate(line.branches(t), 1)
+            rows = rows[:, np.argsort(rows[1])]
+            moves.append(np.interp(foot, rows[1], rows[0]) - foot)
+        return feet + np.stack(moves, 1) @ self.axes.T
 
     def sheets(self, x: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Feet and momenta (n, K, k), and |det ∂ξ/∂z| (n, K), which is 0 for padding."""

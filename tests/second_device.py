@@ -148,6 +148,7 @@ def cases():
     wind = {"D": [0, 1], "disturbance": (-0.25, 0.25), "horizon": 0.5, "region": box}
     return {
         "Cloud": (hjdc.Problem("p@p/2 + sum(cos(x))", "x@x/4", box, 0.3), {"M": 4}),
+        "FoldingCloud": (hjdc.Problem("p@p/2", "sum(cos(4*x))", box, 0.3), {"M": 4}),
         "March": (
             hjdc.Problem("p@p/2 + sum(cos(x))", "sum(cos(x))", T=0.3, region=box),
             {"solution": "viscosity", "partition.windows": 2, "M": 2},
@@ -169,6 +170,8 @@ def main(method):
     assert solution._field.device.type == NAME and solution.info["value_error"] > 0
     x = problem.density.draw(2, seed=0).numpy()
     assert solution.gradient(x, 0.2).shape == x.shape
+    if problem.rho0:
+        assert solution.density(x / 2, 0.2).min() > 0
     if problem.sets:
         assert abs(solution.filter(x, 0.5, 0.0, level=0)).max() <= 1
     del library

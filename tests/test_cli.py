@@ -111,12 +111,12 @@ def test_a_run_that_diverges_is_failed(cli):
     assert metrics()["status"] == "failed" and "not finite" in metrics()["reason"]
 
 
-def test_past_a_caustic_there_is_a_mismatch_but_no_error(cli):
+def test_past_a_caustic_there_is_a_mean_error_but_no_gradient_error(cli):
     figures = "figures.show=[field,mismatch,bound,energy,phase]"
     code, output = cli("example=caustic2d", "dim=1", *TINY, "M=12", figures, "hydra.run.dir=run")
     assert code == 0 and "not the viscosity solution" in output
     assert 0.985 < metrics()["scored_times"][1] < 1 and metrics()["mismatch_past_caustic"] > 0.1
-    assert metrics()["unchecked"] == pytest.approx(2 / 3, abs=2e-3)
+    assert metrics()["unchecked"] < 0.01 < metrics()["mean_error"]
     assert all(
         (row["gradient_error"] == "") == (float(row["t"]) > 1) for row in table("run/errors.csv")
     )

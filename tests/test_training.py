@@ -345,15 +345,14 @@ def test_one_round_is_all_for_a_fixed_budget_or_a_good_fit(rounds_of, train):
 def test_only_the_window_well_before_a_caustic_gets_a_second_round(rounds_of, monkeypatch):
     problem = hjdc.Problem("0.5*p@p", "cos(x[0])", hjdc.Uniform(-3, 3, 1), T=1.5)
     monkeypatch.setattr(tuning, "GOAL", 0.0)
-    assert rounds_of(problem, train={"batch": 32})[0] == (3, 1)
+    assert rounds_of(problem, train={"batch": 32})[0] == (2, 1, 3)
 
 
 def test_nodes_are_halved_only_where_half_of_them_interpolate_well():
-    problem = Prepared(chain())
     pilot = follow_pilot(surveyed(chain()))
     for tolerance, steps in ((1e-15, 32), (2e-5, 16)):
         settings = settings_from_keywords("fast", {"integrator.tolerance": tolerance})
-        assert choose_nodes(problem, pilot, settings) == steps
+        assert choose_nodes(pilot, settings) == steps
 
 
 @pytest.mark.slow

@@ -148,11 +148,11 @@ def test_a_hole_in_the_density_is_flagged():
     assert solution.extrapolates(x[30_000:], 0.5).mean() < 0.02
 
 
-def test_times_past_a_caustic_are_unchecked():
-    problem = hjdc.Problem(FREE, "cos(x[0])", hjdc.Uniform(low=-3, high=3, dim=1), 2)
+def test_times_past_a_caustic_in_a_region_are_unchecked():
+    problem = hjdc.Problem(FREE, "cos(x[0])", T=2, region=hjdc.Uniform(low=-3, high=3, dim=1))
     solution = hjdc.solve(problem, **QUICK)
     assert solution.info["unchecked"] == pytest.approx(0.5, abs=0.02) and warned(solution, "offset")
-    assert np.isinf(solution.error([2.0], [0.5, 1.5]).value).tolist() == [False, True]
+    assert solution.info["mean_error"] is None
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ dim: 2
 T: 3
 figures:
   times: [0.5, 1, 1.5, 3]
-  show: [loss, errors, error_map, diagonal, mismatch]
+  show: [loss, errors, error_map, diagonal, mismatch, sheets, density]
 paper:
   depth: 6
   width: 50

@@ -12,7 +12,7 @@ M: 300
 integrator:
   substeps: 1
 figures:
-  show: [loss, errors, error_map, orbits, energy, field, mismatch]
+  show: [loss, errors, error_map, orbits, energy, field, mismatch, sheets, density]
 paper:
   depth: 6
   width: 50

@@ -11,7 +11,7 @@ T: 1
 figures:
   plane: [9, 19]
   times: [0.2, 0.4, 0.6, 0.8, 1]
-  show: [loss, errors, error_map, field, mismatch]
+  show: [loss, errors, error_map, field, mismatch, sheets, density]
 paper:
   depth: 6
   width: 80

@@ -11,7 +11,7 @@ T: 2/3
 figures:
   plane: [4, 14]
   times: [1/9, 5/18, 5/9, 2/3]
-  show: [loss, errors, error_map, diagonal, field, mismatch]
+  show: [loss, errors, error_map, diagonal, field, mismatch, sheets]
 paper:
   depth: 6
   width: 50

@@ -16,7 +16,7 @@ from hjdc.workers import chunks, in_parallel
 MOST_AXES = 2  # a grid in more would cost minutes
 _SEED = stream(0, "reduction")
 _TABLE = {1: 4096, 2: 1024}  # cells on an axis of the density's table
-_DRAWS, _DRAWS_AT_ONCE = 2**20, 2**16  # behind an estimated density, which is then good to 0.3%
+_DRAWS, _DRAWS_AT_ONCE = 2**21, 2**16  # behind an estimated density, which is then good to 0.3%
 _MARGIN = 0.01  # of the draws' range: few of them reach a corner of a box
 
 
@@ -51,12 +51,24 @@ class Reduction:
         """Points (n, d) with these coordinates (n, k)."""
         return self.centre + (feet - self.centre @ self.axes) @ self.axes.T
 
-    def draw(self, n: int, seed: int) -> Tensor:
-        return self.rho0.draw(n, seed, sobol=True) @ self.axes
+    def draw(self, n: int, seed: int, power: float) -> Tensor:
+        """Coordinates (n, k) from this power of the marginal. One below 1 favours its tails."""
+        generator, k = torch.Generator().manual_seed(seed), len(self.periods)
+        totals = (self._table.flatten() ** power).cumsum(0)
+        strata = (
+            torch.randperm(n, generator=generator) + torch.rand(n, generator=generator).double()
+        )
+        cells = torch.searchsorted(totals, strata / n * totals[-1]).clamp(max=len(totals) - 1)
+        index = torch.stack(torch.unravel_index(cells, [_TABLE[k]] * k), 1)
+        shares = (index + torch.rand(n, k, generator=generator).double()) / _TABLE[k]
+        return self.bounds[0].lerp(self.bounds[1], shares)
+
+    def _from_rho0(self, seed: int) -> Tensor:
+        return self.rho0.draw(_DRAWS_AT_ONCE, seed, sobol=True) @ self.axes
 
     @functools.cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = self.draw(_DRAWS_AT_ONCE, _SEED).aminmax(dim=0)
+        low, high = self._from_rho0(_SEED).aminmax(dim=0)
         return low.lerp(high, -_MARGIN), high.lerp(low, -_MARGIN)
 
     def density(self, feet: Tensor) -> Tensor:
@@ -88,7 +100,7 @@ class Reduction:
         size = _TABLE[k]
 
         def histogram(i: int) -> Tensor:
-            cells, is_inside = self._cells(self.draw(_DRAWS_AT_ONCE, stream(_SEED, i)))
+            cells, is_inside = self._cells(self._from_rho0(stream(_SEED, i)))
             return cells[is_inside].bincount(minlength=size**k).view([size] * k).double()
 
         parts = in_parallel(histogram, range(_DRAWS // _DRAWS_AT_ONCE))
@@ -149,7 +161,8 @@ def _needed_directions(flow_map: FlowMap, feet: Tensor) -> Tensor:
     found = _span(rows)
     # The other coordinates must not drive these, or their momenta.
     for _ in range(MOST_AXES):
-        rows = torch.cat([found.T @ part / J.abs().max() for J in usual for part in J.chunk(2)])
+        of_p = torch.linalg.qr(found / width[:, None] ** 2).Q  # p has the inverse units of x
+        rows = torch.cat([torch.block_diag(found, of_p).T @ J / J.abs().max() for J in usual])
         found = torch.cat([found, _span(rows - rows @ found @ found.T)], 1)
     return found
 

@@ -50,6 +50,7 @@ def _commands() -> dict[str, argparse.ArgumentParser]:
     add("--refine", action="store_true", help="shoot for the true u and grad u")
     about = "estimate the errors of the fit; by default, in a CSV of up to 20,000 points"
     add("--errors", action=argparse.BooleanOptionalAction, help=about)
+    add("--density", action="store_true", help="add a last column with the particles' density")
     parsers["export"].add_argument("-o", "--output", type=Path, help="RUN/solution.onnx by default")
     return parsers
 
@@ -86,6 +87,7 @@ def _command(name: str, options: argparse.Namespace) -> int:
                 options.output,
                 options.refine,
                 options.errors,
+                options.density,
             )
     else:
         from hjdc.model.export.graph import export_onnx

@@ -83,6 +83,8 @@ def findings(metrics: dict[str, Any]) -> list[str]:
             f"Gradient error {cell(metrics['gradient_error'])}, value error "
             f"{cell(metrics['value_error'])}, against {metrics['scored_against']}{when}."
         ]
+    elif "mean_error_bound" in metrics:
+        lines = []
     else:
         lines = [
             "No error could be measured: the true solution is known at none of the test times."
@@ -99,6 +101,12 @@ def findings(metrics: dict[str, Any]) -> list[str]:
         lines.append(
             f"First caustic at t={metrics['caustic_time']:.4g}. Later times hold the "
             "density-weighted solution, not the viscosity solution."
+        )
+    if "mean_error_bound" in metrics:
+        bound = {"lower": "at least ", "upper": "at most ", None: ""}[metrics["mean_error_bound"]]
+        lines.append(
+            f"Mean error {bound}{cell(metrics['mean_error'])}, against the minimiser of the "
+            "paper's loss."
         )
     if "closed_loop_excess" in metrics:
         excess = metrics["closed_loop_excess"]  # below zero only by the error of integration

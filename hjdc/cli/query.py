@@ -30,6 +30,7 @@ def query(
     output: Path | None,
     refine: bool,
     errors: bool | None = None,
+    density: bool = False,
 ) -> None:
     """`errors` says whether they are estimated. None means: unless the table is large."""
     if output and output.resolve() == points.resolve():
@@ -54,6 +55,8 @@ def query(
             names += [f"{symbol}{i}" for i in range(size)]
     answered = len(names)
     names += [] if errors is False else ["value_error", "gradient_error"]
+    estimated = slice(answered, len(names))
+    names += ["density"] * density
     # Points of like times share a window and a piece of each polynomial.
     order, table = np.argsort(t, kind="stable"), np.full((len(x), len(names)), np.nan)
 
@@ -61,9 +64,15 @@ def query(
         table[rows, :answered] = _answers(solution, x[rows], t[rows], refine)
         work.done += len(rows)
 
+    pieces = np.split(order, range(_ROWS, len(x), _ROWS))
+    if density:  # first, since a problem may have none
+        work = progress.expect(len(x))
+        with progress.stage("finding the sheets"):
+            for rows in pieces:
+                table[rows, -1] = solution.density(x[rows], t[rows])
+                work.done += len(rows)
     work = progress.expect(len(x))
     with progress.stage("answering"):
-        pieces = np.split(order, range(_ROWS, len(x), _ROWS))
         # Then each piece shares out its own work.
         if refine or solution.info.get("has_gaps"):
             for rows in pieces:
@@ -76,7 +85,7 @@ def query(
         with progress.stage("estimating the errors"):
             for rows in pieces:
                 error = solution.error(x[rows], t[rows])
-                table[rows, answered:] = np.column_stack([error.value, error.gradient])
+                table[rows, estimated] = np.column_stack([error.value, error.gradient])
                 work.done += len(rows)
     _warn(solution, dict(zip(names, table.T, strict=True)))
     if is_text:

@@ -36,6 +36,10 @@ class Check:
         errors = (self.metrics[name] for name in ("gradient_error", "mean_error"))
         return max((error for error in errors if error is not None), default=math.inf)
 
+    @property
+    def error_name(self) -> str:
+        return "mean error" if self.error == self.metrics["mean_error"] else "gradient error"
+
 
 def check(scorer: Scorer, scoring: Scoring) -> Check:
     """A certificate takes the rollouts that its risk calls for. The rest has a time limit."""

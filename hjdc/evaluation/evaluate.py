@@ -11,7 +11,7 @@ from hjdc.evaluation.check import Check
 from hjdc.evaluation.nodes import node_table
 from hjdc.evaluation.norms import Table
 from hjdc.evaluation.scorer import Scorer
-from hjdc.evaluation.views import control, cuts, reach
+from hjdc.evaluation.views import control, cuts, folds, reach
 
 _LOSS_ROWS = 500
 
@@ -73,6 +73,9 @@ def figure_data(
     if name in cuts.AT_TIMES:
         with scorer.in_time():
             return common | {"panels": cuts.AT_TIMES[name](scorer, plane, times)}
+    if name in folds.VIEWS:
+        with scorer.in_time():
+            return folds.VIEWS[name](scorer, cloud, times) if cloud else None
     if name in reach.VIEWS:
         sets = scorer.problem.sets
         return common | reach.VIEWS[name](scorer, sets, plane, times) if sets else None

@@ -148,7 +148,7 @@ def _by_newton(
             has_own = finder.has_own(found, feet[rows])
             if (share := int(has_own.sum()) / max(size, 1)) < 1 - 2 * _MOST_UNJUDGED:
                 break
-        mean = found.mean(problem.density.log_prob(found.foot.cpu()).to(feet), len(rows))
+        mean = found.mean(finder.log_rho0(found), len(rows))
         yield Minimiser(own.x[rows][has_own], mean[has_own], share, UPPER)
 
 

@@ -17,6 +17,7 @@ from hjdc.analysis import Prepared
 from hjdc.errors import InputError
 from hjdc.model import arguments, storage
 from hjdc.model.field import Field
+from hjdc.model.sheets import Sheets, SheetSearch
 from hjdc.model.signature import Signature
 from hjdc.model.single import Single, law_at_a_point
 from hjdc.model.truth import Truth
@@ -32,6 +33,7 @@ _SHOWN = 3  # times the T of an infinite horizon: the slowest mode has then lost
 # Preparing takes longer than most queries. It holds compiled code, which a copy of a solution,
 # or a pickle, could not take along.
 _truths: WeakKeyDictionary["Solution", Truth] = WeakKeyDictionary()
+_searches: WeakKeyDictionary["Solution", tuple[Truth, SheetSearch]] = WeakKeyDictionary()
 _singles: WeakKeyDictionary["Solution", Single] = WeakKeyDictionary()
 
 
@@ -168,6 +170,22 @@ class Solution:
             gradient = gradient.where(~gradient.isnan(), self._field.gradient(points, times))
         return Refined(*map(export, (found.value, gradient, found.converged)))
 
+    @own_modes()
+    def sheets(self, x: Any, t: Any = None) -> Sheets:
+        """All characteristics from ρ₀ that reach (x, t). They owe nothing to ψ,"""
+        points, times, export = self._arguments(x, t)
+        with torch.no_grad(), sharing_cores():
+            search = self._sheet_search("sheets")
+            return search.sheets(points.detach(), times.detach().expand(len(points)), export)
+
+    @own_modes()
+    def density(self, x: Any, t: Any = None) -> Any:
+        """The particles' ρ (n,): the sum of ρ₀/|det ∂x/∂x₀| over the sheets. Not differentiable."""
+        points, times, export = self._arguments(x, t)
+        with torch.no_grad(), sharing_cores():
+            search = self._sheet_search("density")
+            return export(search.density(points.detach(), times.detach().expand(len(points))))
+
     def control(self, x: Any, time: Any = None) -> Any:
         """A control problem's feedback law (n, m) at physical `time`, which is T − t."""
         H, end, infinite_horizon = (
@@ -259,6 +277,12 @@ class Solution:
             )
             _truths[self] = truth
         return truth
+
+    def _sheet_search(self, purpose: str) -> SheetSearch:
+        truth = self._truth(purpose)
+        if self not in _searches or _searches[self][0] is not truth:
+            _searches[self] = truth, SheetSearch(truth.problem, purpose)
+        return _searches[self][1]
 
     def _control_hamiltonian(self) -> ControlHamiltonian:
         if (H := self._problem("a feedback law", "B").control_affine) is None:

@@ -31,9 +31,13 @@ class _Bundled(Derived):
     def derivatives(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         n, size = x.shape
         # In this order the points stay stored by columns, and nothing is copied.
-        y, q = (v.T.reshape(size // self._copies, -1).T for v in (x, p))
+        y, q = (v.T.reshape(size // self._copies, self._copies * n).T for v in (x, p))
         energy, H_x, H_p = self._H.derivatives(y, q, t.repeat(self._copies))
-        return energy.view(-1, n).sum(0), H_x.T.reshape(size, n).T, H_p.T.reshape(size, n).T
+        return (
+            energy.view(self._copies, n).sum(0),
+            H_x.T.reshape(size, n).T,
+            H_p.T.reshape(size, n).T,
+        )
 
 
 def tangent_flow(

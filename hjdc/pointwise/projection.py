@@ -24,32 +24,51 @@ class Remainder:
         self._mesh, self._periods = mesh, mesh.lattice.reduction.periods
         self._edges = mesh.grid(size)
         self._nodes = [
-            e if P == math.inf else e[:-1] for e, P in zip(self._edges, self._periods, strict=True)
+            e if period == math.inf else e[:-1]
+            for e, period in zip(self._edges, self._periods, strict=True)
         ]
-        self._weights, means = zip(*map(self._on_edges, range(len(self._edges))), strict=True)
+        densities, means = zip(*map(self._on_edges, range(len(self._edges))), strict=True)
+        self._weights = [self._masses(axis, densities) for axis in range(len(self._edges))]
         self._values = [
             m - slope for m, slope in zip(means, self._nearest_gradient(means), strict=True)
         ]
 
     def _on_edges(self, axis: int) -> tuple[Tensor, Tensor]:
-        """For each edge along this axis, the mass around it and the mean of m along it."""
+        """For each edge along this axis, samples of ρ in a last dimension, and the mean of m."""
         edges, shares = self._edges[axis], (torch.arange(_SAMPLES).double() + 0.5) / _SAMPLES
-        lines, widths = list(self._nodes), list(map(self._around_nodes, range(len(self._edges))))
+        lines = list(self._nodes)
         lines[axis] = edges[:-1, None].lerp(edges[1:, None], shares).flatten()
-        widths[axis] = edges.diff()
         points = torch.stack(torch.meshgrid(*lines, indexing="ij"), -1)
         means = self._mesh(points.view(-1, len(lines)))
         density, momentum = (
-            v.view(points.shape[:-1]).unflatten(axis, (-1, _SAMPLES))
+            v.view(points.shape[:-1]).unflatten(axis, (-1, _SAMPLES)).movedim(axis + 1, -1)
             for v in (means.density, means.momentum[:, axis])
         )
-        along = momentum.sum(axis + 1) / (density > 0).sum(axis + 1).clamp(min=1)
-        return density.mean(axis + 1) * functools.reduce(torch.outer, widths), along
+        return density, momentum.sum(-1) / (density > 0).sum(-1).clamp(min=1)
 
-    def _around_nodes(self, axis: int) -> Tensor:
-        steps = self._edges[axis].diff()
-        steps = steps if self._periods[axis] < math.inf else torch.nn.functional.pad(steps, (0, 1))
-        return (steps + steps.roll(1)) / 2
+    def _masses(self, axis: int, densities: tuple[Tensor, ...]) -> Tensor:
+        """Around each edge along this axis.
+
+        A sample beside a caustic may have any weight, and one that is too heavy would tie ψ to its
+        error. So this is the less of two estimates: from samples along the edge, and across it.
+        """
+        along, lengths = densities[axis].mean(-1), self._edges[axis].diff()
+        if len(densities) == 1:
+            return along * lengths
+        other = 1 - axis
+        samples = densities[other].transpose(0, other)
+        widths = self._around_nodes(torch.ones_like(samples), other)[:, :1]
+        at_nodes = self._around_nodes(samples, other)
+        across = (at_nodes + at_nodes.roll(-1, 1))[:, : len(lengths)] / 2
+        return (across.minimum(along.transpose(0, other) * widths) * lengths).transpose(0, other)
+
+    def _around_nodes(self, samples: Tensor, axis: int) -> Tensor:
+        """The integrals over the half cells at each node, from samples (cells, ·, _SAMPLES)."""
+        parts = samples * self._edges[axis].diff()[:, None, None] / _SAMPLES
+        lower, upper = (half.sum(-1) for half in parts.chunk(2, -1))
+        if self._periods[axis] == math.inf:
+            lower, upper = (torch.nn.functional.pad(v, (0, 0, 0, 1)) for v in (lower, upper))
+        return lower + upper.roll(1, 0)
 
     def _nearest_gradient(self, means: tuple[Tensor, ...]) -> list[Tensor]:
         from scipy import sparse  # it takes a third of a second, which most runs can spare

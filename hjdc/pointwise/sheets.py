@@ -93,7 +93,7 @@ class SheetFinder:
         if len(times) > _EPOCHS:
             ticks, epoch = (t / self.problem.T * _EPOCHS).round().unique(return_inverse=True)
             times = ticks / _EPOCHS * self.problem.T
-        guesses = []
+        guesses = [(epoch[:0], x[:0], x[:0])]
         for i, time in enumerate(times.tolist()):
             rows, guides = (epoch == i).nonzero()[:, 0], self._guides(time)
             index, images = self._images(x[rows], guides)
@@ -107,6 +107,11 @@ class SheetFinder:
         batches = chunks(len(point), self.problem.dim**2 + 256, 2**21)
         *found, is_flipped = in_batches(solve, batches, self.problem.is_traced)
         return self._distinct(Arrivals(*found), is_flipped)
+
+    def log_rho0(self, found: Arrivals) -> Tensor:
+        if not len(found.foot):
+            return found.action
+        return self.problem.density.log_prob(found.foot.cpu()).to(found.foot)
 
     def has_own(self, found: Arrivals, feet: Tensor) -> Tensor:
         """For particles (n, d) that started at these feet: whether their own sheet was found."""

@@ -3,6 +3,7 @@
 Each simplex of the mesh lies on one sheet, so those that cover a point give all its sheets.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,8 +17,7 @@ from hjdc.workers import chunks, concatenated
 
 _CELLS_PER_SIMPLEX = 24  # on average, at most: the largest are torn apart, and hold little mass
 _TAIL = 1e-4  # of the mass lies outside a grid
-_LEAST_VOLUME = 1e-3  # of the usual determinant: on a caustic the density is infinite
-_POINTS = 2**14  # at once, to stay near the cache
+_POINTS = 2**13  # at once, to stay near the cache
 
 
 class Means(NamedTuple):
@@ -37,7 +37,6 @@ class Tessellation:
         k = x.shape[1]
         slopes = torch.gradient(x.view(*lattice.shape, k), dim=list(range(k)))
         volumes = torch.linalg.det(torch.stack(slopes, -1)).view(-1, 1)
-        self._least = _LEAST_VOLUME * float(volumes.abs().nanmedian()) + 1e-300
         self._values = torch.cat([lattice.feet, p, volumes], 1)
         corners = lattice.corners[
             (self._values.sum(1) + x.sum(1)).isfinite()[lattice.corners].all(1)
@@ -46,9 +45,12 @@ class Tessellation:
         for axis, period in enumerate(lattice.reduction.periods):
             if period < math.inf:
                 corners, places = _wrapped(corners, places, axis, period)
-        self._corners, self._origins = corners, places[:, 0]
-        self._inverses = torch.linalg.inv_ex(places[:, 1:] - places[:, :1]).inverse
-        self._edges = self.grid(lattice.shape[0] // 2)
+        self._corners = corners
+        # A row for each number, since gathering single numbers is many times faster.
+        self._origins = places[:, 0].T.contiguous()
+        inverses = torch.linalg.inv_ex(places[:, 1:] - places[:, :1]).inverse
+        self._inverses = inverses.permute(2, 1, 0).contiguous()
+        self._edges = self.grid(lattice.shape[0])
         self._sort_into_cells(places)
 
     def particles(self, feet: Tensor) -> State:
@@ -56,6 +58,12 @@ class Tessellation:
         k = feet.shape[1]
         x, p, action = self.lattice.interpolate(torch.column_stack(self._nodes), feet).split(k, 1)
         return State(x, p, action[:, 0])
+
+    def caustics(self) -> Tensor:
+        """Points (n, k) on them: the middles of the simplices in which the determinant is 0."""
+        volumes = self._values[self._corners, -1]
+        turns = (volumes.amin(1) < 0) & (volumes.amax(1) > 0)
+        return self.wrap(self._nodes.x[self._corners[turns]].mean(1))
 
     def wrap(self, x: Tensor) -> Tensor:
         periods = x.new_tensor(self.lattice.reduction.periods)
@@ -104,21 +112,30 @@ class Tessellation:
     def _means(self, x: Tensor) -> Means:
         k, cells = x.shape[1], self._flat(self._cells(x))
         point, rank = _ranges(self._counts[cells])
-        simplex = self._listed[self._starts[cells][point] + rank]
-        offsets = x.index_select(0, point) - self._origins.index_select(0, simplex)
-        inverses = self._inverses.index_select(0, simplex)
-        shares = sum(offsets[:, i, None] * inverses[:, i] for i in range(k))
-        shares = torch.cat([1 - shares.sum(1, True), shares], 1)
-        covers = (shares.amin(1) >= 0).nonzero()[:, 0]
-        values = shares[covers, None] @ self._values[self._corners[simplex[covers]]]
-        feet, p, volume = values[:, 0].split([k, k, 1], 1)
-        weights = self.lattice.reduction.density(feet)[:, None] / volume.abs().clamp(
-            min=self._least
-        )
+        simplex = self._listed.index_select(0, self._starts[cells].index_select(0, point) + rank)
+        offsets = [
+            v.contiguous().index_select(0, point).sub_(origin.index_select(0, simplex))
+            for v, origin in zip(x.T, self._origins, strict=True)
+        ]
+        shares = [_dot(offsets, row, simplex) for row in self._inverses]
+        shares.insert(0, 1 - functools.reduce(torch.add, shares))
+        covers = (functools.reduce(torch.minimum, shares) >= 0).nonzero()[:, 0]
+        corners = self._values[self._corners[simplex[covers]]]
+        values = (torch.stack([share[covers] for share in shares], 1)[..., None] * corners).sum(1)
+        feet, p, volume = values.split([k, k, 1], 1)
+        # On a caustic the density is infinite, but a simplex holds only its own mass.
+        least = (corners[..., -1:].amax(1) - corners[..., -1:].amin(1)) / 4 + 1e-300
+        weights = self.lattice.reduction.density(feet)[:, None] / volume.abs().maximum(least)
         sums = x.new_zeros(len(x), k + 1).index_add(
             0, point[covers], torch.cat([weights, weights * p], 1)
         )
         return Means(sums[:, 0], sums[:, 1:] / (sums[:, :1] + 1e-300))
+
+
+def _dot(vectors: list[Tensor], table: Tensor, columns: Tensor) -> Tensor:
+    """Of each vector, given by its coordinates, with its column of the table."""
+    products = (row.index_select(0, columns).mul_(v) for v, row in zip(vectors, table, strict=True))
+    return functools.reduce(torch.Tensor.add_, products)
 
 
 def _graded(x: Tensor, masses: Tensor, period: float, size: int) -> Tensor:
@@ -127,8 +144,8 @@ def _graded(x: Tensor, masses: Tensor, period: float, size: int) -> Tensor:
     shares = masses.numpy()[order].cumsum() / float(masses.sum())
     low, high = np.interp([_TAIL, 1 - _TAIL], shares, places)
     margin = 0.02 * (high - low)
-    ends = (0, period) if period < math.inf else (low - margin, high + margin)
-    even = np.linspace(*ends, size + 1)
+    low, high = (0, period) if period < math.inf else (low - margin, high + margin)
+    even = np.linspace(low, high, size + 1)
     levels = np.linspace(0, 1, size + 1) + np.interp(even, places, shares)
     return torch.from_numpy(np.interp(np.linspace(levels[0], levels[-1], size + 1), levels, even))
 
@@ -136,7 +153,7 @@ def _graded(x: Tensor, masses: Tensor, period: float, size: int) -> Tensor:
 def _ranges(counts: Tensor) -> tuple[Tensor, Tensor]:
     """All pairs (i, j) with j < counts[i]."""
     owner = torch.repeat_interleave(counts)
-    return owner, torch.arange(len(owner)) - (counts.cumsum(0) - counts)[owner]
+    return owner, torch.arange(len(owner)) - (counts.cumsum(0) - counts).index_select(0, owner)
 
 
 def _wrapped(corners: Tensor, places: Tensor, axis: int, period: float) -> tuple[Tensor, Tensor]:

@@ -267,7 +267,8 @@ class TorchDensity(Density):
         shape = self.distribution.batch_shape + self.distribution.event_shape
         values = x.to(self._sample).reshape(len(x), *shape)
         # A distribution may raise outside its support, so it is asked only inside.
-        is_inside = self.distribution.support.check(values).reshape(len(x), -1).all(1)
+        support: Any = self.distribution.support
+        is_inside = support.check(values).reshape(len(x), -1).all(1)
         values = values.where(is_inside.view(-1, *[1] * len(shape)), self._sample)
         logs = self.distribution.log_prob(values).reshape(len(x), -1).sum(1)
         return logs.where(is_inside, -math.inf).to(x)

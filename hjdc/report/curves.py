@@ -44,10 +44,13 @@ def loss(data: Data) -> Figure:
 
 
 def errors(data: Data) -> Figure:
-    """Relative errors on fresh points, where u is known, and the residual."""
+    """Relative errors on fresh points, and the residual. Past a caustic there is no single u, and
+    the mean error is that of ∇ψ as the mean of the momenta."""
     figure, ((left, right),) = panels(1, 2, sharex=True)
     left.plot(data["t"], data["gradient_error"], ".-", color=BLUE, label="gradient error")
     left.plot(data["t"], data["value_error"], ".-", color=RED, label="value error")
+    if "mean_error" in data:
+        left.plot(data["t"], data["mean_error"], ".-", color=AMBER, label="mean error")
     right.plot(data["t"], data["residual"], ".-", color=GREEN, label="residual")
     left.set(xlabel="$t$", ylabel="relative error")
     right.set(xlabel="$t$", ylabel="mean residual")

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hjdc.report import curves, cuts, games, paths
+from hjdc.report import curves, cuts, folds, games, paths
 from hjdc.report.names import NAMES
 
 FIGURES: dict[str, Callable[[dict[str, Any]], Figure]] = {
-    name: (vars(curves) | vars(cuts) | vars(games) | vars(paths))[name] for name in NAMES
+    name: (vars(curves) | vars(cuts) | vars(folds) | vars(games) | vars(paths))[name]
+    for name in NAMES
 }
 
 

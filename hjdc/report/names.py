@@ -3,6 +3,7 @@
 NAMES = (
     *("loss", "errors", "mismatch", "bound", "energy"),
     *("field", "error_map", "heat_maps", "surface", "fronts", "diagonal"),
+    *("sheets", "density"),
     *("phase", "orbits", "closed_loop", "cost"),
     *("level_sets", "plays"),
 )

@@ -90,8 +90,8 @@ def run(
             if solver.settings.solution not in (None, best.solution.kind):
                 raise  # the best so far is not the solution that is wanted
             best.solution.info["warnings"].append(
-                f"tolerance={tolerance:g} was not reached. The gradient error is {best.error:.1e}, "
-                f"and the solve stopped there: {str(reason).rstrip('.')}."
+                f"tolerance={tolerance:g} was not reached. The {best.check.error_name} is "
+                f"{best.error:.1e}, and the solve stopped there: {str(reason).rstrip('.')}."
             )
             break
         attempts = [earlier for earlier in attempts if not attempt.discredits(earlier)] + [attempt]

@@ -77,7 +77,7 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
     """Drop a plane or time that does not suit this dim or T, and say so."""
     show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
     if show is None:
-        show = ["loss", "errors", "error_map", "field", "mismatch"]
+        show = ["loss", "errors", "error_map", "field", "mismatch", "sheets", "density"]
         show += ["closed_loop", "cost"] * bool(problem.control_affine)
         if problem.sets:
             show = ["level_sets", "plays", "errors", "loss"]

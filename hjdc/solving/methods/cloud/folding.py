@@ -119,12 +119,16 @@ class FoldingCloud(Cloud):
         others = [(t, state.take(slice(sizes.points, None))) for t, state in labels]
         part = self._part(k, self._seen, lambda _: own, others, is_smooth=True)
         _sharpen(part.window, sizes.sharpening)
+        part.window.network.kappa *= sizes.gain
         if (kinks := part.window.network.weights.get("kinks")) is not None:
             kinks[:, 1] = tuning.MEAN_ROUNDING
         return part
 
     def _windows(self) -> list[Window]:
         windows, reduction = super()._windows(), self._reduction
+        for network in (window.network for window in windows):  # a file has one κ for all
+            network.weights["hidden"] *= network.kappa / self.plan.network.kappa
+            network.kappa = self.plan.network.kappa
         if reduction is None or self.problem.periodic:
             return windows
         axes, others = (v.to(self.plan.device) for v in (reduction.axes, reduction.other_axes))

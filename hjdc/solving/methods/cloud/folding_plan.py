@@ -69,8 +69,9 @@ def plan_folding(survey: Survey, pilot: Pilot, plain: CloudPlan) -> FoldingPlan:
     nodes = max(sum(map(len, times)), 1)
     substeps = max(math.ceil(plain.M * plain.substeps * caustic / problem.T / nodes), 1)
     kept = {field.name: getattr(plain, field.name) for field in fields(plain)}
+    kept.update(edges=edges, network=shape, training=early, lines=lines)
     return FoldingPlan(
-        **kept | {"edges": edges, "network": shape, "training": early, "lines": lines},
+        **kept,
         smooth_times=tuple(times),
         smooth_N=count_particles(problem, settings, nodes, substeps, False, shape),
         folded_training=late,
@@ -110,9 +111,9 @@ def _edges(
     """Up to the caustic, and from it on."""
     T, asked = plain.edges[-1], settings.partition.windows
     marks = {0.0, tuning.SAFE_SHARE * caustic, caustic, T}
-    if has_means and (asked or math.inf) >= len(marks):
-        # A new fold is narrow and changes fast, so it needs a window of its own.
-        marks.add(caustic + tuning.EARLY_SHARE * (T - caustic))
+    # A new fold is narrow and changes fast, so the first windows are short.
+    spare = (asked or 99) + 1 - len(marks) if has_means else 0
+    marks.update(caustic + share * (T - caustic) for share in tuning.EARLY_SHARES[:spare])
     # The plain plan has further edges for pulses and for a long motion.
     further = [t for t in plain.edges if min(abs(t - mark) for mark in marks) >= T / plain.M]
     edges = sorted(marks if asked else marks.union(further))

@@ -15,7 +15,7 @@ from hjdc.fitting import Slice
 from hjdc.ode import State, integrate_through, join, launch, without_lost
 from hjdc.pointwise import Lattice, Remainder, Tessellation
 from hjdc.solving.methods.cloud.folding_plan import FoldingPlan, even_times
-from hjdc.solving.methods.cloud.tuning import LEAST_HELD_OUT, MeanSizes
+from hjdc.solving.methods.cloud.tuning import LEAST_HELD_OUT, TAIL_POWER, MeanSizes
 from hjdc.streams import stream
 from hjdc.workers import chunks, in_parallel
 
@@ -50,7 +50,7 @@ def own_momenta(
     every = sorted({t for own in times for t in own})
     if reduction:  # the other coordinates would add to the action
         feet = reduction.lift(feet @ reduction.axes)
-    states = _moved(problem, plan, feet, every, reduction and reduction.axes)
+    states = _moved(problem, plan, feet, every, reduction.axes if reduction else None)
     states = states.take((slice(None), states.finite().all(0)))
     return _by_window(
         times, [(states.x.new_tensor([t]), states.take(i)) for i, t in enumerate(every)]
@@ -69,7 +69,7 @@ def mean_momenta(
 
     def labelled(i: int) -> Slice:
         mesh = Tessellation(lattice, states.take(i))
-        labels = mesh.particles(reduction.draw(n, stream(plan.seed, "means", i)))
+        labels = mesh.particles(reduction.draw(n, stream(plan.seed, "means", i), TAIL_POWER))
         means = mesh(labels.x)
         labels = labels._replace(p=means.momentum)
         rows = (labels.finite() & (means.density > 0)).nonzero()[:, 0]

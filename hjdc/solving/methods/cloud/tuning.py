@@ -50,17 +50,19 @@ class MeanSizes(NamedTuple):
     lattice: int  # cells on an axis of the mesh, and of the Poisson solve: half of the fit's error
     cells: int
     sharpening: float  # of the network's inputs, for the jumps
+    gain: float  # of its hidden layers, likewise
     rate: float  # of train.lr, which must fall as the inputs are stretched
 
 
 MEAN_SIZES = {  # by the number of directions in which the mean varies
-    1: MeanSizes((1.0, 3.2), 96, 2**14, 2**14, 2048, 8.0, 0.15),
-    2: MeanSizes((1.8, 3.0), 24, 2**15, 320, 160, 3.5, 0.3),
+    1: MeanSizes((1.0, 3.9), 56, 2**15, 2**14, 2048, 6.0, 4.0, 0.1),
+    2: MeanSizes((2.0, 3.0), 18, 2**15, 320, 160, 3.0, 2.4, 0.2),
 }
-SMOOTH_SHARPENING, SMOOTH_RATE = 3.0, 0.3  # the same for their windows before the caustic
+SMOOTH_SHARPENING, SMOOTH_RATE = 2.0, 0.4  # the same for their windows before the caustic
 MEAN_DEPTH, MEAN_KINKS = 7, 47  # with the value, the outputs fill the kernels' vectors
 MEAN_ROUNDING = -3.0  # the start of each kink's log δ: exact labels let it be sharp
-EARLY_SHARE = 0.25  # of the first window past the caustic, where it is split
+TAIL_POWER = 0.75  # of ρ₀, gives the points: a rare fold takes as many to locate as a common one
+EARLY_SHARES = (0.42, 0.12)  # of the time past the caustic: windows end there
 EFFORT_ON_MESH, LEAST_MESH_EFFORT, MOST_MESH_EFFORT = 0.35, 0.01, 8  # a power; memory bounds it
 POISSON_SHARE = 0.3  # of the training's time, is about that of the Poisson solves
 REST_TOLERANCE = 1e-5  # of the quadratic in the other coordinates, which no network corrects
