@@ -2,14 +2,13 @@
 
 usage: caustics.py [CASE ...] [KEY=VALUE ...]
 
-Each case is run as a whole command. Its mean error is then measured on fresh particles at eight
-even times past the caustic. `sheets` and `density` are held against the sheets of the reference.
+Each case is run as a whole command, into outputs/. Its mean error is then measured on fresh particles
+at eight even times past the caustic. `sheets` and `density` are held against the sheets of the reference.
 """
 
 import json
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -66,15 +65,15 @@ def share_right(solution, reference, t, n=1000):
 
 def main(arguments):
     names = [name for name in arguments if "=" not in name] or CASES
+    out = Path("outputs", time.strftime("caustics-%Y-%m-%d-%H-%M-%S"))
     for name in names:
         overrides, reference = CASES[name]
-        with tempfile.TemporaryDirectory() as folder:
-            line = [*overrides, *(a for a in arguments if "=" in a), f"hydra.run.dir={folder}/run"]
-            started = time.perf_counter()
-            subprocess.run([sys.executable, "-m", "hjdc", *line], check=True, capture_output=True)
-            seconds = time.perf_counter() - started
-            metrics = json.loads(Path(folder, "run", "metrics.json").read_text())
-            solution = hjdc.load(Path(folder, "run"))
+        line = [*overrides, *(a for a in arguments if "=" in a), f"hydra.run.dir={out / name}"]
+        started = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "hjdc", *line], check=True, capture_output=True)
+        seconds = time.perf_counter() - started
+        metrics = json.loads((out / name / "metrics.json").read_text())
+        solution = hjdc.load(out / name)
         share, sheet_seconds = share_right(solution, reference, 0.9 * solution.T)
         print(
             f"{name}: mean error {mean_error(solution, reference):.1e}, reported "

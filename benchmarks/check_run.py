@@ -30,18 +30,6 @@ def satellite_errors(solution):
     }
 
 
-def weighted_momentum_gaps(solution):
-    """The mean distance from the paper's formula on [−π, π], 0.15 away from its jumps."""
-    z, feet, gaps = np.linspace(-np.pi, np.pi, 602)[1:-1], np.linspace(-np.pi, np.pi, 40001), {}
-    for t in (1.5, 3.0):
-        rows, roots = np.nonzero(np.diff(feet - t * np.sin(feet) > z[:, None]))
-        weights = 1 / abs(1 - t * np.cos(feet[roots]))
-        mean = np.bincount(rows, -np.sin(feet[roots]) * weights) / np.bincount(rows, weights)
-        away = abs(abs(z) - math.sqrt(t**2 - 1) + math.acos(1 / t)) > 0.15
-        gaps[f"t={t}"] = float(abs(solution.gradient(z[:, None], t)[:, 0] - mean)[away].mean())
-    return gaps
-
-
 def on_the_diagonal(solution):
     """The paper's view of sinusoid20d: the error of η·∇ψ at x = zη, for 99% of the particles' z."""
     eta, feet = np.full(solution.dim, solution.dim**-0.5), np.linspace(-6.7, 6.7, 2001)
@@ -144,7 +132,6 @@ CHECKS = {
     "subscribers": lambda run: against(reach_references.subscribers, run),
     "satellite6d": satellite_errors,
     "sinusoid20d": on_the_diagonal,
-    "caustic2d": weighted_momentum_gaps,
     "burgers": lambda run: along_optimal_paths(references.burgers(run.dim), run),
     "quadcopter12d": lambda run: along_optimal_paths(references.quadcopter(), run),
     "van_der_pol": lambda run: along_optimal_paths(references.van_der_pol(), run),

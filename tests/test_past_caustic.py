@@ -8,6 +8,7 @@ from pathlib import Path
 import caustic_references as references
 import numpy as np
 import pytest
+import torch
 from caustics import mean_error
 from conftest import TINY, solve_fully
 from test_sheets import COSINE, FREE, RIDGE, box, rotation
@@ -16,6 +17,7 @@ import hjdc
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value")  # see `caustics.py`
 BRIEF = {"train": {"effort": 0.06}, "progress": False}
+ROUGH = {"train": {"effort": 0.01, "iterations": 50}, "progress": False}
 
 
 def cosines(dim, std=1.2):
@@ -120,9 +122,23 @@ def test_where_the_mean_is_no_gradient_the_fit_and_its_check_follow_the_minimise
 
 
 @pytest.mark.slow
-def test_in_three_directions_the_distance_from_the_mean_bounds_the_error():
+def test_in_three_directions_newton_gives_the_labels_and_a_bound(caplog):
+    caplog.set_level("INFO")
     problem, reference = cosines(3)
-    solution = hjdc.solve(problem, **BRIEF)
+    solution = hjdc.solve(problem, train={"effort": 0.15}, progress=False)
     true = mean_error(solution, reference, 2048)
+    assert "by Newton's method" in caplog.text and true < 6e-2
     assert solution.info["mean_error_bound"] == "upper" and solution.info["unchecked"] < 0.02
     assert solution.info["mean_error"] == pytest.approx(true, rel=0.2)
+
+
+@pytest.mark.parametrize("T", [1.0, 1.0001])
+def test_a_caustic_at_the_very_end(T):
+    solution = hjdc.solve(hjdc.Problem(FREE, "cos(x[0])", box(1), T), **ROUGH)
+    assert solution.info["unchecked"] < 0.01 and np.isfinite(solution.gradient([0.3], T)).all()
+
+
+def test_a_mesh_that_heavy_tails_make_coarse_is_not_used():
+    rho0 = torch.distributions.Cauchy(0.0, 1.0)
+    _, fit = solve_fully(hjdc.Problem(FREE, "cos(x[0])", rho0, 2), train=ROUGH["train"])
+    assert fit.cloud.reduction is None and fit.cloud.flow_map.k == 1

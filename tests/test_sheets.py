@@ -12,7 +12,15 @@ from scipy.integrate import trapezoid
 import hjdc
 from hjdc.analysis import FlowMap, Prepared, find_reduction
 from hjdc.ode import flow, launch
-from hjdc.pointwise import Lattice, Remainder, Tessellation, sheets
+from hjdc.pointwise import (
+    Lattice,
+    Remainder,
+    SheetFinder,
+    Tessellation,
+    at_particles,
+    is_gradient,
+    sheets,
+)
 
 FREE, RIDGE, COSINE = "p@p/2", "sum(p)**2/(2*d)", "cos(sum(x)/sqrt(d))"
 # The sheets owe nothing to ψ, so it need not be trained.
@@ -170,3 +178,19 @@ def test_on_a_circle_the_minimiser_has_no_circulation():
     assert abs(mean.mean()) > 0.03 and abs((mean - remainder).mean()) < 2e-3
     flux = density * remainder[:, 0]  # the Poisson equation says that it is constant
     assert (flux / flux.median() - 1).abs().median() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("g", "rho0", "wanted"),
+    [
+        ("sum(cos(x))", hjdc.Gaussian(0, 1.2, 3), True),
+        ("sum(cos(x))", hjdc.Uniform(-math.pi, math.pi, 3), True),
+        ("sum(cos(x))", hjdc.Gaussian(cov=CORRELATED[:3, :3]), False),
+        ("sum(cos(x)) + cos(x[0] + x[1])/2", hjdc.Gaussian(0, 1.2, 3), False),
+        (COSINE, box(3), False),  # only at the edges of the box
+    ],
+)
+def test_whether_the_mean_is_a_gradient(g, rho0, wanted):
+    finder = SheetFinder(FlowMap(Prepared(hjdc.Problem(FREE, g, rho0, 1.8))))
+    x = at_particles(finder, rho0.draw(96, 0), 1.8).own.x
+    assert is_gradient(finder, x, 1.8) == wanted

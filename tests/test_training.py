@@ -6,7 +6,6 @@ import torch
 from conftest import chain, relative, solve_fully, surveyed
 
 import hjdc
-from hjdc.analysis.prepared import Prepared
 from hjdc.fitting import loop
 from hjdc.fitting.data import TrainingSet, batches
 from hjdc.fitting.losses import Regression, SquaresOrDistance, bregman

@@ -141,6 +141,7 @@ def find_reduction(flow_map: FlowMap) -> Reduction | None:
     if (k := needed.shape[1]) > MOST_AXES:
         return None
     basis = torch.linalg.qr(_aligned(needed / flow_map.width.cpu()[:, None]), "complete").Q
+    basis *= basis.gather(0, basis.abs().argmax(0, True)).sign()
     is_product = _is_product(rho0, basis[:, :k], feet)
     if not is_product and d <= MOST_AXES:
         k, is_product = d, True

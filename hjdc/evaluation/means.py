@@ -18,8 +18,9 @@ from hjdc.evaluation.norms import Table, pooled, ratio
 from hjdc.evaluation.points import TEST_SEED
 from hjdc.evaluation.second_fit import second_fit
 from hjdc.ode import State, flow, launch, length
-from hjdc.pointwise import Lattice, Remainder, SheetFinder, Tessellation
-from hjdc.workers import chunks, in_batches, in_parallel, thread_count
+from hjdc.pointwise import RESOLVED, Lattice, Remainder, SheetFinder, Tessellation, at_particles
+from hjdc.streams import stream
+from hjdc.workers import chunks, in_batches, in_parallel
 
 if TYPE_CHECKING:
     from hjdc.evaluation.scorer import Scorer
@@ -29,7 +30,8 @@ EXACT, UPPER, LOWER = 0, 1, -1  # what a row's `mean_error` is: the error itself
 _MESH_PARTICLES, _FIT_PARTICLES = 8, 24
 _LATTICE, _CELLS = {1: 30_000, 2: 450}, 256  # finer than training's, for 1024 test particles
 _TOLERANCE = 1e-6  # of the paths
-_RESOLVED = 0.02  # of the usual momentum: the mesh must give a particle's own this well
+_NEWTON_SHARE = 0.6  # of the check's time; the second fit may need the rest
+_EFFORT_ON_MESH, _LEAST_FINENESS = 0.25, 0.2  # a power: a rougher fit needs no fine mesh
 _MOST_UNJUDGED = 0.05  # of the particles: sheets that are missed so often bias the others' mean
 
 
@@ -51,14 +53,13 @@ def mean_scores(
 ) -> dict[float, dict[str, float]]:
     """For each of these rising times that could be scored, its columns of the table of errors."""
     found: dict[float, Minimiser] = {}
-    with tolerating_refusal("the sheets could not be found"), scorer.in_time(0.6, reported=False):
-        ways = _by_mesh(scorer, reduction, n, times) if reduction else ()
-        if not reduction and flow_map and scorer.problem.density.has_density:
-            ways = _by_newton(scorer, flow_map, n, times)
-        for t, minimiser in zip(times, ways, strict=False):
-            if minimiser.share < 1 - _MOST_UNJUDGED or is_overdue():
-                break
-            found[t] = minimiser
+    with tolerating_refusal("the sheets could not be found"):
+        if reduction:
+            found = dict(zip(times, _by_mesh(scorer, reduction, n, times), strict=True))
+        elif flow_map and scorer.problem.density.has_density:
+            with scorer.in_time(_NEWTON_SHARE, reported=False):
+                found = dict(zip(times, _by_newton(scorer, flow_map, n, times), strict=False))
+    found = {t: own for t, own in found.items() if own.share >= 1 - _MOST_UNJUDGED}
     if rest := [t for t in times if t not in found]:
         found |= _by_second_fit(scorer, n, rest)
     return {t: _columns(scorer, t, own) for t, own in found.items() if len(own.x)}
@@ -66,9 +67,9 @@ def mean_scores(
 
 def mean_metrics(table: Table, caustic_time: float) -> dict[str, Any]:
     """The headline's part. After a linear flow's focus there is one sheet, whose ∇u is the mean."""
-    if "mean_error" not in table:
+    rows = np.isfinite(table.get("mean_error", math.nan)) & (table["weight"] > 0)
+    if not rows.any():
         return {"mean_error": pooled(table, "gradient", table["t"] >= caustic_time)}
-    rows = np.isfinite(table["mean_error"]) & (table["weight"] > 0)
     weights = (table["weight"] * table["share_mean_scored"] * table["mean_minimiser"])[
         rows
     ] + 1e-300
@@ -98,14 +99,13 @@ def _clouds(scorer: "Scorer", feet: Tensor, times: list[float]) -> Iterator[Stat
         yield state
 
 
-def _by_mesh(
-    scorer: "Scorer", reduction: Reduction, n: int, times: list[float]
-) -> Iterator[Minimiser]:
+def _by_mesh(scorer: "Scorer", reduction: Reduction, n: int, times: list[float]) -> list[Minimiser]:
     """The sheets from a mesh of its own, and their projection from a Poisson solve.
 
     Each test particle is moved by itself too. That tests the mesh, and the choice of its axes.
     """
-    axes, fineness = reduction.axes, min(n / 1024, 2) ** 0.5
+    axes, effort = reduction.axes, scorer.solution.info["settings"]["train"]["effort"]
+    fineness = min(max(min((n / 1024) ** 0.5, 1) * effort**_EFFORT_ON_MESH, _LEAST_FINENESS), 2)
     lattice = Lattice(reduction, math.ceil(_LATTICE[axes.shape[1]] * fineness))
     feet = reduction.rho0.draw(_MESH_PARTICLES * n, TEST_SEED, held_out=True)
 
@@ -121,35 +121,30 @@ def _by_mesh(
         mesh = Tessellation(lattice, meshes.take((slice(None), i)))
         x, p, _ = mesh.particles(feet @ axes)
         means = mesh(x)
-        is_resolved = length(p - own.p @ axes) < _RESOLVED * length(p).nanmean()
+        is_resolved = length(p - own.p @ axes) < RESOLVED * length(p).nanmean()
         rows = is_resolved & (means.density > 0)
         gradient = means.momentum[rows]
-        if not reduction.has_only_gradients and not is_overdue():
+        if not reduction.has_only_gradients:
             gradient = gradient - Remainder(mesh, math.ceil(_CELLS * fineness))(x[rows])
         gradient = own.p[rows] + (gradient - own.p[rows] @ axes) @ axes.T
         device = scorer.problem.device
         return Minimiser(own.x[rows].to(device), gradient.to(device), _share(rows), EXACT)
 
-    jobs = list(enumerate(_clouds(scorer, feet, times)))
-    for start in range(0, len(jobs), thread_count()):
-        yield from in_parallel(judged, jobs[start : start + thread_count()])
+    return in_parallel(judged, enumerate(_clouds(scorer, feet, times)))
 
 
 def _by_newton(
     scorer: "Scorer", flow_map: FlowMap, n: int, times: list[float]
 ) -> Iterator[Minimiser]:
     """The mean itself. The distance from it bounds the error, and is that if it is a gradient."""
-    problem, finder = scorer.problem, SheetFinder(flow_map)
-    feet = problem.density.draw(n, TEST_SEED, held_out=True).to(problem.device)
-    for t, own in zip(times, _clouds(scorer, feet, times), strict=True):
-        for size in (n // 8, n):  # a few points show whether the rest are worth their time
-            rows = own.finite()[:size].nonzero()[:, 0]
-            found = finder(own.x[rows], torch.full_like(own.action[rows], t))
-            has_own = finder.has_own(found, feet[rows])
-            if (share := int(has_own.sum()) / max(size, 1)) < 1 - 2 * _MOST_UNJUDGED:
-                break
-        mean = found.mean(finder.log_rho0(found), len(rows))
-        yield Minimiser(own.x[rows][has_own], mean[has_own], share, UPPER)
+    finder = SheetFinder(flow_map)
+    for t in times:
+        feet = scorer.problem.density.draw(n, stream(TEST_SEED, t), held_out=True)
+        for size in (max(n // 8, 1), n):  # a few points show whether the rest are worth their time
+            own, mean, has_own = at_particles(finder, feet[:size], t)
+            if (share := int(has_own.sum()) / size) < 1 - 2 * _MOST_UNJUDGED or is_overdue():
+                return  # later times have only more sheets
+        yield Minimiser(own.x[has_own], mean[has_own], share, UPPER)
 
 
 def _by_second_fit(scorer: "Scorer", n: int, times: list[float]) -> dict[float, Minimiser]:

@@ -163,9 +163,9 @@ class Verdict:
     def _poor_mean(self) -> str | None:
         if "mean_error_bound" not in self.metrics:
             return None
-        error = self.metrics["mean_error"]
+        error, is_upper = self.metrics["mean_error"], self.metrics["mean_error_bound"] == "upper"
         if self.metrics["mean_error_bound"] == "lower":
-            cause = "They are too many to find, or vary in too many directions."
+            cause = "They are too many, or too fine, to be found in the time of a check."
             if not self.problem.density.has_density:
                 cause = "rho0 has no density to weigh them by."
             return (
@@ -174,10 +174,11 @@ class Verdict:
             )
         if error <= _LARGE_MEAN_ERROR:
             return None
+        excess = " This bound also counts any part of the mean that is no gradient."
         return (
-            f"Past the caustic the mean error is {_short(error)}, probably since the mean jumps at "
-            f"each caustic, which a fit rounds off. {self._more_work()} solution.sheets gives the "
-            "sheets at single points."
+            f"Past the caustic the mean error is {'at most ' * is_upper}{_short(error)}, probably "
+            f"since the mean jumps at each caustic, which a fit rounds off.{excess * is_upper} "
+            f"{self._more_work()} solution.sheets gives the sheets at single points."
         )
 
     def _cause(self, gradient: float, value: float) -> str:

@@ -4,7 +4,7 @@ from hjdc.pointwise.certificate import LEAST_RISK, Certificate, certify, helpful
 from hjdc.pointwise.closed_loop import ClosedLoop
 from hjdc.pointwise.crossover import crossed
 from hjdc.pointwise.deviations import RolloutReference
-from hjdc.pointwise.lattice import Lattice
+from hjdc.pointwise.lattice import RESOLVED, Lattice, resolves
 from hjdc.pointwise.lookahead import LOOKAHEAD, coasted, pulled_back
 from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT
@@ -13,6 +13,7 @@ from hjdc.pointwise.reference import Found
 from hjdc.pointwise.rollout import Side, Simulator, simulate
 from hjdc.pointwise.safety_filter import filtered, overshoot
 from hjdc.pointwise.semi_lagrangian import SemiLagrangian, guesses_around, rounded_if_cornered
+from hjdc.pointwise.sheet_means import at_particles, is_gradient
 from hjdc.pointwise.sheets import Arrivals, SheetFinder
 from hjdc.pointwise.shooting import ShootingReference
 from hjdc.pointwise.tessellation import Tessellation

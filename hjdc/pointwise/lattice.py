@@ -5,8 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Reduction
+from hjdc.analysis import Prepared, Reduction
+from hjdc.ode import flow, launch, length
 
+RESOLVED = 0.02  # of the usual momentum: a mesh must give a particle's own this well
+_PROBES, _LEAST_RESOLVED = 256, 0.93  # the edges of a box take a few in a hundred
 _STENCIL = 6  # nodes behind an interpolated one
 _LONGEST_STRIDE = 4  # at which that is still far more accurate than the flat simplices
 
@@ -55,6 +58,23 @@ class Lattice:
             result = result + share[:, None] * (values[following] - values[node])
             node = following
         return result
+
+
+def resolves(problem: Prepared, reduction: Reduction, size: int) -> bool:
+    """Whether the momenta at T and ρ₀ are nearly linear over a cell, for nearly all particles.
+
+    They are not after very many folds, or if heavy tails make the cells wide.
+    """
+    (low, high), axes = reduction.bounds, reduction.axes
+    feet, half = reduction.rho0.draw(_PROBES, seed=0) @ axes, (high - low) / size / 2
+    points = torch.cat([feet - half, feet, feet + half])
+    start = launch(problem, reduction.lift(points).to(problem.device))
+    p = flow(problem.hamiltonian, start, 0.0, problem.T, 1e-6).p.cpu() @ axes
+    before, middle, after = p.chunk(3)
+    is_linear = length((before + after) / 2 - middle) < RESOLVED * length(middle).nanmean()
+    before, middle, after = reduction.density(points).chunk(3)
+    is_linear &= (before + after - 2 * middle).abs() < middle / 2
+    return float(is_linear.double().mean()) > _LEAST_RESOLVED
 
 
 def _simplices(index: Tensor) -> Tensor:

@@ -68,8 +68,7 @@ class _Guides(NamedTuple):
 class SheetFinder:
     def __init__(self, flow_map: FlowMap) -> None:
         self.flow_map, self.problem = flow_map, flow_map.problem
-        k, d = flow_map.k, self.problem.dim
-        n = min(_GUIDES[min(k, 3) - 1], max(_GUIDE_NUMBERS // ((k + 1) * d), 16)) if k else 16
+        k, n = flow_map.k, self.count_guides(flow_map)
         feet = self.problem.density.draw(n, _SEED, sobol=True).to(self.problem.device)
         wide = slice(int(_WIDENED_SHARE * n))
         if not self.problem.density.is_bounded:
@@ -87,15 +86,20 @@ class SheetFinder:
         ).clamp(min=1e-6)
         self._guides = functools.lru_cache(2)(self._guides_at)
 
+    @staticmethod
+    def count_guides(flow_map: FlowMap) -> int:
+        k, d = flow_map.k, flow_map.problem.dim
+        return min(_GUIDES[min(k, 3) - 1], max(_GUIDE_NUMBERS // ((k + 1) * d), 16)) if k else 16
+
     def __call__(self, x: Tensor, t: Tensor) -> Arrivals:
         """At points (n, d) and their times (n,)."""
-        times, epoch = t.unique(return_inverse=True)
-        if len(times) > _EPOCHS:
-            ticks, epoch = (t / self.problem.T * _EPOCHS).round().unique(return_inverse=True)
-            times = ticks / _EPOCHS * self.problem.T
-        guesses = [(epoch[:0], x[:0], x[:0])]
-        for i, time in enumerate(times.tolist()):
-            rows, guides = (epoch == i).nonzero()[:, 0], self._guides(time)
+        times, span = t.unique(), 0.0
+        if len(times) > _EPOCHS:  # then each point asks the guides before and after its time
+            span = self.problem.T / _EPOCHS
+            times = span * torch.cat([(t / span).floor(), (t / span).ceil()]).unique()
+        guesses = [(t[:0].long(), x[:0], x[:0])]
+        for time in times.tolist():
+            rows, guides = ((t - time).abs() <= span).nonzero()[:, 0], self._guides(time)
             index, images = self._images(x[rows], guides)
             which, feet = self._guesses(images, t[rows[index]] - time, guides)
             guesses.append((rows[index[which]], images[which], feet))

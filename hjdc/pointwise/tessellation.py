@@ -63,6 +63,7 @@ class Tessellation:
         """Points (n, k) on them: the middles of the simplices in which the determinant is 0."""
         volumes = self._values[self._corners, -1]
         turns = (volumes.amin(1) < 0) & (volumes.amax(1) > 0)
+        turns &= self.lattice.masses[self._corners[:, 0]] > _TAIL * self.lattice.masses.max()
         return self.wrap(self._nodes.x[self._corners[turns]].mean(1))
 
     def wrap(self, x: Tensor) -> Tensor:
@@ -102,14 +103,17 @@ class Tessellation:
         self._starts = self._counts.cumsum(0) - self._counts
 
     def __call__(self, x: Tensor) -> Means:
-        return concatenated(
-            [
-                self._means(self.wrap(x[rows].nan_to_num(0, 0, 0)))
-                for rows in chunks(len(x), 1, _POINTS)
-            ]
-        )
+        return concatenated([self._means(x[rows]) for rows in chunks(len(x), 1, _POINTS)])
 
     def _means(self, x: Tensor) -> Means:
+        point, density, p = self.sheets(x)
+        parts = torch.column_stack([density, density[:, None] * p])
+        sums = parts.new_zeros(len(x), parts.shape[1]).index_add(0, point, parts)
+        return Means(sums[:, 0], sums[:, 1:] / (sums[:, :1] + 1e-300))
+
+    def sheets(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each sheet at the points: the index of its point, its density and its momentum."""
+        x = self.wrap(x.nan_to_num(0, 0, 0))
         k, cells = x.shape[1], self._flat(self._cells(x))
         point, rank = _ranges(self._counts[cells])
         simplex = self._listed.index_select(0, self._starts[cells].index_select(0, point) + rank)
@@ -125,11 +129,8 @@ class Tessellation:
         feet, p, volume = values.split([k, k, 1], 1)
         # On a caustic the density is infinite, but a simplex holds only its own mass.
         least = (corners[..., -1:].amax(1) - corners[..., -1:].amin(1)) / 4 + 1e-300
-        weights = self.lattice.reduction.density(feet)[:, None] / volume.abs().maximum(least)
-        sums = x.new_zeros(len(x), k + 1).index_add(
-            0, point[covers], torch.cat([weights, weights * p], 1)
-        )
-        return Means(sums[:, 0], sums[:, 1:] / (sums[:, :1] + 1e-300))
+        density = self.lattice.reduction.density(feet) / volume.abs().maximum(least)[:, 0]
+        return point[covers], density, p
 
 
 def _dot(vectors: list[Tensor], table: Tensor, columns: Tensor) -> Tensor:

@@ -1,38 +1,66 @@
 """The data behind the figures of a cloud that folds: its sheets along a cut, and its density."""
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjdc.analysis import Reduction
+from hjdc.deadline import is_overdue
 from hjdc.evaluation.particles import Particles
 from hjdc.evaluation.scorer import Scorer, plain
 from hjdc.ode import State, flow, launch, length
 from hjdc.pointwise import Lattice, SheetFinder, Tessellation
 
 View = dict[str, Any]
-_PARTICLES, _CUT, _LATTICE, _PIXELS = 2000, 400, 240, 300
+_PARTICLES, _CUT, _PIXELS, _LATTICE = 2000, 600, 300, {1: 8192, 2: 240}
 _TAIL = 0.002  # of the particles lie outside a picture, on each side
 
 
 def sheets(scorer: Scorer, cloud: Particles, times: list[float]) -> View | None:
     """On a line across the caustics. None if the check could not find the sheets either."""
-    if cloud.flow_map is None or scorer.solution.info.get("mean_error_bound", "lower") == "lower":
+    if cloud.reduction:
+        find = functools.partial(_in_a_mesh, dict(_meshes(scorer, cloud.reduction, times)))
+    elif cloud.flow_map and scorer.solution.info.get("mean_error_bound") == "upper":
+        find = functools.partial(_by_newton, SheetFinder(cloud.flow_map))
+    else:
         return None
-    finder, clouds = (
-        SheetFinder(cloud.flow_map),
-        [cloud.fresh(scorer, _PARTICLES, t) for t in times],
-    )
+    clouds = {t: cloud.fresh(scorer, _PARTICLES, t) for t in sorted(times)}
     direction, panels = _across(scorer, cloud, max(times)), {}
-    for t, particles in zip(times, clouds, strict=True):
-        centre = _in_a_fold(scorer, particles, t)
-        low, high = _extent(particles.x @ direction)
-        z = torch.linspace(low, high, _CUT).to(centre)
+    for t in times:
+        centre = _in_a_fold(scorer, clouds[t], t)
+        z = torch.linspace(*_extent(clouds[t].x @ direction), _CUT).to(centre)
         x = centre + (z - centre @ direction)[:, None] * direction
-        panels[t] = {"z": plain(z)} | _on_a_cut(scorer, cloud.reduction, finder, x, t, direction)
-    return {"panels": panels, "axis": _name(direction)}
+        point, density, p = (v.cpu() for v in find(x, t))
+        fit = scorer.fitted(x, t)[1] @ direction
+        panels[t] = _on_a_cut(z.cpu(), point, density, p @ direction.cpu(), fit.cpu())
+    return None if is_overdue() else {"panels": panels, "axis": _name(direction)}
+
+
+def _meshes(
+    scorer: Scorer, reduction: Reduction, times: list[float]
+) -> Iterator[tuple[float, Tessellation]]:
+    problem, lattice = scorer.problem, Lattice(reduction, _LATTICE[len(reduction.periods)])
+    state, now = launch(problem, lattice.starts.to(problem.device)), 0.0
+    for t in sorted(times):
+        state = flow(problem.hamiltonian, state, now, t, 1e-5)
+        now = t
+        yield t, Tessellation(lattice, state.map(Tensor.cpu).along(reduction.axes))
+
+
+def _in_a_mesh(meshes: dict[float, Tessellation], x: Tensor, t: float) -> tuple[Tensor, ...]:
+    """For each sheet: the index of its point, its density up to a factor, and its momentum."""
+    axes = meshes[t].lattice.reduction.axes
+    point, density, p = meshes[t].sheets(x.cpu() @ axes)
+    return point, density, p @ axes.T
+
+
+def _by_newton(finder: SheetFinder, x: Tensor, t: float) -> tuple[Tensor, ...]:
+    found = finder(x, torch.full_like(x[:, 0], t))
+    return found.point, (finder.log_rho0(found) - found.log_volume).softmax(0), found.p
 
 
 def _across(scorer: Scorer, cloud: Particles, t: float) -> Tensor:
@@ -52,36 +80,26 @@ def _in_a_fold(scorer: Scorer, particles: State, t: float) -> Tensor:
     return x[length((x - particles.x.mean(0)) / particles.x.std(0)).argmin()]
 
 
-def _extent(values: Tensor) -> list[float]:
-    return values.quantile(values.new_tensor([_TAIL, 1 - _TAIL])).tolist()
+def _extent(values: Tensor) -> tuple[float, float]:
+    return float(values.quantile(_TAIL)), float(values.quantile(1 - _TAIL))
 
 
-def _on_a_cut(
-    scorer: Scorer,
-    reduction: Reduction | None,
-    finder: SheetFinder,
-    x: Tensor,
-    t: float,
-    direction: Tensor,
-) -> View:
-    found = finder(x, torch.full_like(x[:, 0], t))
-    logs = finder.log_rho0(found)
-    if reduction and not reduction.is_product:
-        logs = reduction.density(found.foot.cpu() @ reduction.axes).log().to(logs)
-    # A caustic is where two sheets are born. At an edge of ρ₀ only a weight changes.
-    is_caustic = found.point.bincount(minlength=len(x)).diff().abs() == 2
-    found, logs = found.take(logs > -math.inf), logs[logs > -math.inf]
-    weights, log_density = found.weights(logs, len(x))
-    is_inside = log_density > -math.inf
-    z, density = x @ direction, (log_density - log_density.max()).exp()
+def _on_a_cut(z: Tensor, point: Tensor, masses: Tensor, p: Tensor, fit: Tensor) -> View:
+    point, masses, p = (v[masses > 0] for v in (point, masses, p))
+    density = torch.zeros_like(z).index_add(0, point, masses)
+    weights = masses / density[point]
+    # At a caustic sheets are born in pairs, with a high density. At an edge of ρ₀ one ends.
+    born = point.bincount(minlength=len(z)).diff().abs()
+    is_caustic = (born > 0) & (born % 2 == 0) & (density.diff().abs() > 0.05 * density.max())
     arrays = {
-        "sheet_z": z[found.point],
-        "sheet_p": found.p @ direction,
+        "z": z,
+        "sheet_z": z[point],
+        "sheet_p": p,
         "weight": weights,
-        "mean": (found.mean(logs, len(x)) @ direction).where(is_inside, math.nan),
-        "fit": (scorer.fitted(x, t)[1] @ direction).where(is_inside, math.nan),
+        "mean": torch.zeros_like(z).index_add(0, point, weights * p).where(density > 0, math.nan),
+        "fit": fit.where(density > 0, math.nan),
         "density": density / torch.trapezoid(density, z),
-        "caustics": ((z[1:] + z[:-1]) / 2)[is_caustic & (density.diff().abs() > 1e-2)],
+        "caustics": ((z[1:] + z[:-1]) / 2)[is_caustic],
     }
     return {name: plain(array) for name, array in arrays.items()}
 
@@ -91,12 +109,9 @@ def density(scorer: Scorer, cloud: Particles, times: list[float]) -> View | None
     reduction, problem = cloud.reduction, scorer.problem
     if reduction is None or len(reduction.periods) != 2:
         return None
-    lattice, axes = Lattice(reduction, _LATTICE), reduction.axes
+    axes, panels = reduction.axes, {}
     shown = torch.eye(2).to(axes) if problem.dim == 2 else axes
-    state, now, panels = launch(problem, lattice.starts.to(problem.device)), 0.0, {}
-    for t in sorted(times):
-        state, now = flow(problem.hamiltonian, state, now, t, 1e-5), t
-        mesh = Tessellation(lattice, state.map(Tensor.cpu).along(axes))
+    for t, mesh in _meshes(scorer, reduction, times):
         seen = mesh.wrap(cloud.fresh(scorer, _PARTICLES, t).x.cpu() @ shown)
         low, high = torch.tensor([_extent(v) for v in seen.T]).double().T
         steps = torch.linspace(-0.08, 1.08, _PIXELS).double()

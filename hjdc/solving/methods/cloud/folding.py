@@ -1,6 +1,7 @@
 """A cloud that folds: the windows before its caustic and those past it are trained apart."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,15 +11,17 @@ from hjdc.fitting import Slice
 from hjdc.fitting.scaling import following_frame
 from hjdc.model import Window, embedded
 from hjdc.ode import Characteristics
+from hjdc.pointwise import SheetFinder
 from hjdc.ranks import Ranks
 from hjdc.solving.forecast import Cost, integration_seconds, training_seconds
 from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.cloud import tuning
-from hjdc.solving.methods.cloud.folding_plan import FoldingPlan, plan_folding, suits
-from hjdc.solving.methods.cloud.labels import mean_momenta, own_momenta
+from hjdc.solving.methods.cloud.folding_plan import FoldingPlan, plan_folding, spaced_times, suits
+from hjdc.solving.methods.cloud.labels import mesh_means, newton_means, own_momenta
 from hjdc.solving.methods.cloud.method import Cloud
 from hjdc.solving.methods.cloud.pilot import Pilot, follow_pilot
 from hjdc.solving.methods.cloud.plan import plan_cloud
+from hjdc.solving.methods.cloud.sheet_plan import SheetLabels
 from hjdc.solving.survey import Survey
 
 
@@ -51,6 +54,8 @@ class FoldingCloud(Cloud):
         training = training_seconds(plan, 1, self._smooth) + training_seconds(late, 1, self._folded)
         if self._reduction and not self._reduction.has_only_gradients:
             labels += tuning.POISSON_SHARE * training
+        if plan.sheets:
+            labels += tuning.SHEET_SHARE * training
         return Cost(labels, training)
 
     def groups(self) -> Iterator[Group]:
@@ -91,38 +96,51 @@ class FoldingCloud(Cloud):
         return parts
 
     def _past(self) -> list[Part]:
-        plan = self.plan
-        if self._reduction is None or plan.means is None:
-            return [self._on_the_momenta(k) for k in range(self._smooth, plan.windows)]
-        means = mean_momenta(self.problem, plan, plan.means, self._reduction)
-        return [
-            self._on_the_means(k, self._lifted(labels), plan.means)
-            for k, labels in enumerate(means, self._smooth)
-        ]
+        plan, ks = self.plan, range(self._smooth, self.plan.windows)
+        if self._reduction and plan.means:
+            means = zip(
+                ks, mesh_means(self.problem, plan, plan.means, self._reduction), strict=True
+            )
+            return [self._on_the_mesh(k, labels, plan.means) for k, labels in means]
+        if self.pilot.flow_map and plan.sheets:
+            finder = SheetFinder(self.pilot.flow_map)
+            return [self._on_the_sheets(k, finder, plan.sheets) for k in ks]
+        return [self._on_the_momenta(k) for k in ks]
+
+    def _on_the_mesh(self, k: int, labels: list[Slice], sizes: tuning.MeanSizes) -> Part:
+        part = self._on_the_means(k, labels, sizes.points, is_gradient=True)
+        _sharpen(part.window, sizes.sharpening, tuning.MEAN_ROUNDING)
+        part.window.network.kappa *= sizes.gain
+        return part
+
+    def _on_the_sheets(self, k: int, finder: SheetFinder, sizes: SheetLabels) -> Part:
+        start, end = self.plan.edges[k : k + 2]
+        times = spaced_times(start, end, tuning.FOLDED_TIMES, tuning.CROWDING)
+        labels = newton_means(finder, self.plan, times, sizes.points + tuning.EXACT_HELD_OUT)
+        part = self._on_the_means(k, labels, sizes.points, sizes.is_gradient)
+        if sizes.is_gradient:
+            _sharpen(part.window, tuning.SHEET_SHARPENING, tuning.MEAN_ROUNDING)
+        return part
+
+    def _on_the_means(self, k: int, labels: list[Slice], n: int, is_gradient: bool) -> Part:
+        """The points after the first n are held out."""
+        own, others = (
+            [(t, state.take(rows)) for t, state in self._lifted(labels)]
+            for rows in (slice(n), slice(n, None))
+        )
+        return self._part(k, self._seen, lambda _: own, others, is_smooth=is_gradient)
 
     def _on_the_momenta(self, k: int) -> Part:
-        """At the window's nodes, and at its start, which may be none."""
+        """Between the nodes too. Their spread is far above the error of interpolating them."""
         start, end = self.plan.edges[k : k + 2]
-        inner = [
-            i for i, t in enumerate(self.paths.times.tolist()) if start < t <= end * (1 + 1e-9)
-        ]
+        nodes = math.ceil((end - start) / self.problem.T * self.plan.M)
+        times = spaced_times(start, end, max(nodes, tuning.FOLDED_TIMES))
 
         def labels(paths: Characteristics) -> list[Slice]:
-            first = (paths.times.new_tensor([start]), paths.at(start))
-            return self._lifted([first]) + self._slices(paths, inner)
+            return self._lifted([(paths.times.new_tensor([t]), paths.at(t)) for t in times])
 
-        own = labels(self.paths)
+        own = labels(self.paths.first(self.plan.N * (self.plan.M + 1) // len(times) + 1))
         return self._part(k, self.paths, lambda _: own, labels(self.held_out), is_smooth=False)
-
-    def _on_the_means(self, k: int, labels: list[Slice], sizes: tuning.MeanSizes) -> Part:
-        own = [(t, state.take(slice(sizes.points))) for t, state in labels]
-        others = [(t, state.take(slice(sizes.points, None))) for t, state in labels]
-        part = self._part(k, self._seen, lambda _: own, others, is_smooth=True)
-        _sharpen(part.window, sizes.sharpening)
-        part.window.network.kappa *= sizes.gain
-        if (kinks := part.window.network.weights.get("kinks")) is not None:
-            kinks[:, 1] = tuning.MEAN_ROUNDING
-        return part
 
     def _windows(self) -> list[Window]:
         windows, reduction = super()._windows(), self._reduction
@@ -146,6 +164,9 @@ class FoldingCloud(Cloud):
         return list(map(whole, windows))
 
 
-def _sharpen(window: Window, factor: float) -> None:
+def _sharpen(window: Window, factor: float, rounding: float | None = None) -> None:
+    """Stretch the network's inputs, and give its kinks this log δ."""
     assert window.stretch is not None
     window.stretch = factor * window.stretch
+    if rounding is not None and "kinks" in window.network.weights:
+        window.network.weights["kinks"][:, 1] = rounding

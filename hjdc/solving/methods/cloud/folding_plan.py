@@ -9,6 +9,7 @@ from hjdc.fitting import Training
 from hjdc.solving.methods.cloud import tuning
 from hjdc.solving.methods.cloud.pilot import Pilot
 from hjdc.solving.methods.cloud.plan import CloudPlan, count_particles
+from hjdc.solving.methods.cloud.sheet_plan import SheetLabels, plan_sheets
 from hjdc.solving.settings import Settings
 from hjdc.solving.sizing import describe_training, size_training
 from hjdc.solving.survey import Survey
@@ -22,7 +23,9 @@ class FoldingPlan(CloudPlan):
     smooth_times: tuple[tuple[float, ...], ...]  # of the labels, in each window before the caustic
     smooth_N: int  # their particles, which need not be moved any further
     folded_training: Training
-    means: tuning.MeanSizes | None  # None if the labels past the caustic are own momenta
+    # The labels past the caustic: from a mesh, by Newton's method, or else the own momenta.
+    means: tuning.MeanSizes | None
+    sheets: SheetLabels | None
 
     @property
     def folded_edges(self) -> tuple[float, ...]:
@@ -47,23 +50,30 @@ def plan_folding(survey: Survey, pilot: Pilot, plain: CloudPlan) -> FoldingPlan:
         directions = len(pilot.reduction.periods)
         means, settings = _mean_sizes(settings, directions), _with_deep_network(settings)
     before, after = _edges(settings, plain, caustic, means is not None)
+    works = list(means.work if means else tuning.OWN_WORK)
+    works[1] *= min(max((1 - caustic / problem.T) / tuning.FULL_SHARE, tuning.LEAST_WORK), 1)
     (shape, early), (_, late) = (
         size_training(settings, directions, locality, max(len(edges) - 1, 1), work, has_kinks=True)
-        for edges, work in zip(
-            (before, after), means.work if means else tuning.OWN_WORK, strict=True
-        )
+        for edges, work in zip((before, after), works, strict=True)
     )
-    labels = "the particles' own momenta"
+    labels, sheets = "the particles' own momenta", None
     if means:
         early = replace(early, lr=early.lr * tuning.SMOOTH_RATE)
         late = replace(late, lr=late.lr * means.rate)
         labels = f"the mean over the sheets, from a mesh in {directions} dimension(s)"
+    elif not plain.is_local and len(after) > 1:
+        count = (len(after) - 1) * (tuning.FOLDED_TIMES + 1)
+        sheets = plan_sheets(problem, pilot, count, _effort(settings))
+    if sheets:
+        sheets = sheets._replace(points=min(sheets.points, settings.N or sheets.points))
+        late = replace(late, lr=late.lr * (tuning.SHEET_RATE if sheets.is_gradient else 1))
+        labels = f"the mean over the sheets, by Newton's method at {sheets.points * count} points"
     edges = (*before, *after[1:])
     lines = plain.lines | describe_training(shape, early, plain.rounds, directions, locality, False)
     lines["windows"] = f"{len(edges) - 1}, since characteristics first cross at t={caustic:.4g}"
     lines["caustic"] = f"past it, {late.iterations} steps a window on {labels}"
     times = [
-        even_times(a, b, max(math.ceil((b - a) / problem.T * plain.M), tuning.SMOOTH_TIMES))
+        spaced_times(a, b, max(math.ceil((b - a) / problem.T * plain.M), tuning.SMOOTH_TIMES))
         for a, b in pairwise(before)
     ]
     nodes = max(sum(map(len, times)), 1)
@@ -76,22 +86,27 @@ def plan_folding(survey: Survey, pilot: Pilot, plain: CloudPlan) -> FoldingPlan:
         smooth_N=count_particles(problem, settings, nodes, substeps, False, shape),
         folded_training=late,
         means=means,
+        sheets=sheets,
     )
 
 
-def even_times(start: float, end: float, intervals: int) -> tuple[float, ...]:
-    return (*(start + (end - start) * i / intervals for i in range(intervals)), end)
+def spaced_times(start: float, end: float, intervals: int, power: float = 1) -> tuple[float, ...]:
+    """With a power above 1, they crowd at the start."""
+    return (*(start + (end - start) * (i / intervals) ** power for i in range(intervals)), end)
+
+
+def _effort(settings: Settings) -> float:
+    """For the labels. A few given steps need no fine ones."""
+    steps = settings.train.iterations
+    effort = min(settings.train.effort, math.inf if steps is None else steps / tuning.USUAL_STEPS)
+    return min(max(effort, tuning.LEAST_MESH_EFFORT), tuning.MOST_MESH_EFFORT)
 
 
 def _mean_sizes(settings: Settings, directions: int) -> tuning.MeanSizes:
-    usual = tuning.MEAN_SIZES[directions]
-    effort = min(max(settings.train.effort, tuning.LEAST_MESH_EFFORT), tuning.MOST_MESH_EFFORT)
-    if settings.train.iterations is not None:  # a few given steps need no fine labels
-        effort = min(effort, max(settings.train.iterations / 10_000, tuning.LEAST_MESH_EFFORT))
-    growth = effort**tuning.EFFORT_ON_MESH
+    usual, growth = tuning.MEAN_SIZES[directions], _effort(settings) ** tuning.EFFORT_ON_MESH
     return usual._replace(
         times=math.ceil(usual.times * growth**0.5),
-        points=settings.N or math.ceil(usual.points * growth**1.5),
+        points=math.ceil(min(usual.points * growth**1.5, settings.N or math.inf)),
         lattice=math.ceil(usual.lattice * growth),
         cells=math.ceil(usual.cells * growth),
     )

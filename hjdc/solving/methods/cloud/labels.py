@@ -1,7 +1,7 @@
 """Labels at a window's own times, which need not be nodes: near a caustic they must crowd.
 
-Before the caustic a label is a particle's own momentum. After it, it is the minimiser of the
-paper's loss, so that the spread between sheets is no noise, and the distance can be the loss.
+Before the caustic a label is a particle's own momentum. After it, it is the mean over the sheets,
+so that their spread is no noise. A mesh also projects that mean onto gradients.
 """
 
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from torch import Tensor
 from hjdc.analysis import Prepared, Reduction
 from hjdc.fitting import Slice
 from hjdc.ode import State, integrate_through, join, launch, without_lost
-from hjdc.pointwise import Lattice, Remainder, Tessellation
-from hjdc.solving.methods.cloud.folding_plan import FoldingPlan, even_times
+from hjdc.pointwise import Lattice, Remainder, SheetFinder, Tessellation, at_particles
+from hjdc.solving.methods.cloud.folding_plan import FoldingPlan, spaced_times
 from hjdc.solving.methods.cloud.tuning import LEAST_HELD_OUT, TAIL_POWER, MeanSizes
 from hjdc.streams import stream
 from hjdc.workers import chunks, in_parallel
@@ -57,12 +57,12 @@ def own_momenta(
     )
 
 
-def mean_momenta(
+def mesh_means(
     problem: Prepared, plan: FoldingPlan, sizes: MeanSizes, reduction: Reduction
 ) -> list[list[Slice]]:
     """For each window past the caustic, at fresh points for each time. The last few are spare."""
     n = sizes.points + LEAST_HELD_OUT
-    times = [even_times(a, b, sizes.times) for a, b in pairwise(plan.folded_edges)]
+    times = [spaced_times(a, b, sizes.times) for a, b in pairwise(plan.folded_edges)]
     every = sorted({t for own in times for t in own})
     lattice = Lattice(reduction, sizes.lattice)
     states = _moved(problem, plan, lattice.starts, every, reduction.axes)
@@ -79,3 +79,17 @@ def mean_momenta(
         return states.x.new_tensor([every[i]]), labels.map(lambda v: v.to(plan.device))
 
     return _by_window(times, in_parallel(labelled, range(len(every))))
+
+
+def newton_means(
+    finder: SheetFinder, plan: FoldingPlan, times: Sequence[float], n: int
+) -> list[Slice]:
+    """At n fresh particles for each time."""
+
+    def labelled(t: float) -> Slice:
+        feet = finder.problem.density.draw(n, stream(plan.seed, "means", t), plan.sobol)
+        labels = at_particles(finder, feet, t).labels
+        rows = torch.arange(n) % len(labels.x)  # others stand in for those that were lost
+        return labels.x.new_tensor([t]), labels.take(rows)
+
+    return in_parallel(labelled, times, finder.problem.is_traced)

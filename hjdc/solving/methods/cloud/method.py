@@ -1,7 +1,7 @@
 """The cloud's labels: each particle's own momentum and action."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import torch
@@ -63,7 +63,7 @@ class Cloud:
         bounds = pairwise(torch.tensor([0, *map(len, starts)]).cumsum(0).tolist())
         return [without_lost(H, states.take((slice(None), slice(*rows))), T) for rows in bounds]
 
-    def _slices(self, paths: Characteristics, nodes: Sequence[int]) -> list[Slice]:
+    def _slices(self, paths: Characteristics, nodes: range) -> list[Slice]:
         times = paths.times
         return [(times[i : i + 1], self._circles.lift_state(paths.states.take(i))) for i in nodes]
 

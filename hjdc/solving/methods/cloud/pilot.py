@@ -28,7 +28,7 @@ from hjdc.ode.characteristics import (
 )
 from hjdc.ode.integrators import Integrator
 from hjdc.ode.state import State, launch
-from hjdc.pointwise import Lattice
+from hjdc.pointwise import Lattice, resolves
 from hjdc.solving.method import Crossing
 from hjdc.solving.methods.cloud import tuning
 from hjdc.solving.survey import Survey, count_curved, count_directions, pilot_particles, unexplained
@@ -101,9 +101,12 @@ def follow_pilot(survey: Survey) -> Pilot:
 def _sheets(problem: Prepared) -> tuple[FlowMap | None, Reduction | None]:
     with tolerating_refusal("the sheets are not sought"):
         flow_map = FlowMap(problem)
-        if reduction := find_reduction(flow_map):  # a mesh reaches a little beyond ρ₀
-            feet = Lattice(reduction, 8).starts.to(problem.device)
-            flow(problem.hamiltonian, launch(problem, feet), 0.0, problem.T, 1e-3)
+        if (reduction := find_reduction(flow_map)) is None:
+            return flow_map, None
+        if not resolves(problem, reduction, tuning.MEAN_SIZES[len(reduction.periods)].lattice):
+            return flow_map, None
+        feet = Lattice(reduction, 8).starts.to(problem.device)  # H or g may refuse its corners
+        flow(problem.hamiltonian, launch(problem, feet), 0.0, problem.T, 1e-3)
         return flow_map, reduction
     return None, None
 

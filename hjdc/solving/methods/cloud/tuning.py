@@ -38,11 +38,18 @@ MOST_STEPS = 8192  # of the integrator over [0, T]; beyond them a run says that 
 
 # A cloud that folds.
 SMOOTH_TIMES = 16  # intervals in a window before the caustic: enough to see ∇u steepen
-OWN_WORK = (0.7, 1.0)  # times the usual, before and past it, where the labels are own momenta
+OWN_WORK = (0.7, 1.5)  # times the usual, before and past it, where there is no mesh
+FULL_SHARE, LEAST_WORK = 0.3, 0.2  # with less of [0, T] past it, that work falls, down to this
+FOLDED_TIMES = 32  # intervals in one past it, with no mesh: between fewer, a moving jump is lost
+CROWDING = 1.5  # a power: with so few labels, more must lie where the folds are new
+# The mean by Newton's method: its work, in steps of one coordinate (a minute of one core); how
+# many labels beat the particles' own momenta, and are enough; and the share of sheets to be found.
+SHEET_WORK, LEAST_SHEET_LABELS, MOST_SHEET_LABELS, LEAST_FOUND = 4e9, 2**14, 2**17, 0.9
+SHEET_SHARPENING, SHEET_RATE = 1.5, 0.5  # as below, if that mean is a gradient
 
 
 class MeanSizes(NamedTuple):
-    """Where the mean over the sheets is the label."""
+    """Where a mesh gives the mean over the sheets."""
 
     work: tuple[float, float]  # as OWN_WORK
     times: int  # intervals in a window, and points at each: a jump must find no room between them
@@ -64,5 +71,6 @@ MEAN_ROUNDING = -3.0  # the start of each kink's log δ: exact labels let it be 
 TAIL_POWER = 0.75  # of ρ₀, gives the points: a rare fold takes as many to locate as a common one
 EARLY_SHARES = (0.42, 0.12)  # of the time past the caustic: windows end there
 EFFORT_ON_MESH, LEAST_MESH_EFFORT, MOST_MESH_EFFORT = 0.35, 0.01, 8  # a power; memory bounds it
-POISSON_SHARE = 0.3  # of the training's time, is about that of the Poisson solves
+USUAL_STEPS = 10_000  # given ones that count as an effort of 1
+POISSON_SHARE, SHEET_SHARE = 0.3, 1.0  # of the training's time, is about that of these labels
 REST_TOLERANCE = 1e-5  # of the quadratic in the other coordinates, which no network corrects
