@@ -2,8 +2,9 @@
 
 usage: caustics.py [CASE ...] [KEY=VALUE ...]
 
-Each case is run as a whole command, into outputs/. Its mean error is then measured on fresh particles
-at eight even times past the caustic. `sheets` and `density` are held against the sheets of the reference.
+Each case is run as a whole command, into outputs/. Its mean error is then measured on fresh
+particles at eight even times past the caustic. `sheets` and `density` are held against the sheets
+of the reference.
 """
 
 import json

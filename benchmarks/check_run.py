@@ -1,7 +1,7 @@
 """Check a run against an independent answer.
 
 That is a run of satellite6d, burgers, quadcopter12d or swing_up, of van_der_pol with horizon=inf,
-of caustic2d with dim=1, of sinusoid20d, or of a reach example.
+of sinusoid20d, or of a reach example.
 
 python benchmarks/check_run.py RUN
 """

@@ -194,3 +194,20 @@ def test_whether_the_mean_is_a_gradient(g, rho0, wanted):
     finder = SheetFinder(FlowMap(Prepared(hjdc.Problem(FREE, g, rho0, 1.8))))
     x = at_particles(finder, rho0.draw(96, 0), 1.8).own.x
     assert is_gradient(finder, x, 1.8) == wanted
+
+
+@pytest.mark.parametrize(
+    ("g", "rho0"),
+    [
+        (COSINE, hjdc.Uniform(0, [1, 2, 3, 1])),
+        (f"{COSINE} + sin(x[0] - x[1])", hjdc.Uniform(0, [1, 2, 3, 1])),
+        (COSINE, hjdc.Step(0, 2, 0.3, 4)),
+        ("cos(x[0])", hjdc.Gaussian(1, cov=CORRELATED)),
+    ],
+)
+def test_the_marginal_has_the_moments_of_rho0(g, rho0):
+    reduction = find_reduction(FlowMap(Prepared(hjdc.Problem(FREE, g, rho0, 2))))
+    found, wanted = reduction.draw(2**17, 0, 1.0), rho0.draw(2**17, 0, True) @ reduction.axes
+    assert not reduction.is_product
+    torch.testing.assert_close(found.mean(0), wanted.mean(0), atol=5e-3, rtol=0)
+    torch.testing.assert_close(found.T.cov(), wanted.T.cov(), atol=1e-2, rtol=0)

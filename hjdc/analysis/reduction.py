@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hjdc.analysis.flow_map import FlowMap, row_space
 from hjdc.autodiff import differentiate
-from hjdc.problem import Density
+from hjdc.problem import Density, Uniform
 from hjdc.streams import stream
 from hjdc.workers import chunks, in_parallel
 
@@ -17,6 +17,7 @@ MOST_AXES = 2  # a grid in more would cost minutes
 _SEED = stream(0, "reduction")
 _TABLE = {1: 4096, 2: 1024}  # cells on an axis of the density's table
 _DRAWS, _DRAWS_AT_ONCE = 2**21, 2**16  # behind an estimated density, which is then good to 0.3%
+_RINGING = 1e-6  # of the largest density: less is what a Fourier series leaves outside a box
 _MARGIN = 0.01  # of the draws' range: few of them reach a corner of a box
 
 
@@ -86,13 +87,26 @@ class Reduction:
     @functools.cached_property
     def _table(self) -> Tensor:
         if not self.is_product:
-            return self._estimated()
+            return self._of_a_box(self.rho0) if type(self.rho0) is Uniform else self._estimated()
         (low, high), k = self.bounds, len(self.periods)
         steps = (torch.arange(_TABLE[k], dtype=torch.float64) + 0.5) / _TABLE[k]
         feet = low + torch.cartesian_prod(*[steps] * k).view(-1, k) * (high - low)
         batches = chunks(len(feet), len(self.centre), 2**18)
         logs = torch.cat(in_parallel(lambda r: self.rho0.log_prob(self.lift(feet[r])), batches))
         return (logs - logs.max()).exp()
+
+    def _of_a_box(self, box: Uniform) -> Tensor:
+        """Exactly: the marginal's Fourier transform is a product of one sinc for each side."""
+        (low, high), k = self.bounds, len(self.periods)
+        size, cell = _TABLE[k], (high - low) / _TABLE[k]
+        cycles = torch.fft.fftfreq(2 * size, dtype=torch.float64)  # padded, so no tail wraps round
+        frequencies = torch.cartesian_prod(*[cycles] * k).view(-1, k) / cell
+        offset = (box.low + box.high) / 2 @ self.axes - low - cell / 2
+        transform = (-2j * math.pi * (frequencies @ offset)).exp()
+        for side in (box.high - box.low)[:, None] * self.axes:
+            transform *= torch.sinc(frequencies @ side)
+        table = torch.fft.ifftn(transform.view([2 * size] * k)).real[(slice(size),) * k]
+        return table.where(table > _RINGING * table.max(), 0.0)
 
     def _estimated(self) -> Tensor:
         """A kernel estimate, with the width at which half of the draws best predict the others."""

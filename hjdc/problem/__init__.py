@@ -2,7 +2,7 @@
 
 from hjdc.problem.coefficients import Coefficient
 from hjdc.problem.control import ControlHamiltonian
-from hjdc.problem.densities import Density, Gaussian, Samples
+from hjdc.problem.densities import Density, Gaussian, Samples, Uniform
 from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
 from hjdc.problem.game import Sets
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored
