@@ -17,6 +17,7 @@ from hjdc.pointwise import Lattice, SheetFinder, Tessellation
 
 View = dict[str, Any]
 _PARTICLES, _CUT, _PIXELS, _LATTICE = 2000, 600, 300, {1: 8192, 2: 240}
+_EMPTY = 1e-4  # of the highest density: where there is less, ψ was hardly fitted
 _TAIL = 0.002  # of the particles lie outside a picture, on each side
 
 
@@ -85,8 +86,9 @@ def _extent(values: Tensor) -> tuple[float, float]:
 
 
 def _on_a_cut(z: Tensor, point: Tensor, masses: Tensor, p: Tensor, fit: Tensor) -> View:
-    point, masses, p = (v[masses > 0] for v in (point, masses, p))
     density = torch.zeros_like(z).index_add(0, point, masses)
+    density = density.where(density > _EMPTY * density.max(), 0.0)
+    point, masses, p = (v[masses * density[point] > 0] for v in (point, masses, p))
     weights = masses / density[point]
     # At a caustic sheets are born in pairs, with a high density. At an edge of ρ₀ one ends.
     born = point.bincount(minlength=len(z)).diff().abs()

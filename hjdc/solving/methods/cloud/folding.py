@@ -98,10 +98,8 @@ class FoldingCloud(Cloud):
     def _past(self) -> list[Part]:
         plan, ks = self.plan, range(self._smooth, self.plan.windows)
         if self._reduction and plan.means:
-            means = zip(
-                ks, mesh_means(self.problem, plan, plan.means, self._reduction), strict=True
-            )
-            return [self._on_the_mesh(k, labels, plan.means) for k, labels in means]
+            means = mesh_means(self.problem, plan, plan.means, self._reduction)
+            return [self._on_the_mesh(k, means[k - self._smooth], plan.means) for k in ks]
         if self.pilot.flow_map and plan.sheets:
             finder = SheetFinder(self.pilot.flow_map)
             return [self._on_the_sheets(k, finder, plan.sheets) for k in ks]
@@ -150,15 +148,13 @@ class FoldingCloud(Cloud):
         if reduction is None or self.problem.periodic:
             return windows
         axes, others = (v.to(self.plan.device) for v in (reduction.axes, reduction.other_axes))
-        paths, options = (
-            self.paths.along(others),
-            (True, True, tuning.REST_TOLERANCE, self._circles),
-        )
+        paths = self.paths.along(others)
 
         def whole(window: Window) -> Window:
             if not others.numel():
                 return embedded(window, axes, None)
-            rest = following_frame(paths, window.frame.start, window.frame.end, *options)
+            span = window.frame.start, window.frame.end
+            rest = following_frame(paths, *span, True, True, tuning.REST_TOLERANCE, self._circles)
             return embedded(window, axes, (rest, others))
 
         return list(map(whole, windows))
