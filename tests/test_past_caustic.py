@@ -1,6 +1,8 @@
 """The fit past a caustic and its check, against minimisers that share no code with them."""
 
 import csv
+import functools
+import itertools
 import json
 import math
 from pathlib import Path
@@ -14,6 +16,9 @@ from conftest import TINY, solve_fully
 from test_sheets import COSINE, FREE, RIDGE, box, rotation
 
 import hjdc
+from hjdc.evaluation import Scorer, Scoring, check, means, particles
+from hjdc.ode import adaptive
+from hjdc.pointwise import sheets
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value")  # see `caustics.py`
 BRIEF = {"train": {"effort": 0.06}, "progress": False}
@@ -142,3 +147,39 @@ def test_a_mesh_that_heavy_tails_make_coarse_is_not_used():
     rho0 = torch.distributions.Cauchy(0.0, 1.0)
     _, fit = solve_fully(hjdc.Problem(FREE, "cos(x[0])", rho0, 2), train=ROUGH["train"])
     assert fit.cloud.reduction is None and fit.cloud.flow_map.k == 1
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+@pytest.mark.parametrize("calls", [0, 2, 5])
+def test_a_check_that_runs_out_of_time_counts_the_rest_as_unchecked(monkeypatch, dim, calls):
+    solution, fit = rough_cosines(dim)
+    looks, score = itertools.count(), particles.mean_scores
+
+    def late(*arguments):
+        for module in (adaptive, means, sheets):
+            monkeypatch.setattr(module, "is_overdue", lambda: next(looks) >= calls)
+        return score(*arguments)
+
+    monkeypatch.setattr(particles, "mean_scores", late)
+    metrics = check(Scorer(solution, fit), Scoring(particles=32)).metrics
+    assert metrics["unchecked"] > 0.1
+
+
+@functools.cache
+def rough_cosines(dim):
+    return solve_fully(cosines(dim)[0], train=ROUGH["train"])
+
+
+@pytest.mark.slow
+def test_a_local_network_past_a_caustic_gets_a_lower_bound():
+    problem, _ = cosines(40)
+    solution = hjdc.solve(problem, train={"effort": 0.03}, progress=False)
+    one, x = cosines(1)[1], problem.rho0.draw(100, 0).numpy().reshape(-1, 1)
+    gaps, sizes = [], []
+    for t in (1.125, 1.375, 1.625, 1.875):
+        wanted = one.mean(z := one.moved(x, t), t).reshape(100, 40)
+        gaps.append(np.linalg.norm(solution.gradient(z.reshape(100, 40), t) - wanted, axis=1))
+        sizes.append(np.linalg.norm(wanted, axis=1))
+    true = np.nanmean(gaps) / np.nanmean(sizes)
+    assert solution.info["settings"]["network"]["local"] and solution.info["unchecked"] < 0.01
+    assert solution.info["mean_error_bound"] == "lower" and 0 < solution.info["mean_error"] < true

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from hjdc.evaluation.scorer import Scorer
 
 EXACT, UPPER, LOWER = 0, 1, -1  # what a row's `mean_error` is: the error itself, or a bound
-# Half of the error lies at the few particles beside a jump, so it takes more of them than usual.
+# Much of the error lies at the few particles beside a jump, so it takes more of them than usual.
 _MESH_PARTICLES, _FIT_PARTICLES = 8, 24
 _LATTICE, _CELLS = {1: 30_000, 2: 450}, 256  # finer than training's, for 1024 test particles
 _TOLERANCE = 1e-6  # of the paths
@@ -70,9 +70,8 @@ def mean_metrics(table: Table, caustic_time: float) -> dict[str, Any]:
     rows = np.isfinite(table.get("mean_error", math.nan)) & (table["weight"] > 0)
     if not rows.any():
         return {"mean_error": pooled(table, "gradient", table["t"] >= caustic_time)}
-    weights = (table["weight"] * table["share_mean_scored"] * table["mean_minimiser"])[
-        rows
-    ] + 1e-300
+    sizes = table["mean_minimiser"][rows] + 1e-300
+    weights = table["weight"][rows] * table["share_mean_scored"][rows] * sizes
     bounds = table["mean_error_bound"][rows]
     return {
         "mean_error": float(np.average(table["mean_error"][rows], weights=weights)),
@@ -118,7 +117,10 @@ def _by_mesh(scorer: "Scorer", reduction: Reduction, n: int, times: list[float])
 
     def judged(job: tuple[int, State]) -> Minimiser:
         i, own = job[0], job[1].map(Tensor.cpu)
-        mesh = Tessellation(lattice, meshes.take((slice(None), i)))
+        nodes, device = meshes.take((slice(None), i)), scorer.problem.device
+        if min(_share(nodes.finite()), _share(own.finite())) < 0.5:  # as when time has run out
+            return Minimiser(own.x[:0], own.p[:0], 0.0, EXACT)
+        mesh = Tessellation(lattice, nodes)
         x, p, _ = mesh.particles(feet @ axes)
         means = mesh(x)
         is_resolved = length(p - own.p @ axes) < RESOLVED * length(p).nanmean()
@@ -127,7 +129,6 @@ def _by_mesh(scorer: "Scorer", reduction: Reduction, n: int, times: list[float])
         if not reduction.has_only_gradients:
             gradient = gradient - Remainder(mesh, math.ceil(_CELLS * fineness))(x[rows])
         gradient = own.p[rows] + (gradient - own.p[rows] @ axes) @ axes.T
-        device = scorer.problem.device
         return Minimiser(own.x[rows].to(device), gradient.to(device), _share(rows), EXACT)
 
     return in_parallel(judged, enumerate(_clouds(scorer, feet, times)))

@@ -57,9 +57,9 @@ class Particles(TestPoints):
             scorer.problem.hamiltonian, start, start.x.new_tensor(times), tolerance
         )
         is_followed = states.finite()
-        when, is_beaten = _challenged(scorer, states, times)
         folded = [t for t in times if not scorer.is_known(t)]
         means = mean_scores(scorer, self.flow_map, self.reduction, n, folded) if folded else {}
+        when, is_beaten = _challenged(scorer, states, times)
         for i, t in enumerate(times):
             x, p, action = states.take((i, is_followed[i]))
             fitted, row = scorer.fitted(x, t), means.get(t, {})

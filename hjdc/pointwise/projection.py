@@ -14,7 +14,7 @@ from torch import Tensor
 from hjdc.pointwise.tessellation import Tessellation
 
 _SAMPLES = 4  # along an edge of the grid, which a jump may cross anywhere
-_EMPTY = 1e-10  # of the largest weight, is that of an edge with no mass: the matrix stays regular
+_EMPTY = 1e-10  # of the mean weight, is that of an edge with no mass: the matrix stays regular
 
 
 class Remainder:
@@ -50,7 +50,7 @@ class Remainder:
         """Around each edge along this axis.
 
         A sample beside a caustic may have any weight, and one that is too heavy would tie ψ to its
-        error. So this is the less of two estimates: from samples along the edge, and across it.
+        error. So this is the smaller of two estimates: from samples along the edge, and across it.
         """
         along, lengths = densities[axis].mean(-1), self._edges[axis].diff()
         if len(densities) == 1:
@@ -88,13 +88,10 @@ class Remainder:
         weighted = gradient.T @ sparse.diags(weights + _EMPTY * weights.mean())
         matrix = weighted @ gradient
         matrix += 1e-12 * sparse.diags(matrix.diagonal())  # fixes the constant in ψ
-        options = {"SymmetricMode": True}
-        potential = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options).solve(
-            weighted @ targets
-        )
-        return [
-            torch.from_numpy(D @ potential).view_as(m) for D, m in zip(slopes, means, strict=True)
-        ]
+        factored = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        potential = factored.solve(weighted @ targets)
+        pairs = zip(slopes, means, strict=True)
+        return [torch.from_numpy(slope @ potential).view_as(mean) for slope, mean in pairs]
 
     def __call__(self, x: Tensor) -> Tensor:
         x = self._mesh.wrap(x)
