@@ -84,6 +84,16 @@ def test_a_fold_in_rotated_coordinates_beside_a_quadratic_saves_and_loads(tmp_pa
     assert abs(solution.value(z @ Q, 0.5) - value).mean() < 2e-3
 
 
+@pytest.mark.slow
+def test_another_coordinate_may_pass_through_a_focus():
+    problem = hjdc.Problem("p@p/2 + 2*x[1]**2", "cos(x[0])", hjdc.Gaussian(dim=2), 2)
+    solution = hjdc.solve(problem, **BRIEF)
+    assert solution.caustic_time == pytest.approx(math.pi / 4, rel=1e-2)
+    for t in (0.76, 0.81, 1.9):
+        found = solution.gradient([0.5, math.cos(2 * t)], t)[1]
+        assert found == pytest.approx(-2 * math.sin(2 * t), rel=5e-3)
+
+
 def test_a_tolerance_holds_past_the_caustic_too():
     problem = hjdc.Problem(FREE, "cos(x[0])", box(1), 3)
     sizes = {"N": 256, "M": 16, "train.iterations": 200, "network.width": 16, "progress": False}

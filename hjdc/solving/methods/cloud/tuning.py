@@ -73,4 +73,5 @@ EARLY_SHARES = (0.42, 0.12)  # of the time past the caustic: windows end there
 EFFORT_ON_MESH, LEAST_MESH_EFFORT, MOST_MESH_EFFORT = 0.35, 0.01, 8  # a power; memory bounds it
 USUAL_STEPS = 10_000  # given ones that count as an effort of 1
 POISSON_SHARE, SHEET_SHARE = 0.3, 1.0  # of the training's time, is about that of these labels
-REST_TOLERANCE = 1e-5  # of the quadratic in the other coordinates, which no network corrects
+# Of the quadratic in the other coordinates. No network corrects it, and it may pass a focus.
+REST_TOLERANCE = 1e-7
