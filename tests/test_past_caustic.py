@@ -142,7 +142,8 @@ def test_in_three_directions_newton_gives_the_labels_and_a_bound(caplog):
     problem, reference = cosines(3)
     solution = hjdc.solve(problem, train={"effort": 0.15}, progress=False)
     true = mean_error(solution, reference, 2048)
-    assert "by Newton's method" in caplog.text and true < 6e-2
+    own = hjdc.solve(problem, train={"effort": 0.15, "loss": "squares"}, progress=False)
+    assert "by Newton's method" in caplog.text and true < mean_error(own, reference, 2048) / 2
     assert solution.info["mean_error_bound"] == "upper" and solution.info["unchecked"] < 0.02
     assert solution.info["mean_error"] == pytest.approx(true, rel=0.2)
 

@@ -211,3 +211,10 @@ def test_the_marginal_has_the_moments_of_rho0(g, rho0):
     assert not reduction.is_product
     torch.testing.assert_close(found.mean(0), wanted.mean(0), atol=5e-3, rtol=0)
     torch.testing.assert_close(found.T.cov(), wanted.T.cov(), atol=1e-2, rtol=0)
+
+
+def test_the_axes_of_a_rotated_plane_lie_along_its_folds():
+    Q, g = rotation(6), "cos((Q@x)[0]) + cos((Q@x)[1]) + x@x/10"
+    problem = hjdc.Problem(FREE, g, hjdc.Gaussian(dim=6), 2, parameters={"Q": Q})
+    axes = find_reduction(FlowMap(Prepared(problem))).axes.numpy()
+    assert abs(Q[:2] @ axes).max(1) == pytest.approx([1, 1], abs=1e-8)

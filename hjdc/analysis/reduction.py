@@ -154,7 +154,7 @@ def find_reduction(flow_map: FlowMap) -> Reduction | None:
     needed = _needed_directions(flow_map, feet)
     if (k := needed.shape[1]) > MOST_AXES:
         return None
-    basis = torch.linalg.qr(_aligned(needed / flow_map.width.cpu()[:, None]), "complete").Q
+    basis = torch.linalg.qr(_aligned(needed, flow_map), "complete").Q
     basis *= basis.gather(0, basis.abs().argmax(0, True)).sign()
     is_product = _is_product(rho0, basis[:, :k], feet)
     if not is_product and d <= MOST_AXES:
@@ -187,13 +187,21 @@ def _span(rows: Tensor) -> Tensor:
     return axes[:, : len(strengths)]
 
 
-def _aligned(directions: Tensor) -> Tensor:
-    """With the same span, and along the coordinates if that holds them: caustics often are too."""
-    axes = torch.linalg.qr(directions).Q
+def _aligned(directions: Tensor, flow_map: FlowMap) -> Tensor:
+    """Axes with the same span, along which caustics may lie: a grid across them is less accurate.
+
+    Those are the principal axes of the bending, unless the span singles out some coordinates.
+    """
+    width = flow_map.width.cpu()[:, None]
+    axes = torch.linalg.qr(directions / width).Q
     weights, coordinates = axes.square().sum(1).topk(axes.shape[1])
-    if (weights < 1 - 1e-9).any():
+    if len(weights) < len(axes) and (weights > 1 - 1e-9).all():
+        return torch.eye(len(axes)).to(axes)[:, coordinates.sort().values]
+    bends = axes.T @ (width * flow_map.bends()[0][:, : len(axes)].cpu() / width.T) @ axes
+    if not len(bends):
         return axes
-    return torch.eye(len(axes)).to(axes)[:, coordinates.sort().values]
+    bend = bends[bends.flatten(1).std(1, correction=0).argmax()]
+    return axes @ torch.linalg.eigh(bend + bend.T).eigenvectors
 
 
 def _is_product(rho0: Density, axes: Tensor, feet: Tensor) -> bool:
