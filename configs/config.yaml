@@ -20,6 +20,7 @@ T: null
 parameters: {}
 discount: 0
 periodic: null
+states: null
 
 N: null
 M: null

@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from hjdc.model.solution import Solution
     from hjdc.problem.densities import Gaussian, Mixture, Product, Step, Uniform
     from hjdc.problem.hamiltonian import Hamiltonian
+    from hjdc.problem.limits import Ball
     from hjdc.problem.problem import ControlProblem, Problem, ReachProblem
     from hjdc.solving.solve import solve
 
 __version__ = "0.1.0"
 __all__ = [
+    "Ball",
     "ControlProblem",
     "Gaussian",
     "Hamiltonian",
@@ -37,6 +39,7 @@ __all__ = [
 _MODULES = (
     "problem.densities",
     "problem.hamiltonian",
+    "problem.limits",
     "problem.problem",
     "model.loading",
     "solving.solve",

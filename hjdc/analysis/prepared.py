@@ -11,7 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.analysis.structure import agree, jumps, probe_points, structure, switches, time_breaks
+from hjdc.analysis.structure import (
+    Structure,
+    agree,
+    jumps,
+    probe_points,
+    structure,
+    switches,
+    time_breaks,
+)
 from hjdc.autodiff import RAISED_BY_USER, Function, Replay, smoothed
 from hjdc.errors import SolveError
 from hjdc.ode import flow, launch
@@ -54,6 +62,7 @@ class Prepared(Problem):
         T = 1.0 if self.infinite_horizon else original.T
         super().__init__(H, original.g, original.rho0, T, region=original.region)
         self.periodic, self.discount = original.periodic, original.discount
+        self.states = original.states
         breaks = time_breaks(H, self.T, x, p) if H.may_use_time else None
         H.breaks = breaks or []
         self.form = structure(H, x, p, t, is_autonomous=breaks is None)
@@ -209,6 +218,37 @@ class Prepared(Problem):
         self._replays += kin._replays
         kin._replays = self._replays
         return kin
+
+
+class _WithoutHamiltonian(Prepared):
+    """A control problem in full. Its paths start where ρ₀ is, which so is its region."""
+
+    switches = is_quadratic = is_traced = False
+
+    def __init__(self, original: Problem, device: torch.device | str = "cpu") -> None:
+        self.original, self.device = original, torch.device(device)
+        self.probe = probe_points(original, device)
+        self.infinite_horizon = math.inf == original.T
+        T = 1.0 if self.infinite_horizon else original.T
+        Problem.__init__(
+            self, Derived(original.hamiltonian), original.g, T=T, region=original.density
+        )
+        self.periodic, self.discount = original.periodic, original.discount
+        self.states, self._replays = original.states, []
+        is_autonomous = not any(part.takes_time for part in self.coefficients)
+        self.form = Structure(False, is_autonomous, False, convex=True, concave=False)
+
+    initial = Problem.initial
+
+    @functools.cached_property
+    def jumps(self) -> bool:
+        x, _, t = self.probe
+        parts = (functools.partial(part.mixed, time=t) for part in self.coefficients)
+        return any(jumps(function, x) for function in (*parts, self.g))
+
+
+def prepare(problem: Problem, device: torch.device | str = "cpu") -> Prepared:
+    return (_WithoutHamiltonian if problem.general_control else Prepared)(problem, device)
 
 
 def _without_jumps(part: Coefficient, share: float, x: Tensor, time: Tensor) -> Coefficient:

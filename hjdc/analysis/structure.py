@@ -45,6 +45,8 @@ def probe_points(problem: Problem, device: torch.device | str = "cpu") -> tuple[
     T = problem.T if math.inf > problem.T else 1.0
     t = T * torch.rand(len(x), generator=generator, dtype=x.dtype).to(device)
     p = problem.initial(x)[1]
+    if problem.general_control:  # it has no H, and so no characteristics to follow
+        return x, p, t
     width = spread(x)
     _, H_x, H_p = (v.nan_to_num(0, 0, 0) for v in problem.hamiltonian.derivatives(x, p, t))
     # Over a long horizon the initial rates say little: go no further than the cloud is wide.

@@ -56,7 +56,7 @@ class _Recorder(TorchDispatchMode):
         return self.calls[-1].result
 
 
-class _Watcher(TorchFunctionMode):
+class Watcher(TorchFunctionMode):
     def __init__(self, objections: list[str]) -> None:
         super().__init__()
         self.objections = objections
@@ -71,7 +71,7 @@ class _Watcher(TorchFunctionMode):
 
 
 def _record(function: Function, inputs: list[Tensor]) -> tuple[list[_Call], tuple[Tensor, ...]]:
-    with _Recorder() as recorder, _Watcher(recorder.objections):
+    with _Recorder() as recorder, Watcher(recorder.objections):
         outputs = function(*inputs)
     if recorder.objections:
         raise Untraceable(recorder.objections[0])

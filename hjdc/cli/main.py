@@ -29,7 +29,7 @@ Commands (each has its own --help):
   summarize DIR        rebuild a sweep's summary
   resume DIR           finish a run or a sweep
   query RUN POINTS     u and grad u at the points in a CSV or .npy file
-  export RUN           value and gradient as ONNX
+  export RUN           value, gradient and control as ONNX or as C
 
 Groups:
 """
@@ -51,7 +51,10 @@ def _commands() -> dict[str, argparse.ArgumentParser]:
     about = "estimate the errors of the fit; by default, in a CSV of up to 20,000 points"
     add("--errors", action=argparse.BooleanOptionalAction, help=about)
     add("--density", action="store_true", help="add a last column with the particles' density")
-    parsers["export"].add_argument("-o", "--output", type=Path, help="RUN/solution.onnx by default")
+    add = parsers["export"].add_argument
+    add("-o", "--output", type=Path, help="RUN/solution.onnx or RUN/solution.c by default")
+    about = "by default, c for an output that ends in .c, and otherwise onnx"
+    add("--format", choices=["onnx", "c"], type=str.lower, help=about)
     return parsers
 
 
@@ -90,10 +93,13 @@ def _command(name: str, options: argparse.Namespace) -> int:
                 options.density,
             )
     else:
+        from hjdc.model.export.c_code import export_c
         from hjdc.model.export.graph import export_onnx
 
-        path = options.output or options.folder / "solution.onnx"
-        export_onnx(options.folder, path)
+        is_c = options.output is not None and options.output.suffix.lower() == ".c"
+        kind = options.format or ("c" if is_c else "onnx")
+        path = options.output or options.folder / f"solution.{kind}"
+        {"c": export_c, "onnx": export_onnx}[kind](options.folder, path)
         print(f"Wrote {path}")
     return 0
 

@@ -58,6 +58,9 @@ class Figures:
                 if (data := figure_data(name, self._scorer, evaluation, plane, times)) is None:
                     del self._orders[name]
                 else:
+                    data = data | {
+                        "names": {"x": problem.states, "c": problem.system.control_names}
+                    }
                     self._orders[name] = self._painter.order(name, data, self._paths[name])
 
     def collect(self) -> dict[Path, str]:
@@ -78,7 +81,8 @@ def findings(metrics: dict[str, Any]) -> list[str]:
     infinite_horizon = metrics.get("stationary")
     if metrics["scored_times"]:
         first, last = metrics["scored_times"]
-        when = "" if infinite_horizon else f" at times from {first:.3g} to {last:.3g}"
+        when = f" at times from {first:.3g} to {last:.3g}" if first < last else f" at t={last:.3g}"
+        when = "" if infinite_horizon else when
         lines = [
             f"Gradient error {cell(metrics['gradient_error'])}, value error "
             f"{cell(metrics['value_error'])}, against {metrics['scored_against']}{when}."
@@ -108,7 +112,8 @@ def findings(metrics: dict[str, Any]) -> list[str]:
             f"Mean error {bound}{cell(metrics['mean_error'])}, against the minimiser of the "
             "paper's loss."
         )
-    if "closed_loop_excess" in metrics:
+    # Under constraints a cost says nothing by itself, and the verdict gives both.
+    if "closed_loop_excess" in metrics and "violation" not in metrics:
         excess = metrics["closed_loop_excess"]  # below zero only by the error of integration
         gap = f"{excess:.4%} above" if excess >= 0 else f"within {-excess:.4%} of"
         lines.append(f"The closed-loop cost is {gap} the optimum.")
@@ -149,6 +154,8 @@ def write_report(
     if "certificate" in metrics:
         del problem["g"]
         equation = "u ≤ 0 where the target can be reached, or cannot be avoided, within the time t"
+    if "violation" in metrics:
+        equation = "u is the least cost from x with the time t to go, among paths that are allowed"
     sections = [
         Section("Result", [metrics["verdict"], *findings(metrics)]),
         Section("Problem", [f"{equation}."], rows(problem, 6)),

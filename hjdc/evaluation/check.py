@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hjdc.evaluation.norms import Table
+from hjdc.evaluation.path_verdict import PathVerdict
 from hjdc.evaluation.safety import safety_metrics
 from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.scores import errors_in_time, headline
@@ -48,5 +49,5 @@ def check(scorer: Scorer, scoring: Scoring) -> Check:
     metrics = headline(scorer, errors, scoring.times)
     if sets := scorer.problem.sets:
         metrics |= safety_metrics(scorer, sets, scoring.particles, scoring.risk, scoring.confidence)
-    verdict = Verdict(scorer, errors, metrics)
+    verdict = (PathVerdict if scorer.problem.general_control else Verdict)(scorer, errors, metrics)
     return Check(scorer, errors, metrics, verdict.text(), verdict.warnings())

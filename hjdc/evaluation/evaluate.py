@@ -10,6 +10,7 @@ import numpy as np
 from hjdc.evaluation.check import Check
 from hjdc.evaluation.nodes import node_table
 from hjdc.evaluation.norms import Table
+from hjdc.evaluation.optimal_paths import AgainstOptimalPaths
 from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.views import control, cuts, folds, reach
 
@@ -51,6 +52,8 @@ def evaluate(check: Check) -> Iterator[Evaluation]:
         with scorer.in_time():
             result.closed_loop = control.closed_loop(scorer, H)
         metrics |= control.excess_costs(result.closed_loop)
+    if isinstance(fit.test_points, AgainstOptimalPaths):
+        result.closed_loop = fit.test_points.view(scorer)
     yield result
 
 
@@ -81,6 +84,9 @@ def figure_data(
         return common | reach.VIEWS[name](scorer, sets, plane, times) if sets else None
     if name in ("phase", "orbits"):
         return common | cuts.paths(cloud, plane) if cloud else None
+    if name == "starts":
+        view = evaluation.closed_loop
+        return common | view["starts"] if view and "starts" in view else None
     if name in ("closed_loop", "cost"):
         view = evaluation.closed_loop
         return view if view and (name != "cost" or np.isfinite(view["optimum"]).any()) else None

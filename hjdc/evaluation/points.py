@@ -24,6 +24,7 @@ class TestPoints:
 
     most_times = 32
     extent = ""  # what the verdict adds to "in the region"
+    weights: dict[float, float] | None = None  # its own times, with their shares of the headline
 
     def further_times(self, first: float, T: float) -> list[float]:
         """Besides the evenly spaced ones. Over a long horizon, u changes most at the start."""

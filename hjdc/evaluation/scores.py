@@ -41,10 +41,11 @@ def _weights(scorer: Scorer, grid: list[float]) -> dict[float, float]:
 
 def errors_in_time(scorer: Scorer, n: int, extra_times: list[float], with_residual: bool) -> Table:
     """A row per time. `weight` is the share of [0, T] that it stands for in the headline."""
-    weights, rows = _weights(scorer, _headline_times(scorer, n)), []
+    weights = scorer.fit.test_points.weights or _weights(scorer, _headline_times(scorer, n))
+    rows = []
     times = sorted({*weights, *extra_times})
     for t, x, row in scorer.fit.test_points.scores(scorer, scorer.fewer(n), times):
-        if with_residual:
+        if with_residual and not scorer.problem.general_control:
             residual = scorer.residual(x[: scorer.fewer(_RESIDUAL_POINTS)], t)
             row["residual"] = float(residual.nanmean())
         row |= {"t": t, "headline": t in weights, "weight": weights.get(t, 0.0)}
@@ -74,7 +75,7 @@ def headline(scorer: Scorer, table: Table, extra_times: list[float]) -> dict[str
     if scorer.field.step:  # held inputs can tell u where they do not tell its gradient
         lacking = np.nan_to_num(table.get("share_without_gradient", 0 * weight))
         metrics["gradient_unchecked"] = min(metrics["unchecked"] + float(weight @ lacking), 1.0)
-    if scorer.problem.infinite_horizon:
+    if scorer.field.frame.stationary:
         metrics["stationary"] = True
     if "residual" in table:
         metrics["residual"] = float(np.nanmean(table["residual"][scored if scored.any() else rows]))

@@ -19,14 +19,14 @@ _VISCOSITY = "solution=viscosity"
 _SMOOTH_IT = "Smooth the jump, as tanh(z/width) does for sign(z)."
 
 
-def _short(number: float) -> str:
+def short(number: float) -> str:
     return f"{number:.1e}".replace("e-0", "e-").replace("e+0", "e")
 
 
-def _digits(error: float) -> str:
-    digits = math.floor(-math.log10(max(error, 1e-15)))
-    count = f"{digits} digit{'s' * (digits > 1)}" if digits > 0 else "no digit"
-    return f"{count} ({_short(error)})"
+def digits(error: float) -> str:
+    right = math.floor(-math.log10(max(error, 1e-15)))
+    count = f"{right} digit{'s' * (right > 1)}" if right > 0 else "no digit"
+    return f"{count} ({short(error)})"
 
 
 def _worst(errors: Table) -> tuple[float, float]:
@@ -89,20 +89,20 @@ class Verdict:
         where = "in the region" if problem.region else "where the particles from rho0 go"
         when = f"for t from 0 to {self.scorer.folded_from or problem.T:.4g}"
         yield (
-            f"On average ∇u is right to {_digits(gradient)} and u to "
-            f"{_digits(self.metrics['value_error'])}, {where}{self.fit.test_points.extent}, "
+            f"On average ∇u is right to {digits(gradient)} and u to "
+            f"{digits(self.metrics['value_error'])}, {where}{self.fit.test_points.extent}, "
             f"{'at any time' if problem.infinite_horizon else when}."
         )
         time, worst = _worst(self.errors)
         if worst > 3 * gradient and not problem.infinite_horizon:
-            yield f"The gradient error is largest at t={time:.3g}: {_short(worst)}."
+            yield f"The gradient error is largest at t={time:.3g}: {short(worst)}."
 
     def _on_the_mean(self) -> Iterator[str]:
         error, bound = self.metrics["mean_error"], self.metrics["mean_error_bound"]
         amount = {
-            None: f"is right to {_digits(error)}",
-            "upper": f"is right to {_digits(error)} or better",
-            "lower": f"has an error of at least {_short(error)}",
+            None: f"is right to {digits(error)}",
+            "upper": f"is right to {digits(error)} or better",
+            "lower": f"has an error of at least {short(error)}",
         }[bound]
         yield (
             f"Past the caustic, for t from {self.scorer.folded_from:.4g} to {self.problem.T:.4g}, "
@@ -156,7 +156,7 @@ class Verdict:
             if max(gradient, value) <= 2 * _LARGE_ERROR:
                 return None
         return (
-            f"The gradient error is {_short(gradient)} and the value error {_short(value)}{when}, "
+            f"The gradient error is {short(gradient)} and the value error {short(value)}{when}, "
             f"probably since {self._cause(gradient, value)} solution.refine corrects single points."
         )
 
@@ -169,14 +169,14 @@ class Verdict:
             if not self.problem.density.has_density:
                 cause = "rho0 has no density to weigh them by."
             return (
-                f"Past the caustic the mean error may be well above {_short(error)}, which is only "
+                f"Past the caustic the mean error may be well above {short(error)}, which is only "
                 f"what a second fit could gain. The sheets could not be used. {cause}"
             )
         if error <= _LARGE_MEAN_ERROR:
             return None
         excess = " This bound also counts any part of the mean that is no gradient."
         return (
-            f"Past the caustic the mean error is {'at most ' * is_upper}{_short(error)}, probably "
+            f"Past the caustic the mean error is {'at most ' * is_upper}{short(error)}, probably "
             f"since the mean jumps at each caustic, which a fit rounds off.{excess * is_upper} "
             f"{self._more_work()} solution.sheets gives the sheets at single points."
         )

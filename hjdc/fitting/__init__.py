@@ -5,4 +5,5 @@ from hjdc.fitting.losses import Regression
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.scaling import Units
 from hjdc.fitting.training import Training
+from hjdc.fitting.vectors import Vectors, fit_vectors
 from hjdc.fitting.warm_start import anchored, rescaled

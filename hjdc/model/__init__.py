@@ -9,7 +9,9 @@ from hjdc.model.networks.activations import ACTIVATIONS
 from hjdc.model.networks.compiled import Net, fields, pointer
 from hjdc.model.networks.dense import Architecture, Network, Pass
 from hjdc.model.networks.local import LocalArchitecture, LocalNetwork
+from hjdc.model.optimal import CollocationReference
 from hjdc.model.piecewise import Banded, Piecewise
+from hjdc.model.policy import Examples, Law, Policy, PolicyField, examples_from, network_inputs
 from hjdc.model.reach import ReachSolution
 from hjdc.model.solution import Solution
 from hjdc.model.support import Support

@@ -11,6 +11,8 @@ from hjdc.errors import InputError
 from hjdc.model import storage
 from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
+from hjdc.model.policy import PolicyField
+from hjdc.model.policy_solution import PolicySolution
 from hjdc.model.reach import ReachSolution
 from hjdc.model.signature import Signature
 from hjdc.model.solution import Solution
@@ -22,7 +24,7 @@ def solution_of(field: Field, *parts: Any) -> Solution:
     """Of the class that suits the field. `parts` are the other arguments of `Solution`."""
     if isinstance(field, BoundedField):
         return ReachSolution(field, *parts)
-    return Solution(field, *parts)
+    return (PolicySolution if isinstance(field, PolicyField) else Solution)(field, *parts)
 
 
 def _before_version_4(content: dict[str, Any]) -> dict[str, Any]:
@@ -44,7 +46,7 @@ def _difference(content: dict[str, Any], problem: Problem) -> str | None:
         return Signature.difference(signature, problem)
     if content["problem"]:
         return Signature.of(problem_from_spec(content["problem"])).difference(problem)
-    if not math.isclose(problem.T, math.inf if frame.stationary else frame.end):
+    if not math.isclose(problem.T, storage.horizon(content)):
         return "T"
     if problem.sets and (spec := content["reach"]["sets"]):
         x, _, time = probe_points(problem)
@@ -63,6 +65,8 @@ def load(
     content = storage.read(folder, chosen_device(str(device)))
     if problem and bool(problem.sets) != ("reach" in content):
         raise InputError(f"problem: only one of it and {folder} is a reach problem.")
+    if problem and bool(problem.general_control) != ("policy" in content):
+        raise InputError(f"problem: only one of it and {folder} is given by f, B, q and R alone.")
     if problem and (part := _difference(content, problem)):
         raise InputError(
             f"problem: is not the one that {folder} solves, since its {part} differs. Give that "
@@ -81,6 +85,8 @@ def load(
         if reach := content.get("reach"):
             sets = (problem and problem.sets) or sets_from_spec(reach["sets"])
             field = BoundedField(field.windows, **options, sets=sets)
+        if policy := content.get("policy"):
+            field = PolicyField(field.windows, **options, policy=policy)
         parts = (content[key] for key in ("kind", "caustic_time", "info"))
         solution = solution_of(field, problem, *parts)
         solution._signature = solution._signature or content.get("signature")

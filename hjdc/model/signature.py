@@ -23,7 +23,8 @@ def _of_x(part: Coefficient) -> Reading:
 
 def _readings(problem: Problem) -> dict[str, Reading]:
     parts = {part.label: _of_x(part) for part in problem.coefficients}
-    return parts | {"H": problem.hamiltonian, "g": lambda x, *_: problem.g(x)}
+    H = {} if problem.general_control else {"H": problem.hamiltonian}
+    return parts | H | {"g": lambda x, *_: problem.g(x)}
 
 
 def _facts(problem: Problem) -> dict[str, Any]:
@@ -35,7 +36,7 @@ def _facts(problem: Problem) -> dict[str, Any]:
         "periodic": [f"{index}: {period:.6g}" for index, period in problem.periodic.items()],
         "goal": sets and sets.goal,
         "tube": sets and sets.tube,
-    }
+    } | (general.facts() if (general := problem.general_control) else {})
 
 
 def _moments(problem: Problem) -> Tensor:
@@ -73,7 +74,7 @@ class Signature:
     def difference(self, problem: Problem) -> str | None:
         """What makes this another problem. The same one may be written in another way."""
         for name, fact in _facts(problem).items():
-            if fact != self.facts[name]:
+            if fact != self.facts.get(name):
                 return name
         for name in ("obstacle", "D"):
             if (name in self.values) != (name in _readings(problem)):

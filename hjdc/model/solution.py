@@ -13,10 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared
+from hjdc import progress
+from hjdc.analysis import prepare
+from hjdc.autodiff import Expression
 from hjdc.errors import InputError
 from hjdc.model import arguments, storage
 from hjdc.model.field import Field
+from hjdc.model.function import with_derivatives
+from hjdc.model.optimal import PathFinder, from_rollouts, on_common_times
 from hjdc.model.sheets import Sheets, SheetSearch
 from hjdc.model.signature import Signature
 from hjdc.model.single import Single, law_at_a_point
@@ -35,6 +39,7 @@ _SHOWN = 3  # times the T of an infinite horizon: the slowest mode has then lost
 _truths: WeakKeyDictionary["Solution", Truth] = WeakKeyDictionary()
 _searches: WeakKeyDictionary["Solution", tuple[Truth, SheetSearch]] = WeakKeyDictionary()
 _singles: WeakKeyDictionary["Solution", Single] = WeakKeyDictionary()
+_finders: WeakKeyDictionary["Solution", PathFinder] = WeakKeyDictionary()
 
 
 @dataclass
@@ -64,10 +69,27 @@ class Rollout:
     cost: Any  # (n,)
 
 
+@dataclass
+class OptimalPaths(Rollout):
+    """A path that ends early stays at its end. One that cannot keep the constraints costs inf."""
+
+    duration: Any  # (n,)
+    converged: Any  # (n,)
+
+
 def by_time(path: Tensor, x: Any, export: Callable[[Tensor], Any]) -> Any:
     """A path (steps + 1, n, ·) in the form of the starts x, of which a single one has no axis."""
     own = export(path.movedim(1, 0))
     return own.swapaxes(0, 1) if np.ndim(x) == 2 else own
+
+
+def in_form_of(x: Any, export: Callable[[Tensor], Any], **arrays: Any) -> dict[str, Any]:
+    """The fields of a `Rollout`, from NumPy into the form of the starts x."""
+    tensors = {name: torch.from_numpy(np.asarray(array)) for name, array in arrays.items()}
+    times = {"times": export(tensors.pop("times")[None]).reshape(-1)}
+    return times | {
+        k: by_time(v, x, export) if v.ndim == 3 else export(v) for k, v in tensors.items()
+    }
 
 
 class Solution:
@@ -229,6 +251,36 @@ class Solution:
         return Rollout(export(times[None]).reshape(-1), states, controls, export(cost))
 
     @own_modes()
+    def optimize(self, x: Any, steps: int = 400) -> OptimalPaths:
+        """The optimal paths from x at physical time 0, at `steps` equal steps. Not differentiable.
+
+        Each is the best that collocation finds, from the law's path and from other guesses.
+        """
+        points, _, export = self._arguments(x, 0.0)
+        steps, starts = count(steps, "steps"), points.detach().cpu().numpy()
+        with torch.no_grad(), sharing_cores(), progress.showing(), progress.stage("optimising"):
+            finder = self._finder()
+            paths, converged = finder(starts, np.full(len(starts), self.T), 0.0)
+        cost = [path.values[0] if path and path.is_feasible else math.inf for path in paths]
+        sampled = on_common_times(finder.optimiser.equations, paths, steps)
+        return OptimalPaths(**in_form_of(x, export, **sampled, cost=cost, converged=converged))
+
+    @own_modes()
+    def to_casadi(self) -> Expression:
+        """A `casadi.Function` of x (d) and t, with exact derivatives of any order.
+
+        It gives the `value`, the `gradient` and, if the problem has one, the `control`. Here t is
+        the time to go also for the control. A t outside [0, T] is taken to be the nearer end.
+        """
+        return with_derivatives(self._field, self.T, self.problem and self._problem("to_casadi"))
+
+    def _finder(self) -> PathFinder:
+        self._control_hamiltonian()
+        if self not in _finders:
+            _finders[self] = from_rollouts(self._problem("optimize"), self.rollout)
+        return _finders[self]
+
+    @own_modes()
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write solution.json and solution.safetensors. A problem is kept only as formulas."""
         storage.write(folder, self._content())
@@ -263,7 +315,7 @@ class Solution:
     def _truth(self, purpose: str) -> Truth:
         problem, truth = self._problem(purpose), _truths.get(self)
         if truth is None or truth.problem.original is not problem:
-            prepared, error = Prepared(problem, self._field.device), self.info.get("gradient_error")
+            prepared, error = prepare(problem, self._field.device), self.info.get("gradient_error")
             # A solution that was saved without a check may be beaten too.
             searches = self._field.has_kinks or bool(self.info.get("beaten", True))
             truth = Truth(

@@ -10,6 +10,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -21,12 +22,14 @@ from hjdc.model.circles import Circles
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.piecewise import Banded, Diagonal, Piecewise
+from hjdc.model.policy import Policy
 from hjdc.model.signature import Signature
 from hjdc.model.support import Support
 from hjdc.model.window import Frame, Window
+from hjdc.pointwise.collocation import Scales
 
 FORMAT = "hjdc-solution"
-VERSION = 5
+VERSION = 6
 # The names on the left are the format's, and so are those of these classes' fields.
 _PARTS = {
     "Window": Window,
@@ -39,10 +42,12 @@ _PARTS = {
     "Banded": Banded,
     "Support": Support,
     "Signature": Signature,
+    "Policy": Policy,
+    "Scales": Scales,
 }
 _NAMES = {part: name for name, part in _PARTS.items()}
 FIELD_KEYS = ("reference", "has_kinks", "step", "lookahead")
-_LATER_KEYS = {"field", "reach", "signature"}  # some files have none
+_LATER_KEYS = {"field", "reach", "signature", "policy"}  # some files have none
 _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
 
 
@@ -51,6 +56,8 @@ def pack(value: Any, tensors: dict[str, Tensor], name: str) -> Any:
     if isinstance(value, Tensor):
         tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
         return {"$tensor": name}
+    if isinstance(value, np.ndarray):
+        return pack(torch.from_numpy(value), tensors, name) | {"numpy": True}
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"$part": _NAMES[type(value)]} | pack(fields, tensors, name)
@@ -67,7 +74,8 @@ def unpack(data: Any, tensors: dict[str, Tensor], device: torch.device | str) ->
     if not isinstance(data, dict):
         return data
     if "$tensor" in data:
-        return tensors[data["$tensor"]].to(device)
+        tensor = tensors[data["$tensor"]]
+        return tensor.numpy() if data.get("numpy") else tensor.to(device)
     fields = {key: unpack(item, tensors, device) for key, item in data.items() if key != "$part"}
     return _PARTS[data["$part"]](**fields) if "$part" in data else fields
 
@@ -138,6 +146,14 @@ def read(folder: str | os.PathLike[str], device: torch.device | str) -> dict[str
     return content
 
 
+def horizon(content: dict[str, Any]) -> float:
+    """T. With a free time it may be finite, though ψ does not depend on t."""
+    if policy := content.get("policy"):
+        return float(policy.horizon or math.inf)
+    frame = content["windows"][-1].frame
+    return math.inf if frame.stationary else float(frame.end)
+
+
 def fit_together(content: dict[str, Any]) -> bool:
     """Whether the windows span [0, T] as their arrays do, and give numbers."""
     end, problem = 0.0, content["problem"]
@@ -150,5 +166,5 @@ def fit_together(content: dict[str, Any]) -> bool:
         if not (window.network(window.inputs(x, knots[:1])[None]).value * window.scale).isfinite():
             return False
     is_timed = isinstance(content["caustic_time"], float | int | None)
-    T = math.inf if frame.stationary else end
+    T = horizon(content)
     return is_timed and (problem is None or math.isclose(float(problem["T"]), T))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjdc.analysis import Prepared, tolerating_refusal
 from hjdc.model.field import Field
+from hjdc.model.optimal import CollocationReference
 from hjdc.pointwise.combined import CombinedReference
 from hjdc.pointwise.deviations import RolloutReference
 from hjdc.pointwise.optimised_paths import OptimisationReference
@@ -24,6 +25,7 @@ REFERENCES: dict[str, type[Reference]] = {
     "optimisation": OptimisationReference,
     "rollouts": RolloutReference,
     "rollouts and shooting": CombinedReference,
+    "collocation": CollocationReference,
 }
 _USUAL_ERROR = 1e-4  # of a fit that has not been checked
 _UNUSUAL_ERROR, _CLEARLY_WORSE = 3, 2e-2  # times the fit's mean error, and the spread of ψ

@@ -5,7 +5,9 @@ from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, Gaussian, Samples, Uniform
 from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
 from hjdc.problem.game import Sets
+from hjdc.problem.general import GeneralControl
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored
+from hjdc.problem.limits import Ball, inside
 from hjdc.problem.problem import Problem
 from hjdc.problem.spec import (
     PROBLEM_KEYS,

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from hjdc.autodiff import UserFunction, smoothed
 from hjdc.errors import InputError
-from hjdc.reading.formula import Formula, constant
+from hjdc.problem.limits import read_box
+from hjdc.reading.formula import Formula
 from hjdc.reading.names import misplaced
 
 
@@ -124,17 +125,8 @@ class Channel(Coefficient):
 
     def box(self, limits: Any, label: str) -> Tensor:
         """The lower and upper limits (2, m) of its inputs."""
-        advice = (
-            f"{label}: needs [low, high] with low < high, each one number or {self.size}, since "
-            f"{self.label} has {self.size} column(s). It got {limits!r:.80}."
-        )
-        try:
-            low, high = (
-                constant(end, label, self._dim, self._parameters).expand(self.size)
-                for end in limits
-            )
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(advice) from error
-        if (low >= high).any():
-            raise InputError(advice)
-        return torch.stack([low, high])
+        reason = f"{self.label} has {self.size} column(s)"
+        box = read_box(limits, label, self.size, reason, self._dim, self._parameters)
+        if not box.isfinite().all():
+            raise InputError(f"{label}: needs finite numbers here, but got {limits!r:.80}.")
+        return box

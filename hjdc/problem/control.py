@@ -109,7 +109,8 @@ class ControlHamiltonian(Hamiltonian, System):
         if not (f and B and q):
             return None
         texts = {"f": f.text, "B": B.text, "q": q.text}
-        return {**texts, "R": self.R, "limits": self.limits, "parameters": f.parameters}
+        rest = {"R": self.R, "limits": self.limits, "parameters": f.parameters}
+        return texts | rest | ({"controls": self.control_names} if self.control_names else {})
 
     def best(self, pB: Tensor) -> Tensor:
         """The control that minimises pB·c + ½cᵀRc."""

@@ -19,7 +19,9 @@ OPTIONAL = ("D", "disturbance", "obstacle", "goal", "tube")
 
 def describes(block: Any) -> bool:
     """Whether a config's `hamiltonian` is that of a reach problem."""
-    return isinstance(block, dict) and any(key in block for key in ("target", *OPTIONAL))
+    if not isinstance(block, dict) or any(key in block for key in ("cost", "q", "R", "free_time")):
+        return False
+    return any(key in block for key in ("target", *OPTIONAL))
 
 
 def _leaf(tensor: Tensor) -> Tensor:
@@ -92,12 +94,16 @@ class Sets:
         """The target's function and its gradient: at the time to go t, or for a set at the end."""
         return differentiate(lambda y: self._base(y, t), x)
 
+    def bounded(self, x: Tensor, t: Tensor, rest: Tensor) -> Tensor:
+        """The base plus `rest`, within the bounds."""
+        return self.clamped(self._base(x, t) + rest, x, self.horizon - t)
+
     def around(self, x: Tensor, t: Tensor, rest: Tensor, slope: Tensor) -> tuple[Tensor, ...]:
-        """The base plus `rest`, within the bounds; and its gradient, from that of `rest`."""
+        """`bounded`; and its gradient, from that of `rest`."""
         keeps = torch.is_grad_enabled() and (x.requires_grad or t.requires_grad)
         with torch.enable_grad():
             y, free = (v + 0 if keeps and v.requires_grad else _leaf(v) for v in (x, rest))
-            value = self.clamped(self._base(y, t) + free, y, self.horizon - t)
+            value = self.bounded(y, t, free)
             own, is_free = torch.autograd.grad(
                 value.sum(), (y, free), create_graph=keeps, materialize_grads=True
             )

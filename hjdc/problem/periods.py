@@ -11,14 +11,16 @@ from torch import Tensor
 from hjdc.errors import InputError
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.game import Game
+from hjdc.problem.general import GeneralControl
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.reading.formula import number
+from hjdc.reading.names import ENTRIES
 
 _SLACK = 1e-4  # of a function's size: a period such as 6.28319 is near enough
 
 
 def read_periods(source: Any, dim: int, parameters: dict[str, Any]) -> dict[int, float]:
-    """From an index, a list of them (for a period of 2π), or a mapping to periods."""
+    """From an index or a name, a list of them (for a period of 2π), or a mapping to periods."""
     source = source.tolist() if hasattr(source, "tolist") else source
     if source is None:
         return {}
@@ -29,7 +31,8 @@ def read_periods(source: Any, dim: int, parameters: dict[str, Any]) -> dict[int,
     for key, period in pairs:
         if isinstance(key, bool):
             raise InputError("periodic: needs the coordinates' indices, such as [0], not a mask.")
-        index = number(key, "periodic")
+        variable, index = parameters.get(ENTRIES, {}).get(str(key), (None, None))
+        index = index if variable == "x" else number(key, "periodic")
         if index % 1 or not -dim <= index < dim:
             raise InputError(f"periodic: {key!r} is not a coordinate. Use 0 to {dim - 1}.")
         if (index := int(index) % dim) in periods:
@@ -50,8 +53,10 @@ def require_periodic(
     if isinstance(H, ControlHamiltonian):
         parts = {"f": lambda y: H.f(y, t), "B": lambda y: H.B(y, t), "q": lambda y: H.q(y, t)}
         parts["the terminal cost"] = g
-    if isinstance(H, Game):
+    if isinstance(H, Game | GeneralControl):
         parts = {part.label: functools.partial(part, time=t) for part in H.parts}
+    if isinstance(H, GeneralControl):
+        parts["the terminal cost"] = g
     for index, period in periods.items():
         turn = torch.zeros_like(x[0]).index_fill(0, torch.tensor(index, device=x.device), period)
         for name, function in parts.items():

@@ -16,12 +16,19 @@ from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
 from hjdc.problem.derived import Derived
 from hjdc.problem.game import Game, Sets
+from hjdc.problem.general import GeneralControl, control_system
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
 from hjdc.problem.periods import read_periods, require_periodic
 from hjdc.problem.system import HamiltonianSystem, System
-from hjdc.problem.vetting import require_usable, usual_width, vet_coefficient, vet_hamiltonian
+from hjdc.problem.vetting import (
+    require_finite,
+    require_usable,
+    usual_width,
+    vet_coefficient,
+    vet_hamiltonian,
+)
 from hjdc.reading.formula import Formula, number
-from hjdc.reading.names import is_infinity, replace_files, second_order
+from hjdc.reading.names import is_infinity, read_names, replace_files, second_order, with_names
 from hjdc.reading.tables import read_matrix
 
 
@@ -36,6 +43,7 @@ class Problem:
         region: in place of `rho0`, where the answer is wanted at every time.
         parameters: named numbers, vectors, matrices or their files, for the formulas.
         periodic: coordinates of period 2π, or {index: period}.
+        states: names for the coordinates, which serve in formulas, tables and figures.
     """
 
     @own_modes()
@@ -49,6 +57,7 @@ class Problem:
         region: Any = None,
         parameters: dict[str, Any] | None = None,
         periodic: Any = None,
+        states: Any = None,
         **unknown: Never,
     ) -> None:
         _refuse(unknown)
@@ -57,14 +66,15 @@ class Problem:
         self.region = None if region is None else density
         self.density, self.dim = density, density.dim
         self.T, parameters = final_time(T, _loaded(parameters))
+        self.states, parameters = named_states(states, self.dim, parameters)
         if isinstance(hamiltonian, Hamiltonian):
             takes_time(hamiltonian)
         H = _function(hamiltonian, "xpt", self.dim, parameters, "hamiltonian")
         self.hamiltonian = H if isinstance(H, Hamiltonian) else FunctionHamiltonian(H)
         self.g = _function(g, "x", self.dim, parameters, "g")
         self.periodic = read_periods(periodic, self.dim, parameters)
-        self.discount = H.discount if isinstance(H, ControlHamiltonian) else 0.0
-        if math.inf == self.T and not isinstance(H, ControlHamiltonian):
+        self.discount = H.discount if isinstance(H, ControlHamiltonian | GeneralControl) else 0.0
+        if math.inf == self.T and not isinstance(H, ControlHamiltonian | GeneralControl):
             raise InputError("T: must be finite. Only a control problem has an infinite horizon.")
 
     @property
@@ -83,6 +93,11 @@ class Problem:
         return self._stated if isinstance(self._stated, ControlHamiltonian) else None
 
     @property
+    def general_control(self) -> GeneralControl | None:
+        """The dynamics, cost and constraints, if the problem has no H in closed form."""
+        return self._stated if isinstance(self._stated, GeneralControl) else None
+
+    @property
     def _stated(self) -> Hamiltonian:
         H = self.hamiltonian
         return H.original if isinstance(H, Derived) else H
@@ -96,7 +111,7 @@ class Problem:
     def coefficients(self) -> list[Coefficient]:
         """The parts that H is made of, such as f and B. A plain H has none."""
         H = self._stated
-        return H.parts if isinstance(H, Game | ControlHamiltonian) else []
+        return H.parts if isinstance(H, Game | ControlHamiltonian | GeneralControl) else []
 
     @property
     def python_parts(self) -> list[str]:
@@ -129,48 +144,73 @@ class Problem:
             for part in self.sets.parts if self.sets else ():
                 require_usable(part.label, part, x)
             require_usable("g", self.g, x)
+            if self.general_control:
+                for part in self.coefficients:
+                    require_finite(part.label, part(x, t), x)
+                continue
             p = self.initial(x)[1]
             require_usable("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
         require_periodic(self.periodic, self.hamiltonian, self.g, x, min(self.T, 1e3))
 
 
 class ControlProblem(Problem):
-    """Minimise ∫ q(x) + ½cᵀRc dτ + terminal_cost(x(horizon)) subject to ẋ = f(x) + B(x)c.
+    """Minimise ∫ cost(x, c) dτ + terminal_cost(x at the end) subject to ẋ = dynamics(x, c).
 
-    f, B and q are torch callables, (..., d) -> (..., d), (..., d, m) and (...), or formulas; B may
-    be a matrix. Each may also take `time` (...), the physical time τ. R is a number, a diagonal or
-    a matrix. `limits` = (low, high) bounds c, and needs a diagonal R, which may then hold zeros.
-    A `discount` ρ weighs every cost by exp(−ρτ). An infinite horizon needs no terminal cost.
+    Each function is a torch callable or a formula, and all but the terminal cost may also take
+    `time` (...), the physical time τ. The solution's t is the time to go; its `control`, `rollout`
+    and `optimize` use physical time.
 
-    The solution's t is the time to go; its `control` and `rollout` use physical time.
+    Args:
+        dynamics: (..., d), (..., m) -> (..., d). Or give f(x) and the matrix B(x), for f + Bc.
+        cost: (..., d), (..., m) -> (...). Or give q(x) and R, for q + ½cᵀRc. R is a number, a
+            diagonal or a matrix.
+        controls: their number, or their names.
+        limits: (low, high) for c, of which any may be infinite; or a `Ball`.
+        constraint: every entry of it, at (x, c), is at most 0 at all times.
+        terminal_constraint: every entry of it is 0 at the end.
+        target: every entry of it is at most 0 at the end.
+        free_time: whether a path may end at any time up to the horizon.
+        discount: a rate ρ that weighs every cost by exp(−ρτ).
     """
 
     @own_modes()
     def __init__(
         self,
         *,
-        f: Any,
-        B: Any,
-        q: Any,
-        R: Any,
+        f: Any = None,
+        B: Any = None,
+        q: Any = None,
+        R: Any = None,
+        dynamics: Any = None,
+        cost: Any = None,
+        controls: Any = None,
+        limits: Any = None,
+        constraint: Any = None,
+        terminal_constraint: Any = None,
+        target: Any = None,
+        free_time: bool = False,
         terminal_cost: Any = None,
         horizon: float,
-        limits: Any = None,
         region: Any = None,
         rho0: Any = None,
         parameters: dict[str, Any] | None = None,
         discount: float = 0.0,
         periodic: Any = None,
+        states: Any = None,
         **unknown: Never,
     ) -> None:
         _refuse(unknown)
         dim = _the_density(rho0, region).dim
         T, parameters = final_time(horizon, _loaded(parameters))
-        H = ControlHamiltonian(f, B, q, R, limits, dim, parameters, T, discount)
-        if terminal_cost is None and math.inf > T:
-            raise InputError("terminal_cost: is missing. A finite horizon needs one, if only 0.")
-        g = terminal_cost if math.inf > T else 0
-        super().__init__(H, g, rho0, T, region=region, parameters=parameters, periodic=periodic)
+        parameters = named_states(states, dim, parameters)[1]
+        parts = {"f": f, "B": B, "q": q, "R": R, "dynamics": dynamics, "cost": cost}
+        parts |= {"controls": controls, "limits": limits, "free_time": free_time}
+        parts |= {"constraint": constraint, "terminal_constraint": terminal_constraint}
+        H = control_system(parts | {"target": target}, dim, parameters, T, discount)
+        can_end = math.inf > T or free_time
+        g = terminal_cost if can_end and terminal_cost is not None else 0
+        where = {"region": region, "parameters": parameters, "periodic": periodic}
+        super().__init__(H, g, rho0, T, states=states, **where)
 
 
 class ReachProblem(Problem):
@@ -200,15 +240,18 @@ class ReachProblem(Problem):
         tube: bool = True,
         parameters: dict[str, Any] | None = None,
         periodic: Any = None,
+        states: Any = None,
         **unknown: Never,
     ) -> None:
         _refuse(unknown)
         dim = _the_density(None, region).dim
         T, parameters = final_time(horizon, _loaded(parameters))
+        parameters = named_states(states, dim, parameters)[1]
         dynamics = {"f": f, "B": B, "limits": limits, "D": D, "disturbance": disturbance}
         sets = {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
         H = Game(dynamics | sets, dim, parameters, T)
-        super().__init__(H, H.ending, T=T, region=region, parameters=parameters, periodic=periodic)
+        where = {"region": region, "parameters": parameters, "periodic": periodic}
+        super().__init__(H, H.ending, T=T, states=states, **where)
 
 
 def _refuse(keywords: dict[str, Any]) -> None:
@@ -225,6 +268,14 @@ def final_time(source: Any, parameters: dict[str, Any]) -> tuple[float, dict[str
     if (T := number(source, "T", parameters)) <= 0:
         raise InputError(f"T: must be positive, but got {source}.")
     return T, {"T": T, "horizon": T} | parameters
+
+
+def named_states(
+    states: Any, dim: int, parameters: dict[str, Any]
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Their names, and the parameters with which formulas know them."""
+    names = () if states is None else read_names(states, "states", dim)
+    return names, with_names(parameters, "x", names)
 
 
 def _loaded(parameters: Any) -> dict[str, Any]:

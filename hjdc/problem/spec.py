@@ -10,12 +10,12 @@ import torch
 
 from hjdc.errors import InputError, suggest
 from hjdc.problem import densities, game
-from hjdc.problem.control import ControlHamiltonian
+from hjdc.problem.general import GeneralControl, control_system
 from hjdc.problem.hamiltonian import formula_spec
-from hjdc.problem.problem import Problem, final_time
+from hjdc.problem.problem import Problem, final_time, named_states
 from hjdc.problem.transcript import transcribed
 from hjdc.reading.formula import Formula, constant, count, number
-from hjdc.reading.names import replace_files, second_order, unsupported
+from hjdc.reading.names import CONTROL_KEYS, replace_files, second_order, unsupported
 from hjdc.reading.tables import read_matrix, read_points
 
 MAX_DIM = 2000
@@ -38,6 +38,7 @@ PROBLEM_KEYS = (
     "parameters",
     "discount",
     "periodic",
+    "states",
 )
 
 
@@ -50,6 +51,7 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     if dim > MAX_DIM:
         raise InputError(f"dim: {dim} would not fit in memory. Try at most {MAX_DIM}.")
     T, shared = final_time(spec["T"], _mapping(spec.get("parameters") or {}, "parameters"))
+    shared = named_states(spec.get("states"), dim, shared)[1]
 
     def with_own(part: Mapping[str, Any], label: str) -> dict[str, Any]:
         return shared | _mapping(part.get("parameters") or {}, f"{label}.parameters")
@@ -70,18 +72,18 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
             raise InputError("region: a reach problem needs one, where its answer is wanted.")
         H = game.Game(H, dim, with_own(H, "hamiltonian"), T)
     else:
-        _keys(H, "hamiltonian", ["f", "B", "q", "R"], ["limits", "parameters"])
-        parameters = with_own(H, "hamiltonian")
+        _keys(H, "hamiltonian", [], [*CONTROL_KEYS, "parameters"])
         discount = number(spec.get("discount") or 0, "discount", shared)
-        f, B, q, R, limits = map(H.get, ("f", "B", "q", "R", "limits"))
-        H = ControlHamiltonian(f, B, q, R, limits, dim, parameters, T, discount)
+        H = control_system(H, dim, with_own(H, "hamiltonian"), T, discount)
     where: dict[str, Any] = {
         key: _density(spec[key], key, dim, shared, folder)
         for key in ("rho0", "region")
         if spec.get(key)
     }
-    g = H.ending if isinstance(H, game.Game) else formula("g", "x") if math.inf > T else 0
-    return Problem(H, g, T=T, parameters=shared, periodic=spec.get("periodic"), **where)
+    can_end = math.inf > T or (isinstance(H, GeneralControl) and H.free_time)
+    g = H.ending if isinstance(H, game.Game) else formula("g", "x") if can_end else 0
+    where |= {key: spec.get(key) for key in ("periodic", "states")}
+    return Problem(H, g, T=T, parameters=shared, **where)
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
@@ -96,7 +98,8 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     T = problem.T if math.inf > problem.T else "inf"  # which JSON has no number for
     periodic = {str(index): period for index, period in problem.periodic.items()}
     spec = {"dim": problem.dim, "T": T, "hamiltonian": H, "g": g, key: density}
-    return spec | {"discount": problem.discount, "periodic": periodic}
+    rest = {"discount": problem.discount, "periodic": periodic, "states": problem.states or None}
+    return spec | rest
 
 
 def sets_to_spec(sets: game.Sets, problem: Problem) -> dict[str, Any] | None:

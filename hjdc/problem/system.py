@@ -16,6 +16,7 @@ class System:
     # The sizes of the inputs that a user acts with, by name and in their order. A plain H has none.
     input_sizes: dict[str, int]
     limits: Tensor | None = None  # the lower and upper limits (2, m) of all inputs
+    control_names: tuple[str, ...] = ()
 
     def inputs(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
         """The best inputs (n, m) for the costate p."""

@@ -62,6 +62,16 @@ def require_usable(name: str, function: Callable[..., Tensor], *inputs: Tensor) 
         )
 
 
+def require_finite(name: str, values: Tensor, x: Tensor) -> None:
+    bad = ~values.reshape(len(x), -1).isfinite().all(-1)
+    if bad.any():
+        raise InputError(
+            f"{name}: is NaN or infinite at x = {[round(v, 4) for v in x[bad][0][:6].tolist()]}, "
+            "for a control within the limits. Check the domain of sqrt, log and division, and "
+            "give limits that keep the control inside it."
+        )
+
+
 def require_pointwise(name: str, function: Callable[..., Tensor], *inputs: Tensor) -> None:
     """Each point's result must be the same in any batch. `inputs` are (n, d) or (n,)."""
     n, d = inputs[0].shape

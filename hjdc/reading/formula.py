@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hjdc.errors import InputError, suggest
 from hjdc.modes import as_float64, own_modes
-from hjdc.reading.names import meant, misplaced, unsupported
+from hjdc.reading.names import ENTRIES, meant, misplaced, unsupported
 from hjdc.reading.operations import FUNCTIONS, OPERATORS, stack
 from hjdc.reading.syntax import Source, as_text
 
@@ -44,7 +44,7 @@ def _plain(value: Any) -> Any:
 class Formula:
     """A function of some of x (..., d), p (..., d) and t (...), given as text.
 
-    In a control problem, `time` (...) takes the place of t.
+    In a control problem, `time` (...) takes the place of t, and c has `controls` entries.
 
     `parameters` are named numbers, vectors, matrices or further formulas.
     """
@@ -56,16 +56,19 @@ class Formula:
         dim: int | None = None,
         parameters: Mapping[str, Any] | None = None,
         label: str = "formula",
+        controls: int = 0,
     ) -> None:
         self.label, self.variables, self._dim = label, tuple(variables), dim
         self.parameters = {name: _plain(value) for name, value in (parameters or {}).items()}
+        self._entries: dict[str, list[Any]] = self.parameters.get(ENTRIES, {})
+        self._sizes = {"x": dim or 1, "p": dim or 1, "c": controls}
         for name in self.parameters:
-            if name in _RESERVED or not str(name).isidentifier():
+            if name in _RESERVED or not (str(name).isidentifier() or name == ENTRIES):
                 raise InputError(f"parameters.{name}: this name cannot be used. Choose another.")
         self._source, self.text = _plain(source), as_text(source, label)
         # One slot per term: its value (for a term that varies, at a trial point).
         self._slots: list[Tensor] = [
-            torch.full((dim or 1, 1) if name in ("x", "p") else (1,), 0.5, dtype=torch.float64)
+            torch.full((self._sizes[name], 1) if name in self._sizes else (1,), 0.5).double()
             for name in variables
         ]
         self._varying = set(range(len(variables)))
@@ -78,7 +81,8 @@ class Formula:
         self.trial_value = self._slots[self._result][..., 0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self._source, self.variables, self._dim, self.parameters, self.label)
+        arguments = (self._source, self.variables, self._dim, self.parameters, self.label)
+        return type(self), (*arguments, self._sizes["c"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Formula":
         return self  # it never changes
@@ -114,10 +118,14 @@ class Formula:
     def _compile(self, source: Any, label: str, depth: int) -> int:
         if (value := numeric(source)) is not None:
             return self._constant(value)
-        self._open.append(Source(as_text(source, label), label, self.parameters))
+        self._open.append(Source(as_text(source, label), label, self._names))
         slot = self._term(self._open[-1].tree, depth)
         self._open.pop()
         return slot
+
+    @property
+    def _names(self) -> list[str]:
+        return [name for name in (*self._entries, *self.parameters) if name != ENTRIES]
 
     def _fail(self, where: ast.expr, reason: str) -> NoReturn:
         self._open[-1].fail(where, reason)
@@ -197,12 +205,14 @@ class Formula:
 
     def _name(self, node: ast.expr, written: str, depth: int) -> int:
         constants = {"pi": math.pi} | ({"d": self._dim, "dim": self._dim} if self._dim else {})
-        known = [*self.variables, *constants, *self.parameters]
+        known = [*self.variables, *constants, *self._names]
         if (name := meant(written, known)) is None:
             hint = unsupported(written) if "p" in self.variables else None
             hint = misplaced(written) if "time" in self.variables else hint
             self._fail(node, f"unknown name '{written}'. {hint or suggest(written, known)}")
-        if name in self.variables:
+        if name in self._entries:
+            return self._entry(node, name)
+        if name in self.variables and name not in self.parameters:
             return self.variables.index(name)
         if name in constants:
             return self._constant(constants[name])
@@ -212,6 +222,15 @@ class Formula:
         if label not in self._seen:
             self._seen[label] = self._compile(self.parameters[name], label, depth)
         return self._seen[label]
+
+    def _entry(self, node: ast.expr, name: str) -> int:
+        variable, index = self._entries[name]
+        if variable not in self.variables:
+            kind = "a state" if variable == "x" else "a control"
+            self._fail(node, f"'{name}' is {kind}, on which this formula cannot depend.")
+        if name == "p" and "p" in self.variables:
+            self._fail(node, "p is the gradient of u here. Give that state another name.")
+        return self._indexed(node, self.variables.index(variable), (index,))
 
     def _integer(self, node: ast.expr, depth: int) -> int:
         slot = self._term(node, depth)
@@ -235,12 +254,19 @@ class Formula:
         return slice(low, high, step)
 
     def _subscript(self, node: ast.Subscript, depth: int) -> int:
-        slot = self._term(node.value, depth)
+        name = node.value.id if isinstance(node.value, ast.Name) else None
+        if name in self._entries and name in self.variables:  # x[1], where a state is called x
+            slot = self.variables.index(name)
+        else:
+            slot = self._term(node.value, depth)
         shape = self._slots[slot].shape[:-1]
         items = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
         if len(items) > len(shape):
             self._fail(node, f"too many indices for a term of shape {tuple(shape)}.")
         index = tuple(self._index(i, size, depth) for i, size in zip(items, shape, strict=False))
+        return self._indexed(node, slot, index)
+
+    def _indexed(self, node: ast.expr, slot: int, index: tuple[int | slice, ...]) -> int:
         slot = self._shared(node, "rows", Tensor.contiguous, [slot])  # vectorises what follows
         return self._shared(node, f"index {index}", lambda a: a[index], [slot])
 

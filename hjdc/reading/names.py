@@ -3,9 +3,18 @@
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+from hjdc.errors import InputError
+
+# Names for the entries of x and c travel with the parameters, under a key that none can have.
+ENTRIES = "named entries"
+CONTROL_KEYS = (
+    *("f", "B", "q", "R", "dynamics", "cost", "controls", "limits"),
+    *("constraint", "terminal_constraint", "target", "free_time"),
+)
+_TAKEN = ("t", "time", "pi")
 SECOND_ORDER = (
     "Second derivatives of u (noise, diffusion, viscosity) are not supported: H depends on x, "
     "p = ∇u and t only."
@@ -26,6 +35,7 @@ _MEANINGS = {
 }
 _NOISE = re.compile(r"noise\w*|sigma|σ|diffusion\w*|diffusivity|viscosity|volatility|d_?w|epsilon")
 _INFINITY = re.compile(r"\+?((math|np)?\.)?inf(inity|inite)?|∞", re.IGNORECASE)
+_BETWEEN_WORDS = r"[-+*/^@()\[\],:<>=≤≥\s\u2212\u2013\xd7]+"
 _ARRAY_FILE = re.compile(r".*\.(csv|tsv|txt|dat|npy)", re.IGNORECASE)
 
 
@@ -63,8 +73,42 @@ def misplaced(name: str) -> str | None:
     if name in ("t", "tau", "τ"):
         return "Write time for the physical time, which runs from 0 to the horizon."
     if name in ("c", "u", "control"):
-        return "The control enters only through B and R: dx/dt = f + B@c, at a cost of q + c@R@c/2."
+        return (
+            "The control is c, and enters only through B and R, or through dynamics, cost and "
+            "constraint."
+        )
     return SECOND_ORDER if name.lower() in ("dw", "noise", "randn") else None
+
+
+def read_names(source: Any, label: str, size: int | None = None) -> tuple[str, ...]:
+    """Of the states or the controls, from a list or from words in one text."""
+    names = re.findall(r"[^\s,]+", source) if isinstance(source, str) else source
+    if not isinstance(names, list | tuple) or not names:
+        raise InputError(f"{label}: needs a list of names, but got {source!r:.60}.")
+    for name in names:
+        if not isinstance(name, str) or not name.isidentifier() or name in _TAKEN:
+            raise InputError(
+                f"{label}: {name!r:.40} cannot be a name. Use letters, digits and _, and none of "
+                f"{', '.join(_TAKEN)}."
+            )
+        if names.count(name) > 1:
+            raise InputError(f"{label}: '{name}' is given twice.")
+    if size is not None and len(names) != size:
+        raise InputError(f"{label}: needs {size} name(s), but got {len(names)}.")
+    return tuple(names)
+
+
+def with_names(parameters: dict[str, Any], variable: str, names: Sequence[str]) -> dict[str, Any]:
+    """The parameters, with which formulas may call the entries of x or c by these names."""
+    if not names:
+        return parameters
+    label = "states" if variable == "x" else "controls"
+    entries = {k: v for k, v in parameters.get(ENTRIES, {}).items() if v[0] != variable}
+    for name in names:
+        if name in entries or (name in parameters and name != "T"):  # T is often a temperature
+            other = "the name of a state or a control" if name in entries else "a parameter"
+            raise InputError(f"{label}: '{name}' is also {other}. Rename one of them.")
+    return parameters | {ENTRIES: entries | {name: [variable, i] for i, name in enumerate(names)}}
 
 
 def is_infinity(value: object) -> bool:
@@ -92,7 +136,7 @@ def mentioned(value: Any, parameters: Mapping[str, Any]) -> set[str]:
         if isinstance(item, Mapping | list):
             pending += item.values() if isinstance(item, Mapping) else item
         elif isinstance(item, str) and not _ARRAY_FILE.fullmatch(without_comments(item)):
-            words = set(re.split(r"[-+*/^@()\[\],:\s\u2212\u2013\xd7]+", without_comments(item)))
+            words = set(re.split(_BETWEEN_WORDS, without_comments(item)))
             new = {name for word in words if (name := meant(word, parameters))} - found
             found |= new
             pending += (parameters[name] for name in new)

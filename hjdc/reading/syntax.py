@@ -49,8 +49,8 @@ class Source:
         except ValueError:
             self.fail(0, "is not text.")
 
-    def spelling(self, node: ast.Name) -> str:
-        """The name as it was written: Python's parser makes one letter of ϕ and φ."""
+    def spelling(self, node: ast.expr) -> str:
+        """As it was written: Python's parser makes one letter of ϕ and φ."""
         return self._bytes[node.col_offset : node.end_col_offset].decode()
 
     def fail(self, where: ast.expr | int, reason: str) -> NoReturn:

@@ -4,7 +4,7 @@ NAMES = (
     *("loss", "errors", "mismatch", "bound", "energy"),
     *("field", "error_map", "heat_maps", "surface", "fronts", "diagonal"),
     *("sheets", "density"),
-    *("phase", "orbits", "closed_loop", "cost"),
+    *("phase", "orbits", "closed_loop", "cost", "starts"),
     *("level_sets", "plays"),
 )
 NEED_A_PLANE = ("field", "heat_maps", "surface", "fronts", "orbits", "level_sets", "plays")

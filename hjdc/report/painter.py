@@ -28,6 +28,7 @@ def _draw(name: str, data: dict[str, Any], path: Path) -> Drawn:
     from hjdc.report import style
     from hjdc.report.figures import FIGURES
 
+    style.entry_names.set(data.get("names", {}))
     try:
         style.save(FIGURES[name](data), path)
     except Exception as error:

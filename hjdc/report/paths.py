@@ -74,7 +74,7 @@ def cost(data: Data) -> Figure:
     """The closed-loop cost from fresh states, beside the optimum."""
     figure, ((left, right),) = panels(1, 2)
     optimum = data["optimum"]
-    left.axline((0, 0), slope=1, color=GREY, lw=0.8, label="optimum")
+    left.axline((np.nanmean(optimum),) * 2, slope=1, color=GREY, lw=0.8, label="optimum")
     for name in ("LQR", "learned"):
         if name in data["laws"]:
             found, colour = data["laws"][name]["cost"], _LAWS[name][0]
@@ -84,4 +84,26 @@ def cost(data: Data) -> Figure:
     right.set(xlabel="optimal cost", ylabel="relative distance from the optimum", yscale="log")
     right.grid(alpha=0.25)
     legend_above(figure)
+    return figure
+
+
+def starts(data: Data) -> Figure:
+    """The test starts, coloured by the error of the value there. From those with a cross, no path
+    was found that keeps the constraints. From those with a ring, the closed loop breaks them."""
+    figure, ((axes,),) = panels(size=(6, 4.2))
+    x, error, (i, j) = data["x"], np.maximum(data["error"], 1e-12), data["plane"]
+    height = x[:, j] if i != j else data["value"]
+    is_known = np.isfinite(error)
+    dots = axes.scatter(x[is_known, i], height[is_known], s=18, c=error[is_known], norm="log")
+    figure.colorbar(dots, ax=axes, label=r"$|\psi - u|$")
+    marks = {
+        "infeasible": {"marker": "x", "color": GREY},
+        "violating": {"s": 70, "facecolor": "none", "edgecolor": RED},
+    }
+    for name, style in marks.items():
+        if (rows := data[name]).any():
+            axes.scatter(x[rows, i], height[rows], label=name, **style)
+    axes.set(xlabel=coordinate(i), ylabel=coordinate(j) if i != j else r"$\psi$")
+    if data["infeasible"].any() or data["violating"].any():
+        legend_above(figure)
     return figure

@@ -1,6 +1,8 @@
 """What all figures share. Only matplotlib's object interface is used, so no backend is chosen."""
 
 import io
+from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -55,9 +57,16 @@ def log_scale(axes: Axes) -> None:
     axes.grid(alpha=0.25)
 
 
+# The names of the entries of x and c, in the figure that is being drawn.
+entry_names: ContextVar[Mapping[str, Sequence[str]]] = ContextVar("entry_names")
+
+
 def coordinate(index: int, symbol: str = "x") -> str:
-    """Written as in formulas, counting from 0."""
-    return f"{symbol}[{index}]"
+    """By its name, or else as in formulas, counting from 0."""
+    names = entry_names.get({})
+    if own := names.get(symbol):
+        return own[index]
+    return f"{symbol}[{names['x'][index] if symbol == 'p' and names.get('x') else index}]"
 
 
 def save(figure: Figure, path: Path) -> None:

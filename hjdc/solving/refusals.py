@@ -5,7 +5,7 @@ import math
 import torch
 
 from hjdc import machine
-from hjdc.analysis import Prepared
+from hjdc.analysis import Prepared, prepare
 from hjdc.errors import InputError
 from hjdc.ode import INTEGRATORS
 from hjdc.problem import Problem
@@ -32,8 +32,12 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
             f"hours. Leave it out, or keep M times substeps below {_MOST_STEPS:.0e}."
         )
     problem.check(settings.torch_device())
-    prepared = Prepared(problem, settings.torch_device())
+    prepared = prepare(problem, settings.torch_device())
     problem.vet(*prepared.probe)
+    if problem.general_control:
+        if obstacle := _against_collocation(settings):
+            raise InputError(f"{obstacle} cannot be used with a problem that needs collocation.")
+        return prepared
     form = prepared.form
     if problem.sets and (settings.solution == "mean" or kind not in ("auto", "rk4")):
         key = "solution=mean" if settings.solution == "mean" else f"integrator={kind}"
@@ -99,6 +103,16 @@ def needs_policy_iteration(problem: Problem) -> str | None:
     if math.inf == problem.T:
         return "the horizon is infinite"
     return "the cost is discounted" if problem.discount else None
+
+
+def _against_collocation(settings: Settings) -> str | None:
+    unsupported = {
+        "solution=mean": settings.solution == "mean",
+        f"integrator={settings.integrator.kind}": settings.integrator.kind != "auto",
+        "network=local": settings.network.local,
+        "partition.windows above 1": (settings.partition.windows or 1) > 1,
+    }
+    return next((what for what, is_set in unsupported.items() if is_set), settings.needs_a_cloud())
 
 
 def against_policy_iteration(settings: Settings) -> str | None:

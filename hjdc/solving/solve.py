@@ -34,6 +34,8 @@ _IN_INFO = (
     *("gradient_error", "value_error", "unchecked", "beaten", "scored_times", "gradient_unchecked"),
     *("mean_error", "mean_error_bound"),
     *("volume", "wrong_signs", "certificate", "filter_level", "step"),
+    *("violation", "violations", "violating", "infeasible", "closed_loop_excess"),
+    *("path_value_error", "path_gradient_error"),
 )
 _BRIEF_SCORING = Scoring(particles=192, risk=1e-2)  # its error is good to a fifth
 

@@ -13,7 +13,7 @@ from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.scaling import Units, choose_units
 from hjdc.fitting.sparse import local_frame, local_units, refitted
 from hjdc.fitting.warm_start import continued_network, rescaled, standing_frame
-from hjdc.model import Circles, Frame, LocalArchitecture, Window
+from hjdc.model import Circles, Frame, LocalArchitecture, Support, Window
 from hjdc.solving.method import Group, Part
 from hjdc.solving.plan import Plan
 
@@ -99,6 +99,16 @@ def part_of(
     return Part(
         name, window, units, lambda draw: [fresh(draw) if draw else own], [held_out], True, has_goal
     )
+
+
+def support_of(frame: Frame, labels: Slice, snapshots: int) -> Support:
+    """From labels in random order, which lie at all times of the frame."""
+    t, data = labels
+    z, phase = frame.whitened(data.x, t), frame.phase(t)
+    count = 1 if frame.stationary else snapshots
+    gaps = (phase - torch.linspace(-1, 1, count).to(phase)[:, None]).abs()
+    reach = gaps.kthvalue(min(len(t), 256), 1).values.clamp(min=1 / max(count - 1, 1))
+    return Support.of([z[gap <= most] for gap, most in zip(gaps, reach, strict=True)])
 
 
 def split(labels: Slice, held: int) -> tuple[Slice, Slice]:

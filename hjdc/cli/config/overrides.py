@@ -65,7 +65,7 @@ class Overrides:
                 paths = (Path(file.strip("'\"")).absolute() for file in files)
                 value = ",".join(quoted(str(path), always=True) for path in paths)
             return f"++{escaped(key)}={quoted(value)}"
-        if first == "periodic":
+        if first in ("periodic", "states"):
             return f"++{key}={quoted(value) if rest else value}"
         if first not in (*_OPEN, "parameters") and key not in _GROUPS:
             self._require_key(key)

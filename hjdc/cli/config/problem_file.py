@@ -6,11 +6,12 @@ from typing import Any
 
 from hjdc import presets
 from hjdc.errors import InputError, suggest
-from hjdc.reading.names import is_infinity, replace_files, second_order
+from hjdc.reading.names import CONTROL_KEYS, is_infinity, read_names, replace_files, second_order
 from hjdc.reading.plain_yaml import parse_yaml
 from hjdc.reading.text import read_text
 
 ALIASES = {"control": "hamiltonian", "reach": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
+_BESIDE = ("discount", "periodic", "horizon", "terminal_cost", "states")
 _MAX_CHARACTERS = 20_000_000
 
 
@@ -78,17 +79,13 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
     if "control" in content and "reach" in content:
         raise InputError("reach: give either it or control, not both.")
     kind = "reach" if "reach" in content else "control"
-    for key in ("discount", "periodic", "horizon", "terminal_cost"):  # as the classes have them
-        if isinstance(block := content.get(kind), dict) and key in block:
-            if key in content:
-                raise InputError(f"{kind}.{key}: is given twice.")
-            content[key] = block.pop(key)
+    _regroup(content, kind)
     if kind == "reach":
         _require_a_game(content)
     for key, value in content.items():
         name = ALIASES.get(key, key)
         if name not in base:
-            hint = second_order(key) or suggest(key, [*base, *ALIASES])
+            hint = second_order(key) or suggest(key, [*base, *ALIASES, *CONTROL_KEYS])
             raise InputError(f"{key}: unknown key. {hint}")
         if name != key and name in content:
             raise InputError(f"{key}: give either it or {name}, not both.")
@@ -112,7 +109,7 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         else:
             _require_shape(value, base[name], key)
             values[name] = replace_files(value, beside) if name == "parameters" else value
-    if is_infinity(values.get("T")) or kind == "reach":
+    if is_infinity(values.get("T")) or kind in content:
         choices.setdefault("g", "zero")
     missing = [key for key in ("dim", "T", "hamiltonian", "g") if key not in values | choices]
     if missing:
@@ -123,6 +120,24 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
     if len(places) != 1:
         raise InputError("rho0: give exactly one of rho0 and region.")
     return choices, {"name": path.name.replace("${", "$ {")} | values
+
+
+def _regroup(content: dict[str, Any], kind: str) -> None:
+    """Any keyword of the problem's class may stand in its block, or beside it."""
+    if kind == "control" and "hamiltonian" not in content:
+        for key in [key for key in content if key in CONTROL_KEYS]:
+            if not isinstance(block := content.setdefault(kind, {}), dict) or key in block:
+                raise InputError(f"{key}: is given twice, or beside an option of {kind}.")
+            block[key] = content.pop(key)
+    if isinstance(block := content.get(kind), dict):
+        for key in [key for key in _BESIDE if key in block]:
+            if key in content:
+                raise InputError(f"{kind}.{key}: is given twice.")
+            content[key] = block.pop(key)
+        if kind == "control" and "target" in block and not {"cost", "q", "R"} & set(block):
+            block["cost"] = 0  # which tells it from a reach problem
+    if content.get("states") is not None and "dim" not in content:
+        content["dim"] = len(read_names(content["states"], "states"))
 
 
 def _require_a_game(content: dict[str, Any]) -> None:

@@ -79,6 +79,8 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
     if show is None:
         show = ["loss", "errors", "error_map", "field", "mismatch", "sheets", "density"]
         show += ["closed_loop", "cost"] * bool(problem.control_affine)
+        if problem.general_control:
+            show = ["closed_loop", "cost", "starts", "loss"]
         if problem.sets:
             show = ["level_sets", "plays", "errors", "loss"]
     for name in show:

@@ -185,7 +185,7 @@ def export_onnx(folder: Path, path: Path) -> None:
         raise InputError(
             'export needs the onnx extra: pip install ".[onnx]" in hjdc\'s folder.'
         ) from None
-    x, t = _sample(field)
+    x, t = sample(field)
     with progress.showing(), progress.stage("exporting"):
         model = _model(field, x, t)
         model = bounded(model, field, x, t) if isinstance(field, BoundedField) else model
@@ -217,7 +217,7 @@ def export_onnx(folder: Path, path: Path) -> None:
     write_atomically({path: content})
 
 
-def _sample(field: Field) -> tuple[Tensor, Tensor]:
+def sample(field: Field) -> tuple[Tensor, Tensor]:
     """Points of the cloud in every stretch."""
     points, times = [], []
     for window in field.windows:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from hjdc.evaluation import TEST_SEED, Fit, Scorer, TestPoints
 from hjdc.fitting import Slice, anchored, rescaled
-from hjdc.model import Field, Frame, Support, Window
-from hjdc.ode import Fitted, State
+from hjdc.model import Field, Frame, Window
+from hjdc.ode import Fitted
 from hjdc.pointwise import ClosedLoop, Rollouts
 from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import Cost, evaluation_seconds, training_seconds
@@ -22,7 +22,7 @@ from hjdc.solving.methods.policy_iteration.labels import Labeller
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart, lqr_start
 from hjdc.solving.methods.policy_iteration.plan import PolicyPlan, plan_policy_iteration, reason_for
 from hjdc.solving.survey import Survey
-from hjdc.solving.windows import Stepper, part_of, split, units_in
+from hjdc.solving.windows import Stepper, part_of, split, support_of, units_in
 from hjdc.streams import stream
 
 _EVALUATIONS = 600  # of ψ, in a usual rollout and its adjoint
@@ -94,21 +94,12 @@ class PolicyIteration:
         else:
             window = Window(frame, plan.new_network(data.x.shape[1], 0), units.scale, units.stretch)
         if is_last:
-            window.support = self._support(*own)
+            window.support = support_of(self.lqr.frame, own, tuning.SUPPORT_SNAPSHOTS)
 
         def fresh(draw: int) -> Slice:
             return label(self._law(window), N, stream(seed, draw), accuracy, False, ALONE)
 
         return part_of(f"policy-{j}", window, units, own, held_out, fresh, is_last)
-
-    def _support(self, t: Tensor, data: State) -> Support:
-        frame = self.lqr.frame
-        z = frame.whitened(data.x, t)
-        phase = frame.phase(t)
-        count = 1 if frame.stationary else tuning.SUPPORT_SNAPSHOTS
-        gaps = (phase - torch.linspace(-1, 1, count).to(phase)[:, None]).abs()
-        reach = gaps.kthvalue(min(len(t), 256), 1).values.clamp(min=1 / max(count - 1, 1))
-        return Support.of([z[gap <= most] for gap, most in zip(gaps, reach, strict=True)])
 
     def finish(self) -> Fit:
         problem, policy = self.lqr.problem, self._policy(self.stepper.windows[0])

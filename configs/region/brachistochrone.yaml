@@ -1,0 +1,3 @@
+kind: uniform
+low: [-2, 8, 0]
+high: [2, 12, 3]

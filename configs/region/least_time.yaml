@@ -1,0 +1,3 @@
+kind: uniform
+low: -1
+high: 1

@@ -1,0 +1,118 @@
+"""How many paths are solved, and the sizes of the two networks."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from hjdc.fitting import Training
+from hjdc.model import Architecture
+from hjdc.pointwise.collocation import EDGES, STAGES
+from hjdc.solving.locality import DENSE
+from hjdc.solving.methods.collocation import tuning
+from hjdc.solving.methods.collocation.pilot import Pilot
+from hjdc.solving.plan import Plan, as_asked
+from hjdc.solving.settings import Settings
+from hjdc.solving.sizing import size_rounds, size_training
+from hjdc.solving.tuning import KINK_DIRECTIONS, MOST_EFFORT_ON_POINTS
+
+_STIFF = (
+    "The dynamics are too stiff for the law to be corrected, so it keeps the constraints only as "
+    "well as it was fitted."
+)
+
+
+@dataclass(frozen=True)
+class CollocationPlan(Plan):
+    saved_as: ClassVar[str] = "CollocationPlan"
+    intervals: int
+    seconds_per_path: float  # on one core, by the size of its program and never by the clock
+    is_stationary: bool
+    has_later_starts: bool
+    lookahead: float | None
+    substeps: int
+    rollout_steps: int
+    law_network: Architecture
+    law_training: Training
+
+
+def _seconds_per_path(pilot: Pilot) -> float:
+    """A path is solved on a coarse mesh and then on its own, and some are tried again."""
+    equations = pilot.optimiser.equations
+    unknowns = STAGES * (equations.dim + equations.controls) * (pilot.intervals + 15)
+    iterations = 5 + float(np.mean([path.iterations for path in pilot.paths]))
+    return tuning.SECONDS_PER_UNKNOWN * unknowns * iterations
+
+
+def _substeps(pilot: Pilot) -> int:
+    """For RK4 to be stable and fairly accurate in the longest piece of a prediction."""
+    scales = pilot.optimiser.scales
+    longest = (pilot.lookahead or scales.duration) * np.diff(EDGES).max()
+    needed = max(math.ceil(longest * scales.rate / tuning.RATE_PER_SUBSTEP), 1)
+    return needed if needed <= tuning.MOST_SUBSTEPS else 0
+
+
+def _rollout_steps(pilot: Pilot) -> int:
+    """Several for each interval of a usual mesh, but for the few that crowd round a switch."""
+    short = np.median([np.quantile(np.diff(path.mesh), 0.2) for path in pilot.paths])
+    multiple = math.ceil(tuning.STEPS_PER_INTERVAL / short / tuning.ROLLOUT_STEPS)
+    return min(multiple * tuning.ROLLOUT_STEPS, tuning.MOST_ROLLOUT_STEPS)
+
+
+def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
+    equations, effort = pilot.optimiser.equations, settings.train.effort
+    d, is_constrained = equations.dim, bool(equations.names)
+    size, seconds = max(d / KINK_DIRECTIONS, 1), _seconds_per_path(pilot)
+    affordable = tuning.LABEL_SECONDS * size**tuning.DIMENSION_ON_SECONDS / seconds
+    paths = min(affordable, tuning.PATHS_PER_DIMENSION * d) * min(effort, MOST_EFFORT_ON_POINTS)
+    N = max(settings.N or int(paths), tuning.LEAST_PATHS)
+
+    has_kinks = is_constrained or bool(np.isfinite(equations.bounds).all(0).any())
+    directions = max(d, KINK_DIRECTIONS * has_kinks)
+    work = tuning.WORK * (directions / KINK_DIRECTIONS) ** tuning.DIMENSION_ON_WORK
+    shape, training = size_training(settings, directions, DENSE, work=work, has_kinks=has_kinks)
+    width = next(width for most, width in tuning.LAW_WIDTHS if d <= most)
+    steps = tuning.LAW_STEPS * effort * size**tuning.DIMENSION_ON_WORK
+    law_training = replace(
+        training,
+        iterations=math.ceil(steps) if settings.train.iterations is None else training.iterations,
+        batch=tuning.LAW_BATCH,
+        lr=tuning.LAW_RATE * training.lr,
+    )
+    substeps = _substeps(pilot) if is_constrained else 0
+    is_stationary = pilot.is_stationary
+    has_later_starts = not (is_stationary or equations.has_ending)
+    when = "at all times" if has_later_starts else "at physical time 0"
+    law = f"a network that predicts the path, of width {width}, in {law_training.iterations} steps"
+    lines = {
+        "method": "collocation, since the problem has no Hamiltonian in closed form",
+        "windows": "1, in which ψ does not change" if is_stationary else "1, for the whole horizon",
+        "particles": (
+            f"N={N} optimal paths of M={pilot.intervals} intervals, from the region {when} and "
+            "from beside other paths"
+        ),
+        "network": f"dense; depth {shape.depth}, width {shape.width}",
+        "training": f"{training.iterations} steps on batches of {training.batch}",
+        "law": law + "; corrected to keep the constraints" * bool(substeps),
+    }
+    return CollocationPlan(
+        **as_asked(settings, "viscosity", "auto"),
+        edges=(0.0, equations.T if math.inf > equations.T else pilot.optimiser.scales.duration),
+        N=N,
+        is_exact=False,
+        network=shape,
+        training=training,
+        rounds=size_rounds(settings, math.inf, shape, directions, 1, 0, False),
+        lines=lines,
+        warnings=(_STIFF,) * (is_constrained and not substeps),
+        intervals=pilot.intervals,
+        seconds_per_path=seconds,
+        is_stationary=is_stationary,
+        has_later_starts=has_later_starts,
+        lookahead=pilot.lookahead,
+        substeps=substeps,
+        rollout_steps=_rollout_steps(pilot),
+        law_network=replace(shape, depth=tuning.LAW_DEPTH, width=width, kinks=0),
+        law_training=law_training,
+    )
