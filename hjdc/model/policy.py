@@ -1,8 +1,7 @@
 """A feedback law of its own beside ψ, for problems in which ∇ψ does not give the control.
 
-A second network predicts the optimal path from (x, t). Its outputs are, for each piece of the
-prediction, the controls and the mean velocity up to the end of that piece; and last its span. An
-angle stands among the controls as its cosine, and its sine follows them.
+A second network predicts the optimal path from (x, t). That prediction is corrected so that it
+keeps the constraints, and its first control is applied.
 """
 
 import functools
@@ -10,7 +9,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,14 +19,14 @@ from hjdc.autodiff import Expression, casadi, evaluated
 from hjdc.model.expressions import last_layer, own_coordinates
 from hjdc.model.field import Field
 from hjdc.model.networks.dense import Network
+from hjdc.model.prediction import decoder
 from hjdc.model.window import Frame
 from hjdc.pointwise.collocation import (
     EDGES,
     PIECES,
-    STAGES,
     Equations,
     Guess,
-    Path,
+    Prediction,
     Scales,
     Simulated,
     correction,
@@ -35,9 +34,6 @@ from hjdc.pointwise.collocation import (
 )
 from hjdc.workers import chunks, in_parallel
 
-_AT_A_LIMIT = 2e-3  # of a control's scale
-_LATER_PIECES, _VELOCITIES = 0.25, 0.1  # the weights of their errors, against the first control's
-_SHORT = 0.1  # of the usual duration: the error of a shorter span weighs no more
 _REPEATS = 4  # of the correction, where time is not short
 _UNREACHABLE = 3e-3  # of a constraint's scale
 
@@ -47,8 +43,8 @@ class Policy:
     """Its fields are saved. The outputs are offset + size·network(z, phase), in ψ's frame."""
 
     network: Network
-    offset: Tensor
-    size: Tensor
+    offset: np.ndarray
+    size: np.ndarray
     scales: Scales
     horizon: float | None  # T, or None if that is infinite
     takes_time: bool  # a query must say its time
@@ -67,42 +63,6 @@ class PolicyField(Field):
         return self.policy.horizon or math.inf
 
 
-class Examples(NamedTuple):
-    """What the network should give (n, k), and how much each entry's error weighs."""
-
-    outputs: np.ndarray
-    weights: np.ndarray
-    sides: np.ndarray  # 1 where any larger output is as good, and −1 where any smaller one is
-
-
-def examples_from(
-    equations: Equations, scales: Scales, lookahead: float | None, path: Path, nodes: np.ndarray
-) -> Examples:
-    """At the starts of these intervals of an optimal path."""
-    first, n, is_angle = path.mesh[nodes], len(nodes), equations.is_angle
-    duration = max(path.duration, 1e-9 * scales.duration)
-    spans = np.minimum(duration * (1 - first), lookahead or math.inf)
-    edges = first[:, None] + (spans / duration)[:, None] * EDGES
-    c = path.controls
-    own = np.hstack([np.where(is_angle, np.cos(c), c), np.sin(c[:, is_angle])])
-    controls = path.means(own, edges)
-    controls[:, 0] = own[STAGES * nodes]  # the control itself, since it is the one applied
-    states = path.sampled(edges.ravel())[0].reshape(n, PIECES + 1, -1)
-    velocities = (states[:, 1:] - states[:, :1]) / (spans[:, None] * EDGES[1:])[..., None]
-
-    outputs = np.hstack([controls.reshape(n, -1), velocities.reshape(n, -1), spans[:, None]])
-    low, high = equations.bounds
-    sides, near = np.zeros_like(controls), _AT_A_LIMIT * scales.control
-    plain = controls[..., : equations.controls]
-    sides[..., : equations.controls] = 1.0 * (plain > high - near) - (plain < low + near)
-    by_piece = np.r_[1, np.full(PIECES - 1, _LATER_PIECES)].repeat(own.shape[1]) / own.shape[1]
-    weights = np.tile(np.r_[by_piece, np.full(velocities[0].size + 1, 0.0)], (n, 1))
-    weights[:, len(by_piece) : -1] = _VELOCITIES / velocities[0].size
-    weights[:, -1] = equations.free_time * 0.3 / (spans / scales.duration + _SHORT)
-    padding = np.zeros((n, velocities[0].size + 1))
-    return Examples(outputs, weights, np.hstack([sides.reshape(n, -1), padding]))
-
-
 def network_inputs(frame: Frame, x: Tensor, t: Tensor) -> Tensor:
     return torch.cat([frame.whitened(frame.circles.lift(x), t), frame.phase(t)[:, None]], 1)
 
@@ -114,59 +74,39 @@ class Law:
         self.equations, self.policy, self._frame = equations, policy, frame
         self._lock = threading.Lock()
 
-    def _predicted(self, x: Expression, t: Expression) -> list[Expression]:
-        """Controls, states and the span, as `correction` takes them."""
-        equations, policy, frame = self.equations, self.policy, self._frame
-        y = last_layer(
-            policy.network, own_coordinates(frame, x, frame.end if frame.stationary else t)
-        )
-        matrix = (policy.network.weights["last"][0].double() * policy.size).T.cpu().numpy()
-        outputs = casadi.DM(matrix) @ y + policy.offset.cpu().numpy()
-
-        numbers, start, time = (casadi.SX.sym("a", v.numel()) for v in (outputs, x, t))
-        angles, m = np.flatnonzero(equations.is_angle).tolist(), equations.controls
-        size = (m + len(angles)) * PIECES
-        own = casadi.reshape(numbers[:size], -1, PIECES)
-        controls = own[:m, :]
-        for k, j in enumerate(angles):
-            controls[j, :] = casadi.atan2(own[m + k, :], own[j, :])
-        span = casadi.fmin(time, policy.lookahead or math.inf)
-        if equations.free_time:
-            span = casadi.fmin(casadi.fmax(numbers[-1], 0), time)
-        moves = casadi.reshape(numbers[size:-1], -1, PIECES) @ casadi.diag(casadi.DM(EDGES[1:]))
-        results = [controls, casadi.repmat(start, 1, PIECES) + span * moves, span]
-        return list(casadi.Function("prediction", [numbers, start, time], results)(outputs, x, t))
+    def _predicted(self, x: Expression, t: Expression) -> Prediction:
+        policy, frame = self.policy, self._frame
+        inputs = own_coordinates(frame, x, frame.end if frame.stationary else t)
+        matrix = policy.network.weights["last"][0].double().cpu().numpy() * policy.size
+        outputs = casadi.DM(matrix.T) @ last_layer(policy.network, inputs) + policy.offset
+        return Prediction(*decoder(self.equations, policy.lookahead)(outputs, x, t))
 
     @functools.cached_property
-    def _correction(self) -> Expression | None:
-        policy = self.policy
-        return (
-            correction(self.equations, policy.scales, policy.substeps) if policy.substeps else None
-        )
+    def _correction(self) -> Expression:
+        return correction(self.equations, self.policy.scales, self.policy.substeps)
 
-    def _corrected(self, repeats: int) -> tuple[list[Expression], list[Expression], Expression]:
+    def _corrected(self, repeats: int) -> tuple[list[Expression], Prediction, Expression]:
         """x and t; the prediction; and its violation before the last correction."""
-        at, violation = (
-            [casadi.MX.sym("x", self.equations.dim), casadi.MX.sym("t")],
-            casadi.MX(1, 1),
-        )
-        prediction = self._predicted(*at)
-        if self._correction is None:
-            prediction[0] = self.equations.saturation.map(PIECES)(prediction[0])
-        for _ in range(repeats if self._correction is not None else 0):
-            *prediction, violation = self._correction(*at, *prediction)  # type: ignore[misc]
-        return at, prediction, casadi.densify(violation)
+        at = [casadi.MX.sym("x", self.equations.dim), casadi.MX.sym("t")]
+        prediction, violation = self._predicted(*at), casadi.MX(0)
+        if not self.policy.substeps:
+            controls = self.equations.saturation.map(PIECES)(prediction.controls)
+            return at, prediction._replace(controls=controls), violation
+        for _ in range(repeats):
+            *parts, violation = self._correction(*at, *prediction)
+            prediction = Prediction(*parts)
+        return at, prediction, violation
 
     @functools.cached_property
     def function(self) -> Expression:
         """Of x and t: the control, and the span of the prediction."""
-        at, (controls, _, span), _ = self._corrected(1)
-        return casadi.Function("law", at, [controls[:, 0], span])
+        at, prediction, _ = self._corrected(1)
+        return casadi.Function("law", at, [prediction.controls[:, 0], prediction.span])
 
     @functools.cached_property
     def _whole(self) -> Expression:
-        at, prediction, violation = self._corrected(_REPEATS)
-        return casadi.Function("prediction", at, [*prediction, violation])
+        at, (controls, states, _, span), violation = self._corrected(_REPEATS)
+        return casadi.Function("prediction", at, [controls, states, span, violation])
 
     def at_a_point(self, x: np.ndarray, t: float) -> np.ndarray:
         """The control (m,). Buffers spare CasADi's conversions, which take longer than the law."""

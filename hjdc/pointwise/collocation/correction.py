@@ -2,136 +2,198 @@
 
 Near a constraint on the end, u is singular, and no network tells the control well enough to arrive.
 So the dynamics and the constraints are linearised along the path that the network predicts, and
-its controls and duration are changed as little as will keep them. This is the real-time iteration
-of model predictive control (Diehl, Bock and Schlöder, 2005), with the prediction as its reference.
+its controls and span are changed as little as will keep them. This is the real-time iteration of
+model predictive control (Diehl, Bock and Schlöder, 2005), with the prediction as its reference.
 A change that keeps the constraints costs only to second order.
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from hjdc.autodiff import Expression, casadi
 from hjdc.pointwise.collocation.equations import SHARP, Equations
+from hjdc.pointwise.collocation.projection import projection
 from hjdc.pointwise.collocation.scales import Scales
 
 # A prediction holds a control between each two of these shares of its span. The first is applied.
 EDGES = np.array([0, 0.01, 0.035, 0.09, 0.18, 0.32, 0.5, 0.73, 1])
 PIECES = len(EDGES) - 1
 _SOFTNESS = 3e-4  # of its scale: breaking a constraint by this weighs as a control off by its scale
+_DAMPING = 0.3
 _MARGIN = 2e-3  # of its scale, by which a path keeps off a constraint, since it may cut corners
 _TRUSTED = 2  # scales, by which a control may change
 _SHORT = 0.05  # of the usual duration: a network does not resolve less
-_OPTIONS = {"max_iter": 60, "error_on_fail": False, "inputs_check": False}
-_OPTIONS |= dict.fromkeys(("print_header", "print_iter", "print_info"), False)
+
+
+class Prediction(NamedTuple):
+    """A column for each piece. A control beyond its limits is the less ready to leave them."""
+
+    controls: Expression  # (m, PIECES)
+    states: Expression  # (d, PIECES), at the end of the piece
+    defects: Expression  # (d, PIECES): how far that is from where the held control leads
+    span: Expression
+
+
+class _Row(NamedTuple):
+    value: Expression  # in units of its constraint's scale
+    is_equality: bool
+    margin: Expression = 0
 
 
 def correction(equations: Equations, scales: Scales, substeps: int) -> Expression:
-    """Of x, t and a prediction: the corrected prediction, and the given one's largest violation.
+    """Of x, t and a `Prediction`: the corrected one, and last the given one's largest violation."""
+    linear = _Linearisation(equations, scales, substeps)
+    program = linear.program()
+    arguments = program.mx_in()
+    *data, violation = program.call(arguments)
+    is_equality = np.array([row.is_equality for row in linear.rows])
+    change = projection(program.sparsity_out(1), is_equality)(*data)
+    corrected = linear.outcome()(change, *arguments)
+    return casadi.Function("correction", arguments, [*corrected, violation])
 
-    A prediction is its controls (m, PIECES), the states (d, PIECES) to which they lead, and its
-    span. A control may lie beyond its limits, and is then the less ready to leave them.
+
+def _tangent(
+    function: Callable[..., Expression], at: list[Expression], new: list[Expression]
+) -> Expression:
+    """The function's linearisation `at` some arguments, evaluated at `new` ones."""
+    point = [casadi.SX.sym("at", value.numel()) for value in at]
+    whole, value = casadi.vcat(point), function(*point)
+    both = [value, casadi.jacobian(value, whole)]
+    here, slopes = casadi.substitute(both, [whole], [casadi.vcat(at)])
+    return here + slopes @ (casadi.vcat(new) - casadi.vcat(at))
+
+
+class _Linearisation:
+    """The `rows` of the constraints, which are affine in the `change` of the controls and the span.
+
+    That is scaled so that its entries weigh alike. The rows are affine in `bent` too, which is how
+    much of the dynamics' curvature in the controls is added to them.
     """
-    linearised, outcome = _linearised(equations, scales, substeps)
-    arguments = linearised.mx_in()
-    gradient, A, lower, upper, low, high, violation = linearised.call(arguments)
-    identity = casadi.DM.eye(gradient.numel())
-    program = casadi.conic("qp", "qrqp", {"h": identity.sparsity(), "a": A.sparsity()}, _OPTIONS)
-    bounds = {"lba": lower, "uba": upper, "lbx": low, "ubx": high}
-    # A control beyond a limit most likely stays there, and the solver starts from that guess.
-    change = program(h=identity, g=gradient, a=A, lam_x0=-gradient, **bounds)["x"]
-    return casadi.Function("correction", arguments, [*outcome(change, *arguments), violation])
 
+    def __init__(self, equations: Equations, scales: Scales, substeps: int) -> None:
+        self.equations, self.scales, self._step = equations, scales, equations.step(substeps)
+        d, m, symbol = equations.dim, equations.controls, casadi.SX.sym
+        self.x, self.t = symbol("x", d), symbol("t")
+        self.time = equations.T - self.t if math.inf > equations.T else 0
+        columns = (symbol("given", size, PIECES) for size in (m, d, d))
+        self.given = Prediction(*columns, symbol("span"))  # type: ignore[call-arg]
+        self.change, self.bent = symbol("change", m * PIECES + 1), symbol("bent")
 
-def _linearised(equations: Equations, scales: Scales, substeps: int) -> tuple[Expression, ...]:
-    """The data of the program; and the prediction that its solution stands for.
+        self.controls = equations.saturation.map(PIECES)(self.given.controls)
+        self._units = np.outer(scales.control, np.diff(EDGES) ** -0.5)
+        self._new_controls = self.controls + self._units * casadi.reshape(self.change[:-1], m, -1)
+        # With nothing to arrive at, a shorter span would only hide a constraint.
+        self._may_stretch = equations.free_time and equations.has_ending
+        self._span_unit = (self.given.span + _SHORT * scales.duration) * self._may_stretch
+        self._new_span = self.given.span + self._span_unit * self.change[-1]
 
-    Its unknowns are scaled so that it minimises half their squared length, plus a linear term.
-    """
-    d, m, symbol = equations.dim, equations.controls, casadi.SX.sym
-    x, t, span = symbol("x", d), symbol("t"), symbol("span")
-    asked, predicted = symbol("controls", m, PIECES), symbol("states", d, PIECES)
-    controls = equations.saturation.map(PIECES)(asked)
-    units = np.outer(scales.control, np.diff(EDGES) ** -0.5)
-    span_unit = (span + _SHORT * scales.duration) * equations.free_time
-    change = symbol("change", m * PIECES + 1)
-    new_controls = controls + units * casadi.reshape(change[:-1], m, PIECES)
-    new_span = span + span_unit * change[-1]
+        self.rows: list[_Row] = []
+        self._states = [self.x]
+        nodes, curvature = casadi.horzcat(self.x, self.given.states), self._curvature()
+        for k, (start, end) in enumerate(pairwise(EDGES.tolist())):
+            self._add_path(nodes[:, k], k, start, equations.is_mixed)
+            bend = curvature(nodes[:, k], self.controls[:, k], self.time + start * self.given.span)
+            bend *= self.bent * (end - start) * self.given.span
+            moved = self._moved(nodes[:, k], k, start, end)
+            self._states.append(moved + self.given.defects[:, k] + bend)
+            self._add_path(nodes[:, k + 1], k, end, ~equations.is_mixed)
+            if equations.is_round:
+                self._add_ball(k)
+        self._add_ending(nodes[:, -1])
 
-    def linear(function: Expression, at: list[Expression], new: list[Expression]) -> Expression:
-        point = [symbol("at", value.numel()) for value in at]
-        whole, value = casadi.vcat(point), function(*point)
-        both = casadi.Function("both", [whole], [value, casadi.jacobian(value, whole)])
-        here, slopes = both(casadi.vcat(at))
-        return here + slopes @ (casadi.vcat(new) - casadi.vcat(at))
+    def _in_piece(
+        self, function: Callable[..., Expression], node: Expression, k: int
+    ) -> Expression:
+        """A function of the latest state, the control of piece k and the span."""
+        new = [self._states[-1], self._new_controls[:, k], self._new_span]
+        return _tangent(function, [node, self.controls[:, k], self.given.span], new)
 
-    time = equations.T - t if math.inf > equations.T else 0
-    step, size = equations.step(substeps), equations.path_size
-    at, new, states = x, x, []
-    rows: list[tuple[Expression, bool, float]] = []  # each with its kind and its margin
+    def _moved(self, node: Expression, k: int, start: float, end: float) -> Expression:
+        def moved(y: Expression, c: Expression, span: Expression) -> Expression:
+            return self._step(y, c, self.time + start * span, (end - start) * span)[0]
 
-    def add(values: Expression, entries: np.ndarray, share: float = 1.0, first: int = 0) -> None:
+        return self._in_piece(moved, node, k)
+
+    def _add_path(self, node: Expression, k: int, share: float, entries: np.ndarray) -> None:
+        equations, sizes = self.equations, self.scales.constraints[: self.equations.path_size]
+
+        def h(y: Expression, c: Expression, span: Expression) -> Expression:
+            return equations.path(y, c, self.time + share * span, SHARP) / sizes
+
+        values, now = self._in_piece(h, node, k), h(self.x, self.controls[:, 0], 0)
         for i in np.flatnonzero(entries).tolist():
-            is_equality = bool(equations.is_equality[first + i])
-            margin = _MARGIN * (1 - share) * (not is_equality)
-            rows.append((values[i] / scales.constraints[first + i], is_equality, margin))
+            is_equality = bool(equations.is_equality[i])
+            # A state may be unable to gain clearance, as a mass cannot, and need only keep its own.
+            margin = casadi.fmin(_MARGIN * (1 - share), -now[i])
+            has_margin = not (is_equality or equations.is_mixed[i])
+            self.rows.append(_Row(values[i], is_equality, margin if has_margin else 0))
 
-    def on_path(share: float, k: int) -> Expression:
-        def h(y: Expression, c: Expression, D: Expression) -> Expression:
-            return equations.path(y, c, time + share * D, SHARP)
+    def _add_ball(self, k: int) -> None:
+        low, high = self.equations.limits
 
-        return linear(h, [at, controls[:, k], span], [new, new_controls[:, k], new_span])
+        def excess(c: Expression) -> Expression:
+            return (casadi.sumsqr((2 * c - high - low) / (high - low)) - 1) / 2
 
-    def after(start: float, end: float, k: int) -> Expression:
-        def moved(y: Expression, c: Expression, D: Expression) -> Expression:
-            return step(y, c, time + start * D, (end - start) * D)[0]
+        value = _tangent(excess, [self.controls[:, k]], [self._new_controls[:, k]])
+        self.rows.append(_Row(value, False))
 
-        return linear(moved, [at, controls[:, k], span], [new, new_controls[:, k], new_span])
+    def _add_ending(self, node: Expression) -> None:
+        equations, first = self.equations, self.equations.path_size
 
-    for k, (start, end) in enumerate(pairwise(EDGES.tolist())):
-        add(on_path(start, k), equations.is_mixed)
-        new = after(start, end, k)
-        at = predicted[:, k]
-        states.append(new)
-        add(on_path(end, k), ~equations.is_mixed, end)
-        if equations.is_round:
-            centre, radius = equations.limits.mean(0), np.diff(equations.limits, axis=0)[0] / 2
-            offset = (controls[:, k] - centre) / radius
-            ahead = casadi.dot(offset, (new_controls[:, k] - controls[:, k]) / radius)
-            rows.append(((casadi.sumsqr(offset) - 1) / 2 + ahead, False, 0.0))
-    e = linear(lambda y, D: equations.ending(y, time + D, SHARP)[1], [at, span], [new, new_span])
-    add(e, np.ones(e.numel(), bool), first=size)
+        def e(y: Expression, span: Expression) -> Expression:
+            return equations.ending(y, self.time + span, SHARP)[1] / self.scales.constraints[first:]
 
-    # The rows are affine in the change.
-    values, zero = casadi.vcat([row[0] for row in rows]), casadi.DM.zeros(change.numel())
-    is_equality, margins = (np.array([row[i] for row in rows]) for i in (1, 2))
-    slopes = casadi.substitute(casadi.jacobian(values, change), change, zero)
-    now = casadi.substitute(values, change, zero)
-    violation = casadi.mmax(casadi.fmax(now, -now * casadi.DM(is_equality)))
-    A = casadi.horzcat(slopes, -_SOFTNESS * casadi.SX.eye(len(rows)))
-    upper = -now - margins
-    lower = upper + casadi.DM(np.where(is_equality, 0, -math.inf))
+        values = _tangent(e, [node, self.given.span], [self._states[-1], self._new_span])
+        self.rows += map(_Row, values.elements(), equations.is_equality[first:].tolist())
 
-    trusted = _TRUSTED * np.tile(scales.control[:, None], PIECES)
-    low, high = (np.tile(bound[:, None], PIECES) - controls for bound in equations.bounds)
-    beyond = (asked - controls) * np.tile(~equations.is_angle[:, None], PIECES).astype(float)
-    beyond = casadi.fmin(casadi.fmax(beyond, -trusted / 2), trusted / 2)
-    shorter, longer = -1, 1  # with a fixed span, its unknown has no effect
-    if equations.free_time:
-        shorter, longer = -span / span_unit, casadi.fmin((t - span) / span_unit, 1)
-    slack = casadi.DM(np.full(len(rows), math.inf))
-    low = casadi.vertcat(casadi.vec(casadi.fmax(low, -trusted) / units), shorter, -slack)
-    high = casadi.vertcat(casadi.vec(casadi.fmin(high, trusted) / units), longer, slack)
-    gradient = casadi.vertcat(casadi.vec(-beyond / units), casadi.DM.zeros(1 + len(rows)))
+    def _curvature(self) -> Expression:
+        """Of x, c and the time: the sum of ẋ's second derivatives in each scaled control."""
+        x, c, time, _ = self.equations.symbols()
+        velocity, total = self.equations.rates(x, c, time, SHARP)[0], casadi.SX.zeros(x.numel())
+        for entry, size in zip(c.elements(), self.scales.control.tolist(), strict=True):
+            total += size**2 * casadi.jacobian(casadi.jacobian(velocity, entry), entry)
+        return casadi.Function("curvature", [x, c, time], [total])
 
-    arguments = [x, t, asked, predicted, span]
-    data = [casadi.densify(gradient), A, lower, upper, low, high, violation]
-    solution = symbol("solution", A.size2())
-    sound = casadi.if_else(solution == solution, solution, 0)[: change.numel()]
-    results = [equations.saturation.map(PIECES)(new_controls), casadi.hcat(states), new_span]
-    results = casadi.substitute(results, [change], [sound])
-    return (
-        casadi.Function("linearised", arguments, data, {"cse": True}),
-        casadi.Function("outcome", [solution, *arguments], results),
-    )
+    def program(self) -> Expression:
+        """Of x, t and the prediction: the arguments of the `projection`, and the violation."""
+        values, is_equality, margins = map(casadi.vcat, zip(*self.rows, strict=True))
+        unknowns = casadi.vertcat(self.change, self.bent)
+        both = [values, casadi.jacobian(values, unknowns)]
+        now, slopes = casadi.substitute(both, [unknowns], [casadi.SX.zeros(unknowns.numel())])
+        excess = casadi.fmax(now, -now * is_equality)
+        # Levenberg and Marquardt's damping. A large turn of a thrust that gains little would lose
+        # more by the curvature than it mends.
+        damping = _DAMPING * casadi.norm_2(slopes[:, -1]) * casadi.norm_2(excess)
+        softness = casadi.repmat(casadi.sqrt(_SOFTNESS**2 + damping), len(self.rows))
+
+        trusted = _TRUSTED * np.tile(self.scales.control[:, None], PIECES)
+        low, high = (np.tile(v[:, None], PIECES) - self.controls for v in self.equations.bounds)
+        is_plain = np.tile(1.0 - self.equations.is_angle[:, None], PIECES)
+        beyond = (self.given.controls - self.controls) * is_plain
+        span, shorter, longer = self.given.span, -1, 1
+        if self._may_stretch:
+            shorter = -span / self._span_unit
+            longer = casadi.fmin((self.t - span) / self._span_unit, 1)
+
+        def scaled(change: Expression, reach: np.ndarray, of_span: Expression) -> Expression:
+            change = casadi.fmin(casadi.fmax(change, -reach), reach)
+            return casadi.densify(casadi.vertcat(casadi.vec(change / self._units), of_span))
+
+        results = [scaled(beyond, trusted / 2, 0), casadi.sparsify(slopes[:, :-1]), -now - margins]
+        results += [softness, scaled(low, trusted, shorter), scaled(high, trusted, longer)]
+        arguments = [self.x, self.t, *self.given]
+        return casadi.Function("program", arguments, [*results, casadi.mmax(excess)], {"cse": True})
+
+    def outcome(self) -> Expression:
+        """Of a change, x, t and the prediction: the changed prediction."""
+        solution = casadi.SX.sym("solution", self.change.numel())
+        sound = casadi.if_else(solution == solution, solution, 0)  # NaN, outside a domain
+        controls = self.equations.saturation.map(PIECES)(self._new_controls)
+        span = casadi.fmax(self._new_span, 0)
+        results = [controls, casadi.hcat(self._states[1:]), self.given.defects, span]
+        results = casadi.substitute(results, [self.change, self.bent], [sound, casadi.SX(0)])
+        return casadi.Function("outcome", [solution, self.x, self.t, *self.given], results)

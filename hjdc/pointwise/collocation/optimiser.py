@@ -1,7 +1,7 @@
 """The best path from several guesses, on a mesh that is fine enough."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ class Optimiser:
         self._programs: dict[int, Transcription] = {}
         self._building = threading.Lock()
 
-    def program(self, intervals: int) -> Callable[[Guess, float], Path]:
+    def program(self, intervals: int) -> Transcription:
         with self._building:
             if intervals not in self._programs:
                 self._programs[intervals] = Transcription(self.equations, self.scales, intervals)
@@ -59,6 +59,10 @@ class Optimiser:
                     )
             else:
                 return
+            if attempt >= task.cold and self.equations.free_time:
+                # A path that just misses its end may have to take much longer. Finding any way
+                # first keeps it from shrinking back to the near miss.
+                guess = solve(guess, task.t, may_shrink=False)
             yield (path := solve(guess, task.t))
             is_found |= path.is_feasible
             if is_overdue():

@@ -150,13 +150,14 @@ class Transcription:
         total = np.r_[0, np.cumsum(sum(masses))]
         return np.interp(np.linspace(0, total[-1], self.intervals + 1), total, shares)
 
-    def __call__(self, guess: Guess, t: float) -> Path:
+    def __call__(self, guess: Guess, t: float, may_shrink: bool = True) -> Path:
         """From the guess's start, with t to go."""
         equations, scales = self.equations, self.scales
         time, start, stretch = float(equations.time_at(t)), guess.states[0], (1.0, 1.0)
         if equations.free_time:
             unit = min(max(guess.duration, 0.02 * scales.duration), t)
-            stretch = (0.0, min(t, LONGEST * scales.duration) / unit if unit else 1.0)
+            longest = min(t, LONGEST * scales.duration) / unit if unit else 1.0
+            stretch = (0.0 if may_shrink else 1.0, longest)
         elif equations.is_endless:
             guess = guess.lasting(unit := scales.duration)
         else:

@@ -1,7 +1,7 @@
 """Points on optimal paths, as ψ and the law are fitted to them."""
 
+import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,47 +18,59 @@ from hjdc.solving.methods.collocation.plan import CollocationPlan
 _OWN_SHARE = 0.4  # of an endless path is far enough from where it is cut off
 
 
-class Labels(NamedTuple):
-    t: Tensor
-    x: Tensor
-    costate: Tensor
-    value: Tensor
-    is_start: Tensor  # in the region
-    outputs: Tensor  # these three are the law's `Examples`
-    weights: Tensor
-    sides: Tensor
+def _points(
+    optimiser: Optimiser,
+    plan: CollocationPlan,
+    path: Path,
+    every: int,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The start and some of every so many points of a path, with their times to go."""
+    last = _OWN_SHARE if optimiser.equations.is_endless else 1
+    later = np.flatnonzero(path.shares < last)[every::every]
+    points = np.r_[0, generator.permutation(later)[: tuning.PATH_LABELS * STAGES // every]]
+    if plan.is_stationary:
+        return points, np.full(len(points), plan.edges[-1])
+    return points, np.maximum(path.t - path.duration * path.shares[points], 0)
 
-    def take(self, rows: Tensor) -> "Labels":
-        return Labels(*(column[rows] for column in self))
 
-    def for_psi(self, circles: Circles) -> Slice:
-        return self.t, circles.lift_state(State(self.x, self.costate, self.value))
-
-
-def labels_of(
+def psi_labels(
     optimiser: Optimiser, plan: CollocationPlan, starts: list[Path], restarts: list[Path], seed: int
-) -> Labels:
-    """In random order."""
-    equations, generator, columns = optimiser.equations, np.random.default_rng(seed), []
+) -> tuple[Slice, Tensor]:
+    """At nodes of the meshes, in random order. And which of them are starts in the region."""
+    generator, columns = np.random.default_rng(seed), []
     for i, path in enumerate(starts + restarts):
-        later = np.flatnonzero(path.mesh[:-1] <= (_OWN_SHARE if equations.is_endless else 1))[1:]
-        nodes = np.r_[0, generator.permutation(later)[: tuning.PATH_LABELS]]
-        t = np.full(len(nodes), plan.edges[-1])
-        if not plan.is_stationary:
-            t = np.maximum(path.t - path.duration * path.mesh[nodes], 0)
-        own = (t, path.states[STAGES * nodes], path.costates[nodes], path.values[nodes])
-        examples: Examples = examples_from(equations, optimiser.scales, plan.lookahead, path, nodes)
-        columns.append((*own, (nodes == 0) & (i < len(starts)), *examples))
-    arrays = map(np.concatenate, zip(*columns, strict=True))
-    labels = Labels(*(torch.from_numpy(array).to(plan.device) for array in arrays))
-    is_sound = torch.column_stack([labels.costate, labels.outputs]).isfinite().all(1)
-    return labels.take(is_sound.nonzero()[generator.permutation(int(is_sound.sum())), 0])
+        points, t = _points(optimiser, plan, path, STAGES, generator)
+        nodes, is_start = points // STAGES, (points == 0) & (i < len(starts))
+        columns.append((t, path.states[points], path.costates[nodes], path.values[nodes], is_start))
+    t, x, p, u, is_start = map(np.concatenate, zip(*columns, strict=True))
+    sizes = np.nan_to_num(np.linalg.norm(p * optimiser.scales.width, axis=1), nan=math.inf)
+    usual = max(np.quantile(sizes[is_start], 0.9), np.median(sizes))
+    rows = generator.permutation(np.flatnonzero(sizes <= tuning.STEEPEST_LABEL * usual))
+    times, *state, flags = (
+        torch.from_numpy(v[rows]).to(plan.device) for v in (t, x, p, u, is_start)
+    )
+    return (times, State(*state)), flags
 
 
-def without_steep(labels: Labels, width: Tensor) -> Labels:
-    sizes = (labels.costate * width).norm(dim=-1)
-    usual = sizes[labels.is_start if labels.is_start.any() else slice(None)].quantile(0.9)
-    return labels.take(sizes <= tuning.STEEPEST_LABEL * usual.maximum(sizes.median()))
+def law_labels(
+    optimiser: Optimiser, plan: CollocationPlan, paths: list[Path], seed: int
+) -> tuple[Tensor, Tensor, Examples]:
+    """x and t, and the predictions there. They need no costate, and so need not be at nodes."""
+    equations, generator, columns = optimiser.equations, np.random.default_rng(seed), []
+    for path in paths:
+        points, t = _points(optimiser, plan, path, 1, generator)
+        own = examples_from(
+            equations, optimiser.scales, plan.lookahead, plan.substeps, path, points
+        )
+        columns.append((path.states[points], t, *own))
+    arrays = [*map(np.concatenate, zip(*columns, strict=True))]
+    x, t, *examples = (array[np.isfinite(arrays[2]).all(1)] for array in arrays)
+    return (
+        torch.from_numpy(x).to(plan.device),
+        torch.from_numpy(t).to(plan.device),
+        Examples(*examples),
+    )
 
 
 def frame_along(plan: CollocationPlan, labels: Slice, circles: Circles) -> Frame:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
 import torch
 
 from hjdc import progress
@@ -12,14 +13,22 @@ from hjdc.analysis import Prepared
 from hjdc.errors import SolveError
 from hjdc.evaluation import AgainstOptimalPaths, Fit
 from hjdc.fitting import Vectors, fit_vectors, rescaled
-from hjdc.model import Circles, Frame, Law, Policy, PolicyField, Window, network_inputs
-from hjdc.pointwise.collocation import PIECES
+from hjdc.model import (
+    Circles,
+    Frame,
+    Law,
+    Policy,
+    PolicyField,
+    Window,
+    network_inputs,
+    output_units,
+)
 from hjdc.ranks import Ranks
 from hjdc.solving import MOST_LOST
 from hjdc.solving.forecast import Cost, training_seconds
 from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.collocation import tuning
-from hjdc.solving.methods.collocation.labels import Labels, frame_along, labels_of, without_steep
+from hjdc.solving.methods.collocation.labels import frame_along, law_labels, psi_labels
 from hjdc.solving.methods.collocation.paths import Paths
 from hjdc.solving.methods.collocation.pilot import Pilot, run_pilot
 from hjdc.solving.methods.collocation.plan import CollocationPlan, plan_collocation
@@ -78,16 +87,16 @@ class Collocation:
                 f"The optimiser did not converge from {paths.unsolved} of {len(paths.starts)} "
                 "starts. A function may jump or have a pole, or the cost have no lower bound."
             )
-        labels = labels_of(optimiser, plan, paths.feasible, paths.restarts, seed)
-        gentle = without_steep(labels, labels.x.new_tensor(optimiser.scales.width))
-        held = torch.arange(len(gentle.t), device=plan.device) < min(HELD_OUT, len(gentle.t) // 8)
-        copies = torch.repeat_interleave(~held * (1 + tuning.START_COPIES * gentle.is_start))
+        (t, data), is_start = psi_labels(optimiser, plan, paths.feasible, paths.restarts, seed)
+        data = self.circles.lift_state(data)
+        held = torch.arange(len(t), device=plan.device) < min(HELD_OUT, len(t) // 8)
+        copies = torch.repeat_interleave(~held * (1 + tuning.START_COPIES * is_start))
         order = torch.randperm(len(copies), generator=torch.Generator().manual_seed(j))
-        own, held_out = (gentle.take(rows).for_psi(self.circles) for rows in (copies[order], held))
+        own, held_out = ((t[rows], data.take(rows)) for rows in (copies[order], held))
 
         frame = last.frame if last else frame_along(plan, own, self.circles)
         with progress.stage("fitting the control law"):
-            self._fit_law(labels, frame, j)
+            self._fit_law(frame, j)
         units = units_in(plan, frame, own, last, tuning.FLOOR)
         if last:
             window = rescaled(last, units.stretch, units.scale)
@@ -95,30 +104,27 @@ class Collocation:
             window = Window(
                 frame, plan.new_network(own[1].x.shape[1], 0), units.scale, units.stretch
             )
-        window.support = support_of(frame, labels.for_psi(self.circles), tuning.SUPPORT_SNAPSHOTS)
+        window.support = support_of(frame, (t, data), tuning.SUPPORT_SNAPSHOTS)
         return part_of(f"paths-{j}", window, units, own, held_out, lambda _: own, False)
 
-    def _fit_law(self, labels: Labels, frame: Frame, j: int) -> None:
-        plan, inputs = self.plan, network_inputs(frame, labels.x, labels.t)
-        policy = self.policy = self.policy or self._new_policy(labels, inputs.shape[1])
-        targets = (labels.outputs - policy.offset) / policy.size
+    def _fit_law(self, frame: Frame, j: int) -> None:
+        plan, seed = self.plan, stream(self.plan.seed, "law", j)
+        paths = self.paths.feasible + self.paths.restarts
+        x, t, examples = law_labels(self.pilot.optimiser, plan, paths, seed)
+        inputs = network_inputs(frame, x, t)
+        policy = self.policy = self.policy or self._new_policy(examples.outputs, inputs.shape[1])
+        targets = (examples.outputs - policy.offset) / policy.size
+        data = Vectors(inputs, *map(torch.from_numpy, (targets, *examples[1:])))
         steps = math.ceil(tuning.SHARES[j] * plan.law_training.iterations)
-        training = replace(plan.law_training, iterations=steps)
-        data = Vectors(inputs, targets, labels.weights, labels.sides)
-        fit_vectors(policy.network, data, training, stream(plan.seed, "law", j))
+        fit_vectors(policy.network, data, replace(plan.law_training, iterations=steps), seed)
 
-    def _new_policy(self, labels: Labels, inputs: int) -> Policy:
+    def _new_policy(self, outputs: np.ndarray, inputs: int) -> Policy:
         plan, equations = self.plan, self.pilot.optimiser.equations
         network = plan.law_network.random(inputs, stream(plan.seed, "law"))
-        network.weights["last"] = torch.zeros(1, plan.law_network.width, labels.outputs.shape[1])
-        # A control, or a velocity, has one size in all pieces.
-        size, first = labels.outputs.std(0), labels.outputs.shape[1] - 1 - PIECES * equations.dim
-        for block in (size[:first], size[first:-1]):
-            block.copy_(block.view(PIECES, -1).mean(0).repeat(PIECES))
+        network.weights["last"] = torch.zeros(1, plan.law_network.width, outputs.shape[1])
         return Policy(
             network.to(plan.device, plan.dtype),
-            offset=labels.outputs.mean(0),
-            size=size + 1e-9 * labels.outputs.abs().mean(0) + 1e-100,
+            *output_units(equations, outputs),
             scales=self.pilot.optimiser.scales,
             horizon=equations.T if math.inf > equations.T else None,
             takes_time=equations.takes_time or not (equations.free_time or equations.is_endless),
