@@ -154,6 +154,10 @@ def cases():
             {"solution": "viscosity", "partition.windows": 2, "M": 2},
         ),
         "PolicyIteration": (hjdc.ControlProblem(**damped, horizon="inf"), {"N": 16}),
+        "Collocation": (
+            hjdc.ControlProblem(**damped, horizon=1, terminal_constraint="x[1] == 0"),
+            {"N": 48},
+        ),
         "ValueIteration": (hjdc.ReachProblem(**cart, **wind), {"M": 4, "partition.windows": 2}),
     }
 
@@ -172,6 +176,8 @@ def main(method):
     assert solution.gradient(x, 0.2).shape == x.shape
     if problem.rho0:
         assert solution.density(x / 2, 0.2).min() > 0
+    if problem.general_control:
+        assert solution.rollout(x, 4).states.shape == solution.optimize(x, 4).states.shape
     if problem.sets:
         assert abs(solution.filter(x, 0.5, 0.0, level=0)).max() <= 1
     del library

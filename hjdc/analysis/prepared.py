@@ -244,7 +244,7 @@ class _WithoutHamiltonian(Prepared):
     def jumps(self) -> bool:
         x, _, t = self.probe
         parts = (functools.partial(part.mixed, time=t) for part in self.coefficients)
-        return any(jumps(function, x) for function in (*parts, self.g))
+        return any(jumps(part, x) for part in parts) or jumps(self.g, x)
 
 
 def prepare(problem: Problem, device: torch.device | str = "cpu") -> Prepared:

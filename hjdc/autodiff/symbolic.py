@@ -178,7 +178,7 @@ def evaluated(function: Expression, *arguments: Any) -> list[np.ndarray]:
     for bind, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs)):
         for i, array in enumerate(arrays):
             if array.size:
-                bind(i, memoryview(array.reshape(-1)))
+                bind(i, array.reshape(-1).data)
     run()
     return outputs
 

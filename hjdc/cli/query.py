@@ -13,7 +13,7 @@ from pydantic_core import to_json
 from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
-from hjdc.model import ReachSolution, Solution, load
+from hjdc.model import PolicySolution, ReachSolution, Solution, load
 from hjdc.reading.formula import number
 from hjdc.reading.tables import read_points
 from hjdc.workers import in_parallel, sharing_cores
@@ -21,6 +21,7 @@ from hjdc.workers import in_parallel, sharing_cores
 log = logging.getLogger(__name__)
 _ROWS = 2**14  # in one piece of the work
 _MOST_ESTIMATED = 20_000  # rows, unless more are asked for: an error costs several answers
+_MOST_OPTIMISED = 200  # likewise, where each takes several optimal paths
 
 
 def query(
@@ -38,21 +39,15 @@ def query(
     solution = load(folder)
     x, t = _points(points, solution, time)
     if t is None:
-        t = np.full(
-            len(x),
-            math.inf if math.inf == solution.T else number(time, "--time", {"T": solution.T}),
-        )
+        is_whole = time is None or math.inf == solution.T
+        t = np.full(len(x), solution.T if is_whole else number(time, "--time", {"T": solution.T}))
     elif (outside := np.flatnonzero((t < 0) | (t > solution.T * (1 + 1e-12)))).size:
         raise InputError(
             f"{points}: point {outside[0] + 1} has t={t[outside[0]]}, outside [0, {solution.T:g}]."
         )
     is_text = not (output and output.suffix.lower() == ".npy")
-    axes, flags = range(solution.dim), ["extrapolated", *["converged"] * refine]
-    names = [*(f"x{i}" for i in axes), "t", "u", *(f"du_dx{i}" for i in axes), *flags]
+    names = _columns(solution, refine)
     errors = False if errors is None and not is_text else errors  # an array's shape is its header
-    if solution.problem and solution.problem.sets:
-        for symbol, size in zip("cw", solution.problem.system.input_sizes.values(), strict=False):
-            names += [f"{symbol}{i}" for i in range(size)]
     answered = len(names)
     names += [] if errors is False else ["value_error", "gradient_error"]
     estimated = slice(answered, len(names))
@@ -100,13 +95,37 @@ def query(
         sys.stdout.write(content.decode())
 
 
+def _has_inputs(solution: Solution) -> bool:
+    """The table of a control problem with an H in closed form has none, unless they are named."""
+    problem = solution.problem
+    return bool(
+        problem and (problem.sets or problem.general_control or problem.system.control_names)
+    )
+
+
+def _columns(solution: Solution, refine: bool) -> list[str]:
+    problem = solution.problem
+    states = [*(problem.states if problem else ())] or [f"x{i}" for i in range(solution.dim)]
+    inputs: list[str] = []
+    if problem and _has_inputs(solution):
+        for symbol, size in zip("cw", problem.system.input_sizes.values(), strict=False):
+            inputs += [f"{symbol}{i}" for i in range(size)]
+        inputs[: len(problem.system.control_names)] = problem.system.control_names
+    value = "u"
+    while value in states + inputs:  # a control is often called u
+        value = "value" if value == "u" else f"{value}_"
+    flags = ["extrapolated", *["converged"] * refine]
+    return [*states, "t", value, *(f"du_d{name}" for name in states), *flags, *inputs]
+
+
 def _points(
     path: Path, solution: Solution, time: str | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    if math.inf == solution.T:  # a column of times is allowed, and changes nothing
+    states = solution.problem.states if solution.problem else ()
+    if not solution._needs_time:  # a column of times is still allowed
         with suppress(InputError):
-            return read_points(path, solution.dim, with_time=False)
-    return read_points(path, solution.dim, with_time=time is None)
+            return read_points(path, solution.dim, False, states)
+    return read_points(path, solution.dim, time is None, states)
 
 
 def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
@@ -114,15 +133,18 @@ def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
         return asked
     if solution.problem is None:
         log.warning("The errors are left as nan: they need H and g, which were not formulas.")
-    elif n > _MOST_ESTIMATED:
+        return False
+    if n > (_MOST_OPTIMISED if solution.problem.general_control else _MOST_ESTIMATED):
         log.warning("The errors of so many points are left as nan. Add --errors to get them.")
-    return solution.problem is not None and n <= _MOST_ESTIMATED
+        return False
+    return True
 
 
 def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
     flags, inputs = [solution.extrapolates(x, t)], []
-    if isinstance(solution, ReachSolution) and solution.problem:
-        inputs = [solution._inputs(x, np.maximum(solution.T - t, 0))]
+    if _has_inputs(solution):
+        law = solution._inputs if isinstance(solution, ReachSolution) else solution.control
+        inputs = [law(x, np.maximum(solution.T - t, 0) if math.inf > solution.T else None)]
     if refine:
         refined = solution.refine(x, t)
         found = [refined.value, refined.gradient, *flags, refined.converged]
@@ -141,11 +163,15 @@ def _warn(solution: Solution, columns: dict[str, np.ndarray]) -> None:
     n, caustic = len(columns["t"]), solution.caustic_time
     if "converged" in columns:
         if failed := n - int(columns["converged"].sum()):
-            log.warning("Shooting did not converge at %d of %d points.", failed, n)
+            search = "The optimiser" if isinstance(solution, PolicySolution) else "Shooting"
+            log.warning("%s did not converge at %d of %d points.", search, failed, n)
     elif far := int(columns["extrapolated"].sum()):
-        log.warning(
-            "%d of %d points are far from the particles: the fit means little there.", far, n
+        where = (
+            "infeasible, or far from the paths"
+            if isinstance(solution, PolicySolution)
+            else "far from the particles"
         )
+        log.warning("%d of %d points are %s: the fit means little there.", far, n, where)
     if unknown := int(np.isinf(columns.get("gradient_error", 0)).sum()):
         log.warning("The error could not be told at %d of %d points.", unknown, n)
     if solution.kind == "mean" and caustic is not None and columns["t"].max() > caustic:

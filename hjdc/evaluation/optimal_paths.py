@@ -27,8 +27,8 @@ def _reference(scorer: Scorer) -> CollocationReference:
 
 
 def _errors(scorer: Scorer, x: Tensor, t: Tensor, value: Any, gradient: Any) -> dict[str, float]:
-    truth = (x.new_tensor(np.array(v)) for v in (value, gradient))
-    return errors_at(scorer.field(x, t), *truth, torch.ones_like(t) / len(t))
+    value, gradient = (x.new_tensor(np.array(v)) for v in (value, gradient))
+    return errors_at(scorer.field(x, t), value, gradient, torch.ones_like(t) / len(t))
 
 
 class AgainstOptimalPaths(TestPoints):

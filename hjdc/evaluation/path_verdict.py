@@ -10,7 +10,7 @@ _LARGE_ERROR, _LARGE_EXCESS = 1e-2, 2e-2  # of the amount by which the cost vari
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if share < 0.995 else f"{share:.0%}"
+    return f"{100 * max(share, 1e-5):.2g}%" if share < 0.995 else f"{share:.0%}"
 
 
 class PathVerdict(Verdict):

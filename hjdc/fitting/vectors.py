@@ -30,7 +30,7 @@ def _gradients(network: Network, batch: Vectors) -> dict[str, Tensor]:
         layers.append(activation(torch.addmm(A[-1], y, A[:-1]).mul_(kappa).add_(y)))
     signs = (layers[-1][0] @ last - batch.targets).sign_()
     d_outputs = signs * (signs != batch.sides) * batch.weights / len(signs)
-    d_y, blocks = d_outputs @ last.T, []
+    d_y, blocks = d_outputs @ last.T, list[Tensor]()
     for k in reversed(range(len(layers))):
         d_a, below = d_y * layers[k][1], layers[k - 1][0] if k else batch.inputs
         blocks.insert(0, torch.cat([below.T @ d_a, d_a.sum(0, keepdim=True)]))

@@ -12,6 +12,7 @@ from hjdc.model.networks.local import LocalArchitecture, LocalNetwork
 from hjdc.model.optimal import CollocationReference
 from hjdc.model.piecewise import Banded, Piecewise
 from hjdc.model.policy import Law, Policy, PolicyField, network_inputs
+from hjdc.model.policy_solution import PolicySolution
 from hjdc.model.prediction import Examples, examples_from, output_units
 from hjdc.model.reach import ReachSolution
 from hjdc.model.solution import Solution

@@ -24,7 +24,9 @@ def solution_of(field: Field, *parts: Any) -> Solution:
     """Of the class that suits the field. `parts` are the other arguments of `Solution`."""
     if isinstance(field, BoundedField):
         return ReachSolution(field, *parts)
-    return (PolicySolution if isinstance(field, PolicyField) else Solution)(field, *parts)
+    if isinstance(field, PolicyField):
+        return PolicySolution(field, *parts)
+    return Solution(field, *parts)
 
 
 def _before_version_4(content: dict[str, Any]) -> dict[str, Any]:

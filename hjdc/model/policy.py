@@ -79,7 +79,7 @@ class Law:
         inputs = own_coordinates(frame, x, frame.end if frame.stationary else t)
         matrix = policy.network.weights["last"][0].double().cpu().numpy() * policy.size
         outputs = casadi.DM(matrix.T) @ last_layer(policy.network, inputs) + policy.offset
-        return Prediction(*decoder(self.equations, policy.lookahead)(outputs, x, t))
+        return Prediction(*decoder(self.equations, policy.scales, policy.lookahead)(outputs, x, t))
 
     @functools.cached_property
     def _correction(self) -> Expression:
@@ -120,23 +120,23 @@ class Law:
     def _buffered(self) -> tuple[list[np.ndarray], Any, Callable[[], None]]:
         arrays = [np.zeros(size) for size in (self.equations.dim, 1, self.equations.controls)]
         buffer, run = self.function.buffer()
-        buffer.set_arg(0, memoryview(arrays[0]))
-        buffer.set_arg(1, memoryview(arrays[1]))
-        buffer.set_res(0, memoryview(arrays[2]))
+        buffer.set_arg(0, arrays[0].data)
+        buffer.set_arg(1, arrays[1].data)
+        buffer.set_res(0, arrays[2].data)
         return arrays, buffer, run
 
     def control(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         return evaluated(self.function, x, t)[0]
 
     def finds_no_way(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """Where (n,) no path near the prediction keeps the constraints, as from any infeasible x."""
+        """Where (n,) no path near the prediction keeps the constraints, as at an infeasible x."""
         equations, scales = self.equations, self.policy.scales
         if not equations.names:
             return np.zeros(len(x), bool)
         c, _, _, violation = evaluated(self._whole, x, t)
         h = evaluated(equations.path, x, c[:, : equations.controls], equations.time_at(t), 0.0)[0]
         now = equations.excess(h) / scales.constraints[: equations.path_size]
-        return ~(np.hstack([now, violation]) <= _UNREACHABLE).all(1)
+        return ~(np.hstack([now, violation]).max(1) <= _UNREACHABLE)
 
     def guesses(self, x: np.ndarray, t: np.ndarray) -> list[Guess]:
         controls, states, spans, _ = evaluated(self._whole, x, t)

@@ -58,8 +58,12 @@ class PolicySolution(Solution):
                 law = _laws[self] = self._reference("a feedback law").law
         return law
 
+    @property
+    def _needs_time(self) -> bool:
+        return self._field.policy.takes_time
+
     def _or_default(self, t: Any, default: float) -> Any:
-        return default if t is None and not self._field.policy.takes_time else t
+        return default if t is None and not self._needs_time else t
 
     def _arguments(self, x: Any, t: Any) -> tuple[Tensor, Tensor, Callable[[Tensor], Any]]:
         return super()._arguments(x, self._or_default(t, self._field.frame.end))
@@ -87,10 +91,10 @@ class PolicySolution(Solution):
 
     @own_modes()
     def extrapolates(self, x: Any, t: Any = None) -> Any:
-        """True (n,) far from the paths that were fitted, and where the constraints cannot be met."""
+        """True (n,) far from the fitted paths, and where the constraints cannot be met."""
         points, times, export = self._arguments(x, t)
         is_far = self._field.extrapolates(points.detach(), times.detach())
-        if self.problem is not None or self._field.policy.scales.constraints.size:
+        if self._field.policy.scales.constraints.size:
             at = points.detach().cpu().numpy(), self._to_go(points, times)
             is_far |= is_far.new_tensor(self._law.finds_no_way(*at))
         return export(is_far)
@@ -116,9 +120,9 @@ class PolicySolution(Solution):
         `duration`, or until it settles; the cost is the whole. Not differentiable.
         """
         law, (points, _, export) = self._law, self._arguments(x, 0.0)
-        if duration is not None:
-            if not law.equations.is_endless or (duration := number(duration, "duration")) <= 0:
-                raise InputError("duration: is a positive time, and only for an infinite horizon.")
+        duration = None if duration is None else number(duration, "duration")
+        if duration is not None and (duration <= 0 or not law.equations.is_endless):
+            raise InputError("duration: is a positive time, and only for an infinite horizon.")
         steps = count(steps, "steps")
         with sharing_cores():
             run = law.rollouts(points.detach().cpu().numpy(), steps, duration)

@@ -7,6 +7,7 @@ cosine, and its sine follows them.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,11 @@ class Examples(NamedTuple):
 def _edges_of_blocks(equations: Equations) -> list[int]:
     controls = equations.controls + int(equations.is_angle.sum())
     return (PIECES * np.cumsum([0, controls, equations.dim, equations.dim])).tolist()
+
+
+def _defect_unit(scales: Scales, span: Expression) -> Expression:
+    """In a span that is short beside the mesh, a defect is mostly the error of the mesh."""
+    return span * (span + _SHORT * scales.duration)
 
 
 def examples_from(
@@ -65,7 +71,8 @@ def examples_from(
         rows = (v.reshape(n * PIECES, -1) for v in (states[:, :-1], held, times, lengths))
         reached = evaluated(equations.step(substeps), *rows)[0].reshape(defects.shape)
         # The first piece has none: a switch within it is for the correction to time.
-        defects[:, 1:] = ((states[:, 1:] - reached) / lengths[..., None] ** 2)[:, 1:]
+        units = _defect_unit(scales, spans)[:, None] * _LENGTHS**2
+        defects[:, 1:] = ((states[:, 1:] - reached) / units[..., None])[:, 1:]
 
     blocks = [v.reshape(n, -1) for v in (controls, velocities, defects, spans)]
     sides, near = np.zeros_like(controls), _AT_A_LIMIT * scales.control
@@ -86,16 +93,19 @@ def examples_from(
     )
 
 
-def output_units(equations: Equations, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An offset and a size (k,). A control, or a velocity, has one size in all pieces."""
-    offset = np.median(outputs, 0)
-    size = np.abs(outputs - offset).mean(0) + 1e-9 * np.abs(offset) + 1e-100
-    for block in np.split(size, _edges_of_blocks(equations)[1:])[:-1]:
-        block[:] = np.tile(block.reshape(PIECES, -1)[PIECES // 2 :].mean(0), PIECES)
+def output_units(equations: Equations, examples: Examples) -> tuple[np.ndarray, np.ndarray]:
+    """An offset and a size (k,). An entry has one size in all pieces, from those that weigh."""
+    offset = np.median(examples.outputs, 0)
+    distances = np.abs(examples.outputs - offset)
+    usual = np.minimum(distances, np.quantile(distances, 0.99, axis=0)).mean(0)
+    size = usual + 1e-9 * np.abs(offset) + 1e-100
+    for start, stop in pairwise(_edges_of_blocks(equations)):
+        own, weights = (v[start:stop].reshape(PIECES, -1) for v in (size, examples.weights[0]))
+        own[:] = np.average(own, 0, weights + 1e-12)
     return offset, size
 
 
-def decoder(equations: Equations, lookahead: float | None) -> Expression:
+def decoder(equations: Equations, scales: Scales, lookahead: float | None) -> Expression:
     """Of the outputs, x and t: the `Prediction`."""
     edges, m = _edges_of_blocks(equations), equations.controls
     outputs, t = casadi.SX.sym("outputs", edges[-1] + 1), casadi.SX.sym("t")
@@ -109,7 +119,7 @@ def decoder(equations: Equations, lookahead: float | None) -> Expression:
     if equations.free_time:
         span = casadi.fmin(casadi.fmax(outputs[-1], 0), t)
     states = casadi.repmat(x, 1, PIECES) + span * velocities @ casadi.diag(EDGES[1:])
-    defects = span**2 * defects @ casadi.diag(np.r_[0, _LENGTHS[1:] ** 2])
+    defects = _defect_unit(scales, span) * defects @ casadi.diag(np.r_[0, _LENGTHS[1:] ** 2])
     return casadi.Function(
         "decoder", [outputs, x, t], [*Prediction(controls, states, defects, span)]
     )

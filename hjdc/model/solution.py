@@ -131,6 +131,10 @@ class Solution:
                 self._frozen = copy.deepcopy(problem)
         self._code = problem.python_parts
 
+    @property
+    def _needs_time(self) -> bool:
+        return math.inf > self.T
+
     def __repr__(self) -> str:
         return f"Solution(dim={self.dim}, T={self.T}, kind={self.kind!r})"
 

@@ -44,7 +44,7 @@ class Controlled(Coefficient):
     that cannot depend on the control has an empty one.
     """
 
-    _kind = Formula
+    _kind: Callable[..., Formula] = Formula
 
     def __init__(
         self, source: Any, label: str, dim: int, parameters: dict[str, Any], usual: Tensor

@@ -15,7 +15,7 @@ from hjdc.problem.hamiltonian import formula_spec
 from hjdc.problem.problem import Problem, final_time, named_states
 from hjdc.problem.transcript import transcribed
 from hjdc.reading.formula import Formula, constant, count, number
-from hjdc.reading.names import CONTROL_KEYS, replace_files, second_order, unsupported
+from hjdc.reading.names import CONTROL_KEYS, ENTRIES, replace_files, second_order, unsupported
 from hjdc.reading.tables import read_matrix, read_points
 
 MAX_DIM = 2000
@@ -151,7 +151,8 @@ def _density(
         raise InputError(f"{label}.kind: '{kind}' is not a density. {suggest(kind, DENSITIES)}")
     if kind == "samples" and "file" in spec and folder is not None:
         file = _keys(spec, label, ["file"], [])["file"]
-        return densities.Samples(read_points(folder / str(file), dim, with_time=False)[0])
+        states = [name for name, at in parameters.get(ENTRIES, {}).items() if at[0] == "x"]
+        return densities.Samples(read_points(folder / str(file), dim, False, states)[0])
     accepted = inspect.signature(DENSITIES[kind]).parameters
     required = [name for name, a in accepted.items() if a.default is inspect.Parameter.empty]
     _keys(spec, label, required, [*accepted, "dim"])

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 
 from hjdc.errors import InputError
 from hjdc.reading.sheet import Row
@@ -13,6 +14,16 @@ _PROSE = {"the", "of", "at", "and", "for", "in", "to", "from", "with", "by", "is
 def _plain(name: str) -> str:
     """`X_1`, `x[1]` and `x1 (m)` are all x1."""
     return re.sub(r"[\s_\[\]()$%{}]", "", re.sub(r"\s*([(\[](?!\d+[)\]])|/).*", "", name)).lower()
+
+
+def numbered(cells: list[str], states: Sequence[str]) -> list[str]:
+    """With x0, x1, … in place of the states' names, if the cells hold all of them."""
+    bare = [re.sub(r"\s*[(\[/].*", "", cell).strip() for cell in cells]  # without units
+    for fold in (str, str.lower):
+        index = {fold(name): f"x{i}" for i, name in enumerate(states)}
+        if states and len(index) == len(states) and index.keys() <= set(map(fold, bare)):
+            return [index.get(fold(name), cell) for name, cell in zip(bare, cells, strict=True)]
+    return cells
 
 
 def time_columns(cells: list[str]) -> list[int]:
@@ -67,8 +78,8 @@ def columns_of(header: Row, dim: int, with_time: bool) -> tuple[list[int], str |
     """Those of the coordinates and then of the time; and a note, if the names leave a doubt."""
     line, cells = header
     times, families = time_columns(cells), _families(cells)
-    numbered = [_plain(cells[i]) for _, i in families.get("x", [])]
-    if len(times) > 1 or len(set(numbered)) < len(numbered):
+    indexed = [_plain(cells[i]) for _, i in families.get("x", [])]
+    if len(times) > 1 or len(set(indexed)) < len(indexed):
         raise InputError(f"line {line} names a column twice.")
     if times and not with_time:
         raise InputError(f"line {line} has a time column, but none is wanted (is --time given?).")
@@ -78,9 +89,9 @@ def columns_of(header: Row, dim: int, with_time: bool) -> tuple[list[int], str |
     columns = named_coordinates(cells, dim)
     alike = {tuple(sorted(n for n, _ in members)) for members in families.values()}
     is_blocks = len(families) > 1 and len(alike) == 1  # as in x1, y1, x2, y2
-    if numbered and not is_blocks and (columns is None or len(numbered) != dim):
+    if indexed and not is_blocks and (columns is None or len(indexed) != dim):
         raise InputError(
-            f"line {line} names {', '.join(numbered)}, but the {dim} coordinates must be "
+            f"line {line} names {', '.join(indexed)}, but the {dim} coordinates must be "
             f"x0 to x{dim - 1}, or x1 to x{dim}."
         )
     if columns is None and len(others) != dim:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,11 +26,13 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
-def read_points(path: Path, dim: int, with_time: bool) -> tuple[np.ndarray, np.ndarray | None]:
+def read_points(
+    path: Path, dim: int, with_time: bool, states: Sequence[str] = ()
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Points (n, dim), and their times (n,) if `with_time`: the column named t, or the last."""
     with _naming(path):
         if path.suffix.lower() != ".npy":
-            table = _Table.of(path, dim + with_time, dim).points(dim, with_time)
+            table = _Table.of(path, dim + with_time, dim, states).points(dim, with_time)
         elif (table := _read_array(path)).ndim < 2:
             table = table.reshape((-1, 1) if dim + with_time == 1 else (1, -1))
         if table.shape[1] != dim + with_time:
@@ -74,16 +76,19 @@ class _Table:
     header: Row | None
     body: list[Row]  # a sample
     width: int
+    states: Sequence[str]  # the names by which a header may call the coordinates
     first_column: int = 0  # 1 if a column that counts the rows comes before it
 
     @classmethod
-    def of(cls, path: Path, expected_width: int, dim: int) -> "_Table":
+    def of(cls, path: Path, expected_width: int, dim: int, states: Sequence[str] = ()) -> "_Table":
         sheet = Sheet(path, expected_width)
         start = next((i for i, row in enumerate(sheet.rows) if _is_data(row, dim)), None)
         if start is None:
             raise InputError("has no rows of numbers.")
-        above, body = sheet.rows[:start], sheet.rows[start:]
-        table = cls(sheet, None, body, Counter(len(row.cells) for row in body).most_common(1)[0][0])
+        above = [Row(row.line, names.numbered(row.cells, states)) for row in sheet.rows[:start]]
+        body = sheet.rows[start:]
+        width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+        table = cls(sheet, None, body, width, states)
         table._find_header(above, dim)
         for row in above:
             # Without a header in between, such a line may be a mistyped first row or header.
@@ -144,7 +149,8 @@ class _Table:
     def _comment_header(self, dim: int, with_time: bool) -> Row | None:
         """NumPy writes its header as a comment, and the order of the columns may depend on it."""
         comments = self.sheet.comments_before(self.body[0].line)
-        rows = [Row(line, names.words_of(text)) for line, text in reversed(comments)]
+        words = ((line, names.words_of(text)) for line, text in reversed(comments))
+        rows = [Row(line, names.numbered(cells, self.states)) for line, cells in words]
         rows = [row for row in rows if not row.numbers and names.names_something(row.cells, dim)]
         rows.sort(key=lambda row: names.named_coordinates(row.cells, dim) is None)
         for line, cells in rows:

@@ -96,7 +96,7 @@ def starts(data: Data) -> Figure:
     is_known = np.isfinite(error)
     dots = axes.scatter(x[is_known, i], height[is_known], s=18, c=error[is_known], norm="log")
     figure.colorbar(dots, ax=axes, label=r"$|\psi - u|$")
-    marks = {
+    marks: dict[str, Data] = {
         "infeasible": {"marker": "x", "color": GREY},
         "violating": {"s": 70, "facecolor": "none", "edgecolor": RED},
     }

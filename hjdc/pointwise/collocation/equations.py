@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hjdc.autodiff import Expression, casadi, evaluated, symbolic
 from hjdc.modes import own_modes
+from hjdc.pointwise.collocation.lifting import lifted
 from hjdc.problem import Coefficient, Problem, inside
 
 SHARP = 1e-9  # a rounding that changes no value, and keeps the slope at a kink finite
@@ -65,6 +66,8 @@ class Equations:
         self.takes_time = casadi.depends_on(casadi.vertcat(F, L, h, e), now)
         # Nothing depends on the other coordinates, which may drift for ever.
         self.matters = np.array(casadi.which_depends(casadi.vertcat(F, L, h), y, 1), bool)
+        cost = casadi.Function("cost", self._symbols, [L])
+        self.lifted = lifted(cost, x.numpy(), c.numpy(), time.numpy(), SHARP)
         self.is_angle = self._angles(x.numpy(), c.numpy(), time.numpy())
 
     def symbols(self) -> list[Expression]:

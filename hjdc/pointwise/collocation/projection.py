@@ -49,7 +49,7 @@ def projection(pattern: Expression, is_equality: np.ndarray) -> Expression:
 
 
 def _step(data: list[Expression], sided: list[int]) -> Expression:
-    """Of the state and the data: the next state, which ends with how far it is from the solution."""
+    """Of the state and the data: the next state. Its last entry tells how much is left to do."""
     target, A, b, softness = data
     rows, n = A.shape
     sizes = (n, 2 * n + len(sided), 2 * n, rows, 1)

@@ -33,7 +33,7 @@ def _positive(sizes: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
 def measured_scales(
     equations: Equations, paths: Sequence[Guess], before: Scales | None = None
 ) -> Scales:
-    """Along these paths from physical time 0. What does not vary on them keeps its size `before`."""
+    """Along these paths from physical time 0. What does not vary keeps its size `before`."""
     # Even shares of a path's points, which crowd where it changes.
     shares = [np.quantile(path.shares, np.linspace(0, 1, _SAMPLES)) for path in paths]
     x, c = map(np.vstack, zip(*map(Guess.at, paths, shares), strict=True))

@@ -11,7 +11,7 @@ import numpy as np
 from hjdc import processes
 from hjdc.autodiff import Expression, casadi, evaluated
 from hjdc.pointwise.collocation.equations import Equations
-from hjdc.pointwise.collocation.paths import POINTS, STAGES, WEIGHTS, Guess, Path, basis
+from hjdc.pointwise.collocation.paths import FEASIBLE, POINTS, STAGES, WEIGHTS, Guess, Path, basis
 from hjdc.pointwise.collocation.scales import Scales
 
 _PRICE = 1e3  # usual costs, for a slack of a constraint's whole scale
@@ -19,6 +19,8 @@ _PRICE = 1e3  # usual costs, for a slack of a constraint's whole scale
 # interval stops that, and vanishes as the mesh is refined.
 _CHATTER = 3e-3
 _ROUNDING = 0.3  # of a kink, over the square of the number of intervals
+_ROUNDING_SLACK = 3  # times what it does to one constraint may show in another, of another scale
+_FIRST_ROUNDING = 0.1  # of a lifted kink, in a guess
 _REST = 1e3  # usual costs, for a velocity of a width in the discount's time: see `_tail`
 LONGEST = 1e3  # usual durations, where a free time has no horizon
 _NEARLY_ACTIVE = 0.02  # of a constraint's scale
@@ -60,7 +62,8 @@ def _shares(mesh: np.ndarray) -> np.ndarray:
 class Transcription:
     """The unknowns are the states and controls at all points, the duration, and the slacks.
 
-    All are in units of their scales. The start, its time and the mesh are parameters.
+    Last come those of a `lifted` cost. All are in units of their scales. The start, its time and
+    the mesh are parameters.
     """
 
     def __init__(self, equations: Equations, scales: Scales, intervals: int) -> None:
@@ -87,7 +90,9 @@ class Transcription:
         X = casadi.repmat(casadi.DM(scales.centre), 1, n) + _by_row(scales.width, Y)
         C = _by_row(scales.control, U)
         at_points = (X, C, time + elapsed, self._rounding)
-        F, L = equations.rates.map(n)(*at_points)
+        roots = symbol("root", equations.lifted.unknowns.numel_out(0), n)
+        F = equations.rates.map(n)(*at_points)[0]
+        L = equations.lifted.cost.map(n)(*at_points, roots)
         g, e = equations.ending(X[:, -1], time + duration, self._rounding)
 
         nodes = casadi.horzcat((start - scales.centre) / scales.width, Y)
@@ -113,7 +118,9 @@ class Transcription:
             offsets = C - casadi.repmat(casadi.DM(high + low) / 2, 1, n)
             rows.append(casadi.sum1(_by_row(2 / (high - low), offsets) ** 2).T - 1)
         return {
-            "x": casadi.vertcat(casadi.vec(casadi.vertcat(Y, U)), stretch, slacks),
+            "x": casadi.vertcat(
+                casadi.vec(casadi.vertcat(Y, U)), stretch, slacks, casadi.vec(roots)
+            ),
             "p": casadi.vertcat(start, time, unit, mesh.T),
             "f": cost / scales.cost + chatter + _PRICE * casadi.sum1(slacks),
             "g": casadi.vcat(rows),
@@ -136,7 +143,7 @@ class Transcription:
         equations, scales = self.equations, self.scales
         shares = np.union1d(guess.shares, np.linspace(0, 1, 65))
         (x, c), gaps = guess.at(shares), np.diff(shares)
-        # The root keeps a jump, whose place the guess knows only roughly, from taking all intervals.
+        # The root keeps a jump, whose place is known only roughly, from taking all intervals.
         masses = [gaps]
         for values in (x / scales.width, c / scales.control):
             masses.append(np.sqrt(gaps * np.linalg.norm(np.diff(values, axis=0), axis=1)))
@@ -164,28 +171,33 @@ class Transcription:
             unit = t
         shares = _shares(mesh := self._mesh(guess, time))
         x, c = guess.at(shares)
-        slacks = self._violations(x, c, time + unit * shares)
+        times = time + unit * shares
+        roots = evaluated(equations.lifted.unknowns, x, c, times, _FIRST_ROUNDING)[0][1:]
+        positive = np.r_[self._violations(x, c, times), roots.ravel()]
         points = np.hstack([(x - scales.centre) / scales.width, c / scales.control])[1:]
-        free = np.full(equations.dim, math.inf)
-        low, high = (
-            np.r_[np.tile(np.r_[sign * free, bound / scales.control], self._points), end, slack]
-            for sign, bound, end, slack in zip(
-                (-1, 1), equations.bounds, stretch, (0 * slacks, 0 * slacks + math.inf), strict=True
-            )
-        )
-        arguments = {"x0": np.r_[points.ravel(), 1.0, slacks], "p": np.r_[start, time, unit, mesh]}
+        free = np.full((2, equations.dim), math.inf) * [[-1], [1]]
+        bounds = np.tile(np.hstack([free, equations.bounds / scales.control]), self._points)
+        low = np.r_[bounds[0], stretch[0], np.zeros(len(positive))]
+        high = np.r_[bounds[1], stretch[1], np.full(len(positive), math.inf)]
+        arguments = {"x0": np.r_[points.ravel(), 1, positive], "p": np.r_[start, time, unit, mesh]}
         arguments |= {"lbx": low, "ubx": high, "lbg": self._lower, "ubg": np.zeros(1)}
         return self._path(processes.solve(self._solver, arguments), start, t, unit, mesh)
 
     def _violations(self, x: np.ndarray, c: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The largest (k,), but for what is due to the rounding of kinks."""
-        equations, worst = self.equations, []
+        """The largest (k,), but for what is due to the rounding of kinks.
+
+        A rounded cone has no tip. A path that must end there breaks that or another constraint.
+        """
+        equations, both = self.equations, []
         for rounding in (0.0, self._rounding):
-            h = equations.excess(evaluated(equations.path, x, c, times, rounding)[0])
-            h[0] *= ~equations.is_mixed  # the first control is not the program's
-            e = evaluated(equations.ending, x[-1:], times[-1:], rounding)[1][0]
-            worst.append(np.r_[h.max(0), equations.excess(e, equations.path_size)])
-        return np.nan_to_num(np.minimum(*worst) / self.scales.constraints, nan=1, posinf=1)
+            h = evaluated(equations.path, x, c, times, rounding)[0]
+            h[0, equations.is_mixed] = 0  # the first control is not the program's
+            e = evaluated(equations.ending, x[-1:], times[-1:], rounding)[1]
+            both.append(np.hstack([h, e.repeat(len(h), 0)]) / self.scales.constraints)
+        sharp, rounded = both
+        shifts = np.abs(rounded - sharp)[rounded > -FEASIBLE]
+        worst = equations.excess(rounded).max(0) - _ROUNDING_SLACK * shifts.max(initial=0)
+        return np.nan_to_num(np.maximum(worst, 0), nan=1, posinf=1)
 
     def _path(
         self, result: processes.Result, start: np.ndarray, t: float, unit: float, mesh: np.ndarray

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
 import torch
 
 from hjdc import progress
@@ -15,6 +14,7 @@ from hjdc.evaluation import AgainstOptimalPaths, Fit
 from hjdc.fitting import Vectors, fit_vectors, rescaled
 from hjdc.model import (
     Circles,
+    Examples,
     Frame,
     Law,
     Policy,
@@ -112,19 +112,19 @@ class Collocation:
         paths = self.paths.feasible + self.paths.restarts
         x, t, examples = law_labels(self.pilot.optimiser, plan, paths, seed)
         inputs = network_inputs(frame, x, t)
-        policy = self.policy = self.policy or self._new_policy(examples.outputs, inputs.shape[1])
+        policy = self.policy = self.policy or self._new_policy(examples, inputs.shape[1])
         targets = (examples.outputs - policy.offset) / policy.size
         data = Vectors(inputs, *map(torch.from_numpy, (targets, *examples[1:])))
         steps = math.ceil(tuning.SHARES[j] * plan.law_training.iterations)
         fit_vectors(policy.network, data, replace(plan.law_training, iterations=steps), seed)
 
-    def _new_policy(self, outputs: np.ndarray, inputs: int) -> Policy:
+    def _new_policy(self, examples: Examples, inputs: int) -> Policy:
         plan, equations = self.plan, self.pilot.optimiser.equations
         network = plan.law_network.random(inputs, stream(plan.seed, "law"))
-        network.weights["last"] = torch.zeros(1, plan.law_network.width, outputs.shape[1])
+        network.weights["last"] = torch.zeros(1, plan.law_network.width, examples.outputs.shape[1])
         return Policy(
             network.to(plan.device, plan.dtype),
-            *output_units(equations, outputs),
+            *output_units(equations, examples),
             scales=self.pilot.optimiser.scales,
             horizon=equations.T if math.inf > equations.T else None,
             takes_time=equations.takes_time or not (equations.free_time or equations.is_endless),

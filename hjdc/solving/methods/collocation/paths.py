@@ -55,7 +55,8 @@ class Paths:
             first = rows.stop
         with progress.stage("solving doubtful starts again"):
             for _ in range(tuning.MENDINGS):
-                self._mend(math.ceil(tuning.MOST_MENDED * n))
+                if not self._mend(math.ceil(tuning.MOST_MENDED * n)):
+                    break
         generator = np.random.default_rng(seed)
         with progress.stage("solving starts beside the paths"):
             for _ in range(_GENERATIONS):
@@ -134,8 +135,8 @@ class Paths:
             tasks.append(Task(start, to_go, guesses, int(not turn), seed + i // 2, is_promising))
         return tasks
 
-    def _mend(self, most: int) -> None:
-        """Solve again where a neighbour's path promises clearly less than a start's own."""
+    def _mend(self, most: int) -> int:
+        """Solve again where a neighbour promises clearly less. Returns how often that was so."""
         (near, steps), (u, slopes) = self._neighbours(self._own_places()), self._expansions()
         promises = u[near] + ((slopes[near] + slopes[:, None]) * steps).sum(-1) / 2
         for i, k in zip(*np.nonzero(np.isfinite(promises)), strict=True):
@@ -147,7 +148,7 @@ class Paths:
             np.isfinite(u[near]).mean(1) > 0.5, u, np.where(np.isfinite(u), u, -math.inf)
         )
         with np.errstate(invalid="ignore"):
-            gains = np.nan_to_num(own - promises.min(1), nan=-math.inf) / scale
+            gains = (own - promises.min(1)) / scale  # NaN sorts last
         rows = [i for i in np.argsort(-gains, kind="stable")[:most] if gains[i] > tuning.SUSPICIOUS]
         pairs = [(i, near[i, best[i]]) for i in rows]
         self._tried.update(pairs)
@@ -160,6 +161,7 @@ class Paths:
             better += path.is_feasible and path.values[0] < u[i] - tuning.SUSPICIOUS * scale
             starts[i] = min(starts[i], path, key=lambda one: one.rank)
         log.debug("Of %d doubtful starts, %d found a clearly better path.", len(rows), better)
+        return int(better)
 
     def _beside(self, path: Path, generator: np.random.Generator) -> Task:
         """A start to which an inexact control leads from somewhere on this path."""

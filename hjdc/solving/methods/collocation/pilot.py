@@ -1,5 +1,6 @@
 """A few optimal paths, which tell the problem's scales and the mesh that it needs."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -102,13 +103,7 @@ def _first_paths(equations: Equations, x: np.ndarray) -> tuple[Optimiser, list[P
     for round_ in range(tuning.RESCALINGS):
         optimiser = Optimiser(equations, scales)
 
-        def best(i: int, optimiser: Optimiser = optimiser, known: list[Path] = feasible) -> Path:
-            distances = [np.abs((p.states[0] - x[i]) / scales.width).sum() for p in known]
-            guesses = [known[k] for k in np.argsort(distances)[:2]]
-            task = Task(x[i], equations.T, guesses, 2, stream(i, len(known)), not known)
-            return optimiser.best(task, tuning.LEAST_INTERVALS)
-
-        paths = in_parallel(best, range(n))
+        paths = in_parallel(functools.partial(_best, optimiser, x, feasible), range(n))
         feasible = [path for path in paths if path.is_feasible]
         if not (solved := feasible or [path for path in paths if path.is_solved]):
             break
@@ -120,6 +115,14 @@ def _first_paths(equations: Equations, x: np.ndarray) -> tuple[Optimiser, list[P
     if not feasible:
         raise SolveError(_why_none(equations, optimiser.scales, paths))
     return Optimiser(equations, scales), feasible[: tuning.PILOT_STARTS]
+
+
+def _best(optimiser: Optimiser, x: np.ndarray, known: list[Path], i: int) -> Path:
+    """From start i, by cold guesses and the nearest paths that are known."""
+    distances = [np.abs((p.states[0] - x[i]) / optimiser.scales.width).sum() for p in known]
+    guesses = [known[k] for k in np.argsort(distances)[:2]]
+    task = Task(x[i], optimiser.equations.T, guesses, 2, stream(i, len(known)), not known)
+    return optimiser.best(task, tuning.LEAST_INTERVALS)
 
 
 def _agree(a: Scales, b: Scales) -> bool:
@@ -161,7 +164,7 @@ def _long_enough(
             return Optimiser(equations, scales), feasible
         paths = feasible
     raise SolveError(
-        f"The cost still changes after a time of {scales.duration:.3g}, so over an infinite horizon "
-        f"it is probably not finite. Try a {'larger ' * bool(equations.discount)}discount, or a "
-        "finite horizon."
+        f"The cost still changes after a time of {scales.duration:.3g}, so over an infinite "
+        f"horizon it is probably not finite. Try a {'larger ' * bool(equations.discount)}discount, "
+        "or a finite horizon."
     )
