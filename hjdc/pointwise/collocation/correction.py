@@ -52,8 +52,11 @@ def correction(equations: Equations, scales: Scales, substeps: int) -> Expressio
     *data, violation = program.call(arguments)
     is_equality = np.array([row.is_equality for row in linear.rows])
     change = projection(program.sparsity_out(1), is_equality)(*data)
-    corrected = linear.outcome()(change, *arguments)
-    return casadi.Function("correction", arguments, [*corrected, violation])
+    corrected = [part(change, *arguments) for part in linear.outcomes()]
+    # Inlined, a part that the caller does not use costs nothing.
+    return casadi.Function(
+        "correction", arguments, [*corrected, violation], {"always_inline": True}
+    )
 
 
 def _tangent(
@@ -188,12 +191,13 @@ class _Linearisation:
         arguments = [self.x, self.t, *self.given]
         return casadi.Function("program", arguments, [*results, casadi.mmax(excess)], {"cse": True})
 
-    def outcome(self) -> Expression:
-        """Of a change, x, t and the prediction: the changed prediction."""
+    def outcomes(self) -> list[Expression]:
+        """Of a change, x, t and the prediction: each part of the changed prediction."""
         solution = casadi.SX.sym("solution", self.change.numel())
         sound = casadi.if_else(solution == solution, solution, 0)  # NaN, outside a domain
         controls = self.equations.saturation.map(PIECES)(self._new_controls)
         span = casadi.fmax(self._new_span, 0)
         results = [controls, casadi.hcat(self._states[1:]), self.given.defects, span]
         results = casadi.substitute(results, [self.change, self.bent], [sound, casadi.SX(0)])
-        return casadi.Function("outcome", [solution, self.x, self.t, *self.given], results)
+        arguments = [solution, self.x, self.t, *self.given]
+        return [casadi.Function("outcome", arguments, [result]) for result in results]

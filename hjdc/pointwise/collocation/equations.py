@@ -66,6 +66,7 @@ class Equations:
         self.takes_time = casadi.depends_on(casadi.vertcat(F, L, h, e), now)
         # Nothing depends on the other coordinates, which may drift for ever.
         self.matters = np.array(casadi.which_depends(casadi.vertcat(F, L, h), y, 1), bool)
+        self.is_affine = casadi.is_linear(F, u) and casadi.is_quadratic(L, u)
         cost = casadi.Function("cost", self._symbols, [L])
         self.lifted = lifted(cost, x.numpy(), c.numpy(), time.numpy(), SHARP)
         self.is_angle = self._angles(x.numpy(), c.numpy(), time.numpy())

@@ -13,8 +13,9 @@ import numpy as np
 
 from hjdc.autodiff import Expression, casadi
 
-_STEPS, _SETTLED = 14, 1e-9  # at most; and the mean product of a gap and its multiplier
+_STEPS, _SETTLED = 24, 1e-9  # at most; and the mean product of a gap and its multiplier
 _TO_BOUNDARY = 0.995
+_FIRST_GAP, _FIRST_PRODUCT = 0.03, 1e-3  # small, since the solution mostly lies near the target
 
 
 def projection(pattern: Expression, is_equality: np.ndarray) -> Expression:
@@ -29,13 +30,13 @@ def projection(pattern: Expression, is_equality: np.ndarray) -> Expression:
     lengths = casadi.sqrt(casadi.sum2(A * A) + softness**2)
     scaled = [target, casadi.diag(1 / lengths) @ A, b / lengths, softness / lengths]
     scaled += [low - 1e-9, high + 1e-9]
-    inner = (scaled[5] - scaled[4]) / 10
+    inner = (scaled[5] - scaled[4]) * _FIRST_GAP
     z = casadi.fmin(casadi.fmax(target, scaled[4] + inner), scaled[5] - inner)
-    slacks = casadi.fmax(scaled[2] - scaled[1] @ z, 0.1)[sided, 0]
+    slacks = casadi.fmax(scaled[2] - scaled[1] @ z, _FIRST_GAP)[sided, 0]
     gaps = casadi.vertcat(z - scaled[4], scaled[5] - z, slacks)
     prices = casadi.SX.zeros(rows)
-    prices[sided, 0] = 0.01 / slacks
-    first = casadi.vertcat(z, gaps, 0.01 / gaps[: 2 * n], prices, 1)
+    prices[sided, 0] = _FIRST_PRODUCT / slacks
+    first = casadi.vertcat(z, gaps, _FIRST_PRODUCT / gaps[: 2 * n], prices, 1)
     start = casadi.Function("start", data, [first, *scaled[:4]])
 
     arguments = start.mx_in()

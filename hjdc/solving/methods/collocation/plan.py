@@ -96,6 +96,8 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
         "training": f"{training.iterations} steps on batches of {training.batch}",
         "law": law + "; corrected to keep the constraints" * bool(substeps),
     }
+    if equations.is_affine and not (is_constrained or equations.free_time or equations.is_round):
+        lines["method"] += ". If it can be given by f, B, q, R and a box, that is usually faster"
     return CollocationPlan(
         **as_asked(settings, "viscosity", "auto"),
         edges=(0.0, equations.T if math.inf > equations.T else pilot.optimiser.scales.duration),
