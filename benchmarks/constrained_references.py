@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+ca.GlobalOptions.setNumpyMode(-1)  # np.sin of a symbol is a symbol
+
 
 @dataclass
 class Model:
@@ -118,10 +120,13 @@ def _quadcopter(x, c, time):
 
 
 def _round_the_ball(x, shares):
-    for side in ([-1, -1, 2], [1, 1, -2], [1.7, -1.7, 0], [-1.7, 1.7, 0]):
-        states = _line(x, [2] * 3 + [0] * 9, shares)
-        states[:, :3] += 0.6 * np.sin(np.pi * shares)[:, None] * side
-        yield states, np.tile([10.0, 0, 0, 0], (len(shares), 1))
+    """Over it and to either side; pitching or rolling so far that a negative thrust brakes."""
+    bump = np.sin(np.pi * shares)[:, None]
+    for side in ([-0.6, -0.6, 1.2], [1, -1, 0], [-1, 1, 0]):
+        for tilt in ([0, 1.5, -0.7], [0, 0.7, -1.5]):
+            states = _line(x, [2] * 3 + [0] * 9, shares)
+            states[:, :6] += bump * [*side, *tilt]
+            yield states, np.cos(np.pi * shares)[:, None] * [50, 0, 0, 0]
 
 
 MODELS = {
@@ -183,7 +188,7 @@ MODELS = {
         end=lambda x: [entry - 2 for entry in x[:3]],
         terminal=lambda x: 2500 * sum(entry**2 for entry in x[3:]),
         guesses=_round_the_ball,
-        intervals=30,
+        intervals=25,
         textbook=([-1.5] * 3 + [0] * 9, None),
     ),
 }

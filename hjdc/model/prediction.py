@@ -117,7 +117,9 @@ def decoder(equations: Equations, scales: Scales, lookahead: float | None) -> Ex
         controls[j, :] = casadi.atan2(own[m + k, :], own[j, :])
     span = casadi.fmin(t, lookahead or math.inf)
     if equations.free_time:
-        span = casadi.fmin(casadi.fmax(outputs[-1], 0), t)
+        # With nothing to arrive at, only the cost can tell when to stop, and the law looks on.
+        least = 0 if equations.has_ending else _SHORT * scales.duration
+        span = casadi.fmin(casadi.fmax(outputs[-1], least), t)
     states = casadi.repmat(x, 1, PIECES) + span * velocities @ casadi.diag(EDGES[1:])
     defects = _defect_unit(scales, span) * defects @ casadi.diag(np.r_[0, _LENGTHS[1:] ** 2])
     return casadi.Function(

@@ -48,7 +48,7 @@ def closed_loop(data: Data) -> Figure:
     series += [("controls", j, coordinate(j, "c")) for j in range(min(m, 4))]
     portraits = [(i, i + 1) for i in range(0, d - 1, 2)] if d <= 4 else []
     total = len(series) + len(portraits)
-    columns = 3 if total % 3 == 0 else 4
+    columns = 3 if total % 3 == 0 or total == 5 else min(total, 4)
     figure, grid = panels(-(-total // columns), columns, (3.3, 2.5))
     cells = list(grid.flat)
     for name, law in data["laws"].items():
@@ -82,6 +82,8 @@ def cost(data: Data) -> Figure:
             right.scatter(optimum, np.abs(found / optimum - 1), s=14, color=colour)
     left.set(xlabel="optimal cost", ylabel="closed-loop cost")
     right.set(xlabel="optimal cost", ylabel="relative distance from the optimum", yscale="log")
+    for axes in (left, right):
+        axes.locator_params(axis="x", nbins=4)
     right.grid(alpha=0.25)
     legend_above(figure)
     return figure

@@ -23,8 +23,10 @@ from hjdc.pointwise.collocation.scales import Scales
 EDGES = np.array([0, 0.01, 0.035, 0.09, 0.18, 0.32, 0.5, 0.73, 1])
 PIECES = len(EDGES) - 1
 _SOFTNESS = 3e-4  # of its scale: breaking a constraint by this weighs as a control off by its scale
-_DAMPING = 0.3
-_MARGIN = 2e-3  # of its scale, by which a path keeps off a constraint, since it may cut corners
+_DAMPING = 0.3  # with more, a turn of a thrust that is needed comes too late
+# A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of its
+# scale. To gain clearance at once would take a jolt, and the end may have to lie on the constraint.
+_MARGINS = (0, 0.3, 1), (2e-4, 1.5e-3, 0)
 _TRUSTED = 2  # scales, by which a control may change
 _SHORT = 0.05  # of the usual duration: a network does not resolve less
 
@@ -131,7 +133,7 @@ class _Linearisation:
         for i in np.flatnonzero(entries).tolist():
             is_equality = bool(equations.is_equality[i])
             # A state may be unable to gain clearance, as a mass cannot, and need only keep its own.
-            margin = casadi.fmin(_MARGIN * (1 - share), -now[i])
+            margin = casadi.fmin(np.interp(share, *_MARGINS), -now[i])
             has_margin = not (is_equality or equations.is_mixed[i])
             self.rows.append(_Row(values[i], is_equality, margin if has_margin else 0))
 

@@ -69,6 +69,9 @@ class Equations:
         self.is_affine = casadi.is_linear(F, u) and casadi.is_quadratic(L, u)
         cost = casadi.Function("cost", self._symbols, [L])
         self.lifted = lifted(cost, x.numpy(), c.numpy(), time.numpy(), SHARP)
+        # Only where the cost has no curvature of its own can a control chatter.
+        has_kinks = self.lifted.unknowns.numel_out(0) > 0
+        self.may_chatter = np.array([has_kinks or casadi.is_linear(L, v) for v in u.elements()])
         self.is_angle = self._angles(x.numpy(), c.numpy(), time.numpy())
 
     def symbols(self) -> list[Expression]:

@@ -104,7 +104,7 @@ class Transcription:
         ending = self._tail(F[:, -1], L[-1]) if equations.is_endless else g
         cost = duration * casadi.sum2(weights * lengths * discounts * L) + discounts[-1] * ending
         is_inner = casadi.DM(np.tile(np.arange(STAGES) > 0, self.intervals)[1:]).T
-        changes = casadi.sum1(casadi.diff(U, 1, 1) ** 2) * is_inner
+        changes = (casadi.DM(equations.may_chatter).T @ casadi.diff(U, 1, 1) ** 2) * is_inner
         chatter = _CHATTER * casadi.sum2(changes * discounts[:, 1:]) / self.intervals
 
         rows = [defects]
