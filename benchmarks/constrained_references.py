@@ -188,7 +188,7 @@ MODELS = {
         end=lambda x: [entry - 2 for entry in x[:3]],
         terminal=lambda x: 2500 * sum(entry**2 for entry in x[3:]),
         guesses=_round_the_ball,
-        intervals=25,
+        intervals=60,
         textbook=([-1.5] * 3 + [0] * 9, None),
     ),
 }

@@ -43,7 +43,7 @@ class UserFunction:
         copies = 2 if n == 1 else 1
 
         def as_rows(values: Tensor) -> Tensor:
-            tail = x.shape[-1:] if values.ndim == x.ndim else ()
+            tail = values.shape[-1:] if values.ndim == x.ndim else ()
             rows = values.expand(batch + tail).reshape(n, *tail)
             return torch.cat([rows] * copies) if copies > 1 else rows
 

@@ -49,7 +49,7 @@ class Policy:
     horizon: float | None  # T, or None if that is infinite
     takes_time: bool  # a query must say its time
     lookahead: float | None  # the longest span of a prediction, if it need not reach the end
-    substeps: int  # of RK4 in a piece, for the correction; 0 if there is none
+    substeps: int  # of RK4 in a piece, for the correction; 0 if there are no constraints
     steps: int  # of a rollout
     intervals: int  # of the mesh on which it was labelled
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -13,8 +13,11 @@ from hjdc.modes import own_modes
 from hjdc.pointwise.collocation.lifting import lifted
 from hjdc.problem import Coefficient, Problem, inside
 
+Rate = Callable[[Expression, Expression], Expression]  # of the state and the time
+
 SHARP = 1e-9  # a rounding that changes no value, and keeps the slope at a kink finite
 _EXAMPLES = 64
+_MOST_EXPLICIT, _IMPLICIT = 8, 4  # steps
 
 
 class Equations:
@@ -72,6 +75,7 @@ class Equations:
         # Only where the cost has no curvature of its own can a control chatter.
         has_kinks = self.lifted.unknowns.numel_out(0) > 0
         self.may_chatter = np.array([has_kinks or casadi.is_linear(L, v) for v in u.elements()])
+        self._steps: dict[int, Expression] = {}
         self.is_angle = self._angles(x.numpy(), c.numpy(), time.numpy())
 
     def symbols(self) -> list[Expression]:
@@ -130,23 +134,31 @@ class Equations:
         slopes = casadi.jacobian(self.rates(y, u, now, SHARP)[0], y)
         return casadi.Function("jacobian", [y, u, now], [casadi.vec(casadi.densify(slopes))])
 
-    @functools.lru_cache(8)  # noqa: B019
     def step(self, substeps: int) -> Expression:
-        """Of x, c, the time and a span for which c is held: the next x, and the cost. By RK4."""
-        y, u, now, _ = self._symbols
-        span = casadi.SX.sym("span")
-        h, z = span / substeps, casadi.vertcat(y, 0)
+        """Of x, c, the time and a span for which c is held: the next x, and the cost.
 
-        def rate(z: Expression, elapsed: Expression) -> Expression:
+        It takes so many `substeps` of RK4. If they are many the system is stiff, and a few
+        implicit ones take their place.
+        """
+        substeps = min(substeps, _MOST_EXPLICIT + 1)
+        if substeps not in self._steps:
+            y, u, now, _ = self._symbols
+            span, is_stiff = casadi.SX.sym("span"), substeps > _MOST_EXPLICIT
+            scheme, count = (_rosenbrock, _IMPLICIT) if is_stiff else (_rk4, substeps)
+            z, elapsed = casadi.SX.sym("z", self.dim + 1), casadi.SX.sym("elapsed")
             F, L = self.rates(z[:-1], u, now + elapsed, SHARP)
-            return casadi.vertcat(F, L * casadi.exp(-self.discount * elapsed))
+            both = casadi.vertcat(F, L * casadi.exp(-self.discount * elapsed))
 
-        for i in range(substeps):
-            k1 = rate(z, i * h)
-            k2 = rate(z + h / 2 * k1, (i + 0.5) * h)
-            k3 = rate(z + h / 2 * k2, (i + 0.5) * h)
-            z = z + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(z + h * k3, (i + 1) * h))
-        return casadi.Function("step", [y, u, now, span], [casadi.cse(z[:-1]), z[-1]])
+            def at(value: Expression, state: Expression, time: Expression) -> Expression:
+                return casadi.substitute([value], [z, elapsed], [state, casadi.SX(time)])[0]
+
+            rate, slope = (functools.partial(at, v) for v in (both, casadi.jacobian(both, z)))
+            end = casadi.vertcat(y, 0)
+            for i in range(count):
+                end = scheme(rate, slope, end, i * span / count, span / count)
+            results = casadi.cse([end[:-1], end[-1]])
+            self._steps[substeps] = casadi.Function("step", [y, u, now, span], results)
+        return self._steps[substeps]
 
     def _angles(self, x: np.ndarray, c: np.ndarray, time: np.ndarray) -> np.ndarray:
         """The controls (m,) that are headings: a whole turn changes nothing, and is allowed."""
@@ -164,3 +176,20 @@ class Equations:
 
         pairs = zip(may_turn, turns, strict=True)
         return np.array([may and is_same(turn) and not is_same(turn / 7) for may, turn in pairs])
+
+
+def _rk4(rate: Rate, _: Rate, z: Expression, time: Expression, h: Expression) -> Expression:
+    k1 = rate(z, time)
+    k2 = rate(z + h / 2 * k1, time + h / 2)
+    k3 = rate(z + h / 2 * k2, time + h / 2)
+    return z + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(z + h * k3, time + h))
+
+
+def _rosenbrock(
+    rate: Rate, slope: Rate, z: Expression, time: Expression, h: Expression
+) -> Expression:
+    """ROS2 (Verwer and others, 1999): of order 2, and stable for any decaying mode."""
+    matrix = casadi.SX.eye(z.numel()) - (1 - math.sqrt(0.5)) * h * slope(z, time)
+    k1 = casadi.solve(matrix, rate(z, time))
+    k2 = casadi.solve(matrix, rate(z + h * k1, time + h) - 2 * k1)
+    return z + h / 2 * (3 * k1 + k2)

@@ -78,8 +78,9 @@ def nudged(
 ) -> Guess:
     """The rest of a path after this share of it, if its control had been off by `change` (m,)."""
     span, c = share * path.duration, path.at(np.array([share / 2]))[1][0]
-    step = equations.step(2 ** min(math.ceil(math.log2(2 + span * scales.rate)), 6))
+    step = equations.step(2 + math.ceil(span * scales.rate))
     controls = equations.allowed(np.stack([c, c + change]))
     own, other = evaluated(step, path.states[[0, 0]], controls, time, span)[0]
     rest = path.after(share)
-    return rest.moved_to(rest.states[0] + other - own, {})
+    offset = np.clip(np.nan_to_num(other - own), -scales.width, scales.width)
+    return rest.moved_to(rest.states[0] + offset, {})

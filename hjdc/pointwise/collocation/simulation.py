@@ -13,7 +13,6 @@ from hjdc.pointwise.collocation.scales import Scales
 _PATIENCE = 3  # times the duration that the law foresaw at the start
 _SHORTEST, _NEARLY_OVER = 0.05, 0.25  # of the usual duration
 _ARRIVED = 1e-2  # of the scale of a constraint on the end
-_MOST_SUBSTEPS = 256
 
 
 class Simulated(NamedTuple):
@@ -37,8 +36,7 @@ def simulated(
     if equations.free_time:
         duration = np.clip(evaluated(law, x, T)[1][:, 0], _SHORTEST * scales.duration, T)
     h = np.nan_to_num(duration, nan=scales.duration) / steps
-    substeps = math.ceil(min(max(h.max(initial=0) * scales.rate, 1), _MOST_SUBSTEPS))
-    step = equations.step(substeps)
+    step = equations.step(1 + int(h.max() * scales.rate))
 
     def ending(y: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         g, e = evaluated(equations.ending, y, time, 0.0)

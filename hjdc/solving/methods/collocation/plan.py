@@ -17,11 +17,6 @@ from hjdc.solving.settings import Settings
 from hjdc.solving.sizing import size_rounds, size_training
 from hjdc.solving.tuning import KINK_DIRECTIONS, MOST_EFFORT_ON_POINTS
 
-_STIFF = (
-    "The dynamics are too stiff for the law to be corrected, so it keeps the constraints only as "
-    "well as it was fitted."
-)
-
 
 @dataclass(frozen=True)
 class CollocationPlan(Plan):
@@ -49,8 +44,7 @@ def _substeps(pilot: Pilot) -> int:
     """For RK4 to be stable and fairly accurate in the longest piece of a prediction."""
     scales = pilot.optimiser.scales
     longest = (pilot.lookahead or scales.duration) * np.diff(EDGES).max()
-    needed = max(math.ceil(longest * scales.rate / tuning.RATE_PER_SUBSTEP), 1)
-    return needed if needed <= tuning.MOST_SUBSTEPS else 0
+    return 1 + int(longest * scales.rate / tuning.RATE_PER_SUBSTEP)
 
 
 def _rollout_steps(pilot: Pilot) -> int:
@@ -107,7 +101,7 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
         training=training,
         rounds=size_rounds(settings, math.inf, shape, directions, 1, 0, False),
         lines=lines,
-        warnings=(_STIFF,) * (is_constrained and not substeps),
+        warnings=(),
         intervals=pilot.intervals,
         seconds_per_path=seconds,
         is_stationary=is_stationary,

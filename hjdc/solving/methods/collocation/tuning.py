@@ -9,7 +9,6 @@ ENDLESS_INTERVALS, DOUBLINGS = 30, 12
 ENDLESS_LOOSENING = 5  # of the accuracy: the time is then doubled once more
 MOTION_AHEAD = 0.8  # of a path's motion is predicted, if it need not be followed to its end
 RATE_PER_SUBSTEP = 1.2  # e-foldings or radians, in a step of the correction
-MOST_SUBSTEPS = 16  # in one of its pieces: with more it takes milliseconds
 ROLLOUT_STEPS, MOST_ROLLOUT_STEPS = 400, 3200
 STEPS_PER_INTERVAL = 8  # of a rollout, in the shortest interval of a usual mesh
 
