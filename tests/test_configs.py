@@ -21,7 +21,10 @@ def composed(*arguments):
         )
 
 
-@pytest.mark.parametrize("example", presets.options("example"))
+EXAMPLES = presets.options("example")
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
 def test_every_example_composes_as_hydra_composes_it(example):
     for recipe in ("fast", "paper"):
         config = composed(f"example={example}", f"recipe={recipe}")
@@ -41,8 +44,11 @@ def test_every_option_is_valid(group):
         "swing": 2,
         **dict.fromkeys(("air3d", "aircraft", "dubins_car", "car"), 3),
         "two_aircraft": 6,
+        "quadcopter_ball": 12,
     }
     for name in set(presets.options(group)) - {"none"}:
+        if name in EXAMPLES and presets.compose(example=name)["states"]:
+            continue  # it needs the names of its example, with which it is tested above
         needs_region = group == "region" or "target" in presets.option(group, name)
         config = presets.compose(
             example="cosines" if needs_region else "chain10d",

@@ -48,6 +48,15 @@ class _Refused(Exception):
     pass
 
 
+class _Watcher(Watcher):
+    """A comparison gives expressions, which are floats to torch. It would refuse ~ for them."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") == "__invert__" and args[0].is_floating_point():
+            return args[0] == 0
+        return super().__torch_function__(func, types, args, kwargs)
+
+
 def _numbers(tensor: Tensor) -> np.ndarray:
     """Of the expression in each entry, counting from 1; and 0 for a plain number."""
     values = np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64).ravel()
@@ -205,9 +214,9 @@ def symbolic(
     rows = [mode.tensor(s, v.shape[1:]) for s, v in zip(symbols, points, strict=True)]
     inputs = [torch.stack([row, row]) for row in rows]
     try:
-        with torch.no_grad(), mode, Watcher(objections):
+        with torch.no_grad(), mode, _Watcher(objections):
             result = function(*inputs)
-    except (_Refused, RuntimeError, ValueError) as reason:
+    except (_Refused, RuntimeError, TypeError, ValueError) as reason:
         objections.append(str(reason).rstrip("."))
     if objections:
         raise InputError(f"{label}: cannot become a CasADi expression, since {objections[0]}.")

@@ -34,7 +34,7 @@ from hjdc.pointwise.collocation import (
 )
 from hjdc.workers import chunks, in_parallel
 
-_REPEATS = 4  # of the correction, where time is not short
+_REPEATS = 12  # of the correction at most: an unstable system magnifies the errors of a prediction
 _UNREACHABLE = 3e-3  # of a constraint's scale
 
 
@@ -85,28 +85,35 @@ class Law:
     def _correction(self) -> Expression:
         return correction(self.equations, self.policy.scales, self.policy.substeps)
 
-    def _corrected(self, repeats: int) -> tuple[list[Expression], Prediction, Expression]:
-        """x and t; the prediction; and its violation before the last correction."""
-        at = [casadi.MX.sym("x", self.equations.dim), casadi.MX.sym("t")]
-        prediction, violation = self._predicted(*at), casadi.MX(0)
-        if not self.policy.substeps:
-            controls = self.equations.saturation.map(PIECES)(prediction.controls)
-            return at, prediction._replace(controls=controls), violation
-        for _ in range(repeats):
-            *parts, violation = self._correction(*at, *prediction)
-            prediction = Prediction(*parts)
-        return at, prediction, violation
+    def _symbols(self) -> list[Expression]:
+        return [casadi.MX.sym("x", self.equations.dim), casadi.MX.sym("t")]
 
     @functools.cached_property
     def function(self) -> Expression:
         """Of x and t: the control, and the span of the prediction."""
-        at, prediction, _ = self._corrected(1)
-        return casadi.Function("law", at, [prediction.controls[:, 0], prediction.span])
+        prediction = self._predicted(*(at := self._symbols()))
+        if self.policy.substeps:
+            prediction = Prediction(*self._correction(*at, *prediction)[:-1])
+        control = self.equations.saturation(prediction.controls[:, 0])
+        return casadi.Function("law", at, [control, prediction.span])
 
     @functools.cached_property
-    def _whole(self) -> Expression:
-        at, (controls, states, _, span), violation = self._corrected(_REPEATS)
-        return casadi.Function("prediction", at, [controls, states, span, violation])
+    def _network(self) -> Expression:
+        return casadi.Function("network", at := self._symbols(), [*self._predicted(*at)])
+
+    def _settled(self, x: np.ndarray, t: np.ndarray) -> tuple[Prediction, np.ndarray]:
+        """Predictions in rows, corrected until they keep the constraints; and their violations."""
+        best, least = evaluated(self._network, x, t), np.full(len(x), math.inf)
+        rows, current = np.arange(len(x)), best
+        for _ in range(_REPEATS if self.policy.substeps else 0):
+            *following, violation = evaluated(self._correction, x[rows], t[rows], *current)
+            is_better = violation[:, 0] < least[rows]
+            least[rows[is_better]] = violation[is_better, 0]
+            for kept, own in zip(best, current, strict=True):
+                kept[rows[is_better]] = own[is_better]
+            is_open = least[rows] > _UNREACHABLE
+            rows, current = rows[is_open], [part[is_open] for part in following]
+        return Prediction(*best), least
 
     def at_a_point(self, x: np.ndarray, t: float) -> np.ndarray:
         """The control (m,). Buffers spare CasADi's conversions, which take longer than the law."""
@@ -133,16 +140,17 @@ class Law:
         equations, scales = self.equations, self.policy.scales
         if not equations.names:
             return np.zeros(len(x), bool)
-        c, _, _, violation = evaluated(self._whole, x, t)
-        h = evaluated(equations.path, x, c[:, : equations.controls], equations.time_at(t), 0.0)[0]
+        (c, *_), violation = self._settled(x, t)
+        c = equations.allowed(c[:, : equations.controls])
+        h = evaluated(equations.path, x, c, equations.time_at(t), 0.0)[0]
         now = equations.excess(h) / scales.constraints[: equations.path_size]
-        return ~(np.hstack([now, violation]).max(1) <= _UNREACHABLE)
+        return ~(np.column_stack([now, violation]).max(1) <= _UNREACHABLE)
 
     def guesses(self, x: np.ndarray, t: np.ndarray) -> list[Guess]:
-        controls, states, spans, _ = evaluated(self._whole, x, t)
+        controls, states, _, spans = self._settled(x, t)[0]
         equations, guesses = self.equations, []
         for start, to_go, c, later, span in zip(x, t, controls, states, spans[:, 0], strict=True):
-            c = c.reshape(PIECES, -1)
+            c = equations.allowed(c.reshape(PIECES, -1))
             c[:, equations.is_angle] = np.unwrap(c[:, equations.is_angle], axis=0)
             at_edges = (np.vstack([c[:1], c]) + np.vstack([c, c[-1:]])) / 2
             guess = Guess(span, EDGES, np.vstack([start, later.reshape(PIECES, -1)]), at_edges)

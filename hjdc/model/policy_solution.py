@@ -1,5 +1,6 @@
 """The solution of a control problem in full, whose law is a network of its own."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from hjdc.modes import own_modes
 from hjdc.reading.formula import count, number
 from hjdc.workers import sharing_cores
 
+log = logging.getLogger(__name__)
 _laws: WeakKeyDictionary["PolicySolution", Law] = WeakKeyDictionary()
 
 
@@ -94,7 +96,11 @@ class PolicySolution(Solution):
         """True (n,) far from the fitted paths, and where the constraints cannot be met."""
         points, times, export = self._arguments(x, t)
         is_far = self._field.extrapolates(points.detach(), times.detach())
-        if self._field.policy.scales.constraints.size:
+        if self._field.policy.substeps and self.problem is None:
+            log.warning(
+                "Infeasible points are not flagged: that needs hjdc.load(folder, problem=)."
+            )
+        elif self._field.policy.substeps:
             at = points.detach().cpu().numpy(), self._to_go(points, times)
             is_far |= is_far.new_tensor(self._law.finds_no_way(*at))
         return export(is_far)

@@ -11,8 +11,8 @@ from torch import Tensor
 from hjdc.autodiff import UserFunction, smoothed
 from hjdc.errors import InputError
 from hjdc.problem.limits import read_box
-from hjdc.reading.formula import Formula
-from hjdc.reading.names import misplaced
+from hjdc.reading.formula import Formula, count
+from hjdc.reading.names import misplaced, read_names
 
 
 class Coefficient:
@@ -130,3 +130,19 @@ class Channel(Coefficient):
         if not box.isfinite().all():
             raise InputError(f"{label}: needs finite numbers here, but got {limits!r:.80}.")
         return box
+
+
+def read_controls(source: Any, B: Channel | None) -> tuple[int, tuple[str, ...]]:
+    """Their number, and their names if they have any."""
+    if source is None:
+        if B is None:
+            raise InputError("controls: is missing. Give their number, or their names.")
+        return B.size, ()
+    is_number = isinstance(source, int | float) or str(source).isdigit()
+    names = () if is_number else read_names(source, "controls")
+    size = count(source, "controls") if is_number else len(names)
+    if B and size != B.size:
+        raise InputError(f"controls: gives {size}, but B has {B.size} column(s).")
+    if size > 10_000:
+        raise InputError(f"controls: {size} would not fit in memory.")
+    return size, names

@@ -8,20 +8,20 @@ from torch import Tensor
 
 from hjdc.autodiff import differentiate
 from hjdc.errors import InputError, suggest
-from hjdc.problem.coefficients import Channel, Coefficient
+from hjdc.problem.coefficients import Channel, Coefficient, read_controls
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.system import System
 
 GOALS = ("avoid", "reach")
 REQUIRED = ("f", "B", "limits", "target")
-OPTIONAL = ("D", "disturbance", "obstacle", "goal", "tube")
+OPTIONAL = ("D", "disturbance", "obstacle", "goal", "tube", "controls")
 
 
 def describes(block: Any) -> bool:
     """Whether a config's `hamiltonian` is that of a reach problem."""
     if not isinstance(block, dict) or any(key in block for key in ("cost", "q", "R", "free_time")):
         return False
-    return any(key in block for key in ("target", *OPTIONAL))
+    return any(key in block for key in {"target", *OPTIONAL} - {"controls"})
 
 
 def _leaf(tensor: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ class Game(Hamiltonian, System):
         if parts.get("D") is not None:
             self.channels.append(Channel(parts["D"], "D", dim, parameters))
             self.boxes.append(self.channels[1].box(parts["disturbance"], "disturbance"))
-        self.controls = self.channels[0].size
+        self.controls, self.control_names = read_controls(parts.get("controls"), self.channels[0])
         self.limits: Tensor = torch.cat(self.boxes, 1)
         names = ("control", "disturbance")
         self.input_sizes = {name: B.size for name, B in zip(names, self.channels, strict=False)}
@@ -177,4 +177,5 @@ class Game(Hamiltonian, System):
             return None
         boxes = dict(zip(("limits", "disturbance"), self.boxes, strict=False))
         rest = {"goal": self.sets.goal, "tube": self.sets.tube}
+        rest |= {"controls": self.control_names} if self.control_names else {}
         return texts | boxes | rest | {"parameters": self.f.formula.parameters}

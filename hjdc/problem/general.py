@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from hjdc.errors import InputError
-from hjdc.problem.coefficients import Channel, Coefficient
+from hjdc.problem.coefficients import Channel, Coefficient, read_controls
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.controlled import Constraint, Controlled
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.limits import inside, is_ball, read_ball, read_box
 from hjdc.problem.system import System
-from hjdc.reading.formula import constant, count, number
-from hjdc.reading.names import CONTROL_KEYS, read_names, with_names
+from hjdc.reading.formula import constant, number
+from hjdc.reading.names import CONTROL_KEYS, with_names
 
 _AFFINE = ("f", "B", "q", "R")
 
@@ -46,7 +46,7 @@ class GeneralControl(Hamiltonian, System):
         if not isinstance(self.free_time, bool):
             raise InputError(f"free_time: needs true or false, but got {self.free_time!r:.40}.")
         self.B = Channel(given["B"], "B", dim, parameters) if "B" in given else None
-        self.controls, self.control_names = _controls(given.get("controls"), self.B)
+        self.controls, self.control_names = read_controls(given.get("controls"), self.B)
         self.input_sizes = {"control": self.controls}
         self._parameters = parameters = with_names(parameters, "c", self.control_names)
         if "c" in parameters and not self.control_names and {"dynamics", "cost"} & set(given):
@@ -163,22 +163,6 @@ class GeneralControl(Hamiltonian, System):
         }
 
 
-def _controls(source: Any, B: Channel | None) -> tuple[int, tuple[str, ...]]:
-    """Their number, and their names if they have any."""
-    if source is None:
-        if B is None:
-            raise InputError("controls: is missing. Give their number, or their names.")
-        return B.size, ()
-    is_number = isinstance(source, int | float) or str(source).isdigit()
-    names = () if is_number else read_names(source, "controls")
-    size = count(source, "controls") if is_number else len(names)
-    if B and size != B.size:
-        raise InputError(f"controls: gives {size}, but B has {B.size} column(s).")
-    if size > 10_000:
-        raise InputError(f"controls: {size} would not fit in memory.")
-    return size, names
-
-
 def _limits(source: Any, size: int, dim: int, parameters: dict[str, Any]) -> Tensor:
     if is_ball(source):
         return read_ball(source, "limits", size, parameters)
@@ -220,5 +204,5 @@ def control_system(
             return GeneralControl(given, dim, parameters, horizon, discount)
     pieces = (given[key] for key in _AFFINE)
     H = ControlHamiltonian(*pieces, limits, dim, parameters, horizon, discount)  # type: ignore[call-arg]
-    H.control_names = _controls(given.get("controls"), B)[1]
+    H.control_names = read_controls(given.get("controls"), B)[1]
     return H

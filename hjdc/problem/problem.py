@@ -233,6 +233,7 @@ class ReachProblem(Problem):
         target: Any,
         horizon: float,
         region: Any,
+        controls: Any = None,
         D: Any = None,
         disturbance: Any = None,
         obstacle: Any = None,
@@ -249,7 +250,7 @@ class ReachProblem(Problem):
         parameters = named_states(states, dim, parameters)[1]
         dynamics = {"f": f, "B": B, "limits": limits, "D": D, "disturbance": disturbance}
         sets = {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
-        H = Game(dynamics | sets, dim, parameters, T)
+        H = Game(dynamics | sets | {"controls": controls}, dim, parameters, T)
         where = {"region": region, "parameters": parameters, "periodic": periodic}
         super().__init__(H, H.ending, T=T, states=states, **where)
 

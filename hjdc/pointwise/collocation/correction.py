@@ -24,8 +24,8 @@ EDGES = np.array([0, 0.01, 0.035, 0.09, 0.18, 0.32, 0.5, 0.73, 1])
 PIECES = len(EDGES) - 1
 _SOFTNESS = 3e-4  # of its scale: breaking a constraint by this weighs as a control off by its scale
 _DAMPING = 0.3  # with more, a turn of a thrust that is needed comes too late
-# A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of its
-# scale. To gain clearance at once would take a jolt, and the end may have to lie on the constraint.
+# A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of
+# its scale. To gain clearance at once would take a jolt, and the end may lie on the constraint.
 _MARGINS = (0, 0.3, 1), (2e-4, 1.5e-3, 0)
 _TRUSTED = 2  # scales, by which a control may change
 _SHORT = 0.05  # of the usual duration: a network does not resolve less

@@ -13,9 +13,10 @@ import numpy as np
 
 from hjdc.autodiff import Expression, casadi
 
-_STEPS, _SETTLED = 24, 1e-9  # at most; and the mean product of a gap and its multiplier
+_STEPS, _SETTLED = 50, 1e-9  # at most; and the mean product of a gap and its multiplier
 _TO_BOUNDARY = 0.995
-_FIRST_GAP, _FIRST_PRODUCT = 0.03, 1e-3  # small, since the solution mostly lies near the target
+# The solution mostly lies near the target. A start that is far from it needs larger multipliers.
+_FIRST_GAP, _FIRST_PRODUCT, _FAR = 0.03, 1e-3, 1.0
 
 
 def projection(pattern: Expression, is_equality: np.ndarray) -> Expression:
@@ -28,16 +29,18 @@ def projection(pattern: Expression, is_equality: np.ndarray) -> Expression:
 
     # Rows of length 1 let one start serve every size of theirs.
     lengths = casadi.sqrt(casadi.sum2(A * A) + softness**2)
-    scaled = [target, casadi.diag(1 / lengths) @ A, b / lengths, softness / lengths]
-    scaled += [low - 1e-9, high + 1e-9]
-    inner = (scaled[5] - scaled[4]) * _FIRST_GAP
-    z = casadi.fmin(casadi.fmax(target, scaled[4] + inner), scaled[5] - inner)
-    slacks = casadi.fmax(scaled[2] - scaled[1] @ z, _FIRST_GAP)[sided, 0]
-    gaps = casadi.vertcat(z - scaled[4], scaled[5] - z, slacks)
-    prices = casadi.SX.zeros(rows)
-    prices[sided, 0] = _FIRST_PRODUCT / slacks
-    first = casadi.vertcat(z, gaps, _FIRST_PRODUCT / gaps[: 2 * n], prices, 1)
-    start = casadi.Function("start", data, [first, *scaled[:4]])
+    unit_A, unit_b = casadi.diag(1 / lengths) @ A, b / lengths
+    lowest, highest = low - 1e-9, high + 1e-9
+    inner = _FIRST_GAP * (highest - lowest)
+    z = casadi.fmin(casadi.fmax(target, lowest + inner), highest - inner)
+    room = unit_b - unit_A @ z
+    excess = casadi.fmax(-room, room * casadi.DM(is_equality))
+    product = _FIRST_PRODUCT + _FAR * casadi.sumsqr(excess)
+    slacks = casadi.fmax(room, _FIRST_GAP + casadi.norm_2(excess))[sided, 0]
+    gaps, prices = casadi.vertcat(z - lowest, highest - z, slacks), casadi.SX.zeros(rows)
+    prices[sided, 0] = product / slacks
+    first = casadi.vertcat(z, gaps, product / gaps[: 2 * n], prices, 1)
+    start = casadi.Function("start", data, [first, target, unit_A, unit_b, softness / lengths])
 
     arguments = start.mx_in()
     state, *fixed = start.call(arguments)

@@ -60,7 +60,7 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
     size, seconds = max(d / KINK_DIRECTIONS, 1), _seconds_per_path(pilot)
     affordable = tuning.LABEL_SECONDS * size**tuning.DIMENSION_ON_SECONDS / seconds
     paths = min(affordable, tuning.PATHS_PER_DIMENSION * d) * min(effort, MOST_EFFORT_ON_POINTS)
-    N = max(settings.N or int(paths), tuning.LEAST_PATHS)
+    N = settings.N or max(int(paths), tuning.LEAST_PATHS)
 
     has_kinks = is_constrained or bool(np.isfinite(equations.bounds).all(0).any())
     directions = max(d, KINK_DIRECTIONS * has_kinks)
