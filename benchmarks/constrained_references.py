@@ -148,6 +148,7 @@ MODELS = {
     "brachistochrone": Model(
         lambda x, c, time: [x[2] * np.sin(c[0]), -x[2] * np.cos(c[0]), 9.80665 * np.cos(c[0]), 1],
         end=lambda x: [x[0] - 10, x[1] - 5],
+        limits=(-0.5, 2.5),  # without them, the angle of a single node may settle a turn away
         duration=2,
         free_time=True,
         guesses=lambda x, s: [(_line(x, [10, 5, 10], s), 0.1 + 1.6 * s)],

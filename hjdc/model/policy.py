@@ -24,12 +24,12 @@ from hjdc.model.window import Frame
 from hjdc.pointwise.collocation import (
     EDGES,
     PIECES,
+    Correction,
     Equations,
     Guess,
     Prediction,
     Scales,
     Simulated,
-    correction,
     simulated,
 )
 from hjdc.workers import chunks, in_parallel
@@ -82,8 +82,8 @@ class Law:
         return Prediction(*decoder(self.equations, policy.scales, policy.lookahead)(outputs, x, t))
 
     @functools.cached_property
-    def _correction(self) -> Expression:
-        return correction(self.equations, self.policy.scales, self.policy.substeps)
+    def _correction(self) -> Correction:
+        return Correction(self.equations, self.policy.scales, self.policy.substeps)
 
     def _symbols(self) -> list[Expression]:
         return [casadi.MX.sym("x", self.equations.dim), casadi.MX.sym("t")]
@@ -93,7 +93,7 @@ class Law:
         """Of x and t: the control, and the span of the prediction."""
         prediction = self._predicted(*(at := self._symbols()))
         if self.policy.substeps:
-            prediction = Prediction(*self._correction(*at, *prediction)[:-1])
+            return casadi.Function("law", at, self._correction.first(*at, *prediction))
         control = self.equations.saturation(prediction.controls[:, 0])
         return casadi.Function("law", at, [control, prediction.span])
 
@@ -106,7 +106,7 @@ class Law:
         best, least = evaluated(self._network, x, t), np.full(len(x), math.inf)
         rows, current = np.arange(len(x)), best
         for _ in range(_REPEATS if self.policy.substeps else 0):
-            *following, violation = evaluated(self._correction, x[rows], t[rows], *current)
+            *following, violation = evaluated(self._correction.whole, x[rows], t[rows], *current)
             is_better = violation[:, 0] < least[rows]
             least[rows[is_better]] = violation[is_better, 0]
             for kept, own in zip(best, current, strict=True):

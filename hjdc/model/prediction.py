@@ -17,6 +17,7 @@ from hjdc.pointwise.collocation import EDGES, PIECES, Equations, Path, Predictio
 
 _LENGTHS = np.diff(EDGES)
 _AT_A_LIMIT = 2e-3  # of a control's scale
+_BEYOND_A_BALL = 0.05  # of its radius
 # The weights of errors, against that of the first control.
 _LATER_CONTROLS, _VELOCITIES, _DEFECTS, _SPAN = 0.25, 0.1, 0.3, 0.3
 _SHORT = 0.1  # of the usual duration: the error of a shorter span weighs no more
@@ -73,6 +74,11 @@ def examples_from(
         # The first piece has none: a switch within it is for the correction to time.
         units = _defect_unit(scales, spans)[:, None] * _LENGTHS**2
         defects[:, 1:] = ((states[:, 1:] - reached) / units[..., None])[:, 1:]
+
+    if equations.is_round:  # beyond the surface, a small error of the network changes nothing
+        centre, radius = equations.limits.mean(0), np.diff(equations.limits, axis=0)[0] / 2
+        is_full = np.linalg.norm((held - centre) / radius, axis=-1) > 1 - _AT_A_LIMIT
+        controls[is_full] += _BEYOND_A_BALL * (held[is_full] - centre)
 
     blocks = [v.reshape(n, -1) for v in (controls, velocities, defects, spans)]
     sides, near = np.zeros_like(controls), _AT_A_LIMIT * scales.control

@@ -4,7 +4,7 @@ States and controls at the three Radau points of each interval of a mesh are the
 nonlinear program (Biegler, Nonlinear Programming, 2010, chapter 10). Its multipliers give ∇u.
 """
 
-from hjdc.pointwise.collocation.correction import EDGES, PIECES, Prediction, correction
+from hjdc.pointwise.collocation.correction import EDGES, PIECES, Correction, Prediction
 from hjdc.pointwise.collocation.equations import SHARP, Equations
 from hjdc.pointwise.collocation.guesses import cold_guess, nudged, rough_scales
 from hjdc.pointwise.collocation.optimiser import Optimiser, Task

@@ -27,6 +27,7 @@ _DAMPING = 0.3  # with more, a turn of a thrust that is needed comes too late
 # A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of
 # its scale. To gain clearance at once would take a jolt, and the end may lie on the constraint.
 _MARGINS = (0, 0.3, 1), (2e-4, 1.5e-3, 0)
+_LARGE = 0.05  # of its scale: the linearisation is trusted to mend a smaller violation
 _TRUSTED = 2  # scales, by which a control may change
 _SHORT = 0.05  # of the usual duration: a network does not resolve less
 
@@ -46,19 +47,43 @@ class _Row(NamedTuple):
     margin: Expression = 0
 
 
-def correction(equations: Equations, scales: Scales, substeps: int) -> Expression:
-    """Of x, t and a `Prediction`: the corrected one, and last the given one's largest violation."""
-    linear = _Linearisation(equations, scales, substeps)
-    program = linear.program()
-    arguments = program.mx_in()
-    *data, violation = program.call(arguments)
-    is_equality = np.array([row.is_equality for row in linear.rows])
-    change = projection(program.sparsity_out(1), is_equality)(*data)
-    corrected = [part(change, *arguments) for part in linear.outcomes()]
-    # Inlined, a part that the caller does not use costs nothing.
-    return casadi.Function(
-        "correction", arguments, [*corrected, violation], {"always_inline": True}
-    )
+class Correction:
+    """Two functions of x, t and a `Prediction`.
+
+    `whole` gives the corrected prediction, and last the given one's largest violation. It can be
+    repeated. `first` gives what the law needs: the control to apply, and the span.
+    """
+
+    def __init__(self, equations: Equations, scales: Scales, substeps: int) -> None:
+        linear = _Linearisation(equations, scales, substeps)
+        program, outcomes = linear.program(), linear.outcomes()
+        x, t, *_ = arguments = program.mx_in()
+        *data, violation = program.call(arguments)
+        is_equality = np.array([row.is_equality for row in linear.rows])
+        change = projection(program.sparsity_out(1), is_equality)(*data)
+
+        def changed(by: Expression) -> Prediction:
+            return Prediction(*(part(by, *arguments) for part in outcomes))
+
+        self.whole = casadi.Function("whole", arguments, [*changed(change), violation])
+
+        # Where two ways are as good, the network may predict a blend of them that is far from any
+        # path. Its first control is then better than a change that rests on a false linearisation.
+        # So a large change counts only if it achieves half of what it promises, as in a trust region.
+        trial, bar = casadi.MX.sym("change", change.numel()), casadi.MX.sym("bar")
+        achieves = program(x, t, *changed(trial))[-1] <= bar
+        tested, untested = (
+            casadi.Function("test", [trial, bar, *arguments], [verdict])
+            for verdict in (achieves, casadi.MX(1))
+        )
+        excess = data[1] @ change - data[2]
+        promised = casadi.mmax(casadi.fmax(excess, -excess * casadi.DM(is_equality)))
+        test = casadi.Function.if_else("test_if_large", tested, untested)
+        counts = test(
+            violation > _LARGE, change, (violation + promised) / 2 + _MARGINS[1][1], *arguments
+        )
+        kept = changed(change * counts)
+        self.first = casadi.Function("first", arguments, [kept.controls[:, 0], kept.span])
 
 
 def _tangent(
@@ -161,6 +186,9 @@ class _Linearisation:
         velocity, total = self.equations.rates(x, c, time, SHARP)[0], casadi.SX.zeros(x.numel())
         for entry, size in zip(c.elements(), self.scales.control.tolist(), strict=True):
             total += size**2 * casadi.jacobian(casadi.jacobian(velocity, entry), entry)
+        if self.equations.is_round:  # a step along the ball's surface must come back to it
+            offset = c - self.equations.limits.mean(0)
+            total -= (c.numel() - 1) * casadi.jtimes(velocity, c, offset)
         return casadi.Function("curvature", [x, c, time], [total])
 
     def program(self) -> Expression:
@@ -181,7 +209,7 @@ class _Linearisation:
         beyond = (self.given.controls - self.controls) * is_plain
         span, shorter, longer = self.given.span, -1, 1
         if self._may_stretch:
-            shorter = -span / self._span_unit
+            shorter = casadi.fmax(-span / self._span_unit, -0.5)
             longer = casadi.fmin((self.t - span) / self._span_unit, 1)
 
         def scaled(change: Expression, reach: np.ndarray, of_span: Expression) -> Expression:
