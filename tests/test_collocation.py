@@ -90,6 +90,14 @@ def test_kinks_balls_and_large_costs(changes, x, least):
     assert path.is_feasible and path.values[0] == pytest.approx(least, rel=2e-4)
 
 
+@pytest.mark.parametrize("x", [[0.04, 0], [0.003, 0.01], [-0.12, 0.5]])
+def test_a_near_miss_is_not_taken_for_an_infeasible_start(x):
+    optimiser, _ = optimiser_for(example("least_time"), [1, 0.5])
+    path = optimiser.best(Task(np.array(x, float), 6.0, cold=1), 20)
+    assert path.is_feasible
+    assert path.values[0] == pytest.approx(references.MODELS["least_time"].exact(*x), rel=2e-3)
+
+
 def test_an_infeasible_start_shows_its_constraint():
     optimiser, _ = optimiser_for(example("moon_lander"), [10, -2])
     path = optimiser.best(Task(np.array([5.0, -5]), 10.0, cold=1), 10)

@@ -112,6 +112,9 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
     if is_infinity(values.get("T")) or kind in content:
         choices.setdefault("g", "zero")
     missing = [key for key in ("dim", "T", "hamiltonian", "g") if key not in values | choices]
+    if missing and kind in content:
+        key = {"T": "horizon"}.get(missing[0], missing[0])
+        raise InputError(f"{key}: is missing. A {kind} problem needs dim, horizon and a region.")
     if missing:
         raise InputError(
             f"{missing[0]}: is missing. A problem needs dim, T, hamiltonian, g and rho0."

@@ -69,7 +69,7 @@ class Correction:
 
         # Where two ways are as good, the network may predict a blend of them that is far from any
         # path. Its first control is then better than a change that rests on a false linearisation.
-        # So a large change counts only if it achieves half of what it promises, as in a trust region.
+        # So a large change counts only if it achieves half of what it promises.
         trial, bar = casadi.MX.sym("change", change.numel()), casadi.MX.sym("bar")
         achieves = program(x, t, *changed(trial))[-1] <= bar
         tested, untested = (

@@ -15,6 +15,7 @@ from hjdc.pointwise.collocation.transcription import Transcription
 
 MOST_INTERVALS = 400
 _COARSEST = 10
+_SHRINKING, _MOST_SHRINKINGS = 0.5, 12  # of a free time: see `_shortened`
 _NEARLY_FEASIBLE = 0.02  # of a scale: a finer mesh may close such a gap
 _SECOND_TRIES = 3  # cold guesses, for a start that has no feasible path yet
 
@@ -59,11 +60,8 @@ class Optimiser:
                     )
             else:
                 return
-            if attempt >= task.cold and self.equations.free_time:
-                # A path that just misses its end may have to take much longer. Finding any way
-                # first keeps it from shrinking back to the near miss.
-                guess = solve(guess, task.t, may_shrink=False)
-            yield (path := solve(guess, task.t))
+            is_careful = attempt >= task.cold and self.equations.free_time
+            yield (path := _shortened(solve, guess, task.t) if is_careful else solve(guess, task.t))
             is_found |= path.is_feasible
             if is_overdue():
                 return
@@ -73,7 +71,7 @@ class Optimiser:
         coarse = min(max(intervals // 2, _COARSEST), intervals)
         path = min(self.tries(task, coarse), key=lambda path: path.rank)
         is_hopeless = not path.is_solved or path.violations.sum() > _NEARLY_FEASIBLE
-        return path if is_hopeless else self.program(intervals)(path, task.t)
+        return path if is_hopeless else self.program(intervals)(path, task.t, _SHRINKING)
 
     def refined(self, path: Path, tolerance: float) -> tuple[Path, bool]:
         """On ever finer meshes, until its cost changes by less than this share of the usual one.
@@ -81,7 +79,7 @@ class Optimiser:
         Also says whether that was reached. A path that stays infeasible has reached it.
         """
         while path.is_solved and 2 * path.intervals <= MOST_INTERVALS and not is_overdue():
-            if not (finer := self.program(2 * path.intervals)(path, path.t)).is_solved:
+            if not (finer := self.program(2 * path.intervals)(path, path.t, _SHRINKING)).is_solved:
                 break
             if path.is_feasible and finer.is_feasible:
                 size = max(self.scales.cost, abs(path.values[0] - path.values[-1]))
@@ -94,3 +92,17 @@ class Optimiser:
                 return finer, True
             path = finer
         return path, False
+
+
+def _shortened(solve: Transcription, guess: Guess, t: float) -> Path:
+    """Any way to the end first, and then ever shorter ones.
+
+    A path that just misses its end may have to take much longer to meet it. Left free, the
+    optimiser can jump from a good path to that near miss, and stay there.
+    """
+    path = solve(guess, t, 1.0)
+    for _ in range(_MOST_SHRINKINGS):
+        before, path = path.duration, solve(path, t, _SHRINKING)
+        if not path.is_feasible or path.duration > 1.01 * _SHRINKING * before:
+            break
+    return path

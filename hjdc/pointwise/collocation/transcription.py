@@ -157,14 +157,14 @@ class Transcription:
         total = np.r_[0, np.cumsum(sum(masses))]
         return np.interp(np.linspace(0, total[-1], self.intervals + 1), total, shares)
 
-    def __call__(self, guess: Guess, t: float, may_shrink: bool = True) -> Path:
-        """From the guess's start, with t to go."""
+    def __call__(self, guess: Guess, t: float, shortest: float = 0.0) -> Path:
+        """From the guess's start, with t to go. A free time may shrink to its `shortest` share."""
         equations, scales = self.equations, self.scales
         time, start, stretch = float(equations.time_at(t)), guess.states[0], (1.0, 1.0)
         if equations.free_time:
             unit = min(max(guess.duration, 0.02 * scales.duration), t)
             longest = min(t, LONGEST * scales.duration) / unit if unit else 1.0
-            stretch = (0.0 if may_shrink else 1.0, longest)
+            stretch = (shortest * min(guess.duration / (unit or 1), 1), longest)
         elif equations.is_endless:
             guess = guess.lasting(unit := scales.duration)
         else:
