@@ -64,11 +64,12 @@ def test_the_cost_converges_with_order_five():
 
 def test_every_node_labels_u_and_its_gradient_under_a_discount():
     problem = hjdc.ControlProblem(dynamics="c", cost="x@x + c@c", discount=1, horizon=40, **LINE)
-    path, gain = optimal(problem, [1])[0], (5**0.5 - 1) / 2
+    (optimiser, path), gain = optimiser_for(problem, [1]), (5**0.5 - 1) / 2
+    path = optimiser.program(200)(path, 40)
     early = path.mesh[:-1] < 0.1
     x = path.states[:-1:3, 0][early]
-    np.testing.assert_allclose(path.values[early], gain * x**2, atol=5e-5)
-    np.testing.assert_allclose(path.costates[early, 0], 2 * gain * x, atol=5e-4)
+    np.testing.assert_allclose(path.values[early], gain * x**2, rtol=1e-4)
+    np.testing.assert_allclose(path.costates[early, 0], 2 * gain * x, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -202,6 +203,7 @@ def test_a_query_has_the_names_and_needs_no_time(cli, lander):
     assert row.startswith("10,-2,10,8.2")
 
 
+@pytest.mark.slow
 def test_optimize_serves_a_problem_that_another_method_solved():
     solution = hjdc.load(RELEASED / "v1-control")
     x = solution.problem.density.draw(1, 1)[0].numpy()

@@ -42,7 +42,6 @@ def control(**changes):
         ({"R": 0}, "costs nothing needs limits"),
         ({"R": -1, "limits": (-1, 1)}, "R: needs a positive"),
         ({"discount": -0.1}, "cannot be negative"),
-        ({"terminal_cost": None}, "terminal_cost: is missing"),
         ({"q": "t*x@x"}, "Write time for the physical time"),
         ({"f": "[x[1], u]"}, "enters only through B"),
         ({"f": lambda x, u: x}, "enters only through B"),

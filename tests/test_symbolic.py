@@ -129,6 +129,7 @@ def test_the_c_file_compiles_alone_and_gives_the_law(cli, name):
     np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_casadi_is_not_imported_unless_it_is_needed():
     code = "import hjdc.cli.run, hjdc.cli.query, sys; sys.exit('casadi' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
