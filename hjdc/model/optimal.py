@@ -113,7 +113,15 @@ class CollocationReference:
         if equations.is_endless:
             scales = replace(scales, duration=_LONGER * scales.duration)
         optimiser = Optimiser(equations, scales)
-        self.finder = PathFinder(optimiser, self.law.guesses, 2 * fit.policy.intervals)
+        self.finder = PathFinder(optimiser, self._guesses, 2 * fit.policy.intervals)
+
+    def _guesses(self, x: np.ndarray, t: np.ndarray) -> list[Guess]:
+        """The law's predictions. Where one is no path at all, its closed loop may still be one."""
+        guesses = self.law.guesses(x, t)
+        rows = np.flatnonzero(self.law.finds_no_way(x, t) & (t == self._fit.horizon))
+        for i, path in zip(rows, self.law.rollouts(x[rows]).paths, strict=True):
+            guesses[i] = path if path.duration > 0 else guesses[i]
+        return guesses
 
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
         """Where no path keeps the constraints, the value is infinite and counts as not known."""

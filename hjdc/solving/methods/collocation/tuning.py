@@ -13,9 +13,9 @@ ROLLOUT_STEPS, MOST_ROLLOUT_STEPS = 400, 3200
 STEPS_PER_INTERVAL = 8  # of a rollout, in the shortest interval of a usual mesh
 
 # The labels may take so many core seconds in up to three dimensions, and more by this power.
-LABEL_SECONDS, DIMENSION_ON_SECONDS = 50, 0.9
+LABEL_SECONDS, DIMENSION_ON_SECONDS = 40, 0.9
 SECONDS_PER_UNKNOWN = 6e-6  # in an iteration of IPOPT
-PATHS_PER_DIMENSION, LEAST_PATHS = 1200, 48
+PATHS_PER_DIMENSION, LEAST_PATHS = 1000, 48
 SHARES = (0.2, 0.8)  # of the paths and of the training, in each pass
 RESTARTS = 0.35  # of the paths start beside another one, where an inexact law would lead
 RESTART_PARENTS = 2  # times as often as a start, a restart is the one beside which the next lies
