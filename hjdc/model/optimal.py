@@ -35,10 +35,10 @@ _FIRST_INTERVALS, _USUAL_PATHS = 24, 8
 
 @dataclass
 class PathFinder:
-    """From the path that a law `guesses`, and from guesses that owe nothing to it."""
+    """From the paths that a law `guesses`, and from guesses that owe nothing to it."""
 
     optimiser: Optimiser
-    guesses: Callable[[np.ndarray, np.ndarray], Sequence[Guess]]
+    guesses: Callable[[np.ndarray, np.ndarray], Sequence[Sequence[Guess]]]
     intervals: int
 
     def __call__(
@@ -53,7 +53,7 @@ class PathFinder:
         def find(i: int) -> tuple[Path | None, bool]:
             if is_overdue():
                 return None, False
-            own = [guesses[i]] if np.isfinite(guesses[i].states).all() else []
+            own = [guess for guess in guesses[i] if np.isfinite(guess.states).all()]
             seed = 2 * stream(0, "reference", x[i].tolist())
             path = self.optimiser.best(Task(x[i], t[i], own, _COLD_GUESSES, seed), self.intervals)
             is_settled = True
@@ -68,15 +68,15 @@ class PathFinder:
 def from_rollouts(problem: Problem, rollout: Callable[[np.ndarray], Any]) -> PathFinder:
     """For a problem that was solved without collocation."""
 
-    def guesses(x: np.ndarray, _: Any = None) -> list[Guess]:
+    def guesses(x: np.ndarray, _: Any = None) -> list[list[Guess]]:
         run = rollout(x)
         duration = float(run.times[-1])
         parts = zip(run.states.swapaxes(0, 1), run.controls.swapaxes(0, 1), strict=True)
-        return [Guess(duration, run.times / duration, *part) for part in parts]
+        return [[Guess(duration, run.times / duration, *part)] for part in parts]
 
     equations, x = Equations(problem), problem.density.draw(_USUAL_PATHS, 0).cpu().numpy()
     scales = rough_scales(equations, x)
-    if usual := [guess for guess in guesses(x) if np.isfinite(guess.states).all()]:
+    if usual := [guess for (guess,) in guesses(x) if np.isfinite(guess.states).all()]:
         scales = measured_scales(equations, usual, scales)
     return PathFinder(Optimiser(equations, scales), guesses, _FIRST_INTERVALS)
 
@@ -115,12 +115,12 @@ class CollocationReference:
         optimiser = Optimiser(equations, scales)
         self.finder = PathFinder(optimiser, self._guesses, 2 * fit.policy.intervals)
 
-    def _guesses(self, x: np.ndarray, t: np.ndarray) -> list[Guess]:
-        """The law's predictions. Where one is no path at all, its closed loop may still be one."""
-        guesses = self.law.guesses(x, t)
-        rows = np.flatnonzero(self.law.finds_no_way(x, t) & (t == self._fit.horizon))
+    def _guesses(self, x: np.ndarray, t: np.ndarray) -> list[list[Guess]]:
+        """The law's prediction and its closed loop, which may take another way."""
+        guesses = [[guess] for guess in self.law.guesses(x, t)]
+        rows = np.flatnonzero(t == self._fit.horizon)
         for i, path in zip(rows, self.law.rollouts(x[rows]).paths, strict=True):
-            guesses[i] = path if path.duration > 0 else guesses[i]
+            guesses[i] += [path] * bool(path.duration > 0)
         return guesses
 
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:

@@ -60,8 +60,12 @@ class Optimiser:
                     )
             else:
                 return
-            is_careful = attempt >= task.cold and self.equations.free_time
-            yield (path := _shortened(solve, guess, task.t) if is_careful else solve(guess, task.t))
+            if attempt < 0 or not self.equations.free_time:
+                path = solve(guess, task.t)
+            else:  # as a last resort, any way to the end comes first
+                guess = solve(guess, task.t, 1.0) if attempt >= task.cold else guess
+                path = _shortened(solve, guess, task.t)
+            yield path
             is_found |= path.is_feasible
             if is_overdue():
                 return
@@ -95,14 +99,14 @@ class Optimiser:
 
 
 def _shortened(solve: Transcription, guess: Guess, t: float) -> Path:
-    """Any way to the end first, and then ever shorter ones.
+    """The optimum, with a free time that shrinks only step by step.
 
     A path that just misses its end may have to take much longer to meet it. Left free, the
     optimiser can jump from a good path to that near miss, and stay there.
     """
-    path = solve(guess, t, 1.0)
     for _ in range(_MOST_SHRINKINGS):
-        before, path = path.duration, solve(path, t, _SHRINKING)
-        if not path.is_feasible or path.duration > 1.01 * _SHRINKING * before:
+        path = solve(guess, t, _SHRINKING)
+        if not path.is_feasible or path.duration > 1.01 * _SHRINKING * guess.duration:
             break
+        guess = path
     return path
