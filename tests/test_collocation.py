@@ -282,7 +282,9 @@ def test_the_shorter_way_round_an_obstacle_is_found_on_any_number_of_cores():
         horizon="inf",
         region=hjdc.Uniform([-3, -0.8], [-2, 0.8]),
     )
-    solution, x = hjdc.solve(problem, **BRIEF), problem.region.draw(200, 1).numpy()
+    # The law needs some training to time its arrival.
+    solution = hjdc.solve(problem, **BRIEF | {"train.effort": 0.2, "M": 12})
+    x = problem.region.draw(200, 1).numpy()
     r, angle = np.hypot(*x.T), np.abs(np.arctan2(x[:, 1], x[:, 0]))
     exact = np.sqrt(r * r - 1) + 3**0.5 + angle - np.arccos(1 / r) - math.pi / 3
     assert relative(solution.value(x), exact) < 3e-3
