@@ -61,7 +61,7 @@ def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot
     optimiser, paths = _first_paths(equations, x)
     if equations.is_endless:
         optimiser, paths = _long_enough(optimiser, paths, accuracy)
-    size = intervals or tuning.LEAST_INTERVALS
+    size, before = intervals or tuning.LEAST_INTERVALS, math.inf
     while True:
         # A label's guess is another start's path, and is no better than a rough copy of its own.
         paths = _again(optimiser, [_roughened(path) for path in paths], size)
@@ -69,8 +69,10 @@ def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot
         error, control_error = _changes(optimiser.scales, paths, finer)
         # Under constraints the law is corrected, and its own last digits do not count.
         excess = max(error, control_error * (not equations.names)) / accuracy
-        if intervals or excess <= 1 or size >= tuning.MOST_INTERVALS:
+        # A change that a finer mesh does not lessen is one between local optima.
+        if intervals or not 1 < excess <= before or size >= tuning.MOST_INTERVALS:
             break
+        before = excess
         # The error falls at least as the square of an interval's length.
         size = min(math.ceil(size * min(1.2 * excess**0.4, 2)), tuning.MOST_INTERVALS)
     return Pilot(optimiser, [path for path in paths if path.is_feasible] or paths, size, error)
