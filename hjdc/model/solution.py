@@ -198,7 +198,7 @@ class Solution:
 
     @own_modes()
     def sheets(self, x: Any, t: Any = None) -> Sheets:
-        """All characteristics from ρ₀ that reach (x, t). They owe nothing to ψ,"""
+        """All characteristics from ρ₀ that reach (x, t). They owe nothing to ψ."""
         points, times, export = self._arguments(x, t)
         with torch.no_grad(), sharing_cores():
             search = self._sheet_search("sheets")
