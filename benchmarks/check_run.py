@@ -128,7 +128,7 @@ def chased(solution, x, control=None, steps=60):
 CHECKS = {
     "air3d": air3d_errors,
     "pursuit6d": lambda run: against(reach_references.pursuit6d, run),
-    "dubins_reach": lambda run: against(reach_references.dubins_reach, run),
+    "dubins_reach": lambda run: against(reach_references.dubins_reach, run, n=1500),
     "subscribers": lambda run: against(reach_references.subscribers, run),
     "satellite6d": satellite_errors,
     "sinusoid20d": on_the_diagonal,

@@ -12,7 +12,7 @@ from hjdc.errors import InputError, SolveError
 if TYPE_CHECKING:
     from hjdc.model.loading import load
     from hjdc.model.solution import Solution
-    from hjdc.problem.densities import Gaussian, Mixture, Product, Step, Uniform
+    from hjdc.problem.densities import Gaussian, Mixture, Product, Sphere, Step, Uniform
     from hjdc.problem.hamiltonian import Hamiltonian
     from hjdc.problem.limits import Ball
     from hjdc.problem.problem import ControlProblem, Problem, ReachProblem
@@ -31,6 +31,7 @@ __all__ = [
     "ReachProblem",
     "Solution",
     "SolveError",
+    "Sphere",
     "Step",
     "Uniform",
     "load",

@@ -36,6 +36,16 @@ def evaluate(text):
         ("cross(x, v) + [t, 1, p[0]]", lambda x, p, t: np.cross(x, V) + np.array([t, 1, p[0]])),
         ("A[1, 2]*mean(x)*prod(p) + A[2][0]", lambda x, p, t: 3 * x.mean() * p.prod() + 4),
         ("clip(x, -0.5, 0.5) + unit(1)", lambda x, p, t: x.clip(-0.5, 0.5) + np.eye(3)[1]),
+        (
+            "max(t, x[0], p[1], 0) + min(x, p, 0)",
+            lambda x, p, t: max(t, x[0], p[1], 0) + np.min([x, p, 0 * x], 0),
+        ),
+        ("where(x > p, x, 2) + (t ≤ 0.2)", lambda x, p, t: np.where(x > p, x, 2) + (t <= 0.2)),
+        ("1 if 0.1 < t <= 0.2 else p[0]", lambda x, p, t: 1 if 0.1 < t <= 0.2 else p[0]),
+        (
+            "(x > 0 and not p > 0) + 2*((x < 0) | ~(p != p))",
+            lambda x, p, t: ((x > 0) & (p <= 0)) + 2,
+        ),
         ("7", lambda x, p, t: 7),
     ],
 )
@@ -57,6 +67,12 @@ def test_formulas_mean_what_numpy_means_at_each_point(text, obvious):
         ("2x[0]", "cannot be read"),
         ("0,5*x[0]", "stray comma"),
         ("norm(x, 1)", "takes 1 argument"),
+        ("max()", "takes 1 or more"),
+        ("x[0] > 0 & t < 1", "need comparisons"),
+        ("interp(A, x, 0, 1)", "needs a point of 2 coordinate"),
+        ("interp(A, x[:2], 1, 0)", "low < high"),
+        ("interp(x, t, 0, 1)", "only the point may vary"),
+        ("interp(A, x[:2])", "Write interp"),
         ("9**9**9", "not a finite number"),
         ("__import__('os').getcwd()", "are allowed"),
         ("x.shape", "are allowed"),
@@ -70,6 +86,16 @@ def test_formulas_mean_what_numpy_means_at_each_point(text, obvious):
 def test_mistakes_are_named(text, message):
     with pytest.raises(InputError, match=message):
         Formula(text, "xpt", 3, PARAMETERS).require_scalar()
+
+
+def test_a_branch_that_is_not_taken_leaves_the_gradient_alone():
+    x = torch.tensor(X, requires_grad=True)
+    Formula("sum(where(x > 0, x*sqrt(x), log(-x)))", "x", 3)(x).sum().backward()
+    np.testing.assert_allclose(x.grad, np.where(X > 0, 1.5 * abs(X) ** 0.5, 1 / X))
+
+
+def test_a_parameter_may_keep_the_name_of_a_later_function():
+    assert float(constant("where + interp", "", parameters={"where": 1, "interp": 2})) == 3
 
 
 def test_the_mistake_is_pointed_at():
@@ -112,6 +138,7 @@ def test_random_formulas_agree_with_python(text):
 
 
 pieces = [*"xpt()[]+-*/^@,:. 012Av'", "**", "sum", "roll", "diag", "transpose", "unit", "1e9"]
+pieces += [*"<>&|~", "where", "interp", " if ", " else "]
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=400)

@@ -20,7 +20,7 @@ from hjdc.model.folded import FoldedWindow
 from hjdc.pointwise.certificate import Certificate, certify, helpful_halvings, starts_needed
 from hjdc.pointwise.deviations import RolloutReference
 from hjdc.pointwise.rollout import Simulator
-from hjdc.pointwise.safety_filter import nearest
+from hjdc.problem import Box, Ellipsoid
 
 BOX = hjdc.Uniform(-2, 2, dim=2)
 SMALL = {"N": 2048, "M": 16, "partition": {"windows": 2}, "network": {"width": 32, "kinks": 4}}
@@ -117,24 +117,33 @@ def test_with_no_certified_set_the_filter_trusts_no_control(monkeypatch):
     assert solution.filter(x, 0.7, 0.0) == solution.control(x, 0.0) == -1
 
 
-def test_the_filters_projection_is_the_nearest_point():
+@pytest.mark.parametrize("kind", [Box, Ellipsoid])
+def test_the_filters_projection_is_the_nearest_point(kind):
     generator = torch.Generator().manual_seed(0)
-    own, gains = 2 * torch.rand(2, 20, 4, generator=generator, dtype=torch.float64) - 1
-    found = nearest(own, gains.sign(), gains, torch.full((20,), 0.5))
-    for c, a, mine in zip(own.numpy(), gains.numpy(), found.numpy(), strict=True):
-        safe = optimize.LinearConstraint(a, lb=abs(a).sum() - 0.5)
+    centre, radius = np.array([0.2, 0, -0.1, 0]), np.array([1, 0.5, 2, 0.8])
+    allowed = kind(torch.tensor(np.stack([centre - radius, centre + radius])))
+    own, gains = 2 * torch.rand(2, 30, 4, generator=generator, dtype=torch.float64) - 1
+    own = own.clamp(*allowed.limits)
+    needed = (gains * allowed.extreme(gains)).sum(1) - torch.linspace(0.05, 3, 30)
+    found = allowed.nearest(own, gains, needed)
+    inside = optimize.NonlinearConstraint(lambda y: (((y - centre) / radius) ** 2).sum(), 0, 1)
+    for c, a, least, mine in zip(*(v.numpy() for v in (own, gains, needed, found)), strict=True):
         best = optimize.minimize(
             lambda y, c=c: ((y - c) ** 2).sum(),
-            c,
-            bounds=[(-1, 1)] * 4,
-            constraints=safe,
+            centre,
+            bounds=allowed.limits.T.tolist(),
+            constraints=[optimize.LinearConstraint(a, lb=least), *[inside] * (kind is Ellipsoid)],
             tol=1e-12,
         )
         np.testing.assert_allclose(mine, best.x, atol=1e-5)
+    hopeless = allowed.nearest(own, gains, needed + 4)
+    torch.testing.assert_close(hopeless, allowed.extreme(gains))
 
 
 def reference_of(problem, fit):
-    approximation = SimpleNamespace(for_rollouts=lambda _: fit, step=problem.T / 16, lookahead=0)
+    approximation = SimpleNamespace(
+        for_rollouts=lambda _: fit, step=problem.T / 16, lookahead=0, floor=None
+    )
     return RolloutReference(Prepared(problem), approximation)
 
 
@@ -154,7 +163,7 @@ def test_a_certificate_moves_the_level_of_a_hopeful_fit():
 def test_the_sequential_test_keeps_its_significance():
     """At a true risk that is just too large, on a million runs that stop when they like."""
     gaps = np.random.default_rng(0).geometric(1e-2, (10**6, 8))
-    needed = [starts_needed(failures, 1e-2, 1e-3) for failures in range(8)]
+    needed = [starts_needed(failures, 1e-2, 1e-3, 1 / 8) for failures in range(8)]
     assert 3e-4 < (gaps.cumsum(1) > needed).any(1).mean() < 1.1e-3  # within its noise
 
 

@@ -146,7 +146,15 @@ def test_a_run_that_the_first_release_left_unfinished_resumes(cli, recipe, goes_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["cloud", "march", "policy-iteration", "value-iteration"])
+def test_value_iteration_of_version_3_resumes_without_its_checkpoints(cli):
+    """Its labels have changed since, so those weights are not this plan's."""
+    shutil.copytree(Path(__file__).parent / "unfinished/v3-value-iteration", "cut")
+    code, output = cli("resume", "cut")
+    assert code == 0 and "starts anew" in output and read_metrics(Path("cut"))["status"] == "ok"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cloud", "march", "policy-iteration"])
 def test_checkpoints_of_version_3_are_used(cli, monkeypatch, method):
     shutil.copytree(Path(__file__).parent / "unfinished" / f"v3-{method}", "cut")
     trained, stepped = [], Monitor.stepped

@@ -11,4 +11,4 @@ T: 1
 solution: viscosity
 figures:
   times: [0.2, 0.5, 0.75, 1]
-  show: [loss, errors, error_map, fronts, surface]
+  show: [loss, errors, error_map, fronts, arrival, surface]

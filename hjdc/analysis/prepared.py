@@ -23,7 +23,7 @@ from hjdc.analysis.structure import (
 from hjdc.autodiff import RAISED_BY_USER, Function, Replay, smoothed
 from hjdc.errors import SolveError
 from hjdc.ode import flow, launch
-from hjdc.problem import Coefficient, Derived, FunctionHamiltonian, Mirrored, Problem
+from hjdc.problem import Coefficient, Derived, FunctionHamiltonian, Mirrored, Problem, Transform
 
 log = logging.getLogger(__name__)
 SMOOTHING = 2e-2  # of a switch's spread: the cost changes by a tenth of that, and steps stay few
@@ -69,6 +69,7 @@ class Prepared(Problem):
         self._initial = Replay("g", original.initial, x)
         self.is_traced = H.is_traced and self._initial.tape is not None
         self._replays = [H.only, self._initial]
+        self._around: dict[Transform, Replay] = {}
 
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._initial((0, 1), x)
@@ -117,6 +118,21 @@ class Prepared(Problem):
         return self.switches and agree(H.derivatives(x, p, t)[2], H.derivatives(x, 2 * p, t)[2])
 
     @functools.cached_property
+    def is_front(self) -> bool:
+        """Whether H(x, λp) = λH(x, p). Each level set of u then moves by itself."""
+        H, (x, p, t) = self.hamiltonian, self.probe
+        return not self.discount and agree(2 * H(x, p, t), H(x, 2 * p, t))
+
+    @functools.cached_property
+    def can_wait(self) -> bool:
+        """Whether a front only advances: H ≥ 0, also for a p against its drift."""
+        H, (x, p, t) = self.hamiltonian, self.probe
+        if not (self.is_front and self.form.convex):
+            return False
+        drift = H.derivatives(x, p, t)[2] + H.derivatives(x, -p, t)[2]
+        return not any((H(x, q, t) < 0).any() for q in (p, -p, -drift))
+
+    @functools.cached_property
     def matters(self) -> Tensor:
         """The coordinates (d,) that bear on a cost, or on another that does. u ignores the rest."""
         x, p, t = self.probe
@@ -150,12 +166,13 @@ class Prepared(Problem):
         self._replays[-1].compile()
         return self._replays[-1]
 
-    @functools.cached_property
-    def around(self) -> Replay:
-        """`Sets.around`."""
-        assert self.sets is not None
-        x, p, t = self.probe
-        return self.replay("The target", self.sets.around, x, t, p[:, 0], p)
+    def around(self, transform: Transform) -> Replay:
+        """`Transform.around`."""
+        if transform not in self._around:
+            x, p, t = self.probe
+            rest = p[:, 0].tanh() * (transform.knee or 1)
+            self._around[transform] = self.replay("The target", transform.around, x, t, rest, p)
+        return self._around[transform]
 
     def audit(self) -> None:
         """Test the functions and their traced forms again, where they have been used."""
@@ -223,7 +240,7 @@ class Prepared(Problem):
 class _WithoutHamiltonian(Prepared):
     """A control problem in full. Its paths start where ρ₀ is, which so is its region."""
 
-    switches = is_quadratic = is_traced = False
+    switches = is_quadratic = is_traced = is_front = False
 
     def __init__(self, original: Problem, device: torch.device | str = "cpu") -> None:
         self.original, self.device = original, torch.device(device)

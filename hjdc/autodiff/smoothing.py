@@ -45,7 +45,7 @@ class _Smoothing(TorchFunctionMode):
             share, *sides = args if func is torch.where else (args[1], args[0], args[2])
             if share.is_floating_point():
                 return share * sides[0] + (1 - share) * sides[1]
-        return args[0] if name == "float" else func(*args)
+        return args[0] if name in ("float", "bool") else func(*args)
 
 
 def smoothed(

@@ -127,7 +127,7 @@ class Tape:
         if self.varies(slot) or not isinstance(value, Tensor):
             return value if slot in self._constants and type(value) in (int, float) else None
         is_even = value.numel() and bool((value == value.flatten()[0]).all())
-        return float(value.flatten()[0]) if is_even else None
+        return float(value.detach().flatten()[0]) if is_even else None
 
     def _simplified(self, name: str, inputs: list[int], result: Tensor) -> int | None:
         def is_like_result(slot: int) -> bool:

@@ -169,11 +169,13 @@ def trace(function: Function, *inputs: Tensor) -> Tape:
 
 def reproduces(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> bool:
     """Up to rounding."""
+
+    def size(values: Tensor) -> float:
+        return float(values.nan_to_num(0, 0, 0).abs().sum()) / max(values.numel(), 1)
+
     return all(
         (mine.shape, mine.dtype) == (theirs.shape, theirs.dtype)
-        and torch.allclose(
-            mine, theirs, 1e-10, 1e-12 * float(theirs.nan_to_num(0, 0, 0).abs().mean()), True
-        )
+        and torch.allclose(mine, theirs, 1e-10, 1e-12 * size(theirs), True)
         for mine, theirs in zip(found, wanted, strict=True)
     )
 
@@ -184,10 +186,10 @@ def differing(found: Tensor, wanted: Tensor, beside: Tensor | None = None) -> Te
     `beside` is the result for `nudged` arguments, and shows how much large terms cancel in it.
     """
     rows = (
-        v.reshape(len(v), -1).double()
+        v.reshape(len(v), v[:1].numel()).double()
         for v in (found, wanted, wanted if beside is None else beside)
     )
-    found, wanted, beside = rows
+    found, wanted, beside = (torch.nn.functional.pad(v, (0, 1)) for v in rows)  # it may be empty
     sizes = wanted.abs().amax(1)
     allowed = 1e-6 * (sizes + sizes.nan_to_num(0, 0).median()) + (beside - wanted).abs().amax(1)
     return allowed.isfinite() & ~((found - wanted).abs().amax(1) <= allowed)

@@ -50,7 +50,12 @@ def _commands() -> dict[str, argparse.ArgumentParser]:
     add("--refine", action="store_true", help="shoot for the true u and grad u")
     about = "estimate the errors of the fit; by default, in a CSV of up to 20,000 points"
     add("--errors", action=argparse.BooleanOptionalAction, help=about)
-    add("--density", action="store_true", help="add a last column with the particles' density")
+    add("--density", action="store_true", help="add a column with the particles' density")
+    add(
+        "--arrival",
+        action=argparse.BooleanOptionalAction,
+        help="add the least t with u <= 0",
+    )
     add = parsers["export"].add_argument
     add("-o", "--output", type=Path, help="RUN/solution.onnx or RUN/solution.c by default")
     about = "by default, c for an output that ends in .c, and otherwise onnx"
@@ -91,6 +96,7 @@ def _command(name: str, options: argparse.Namespace) -> int:
                 options.refine,
                 options.errors,
                 options.density,
+                options.arrival,
             )
     else:
         from hjdc.model.export.c_code import export_c

@@ -154,6 +154,8 @@ def write_report(
     if "certificate" in metrics:
         del problem["g"]
         equation = "u ≤ 0 where the target can be reached, or cannot be avoided, within the time t"
+    if metrics.get("goal") == "forward":
+        equation = "u ≤ 0 where the state can get to from the target, by the time t"
     if "violation" in metrics:
         equation = "u is the least cost from x with the time t to go, among paths that are allowed"
     sections = [

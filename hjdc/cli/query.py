@@ -21,6 +21,7 @@ from hjdc.workers import in_parallel, sharing_cores
 log = logging.getLogger(__name__)
 _ROWS = 2**14  # in one piece of the work
 _MOST_ESTIMATED = 20_000  # rows, unless more are asked for: an error costs several answers
+_MOST_ARRIVALS = 200_000  # likewise: each takes up to a hundred answers
 _MOST_OPTIMISED = 200  # likewise, where each takes several optimal paths
 
 
@@ -32,8 +33,9 @@ def query(
     refine: bool,
     errors: bool | None = None,
     density: bool = False,
+    arrival: bool | None = None,
 ) -> None:
-    """`errors` says whether they are estimated. None means: unless the table is large."""
+    """`errors` and `arrival` say whether those are found. None means: unless the table is large."""
     if output and output.resolve() == points.resolve():
         raise InputError(f"--output: {output} is the file of points. Choose another name.")
     solution = load(folder)
@@ -52,6 +54,10 @@ def query(
     names += [] if errors is False else ["value_error", "gradient_error"]
     estimated = slice(answered, len(names))
     names += ["density"] * density
+    is_offered = is_text and (
+        isinstance(solution, ReachSolution) or "arrival_error" in solution.info
+    )
+    names += ["arrival"] * (is_offered if arrival is None else arrival)
     # Points of like times share a window and a piece of each polynomial.
     order, table = np.argsort(t, kind="stable"), np.full((len(x), len(names)), np.nan)
 
@@ -64,7 +70,7 @@ def query(
         work = progress.expect(len(x))
         with progress.stage("finding the sheets"):
             for rows in pieces:
-                table[rows, -1] = solution.density(x[rows], t[rows])
+                table[rows, estimated.stop] = solution.density(x[rows], t[rows])
                 work.done += len(rows)
     work = progress.expect(len(x))
     with progress.stage("answering"):
@@ -82,6 +88,12 @@ def query(
                 error = solution.error(x[rows], t[rows])
                 table[rows, estimated] = np.column_stack([error.value, error.gradient])
                 work.done += len(rows)
+    if arrival or (arrival is None and is_offered and _is_small_enough(len(x))):
+        work = progress.expect(len(x))
+        with progress.stage("finding the times of arrival"):
+            for rows in pieces:
+                table[rows, -1] = solution.arrival(x[rows])
+                work.done += len(rows)
     _warn(solution, dict(zip(names, table.T, strict=True)))
     if is_text:
         lines = (_as_csv(table[start : start + _ROWS]) for start in range(0, len(x), _ROWS))
@@ -93,6 +105,12 @@ def query(
         write_atomically({output: content})
     else:
         sys.stdout.write(content.decode())
+
+
+def _is_small_enough(n: int) -> bool:
+    if n > _MOST_ARRIVALS:
+        log.warning("The arrival at so many points is left as nan. Add --arrival to get it.")
+    return n <= _MOST_ARRIVALS
 
 
 def _has_inputs(solution: Solution) -> bool:
@@ -142,9 +160,12 @@ def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
 
 def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
     flags, inputs = [solution.extrapolates(x, t)], []
-    if _has_inputs(solution):
-        law = solution._inputs if isinstance(solution, ReachSolution) else solution.control
-        inputs = [law(x, np.maximum(solution.T - t, 0) if math.inf > solution.T else None)]
+    if _has_inputs(solution) and isinstance(solution, ReachSolution):
+        inputs = [solution._inputs(x, np.maximum(solution._time_to_go(t), 0))]
+    elif _has_inputs(solution):
+        inputs = [
+            solution.control(x, np.maximum(solution.T - t, 0) if math.inf > solution.T else None)
+        ]
     if refine:
         refined = solution.refine(x, t)
         found = [refined.value, refined.gradient, *flags, refined.converged]

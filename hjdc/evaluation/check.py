@@ -4,12 +4,15 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from hjdc.evaluation.arrival import arrival_metrics, has_arrival
 from hjdc.evaluation.norms import Table
 from hjdc.evaluation.path_verdict import PathVerdict
 from hjdc.evaluation.safety import safety_metrics
 from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.scores import errors_in_time, headline
 from hjdc.evaluation.verdict import Verdict
+
+_ARRIVAL_SHARE, _ARRIVAL_TIME = 8, 0.5  # one of so many test points; of the time for the check
 
 
 @dataclass(frozen=True)
@@ -49,5 +52,10 @@ def check(scorer: Scorer, scoring: Scoring) -> Check:
     metrics = headline(scorer, errors, scoring.times)
     if sets := scorer.problem.sets:
         metrics |= safety_metrics(scorer, sets, scoring.particles, scoring.risk, scoring.confidence)
+    if has_arrival(scorer):
+        with scorer.in_time(_ARRIVAL_TIME):
+            metrics |= arrival_metrics(
+                scorer, scorer.fewer(scoring.particles // _ARRIVAL_SHARE + 4)
+            )
     verdict = (PathVerdict if scorer.problem.general_control else Verdict)(scorer, errors, metrics)
     return Check(scorer, errors, metrics, verdict.text(), verdict.warnings())

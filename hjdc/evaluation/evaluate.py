@@ -80,8 +80,8 @@ def figure_data(
         with scorer.in_time():
             return folds.VIEWS[name](scorer, cloud, times) if cloud else None
     if name in reach.VIEWS:
-        sets = scorer.problem.sets
-        return common | reach.VIEWS[name](scorer, sets, plane, times) if sets else None
+        found = reach.VIEWS[name](scorer, plane, times)
+        return found and common | found
     if name in ("phase", "orbits"):
         return common | cuts.paths(cloud, plane) if cloud else None
     if name == "starts":

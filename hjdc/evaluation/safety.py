@@ -39,7 +39,8 @@ def safety_metrics(
     with progress.stage("certifying"):
         certificate = certify(reference, risk, confidence, stream(0, "certificate"))
     level = certificate.level if certificate.volume else None  # JSON has no infinity
-    filter_level = None if level is None else level + sets.sign * margin
+    can_filter = not sets.is_forward and scorer.problem.system.input_sizes["control"] > 0
+    filter_level = None if level is None or not can_filter else level + sets.sign * margin
     if filter_level is not None and len(inside := x[sets.sign * (value - filter_level) > 0]):
         with progress.stage("trying the filter"):
             needed = _FILTER_SAFETY * overshoot(reference, inside[: scorer.fewer(n)], filter_level)

@@ -52,7 +52,7 @@ class Verdict:
         self.is_wide = self.fit.directions > _MANY_DIRECTIONS and scorer.field.terms == 1
 
     def text(self) -> str:
-        text = " ".join([*self._on_the_sets(), *self._on_the_errors()])
+        text = " ".join([*self._on_the_sets(), *self._on_the_arrival(), *self._on_the_errors()])
         return f"Verdict: {text[0].lower()}{text[1:]}"
 
     def warnings(self) -> list[str]:
@@ -71,18 +71,34 @@ class Verdict:
     def _on_the_sets(self) -> Iterator[str]:
         if not (own := self.metrics.get("certificate")):
             return
-        done, inside = ("avoided", ">") if self.metrics["goal"] == "avoid" else ("reached", "≤")
-        yield f"The target can be {done} from {own['whole']:.1%} of the region."
+        goal, sizes = self.metrics["goal"], self.problem.system.input_sizes
+        share = f"{own['whole']:.1%} of the region"
+        yield {
+            "avoid": f"The target {'can be' if sizes['control'] else 'is'} avoided from {share}.",
+            "reach": f"The target {'can be' if sizes['control'] else 'is'} reached from {share}.",
+            "forward": f"From the target the state can get to {share}"
+            + ", if the disturbance helps" * ("disturbance" in sizes)
+            + ".",
+        }[goal]
         yield f"Rollouts contradict the sign of ψ at {self.metrics['wrong_signs']:.2%} of it."
         if own["level"] is None:
             yield f"No set could be certified at a risk of {own['risk']:g}."
             return
+        where = f"ψ {'>' if goal == 'avoid' else '≤'} {own['level']:.3g}"
+        failure = "starts lose" + " against the worst disturbance found" * ("disturbance" in sizes)
+        failure = "points cannot be got to" if goal == "forward" else failure
+        renewal = f", if the control is renewed every {self.metrics['step']:.3g}"
         yield (
-            f"Certified: from ψ {inside} {own['level']:.3g}, which is {own['volume']:.1%} of the "
-            f"region, at most {100 * own['risk']:g}% of the starts lose against the worst "
-            f"disturbance found, with {100 * own['confidence']:g}% confidence, if the control is "
-            f"renewed every {self.metrics['step']:.3g}."
+            f"Certified: where {where}, which is {own['volume']:.1%} of the region, at most "
+            f"{100 * own['risk']:g}% of the {failure}, with {100 * own['confidence']:g}% "
+            f"confidence{renewal * bool(sizes['control'])}."
         )
+
+    def _on_the_arrival(self) -> Iterator[str]:
+        if (error := self.metrics.get("arrival_error")) is not None:
+            yield f"The time of arrival is right to {digits(error)}."
+        if (share := self.metrics.get("arrival_unchecked", 0)) >= 0.01:
+            yield f"The time of arrival could not be checked at {share:.0%} of the points reached."
 
     def _on_the_solution(self) -> Iterator[str]:
         problem, gradient = self.problem, self.metrics["gradient_error"]

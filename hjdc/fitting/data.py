@@ -74,7 +74,7 @@ class TrainingSet:
             )
             factors = restraint[:, None] * weight / unit
             jobs += [(i, window, *rest) for i, *rest in zip(spans[-1], own, factors, strict=True)]
-            sizes = torch.stack([(state.p * weight).norm(dim=-1).mean() for _, state in own])
+            sizes = torch.stack([(state.p * weight).norm(dim=-1).nanmean() for _, state in own])
             momenta.append(sizes.mean() / unit)
 
         def convert(job: tuple[Any, ...]) -> None:

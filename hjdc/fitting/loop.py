@@ -80,7 +80,7 @@ def held_out_error(
 
     def distances(piece: Batch) -> Tensor:
         e = piece.pick(data.targets) if is_silent else mismatch(network, data, piece)[1]
-        return e.norm(dim=-1).flatten(1)
+        return e.norm(dim=-1).nan_to_num(0, math.inf).flatten(1)
 
     # The pieces come in order, so that joined they are the whole batch again.
     found = torch.cat(in_parallel(distances, batch.pieces(1, network.terms)), 1)

@@ -63,6 +63,7 @@ def mismatch(network: Network, data: TrainingSet, batch: Batch) -> tuple[Pass, T
     maps = data.maps[batch.slices]
     slope = run.gradient[..., :-1].unflatten(1, batch.rows.shape[1:])
     e = _mapped(slope, maps) - batch.pick(data.targets)
+    e = e.where(~batch.pick(data.targets).isnan(), 0)  # there only the value is labelled
     return run, tangential(e, batch.pick(data.normals)) if data.normals.numel() else e, maps
 
 

@@ -1,5 +1,6 @@
 """ψ: networks, time windows, the `Solution` and its file format."""
 
+from hjdc.model.arrival import arrival_times
 from hjdc.model.bounded import BoundedField
 from hjdc.model.circles import Circles, tangential
 from hjdc.model.embedding import embedded

@@ -43,6 +43,11 @@ class Field:
         return self.windows[0].network.terms
 
     @property
+    def floor(self) -> float | None:
+        """The least value of u, if that is known."""
+        return None
+
+    @property
     def may_be_stiff(self) -> bool:
         """Whether its closed loop needs adaptive steps, as in the reference that scores it."""
         return self.reference == "optimisation"
@@ -58,8 +63,12 @@ class Field:
         terms = (replace(w, network=as_terms(w.network, is_repeated)) for w in self.windows)
         return Field(list(map(FoldedWindow.of, terms)))
 
+    def steering(self) -> "Field":
+        """The function on whose gradient the inputs act."""
+        return self
+
     def for_rollouts(self, problem: Prepared) -> Fitted:
-        """The quickest form, since they evaluate it millions of times. It need keep no graph."""
+        """`steering` in its quickest form, for millions of calls. It need keep no graph."""
         return self.compiled(is_repeated=True)
 
     def closed_loop(self, problem: Prepared, fit: Fitted | None = None) -> ClosedLoop:

@@ -28,13 +28,11 @@ def _psi(field: Field) -> Expression:
         noise = torch.randn(_EXAMPLES, x.numel() + 1, generator=generator).double()
         times = torch.linspace(0, frame.end, _EXAMPLES).double()
         examples = (frame.rest.cpu() + noise[:, 1:], times, noise[:, 0])
-        value = symbolic("target or obstacle", field.sets.bounded, *examples)(x, t, value)
+        value = symbolic("target or obstacle", field.transform.bounded, *examples)(x, t, value)
     return casadi.Function("psi", [x, t], [value, casadi.densify(casadi.gradient(value, x))])
 
 
-def _inputs(
-    field: Field, problem: Problem, psi: Expression, x: Expression, t: Expression
-) -> Expression:
+def _inputs(field: Field, problem: Problem, x: Expression, t: Expression) -> Expression:
     """All inputs of the problem's system, as `Solution.control` and its kin give them."""
     if isinstance(field, PolicyField):
         law = Law(Equations(problem), field.policy, field.frame).function
@@ -45,6 +43,7 @@ def _inputs(
         return opaque(x, t if math.inf > problem.T else math.inf)
     system, (y, p, times) = problem.system, (v[:_EXAMPLES] for v in probe_points(problem))
     time = problem.T - t if math.inf > problem.T else 0
+    psi = _psi(field.steering())
     costate = psi(x, t)[1]
     if field.lookahead and field.step:
         span, spans = casadi.fmin(t, field.lookahead * field.step), 0 * times + field.step
@@ -67,7 +66,7 @@ def with_derivatives(field: Field, T: float, problem: Problem | None) -> Express
     t = casadi.fmin(casadi.fmax(given, 0), T)
     outputs = dict(zip(("value", "gradient"), psi(x, t), strict=True))
     if problem and (sizes := problem.system.input_sizes):
-        inputs, first = _inputs(field, problem, psi, x, t), 0
+        inputs, first = _inputs(field, problem, x, t), 0
         for name, size in sizes.items():
             outputs[name], first = inputs[first : first + size], first + size
     # Inlined, an output that a caller does not use costs nothing.

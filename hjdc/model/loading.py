@@ -17,12 +17,12 @@ from hjdc.model.reach import ReachSolution
 from hjdc.model.signature import Signature
 from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
-from hjdc.problem import Problem, problem_from_spec, sets_from_spec
+from hjdc.problem import Problem, Transform, problem_from_spec, sets_from_spec
 
 
 def solution_of(field: Field, *parts: Any) -> Solution:
     """Of the class that suits the field. `parts` are the other arguments of `Solution`."""
-    if isinstance(field, BoundedField):
+    if isinstance(field, BoundedField) and field.transform.sets:
         return ReachSolution(field, *parts)
     if isinstance(field, PolicyField):
         return PolicySolution(field, *parts)
@@ -84,9 +84,11 @@ def load(
             problem = problem_from_spec(content["problem"])
         options = content["field"] if content["version"] >= 4 else _before_version_4(content)
         field = Field(content["windows"], **options)
-        if reach := content.get("reach"):
-            sets = (problem and problem.sets) or sets_from_spec(reach["sets"])
-            field = BoundedField(field.windows, **options, sets=sets)
+        if {"reach", "transform"} & content.keys():
+            reach = content.get("reach")
+            sets = reach and ((problem and problem.sets) or sets_from_spec(reach["sets"]))
+            transform = Transform(sets, **content.get("transform", {}))
+            field = BoundedField(field.windows, **options, transform=transform)
         if policy := content.get("policy"):
             field = PolicyField(field.windows, **options, policy=policy)
         parts = (content[key] for key in ("kind", "caustic_time", "info"))

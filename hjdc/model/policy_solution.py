@@ -16,7 +16,8 @@ from hjdc.errors import InputError
 from hjdc.model import arguments
 from hjdc.model.optimal import CollocationReference, PathFinder, on_common_times
 from hjdc.model.policy import Law, PolicyField
-from hjdc.model.solution import Rollout, Solution, in_form_of
+from hjdc.model.results import Rollout, in_form_of
+from hjdc.model.solution import Solution
 from hjdc.modes import own_modes
 from hjdc.reading.formula import count, number
 from hjdc.workers import sharing_cores

@@ -10,10 +10,11 @@ from torch import Tensor
 from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.model.bounded import BoundedField
-from hjdc.model.solution import Rollout, Solution, by_time
+from hjdc.model.results import Rollout, by_time
+from hjdc.model.solution import Solution
 from hjdc.modes import as_float64, own_modes
 from hjdc.pointwise import Certificate, RolloutReference, certify, filtered
-from hjdc.problem import System, sets_to_spec
+from hjdc.problem import Sets, System, sets_to_spec
 from hjdc.reading.formula import count, number
 from hjdc.streams import stream
 from hjdc.workers import sharing_cores
@@ -29,7 +30,7 @@ class GameRollout(Rollout):
 class ReachSolution(Solution):
     """`value(x, t)` is at most 0 where the target can be reached, or cannot be avoided, within t.
 
-    The other methods take the physical `time`, which is T − t.
+    The other methods take the physical `time`, which is T − t. For a forward set it is t itself.
     """
 
     _field: BoundedField
@@ -37,7 +38,16 @@ class ReachSolution(Solution):
     def __init__(self, field: BoundedField, *parts: Any) -> None:
         super().__init__(field, *parts)
         if self._frozen and self._frozen.sets:
-            self._field = replace(field, sets=self._frozen.sets)
+            self._field = replace(field, transform=replace(field.transform, sets=self._frozen.sets))
+
+    @property
+    def _sets(self) -> Sets:
+        assert self._field.transform.sets is not None
+        return self._field.transform.sets
+
+    def _time_to_go(self, time: Any) -> Any:
+        """The t of a physical time, and the other way round."""
+        return time if self._sets.is_forward else self.T - time
 
     def _require_the_same_sets(self) -> None:
         if self.problem:
@@ -48,9 +58,15 @@ class ReachSolution(Solution):
         self._require_the_same_sets()
         return self._in_torch(x, t, part)
 
+    @own_modes()
+    def arrival(self, x: Any) -> Any:
+        """The least t (n,) at which value(x, t) ≤ 0, or inf if none up to T. Not differentiable."""
+        self._require_the_same_sets()
+        return super().arrival(x)
+
     def _content(self) -> dict[str, Any]:
         self._require_the_same_sets()
-        sets = self._field.sets
+        sets = self._sets
         spec = sets_to_spec(sets, self.problem) if self.problem else sets.spec
         return super()._content() | {"reach": {"sets": spec}}
 
@@ -65,7 +81,7 @@ class ReachSolution(Solution):
 
     def _best(self, points: Tensor, times: Tensor) -> Tensor:
         """All inputs, as rollouts apply them."""
-        t = (self.T - times).clamp(min=0).expand(len(points))
+        t = self._time_to_go(times).clamp(min=0).expand(len(points))
         if not self._field.lookahead:  # it was saved with a law that does not look ahead
             return self._system.inputs(points, self._field.gradient(points, t), times)
         reference, points, t = self._reference("a policy"), points.detach(), t.detach()
@@ -96,9 +112,10 @@ class ReachSolution(Solution):
         Call it at least every `info["step"]`.
         """
         system, (points, times, export) = self._system, self._arguments(x, time)
-        assert system.limits is not None
+        if self._sets.is_forward or not system.input_sizes["control"]:
+            raise InputError("filter: needs a control, whose goal is avoid or reach.")
         size, points, times = system.input_sizes["control"], points.detach(), times.detach()
-        own = _per_point(c, "c", points, size).clamp(*system.limits[:, :size].to(points))
+        own = _per_point(c, "c", points, size)
         level = self._filter_level() if level is None else number(level, "level")
         t = (self.T - times).clamp(min=0).expand(len(points))
         best = self._best(points, times)
@@ -107,7 +124,7 @@ class ReachSolution(Solution):
     def _filter_level(self) -> float:
         """With no certified set no state is known to be safe, so the level is out of reach."""
         if self.info.get("certificate", {}).get("level") is None:
-            return self._field.sets.sign * math.inf
+            return self._sets.sign * math.inf
         return float(self.info["filter_level"])
 
     @own_modes()
@@ -116,13 +133,14 @@ class ReachSolution(Solution):
 
         It meets the worst disturbance found, or else `disturbance`: constant values, or a function
         of the states (n, d) and the time, in the form of x. Inputs are held over each step.
+        For a forward set, x is where the path ends.
         """
         points, _, export = self._arguments(x, 0.0)
         points, t = points.detach(), torch.full_like(points[:, 0], self.T)
         controls = self._system.input_sizes["control"]
         size = self._system.input_sizes.get("disturbance", 0)
         if disturbance is not None and not size:
-            raise InputError("disturbance: this problem has none. Give it D and its limits.")
+            raise InputError("disturbance: this problem has none. Give it one, with limits.")
         with torch.no_grad(), sharing_cores():
             reference = self._reference()
             usual = reference.steps(t.new_tensor([self.T]))
@@ -132,7 +150,8 @@ class ReachSolution(Solution):
             def override(i: int, states: Tensor, inputs: Tensor) -> Tensor:
                 given = disturbance
                 if callable(disturbance):
-                    given = disturbance(export(states), self.T * i / (shown * between))
+                    time = self.T * i / (shown * between)
+                    given = disturbance(export(states), self._time_to_go(self.T - time))
                 own = _per_point(given, "disturbance", states, size)
                 return torch.cat([inputs[:, :controls], own], 1)
 
@@ -140,9 +159,11 @@ class ReachSolution(Solution):
                 path = reference.worst_case(points, t, shown * between)
             else:
                 path = reference.simulator.rollout(
-                    self._field, points, t, 0.0, shown * between, override
+                    reference.fit, points, t, 0.0, shown * between, override
                 )
             cost = reference.simulator.outcome(path)
+        if self._sets.is_forward:
+            path = path._replace(states=path.states.flip(0), inputs=path.inputs.flip(0))
         inputs = torch.cat([path.inputs[::between], path.inputs[-1:]])
         paths = (path.states[::between], *inputs.split([controls, size], -1))
         states, applied, disturbances = (by_time(part, x, export) for part in paths)

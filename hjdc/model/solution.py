@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,9 +17,12 @@ from hjdc.analysis import prepare
 from hjdc.autodiff import Expression
 from hjdc.errors import InputError
 from hjdc.model import arguments, storage
+from hjdc.model.arrival import arrival_times
+from hjdc.model.bounded import BoundedField
 from hjdc.model.field import Field
 from hjdc.model.function import with_derivatives
 from hjdc.model.optimal import PathFinder, from_rollouts, on_common_times
+from hjdc.model.results import Error, OptimalPaths, Refined, Rollout, by_time, in_form_of
 from hjdc.model.sheets import Sheets, SheetSearch
 from hjdc.model.signature import Signature
 from hjdc.model.single import Single, law_at_a_point
@@ -40,56 +42,6 @@ _truths: WeakKeyDictionary["Solution", Truth] = WeakKeyDictionary()
 _searches: WeakKeyDictionary["Solution", tuple[Truth, SheetSearch]] = WeakKeyDictionary()
 _singles: WeakKeyDictionary["Solution", Single] = WeakKeyDictionary()
 _finders: WeakKeyDictionary["Solution", PathFinder] = WeakKeyDictionary()
-
-
-@dataclass
-class Error:
-    """Estimates of |ψ − u| and |∇ψ − ∇u|. They are infinite where u could not be found."""
-
-    value: Any
-    gradient: Any
-
-
-@dataclass
-class Refined:
-    """u and ∇u by shooting. Where `converged` is false, they are the best estimate at hand."""
-
-    value: Any
-    gradient: Any
-    converged: Any
-
-
-@dataclass
-class Rollout:
-    """Closed-loop paths in physical time."""
-
-    times: Any  # (steps + 1,)
-    states: Any  # (steps + 1, n, d)
-    controls: Any  # (steps + 1, n, m)
-    cost: Any  # (n,)
-
-
-@dataclass
-class OptimalPaths(Rollout):
-    """A path that ends early stays at its end. One that cannot keep the constraints costs inf."""
-
-    duration: Any  # (n,)
-    converged: Any  # (n,)
-
-
-def by_time(path: Tensor, x: Any, export: Callable[[Tensor], Any]) -> Any:
-    """A path (steps + 1, n, ·) in the form of the starts x, of which a single one has no axis."""
-    own = export(path.movedim(1, 0))
-    return own.swapaxes(0, 1) if np.ndim(x) == 2 else own
-
-
-def in_form_of(x: Any, export: Callable[[Tensor], Any], **arrays: Any) -> dict[str, Any]:
-    """The fields of a `Rollout`, from NumPy into the form of the starts x."""
-    tensors = {name: torch.from_numpy(np.asarray(array)) for name, array in arrays.items()}
-    times = {"times": export(tensors.pop("times")[None]).reshape(-1)}
-    return times | {
-        k: by_time(v, x, export) if v.ndim == 3 else export(v) for k, v in tensors.items()
-    }
 
 
 class Solution:
@@ -145,6 +97,15 @@ class Solution:
     def gradient(self, x: Any, t: Any = None) -> Any:
         """∇u, of shape (n, d)."""
         return self._fitted(x, t, 1)
+
+    @own_modes()
+    def arrival(self, x: Any) -> Any:
+        """The least t (n,) at which value(x, t) ≤ 0, or inf if none up to T. Not differentiable."""
+        if not self._needs_time:
+            raise InputError("arrival needs a u that changes with t, and this one does not.")
+        points, _, export = self._arguments(x, 0.0)
+        with torch.no_grad(), sharing_cores():
+            return export(arrival_times(self._field, points.detach()))
 
     @own_modes()
     def residual(self, x: Any, t: Any = None) -> Any:
@@ -290,7 +251,9 @@ class Solution:
         storage.write(folder, self._content())
 
     def _content(self) -> dict[str, Any]:
-        return {
+        field = self._field
+        own = {"transform": field.transform.numbers()} if isinstance(field, BoundedField) else {}
+        return own | {
             "kind": self.kind,
             "caustic_time": self.caustic_time,
             "info": self.info,
@@ -353,7 +316,8 @@ class Solution:
 
     def _fitted(self, x: Any, t: Any, part: int) -> Any:
         """ψ or ∇ψ."""
-        if one := arguments.one_point(x, t, self.dim, self.T):
+        is_plain = not isinstance(self._field, BoundedField)
+        if is_plain and (one := arguments.one_point(x, t, self.dim, self.T)):
             point, time, export = one
             return export(self._single(point, min(time, self._field.frame.end))[part])
         return self._in_torch(x, t, part)

@@ -29,7 +29,7 @@ from hjdc.model.window import Frame, Window
 from hjdc.pointwise.collocation import Scales
 
 FORMAT = "hjdc-solution"
-VERSION = 6
+VERSION = 7
 # The names on the left are the format's, and so are those of these classes' fields.
 _PARTS = {
     "Window": Window,
@@ -47,7 +47,7 @@ _PARTS = {
 }
 _NAMES = {part: name for name, part in _PARTS.items()}
 FIELD_KEYS = ("reference", "has_kinks", "step", "lookahead")
-_LATER_KEYS = {"field", "reach", "signature", "policy"}  # some files have none
+_LATER_KEYS = {"field", "reach", "signature", "policy", "transform"}  # some files have none
 _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their defaults
 
 

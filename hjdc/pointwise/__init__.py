@@ -10,11 +10,12 @@ from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT
 from hjdc.pointwise.projection import Remainder
 from hjdc.pointwise.reference import Found
-from hjdc.pointwise.rollout import Side, Simulator, simulate
+from hjdc.pointwise.rollout import Simulator, simulate
 from hjdc.pointwise.safety_filter import filtered, overshoot
 from hjdc.pointwise.semi_lagrangian import SemiLagrangian, guesses_around, rounded_if_cornered
 from hjdc.pointwise.sheet_means import at_particles, is_gradient
 from hjdc.pointwise.sheets import Arrivals, SheetFinder
 from hjdc.pointwise.shooting import ShootingReference
+from hjdc.pointwise.sides import Side
 from hjdc.pointwise.tessellation import Tessellation
 from hjdc.pointwise.trajectories import Rollouts, Trajectory

@@ -7,6 +7,7 @@ the largest set that passes may be taken.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,13 +19,25 @@ from hjdc.streams import stream
 # The shares of the set that the levels leave out.
 _LEFT_OUT = (*(0.64 / 1.25**k for k in reversed(range(27))), *(1 - 0.2 / 2**k for k in range(7)))
 _PILOT = 2048  # points that place the levels, and starts between two looks at the failures
-_MOST_FAILURES = 2  # at a level: each further one would take a fifth more rollouts
-_HOPED = 1 / 8  # of the risk: the test is quickest for such a rate of failures
+# The long test follows if the short one leaves out this share of the region, and if a start takes
+# at most so many steps in all its rollouts.
+_MUCH_LEFT_OUT, _CHEAP_STEPS = 0.02, 128
 # Shorter steps are tried on starts between these quantiles of the margin. To fail there is what
 # keeps a certified set small, and is not yet hopeless.
 _BAND, _MOST_HALVINGS = (0.1, 0.35), 2
 _DRAW, _MOST_DRAWN = 2**16, 2**22  # points at once; and in all, unless the rollouts are many
 LEAST_RISK = 1e-6  # fifteen million starts
+
+
+class Test(NamedTuple):
+    hoped: float  # the rate of failures for which it is quickest, as a share of the risk
+    most_failures: int  # at a level
+    share: float  # of the chance of being wrong
+
+
+# The short test takes 12 to 17 starts for each 1/risk. The long one takes up to 85, and passes
+# levels at which failures are four times as frequent.
+SHORT, LONG = Test(1 / 8, 2, 0.9), Test(1 / 2, 42, 0.1)
 
 
 @dataclass
@@ -45,15 +58,15 @@ class Certificate:
     failures: int
 
 
-def starts_needed(failures: int, risk: float, significance: float) -> int:
+def starts_needed(failures: int, risk: float, significance: float, hoped: float) -> int:
     """With so many, the likelihood ratio against `risk` exceeds 1/significance.
 
     If the true risk is that or more, the chance that this ever happens is at most `significance`
     (Ville's inequality).
     """
-    per_success = math.log1p(-_HOPED * risk) - math.log1p(-risk)
+    per_success = math.log1p(-hoped * risk) - math.log1p(-risk)
     return failures + math.ceil(
-        -(math.log(significance) + failures * math.log(_HOPED)) / per_success
+        -(math.log(significance) + failures * math.log(hoped)) / per_success
     )
 
 
@@ -84,7 +97,7 @@ class _Starts:
             x = x.to(problem.device)
 
             def margin(rows: slice, x: Tensor = x) -> tuple[Tensor]:
-                return (self.sign * reference.fit(x[rows], x.new_tensor([problem.T]))[0],)
+                return (self.sign * reference.value(x[rows], x.new_tensor([problem.T])),)
 
             (own,) = reference.simulator.in_batches(margin, size, 0)
             self._margins.append(own)
@@ -112,29 +125,50 @@ def certify(reference: RolloutReference, risk: float, confidence: float, seed: i
         raise InputError(f"risk: must be at least {LEAST_RISK:g} and below 1, but got {risk}.")
     if not 0 < confidence < 1:
         raise InputError(f"confidence: must be between 0 and 1, but got {confidence}.")
-    significance = (1 - confidence) / (1 + len(_LEFT_OUT))
-    most = starts_needed(_MOST_FAILURES, risk, significance)
-    starts = _Starts(reference, seed, max(_MOST_DRAWN, 64 * most))
+    most = max(_MOST_DRAWN, 64 * starts_needed(LONG.most_failures, risk, 1e-6, LONG.hoped))
+    starts = _Starts(reference, seed, most)
     pilot = starts.within(0.0, _PILOT)[1]
     floors = [0.0, *pilot.quantile(pilot.new_tensor(_LEFT_OUT)).tolist()] if len(pilot) else []
-    margins, is_lost = pilot[:0], pilot[:0] > 0
+    significance = (1 - confidence) / (1 + len(_LEFT_OUT))
+    found = _first_to_pass(SHORT, starts, floors, risk, significance)
+    steps = reference.steps(pilot.new_tensor([reference.problem.T]))
+    is_cheap = steps <= _CHEAP_STEPS and len(reference.simulator.sides) == 1
+    if found and is_cheap and starts.share(0.0) - starts.share(found[0]) > _MUCH_LEFT_OUT:
+        wider = [floor for floor in floors if floor < found[0]]
+        found = _first_to_pass(LONG, starts, wider, risk, significance) or found
+    floor, tried, failures = found or (math.inf, 0, 0)
+    level, volume, whole = starts.sign * floor + 0.0, starts.share(floor), starts.share(0.0)
+    return Certificate(level, volume, whole, risk, confidence, tried, failures)
+
+
+def _first_to_pass(
+    test: Test, starts: _Starts, floors: list[float], risk: float, significance: float
+) -> tuple[float, int, int] | None:
+    """The least of these margins that passes on fresh starts; its starts, and their failures."""
+
+    def needed(failures: int) -> int:
+        return starts_needed(failures, risk, test.share * significance, test.hoped)
+
+    most = needed(test.most_failures)
+    margins = starts.reference.problem.probe[2][:0]
+    is_lost = margins > 0
     for floor in floors:
         while True:
             inside = starts.is_inside(margins, floor)
-            tried = int(inside.sum())
-            if (failures := int(is_lost[inside].sum())) > _MOST_FAILURES:
+            tried, failures = int(inside.sum()), int(is_lost[inside].sum())
+            # To give a level up early costs no confidence, and saves its rollouts for the next.
+            on_course = test.most_failures * tried / most
+            if failures > min(SHORT.most_failures + on_course + on_course**0.5, test.most_failures):
                 break
-            if (missing := starts_needed(failures, risk, significance) - tried) <= 0:
-                level, volume = starts.sign * floor + 0.0, starts.share(floor)
-                whole = starts.share(0.0)
-                return Certificate(level, volume, whole, risk, confidence, tried, failures)
+            if (missing := needed(failures) - tried) <= 0:
+                return floor, tried, failures
             # A few to spare, since a higher level may take over and lose some of them.
             x, own = starts.within(floor, min(missing + most // 50, max(_PILOT, most // 8)))
             if not len(x):
                 break
             margins = torch.cat([margins, own])
             is_lost = torch.cat([is_lost, starts.are_lost(x)])
-    return Certificate(starts.sign * math.inf, 0.0, starts.share(0.0), risk, confidence, 0, 0)
+    return None
 
 
 def helpful_halvings(reference: RolloutReference, n: int) -> int:

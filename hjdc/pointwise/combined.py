@@ -9,8 +9,8 @@ from torch import Tensor
 from hjdc.analysis import Prepared
 from hjdc.pointwise.deviations import RolloutReference
 from hjdc.pointwise.reference import Approximation, Found
-from hjdc.pointwise.rollout import Side
 from hjdc.pointwise.shooting import ShootingReference
+from hjdc.pointwise.sides import Side
 from hjdc.pointwise.trajectories import Trajectory
 
 _SLACK = 5e-3  # of u's spread: a rollout's own error may make it seem this much better

@@ -14,7 +14,8 @@ from hjdc.analysis import Prepared
 from hjdc.deadline import is_overdue
 from hjdc.pointwise.reference import Approximation, Found
 from hjdc.pointwise.responses import Responses
-from hjdc.pointwise.rollout import Side, Simulator
+from hjdc.pointwise.rollout import Simulator
+from hjdc.pointwise.sides import Side
 from hjdc.pointwise.trajectories import Trajectory
 
 TRIES = 8  # rollouts from one start at once, about
@@ -27,6 +28,8 @@ _THOROUGH_OFFERS = 6  # of further switchings, before `refine` calls a rollout c
 _FINEST = 4  # times the steps, to refine
 # In units of u's spread: a gain that counts, and one for both sides that leaves u undecided.
 _BETTER, _UNDECIDED = 5e-3, 5e-2
+_FLAT = 2e-3  # likewise: a path that comes so near the floor has got there
+_HOMING = 2  # steps
 
 
 class RolloutReference:
@@ -39,7 +42,7 @@ class RolloutReference:
 
     def __init__(self, problem: Prepared, fit: Approximation, accuracy: float = 0.0) -> None:
         assert fit.step is not None
-        self.problem, self.step = problem, fit.step
+        self.problem, self.step, self.floor = problem, fit.step, fit.floor
         self.fit = fit.for_rollouts(problem)
         self.simulator = Simulator(problem, fit.lookahead)
         x = problem.density.draw(512, seed=0).to(problem.device)
@@ -50,6 +53,27 @@ class RolloutReference:
 
     def rollout(self, x: Tensor, t: Tensor, steps: int) -> Trajectory:
         return self.simulator.rollout(self.fit, x, t, 0.0, steps)
+
+    def value(self, x: Tensor, t: Tensor) -> Tensor:
+        """ψ, as users see it."""
+        value = self.fit(x, t)[0]
+        return value if self.floor is None else value.clamp(min=self.floor)
+
+    def _homing(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        """The fit, but within a few steps of the floor ∇g itself: ψ has rounded off its tip."""
+        assert self.floor is not None
+        (value, gradient), (level, slope) = self.fit(x, t), self.problem.initial(x)
+        fall = self.step * self.problem.hamiltonian.derivatives(x, slope, t)[0]
+        is_near = level - self.floor < _HOMING * fall
+        return value, slope.where(is_near[:, None], gradient)
+
+    def _found(self, path: Trajectory) -> tuple[Tensor, Tensor]:
+        """u and ∇u, if this path is optimal. Where it gets to the floor, u is flat."""
+        value, gradient = self.simulator.outcome_and_gradient(path, is_strict=True)
+        if self.floor is None:
+            return value, gradient
+        is_flat = (value - self.floor).abs() < _FLAT * self.scale
+        return value, gradient.where(~is_flat[:, None], 0)
 
     def outcome(self, x: Tensor, t: Tensor, steps: int) -> Tensor:
         """Of the policy alone, for any number of points."""
@@ -93,19 +117,20 @@ class RolloutReference:
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
         """By the policy alone. It has converged if halving the steps changes u by so little."""
         simulator, finer = self.simulator, _FINEST if tolerance else 1
+        is_homing = self.floor is not None and self.problem.can_wait
 
         def follow(rows: Tensor, steps: int) -> tuple[Tensor, ...]:
-            path = self.rollout(x[rows], t[rows], 2 * finer * steps)
-            value, gradient = simulator.outcome_and_gradient(path, is_strict=True)
+            at = (self._homing if is_homing else self.fit, x[rows], t[rows], 0.0)
+            value, gradient = self._found(simulator.rollout(*at, 2 * finer * steps))
             if not tolerance:
                 return value, gradient, value.isfinite()
-            change = value - simulator.outcome(self.rollout(x[rows], t[rows], finer * steps))
+            change = value - simulator.outcome(simulator.rollout(*at, finer * steps))
             return value, gradient, change.abs() <= tolerance * self.scale
 
         value, gradient, converged = self._by_time(follow, t, max(finer, 2))
         known = value.isfinite()
         converged &= gradient.isfinite().all(-1)
-        return Found(value.where(known, self.fit(x, t)[0]), gradient, converged, known)
+        return Found(value.where(known, self.value(x, t)), gradient, converged, known)
 
     def best(
         self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
@@ -116,10 +141,10 @@ class RolloutReference:
             value, gradient, *_ = own.take(rows)
             # A gain counts only if it also holds against the policy in equally long steps.
             policy = torch.stack([value, simulator.outcome(self.rollout(x[rows], t[rows], steps))])
-            gains = [torch.zeros_like(value)]
-            for side in simulator.sides:
+            gains = [torch.zeros_like(value)] * 2
+            for side in (side for side in simulator.sides if side.inputs.any()):
                 path = self.deviation(x[rows], t[rows], steps, side, bool(tolerance))
-                other, slope = simulator.outcome_and_gradient(path, is_strict=True)
+                other, slope = self._found(path)
                 gain = (side.sign * (other - policy)).amin(0)
                 gain = gain.where(gain > _BETTER * self.scale, 0)
                 wins = gain > gains[-1]

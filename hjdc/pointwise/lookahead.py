@@ -6,30 +6,29 @@ sides act on the gradient of x ↦ ψ(y), where y is where x coasts to in a shor
 every input midway between its limits. x is (n, d), and `time` and `span` are (n,).
 """
 
-import torch
 from torch import Tensor
 
+from hjdc.autodiff import differentiate
 from hjdc.problem import System
 
 LOOKAHEAD = 2.0  # steps: with one, noise still breaks ties, and with four, switches come early
 
 
-def _neutral(system: System, x: Tensor) -> Tensor:
-    assert system.limits is not None
-    return system.limits.mean(0).to(x) + torch.zeros_like(x[:, :1])
-
-
 def coasted(system: System, x: Tensor, time: Tensor, span: Tensor) -> tuple[Tensor]:
     """y, by the midpoint rule."""
-    inputs, h = _neutral(system, x), span[:, None]
-    middle = x + h / 2 * system.velocity(x, inputs, time)
-    return (x + h * system.velocity(middle, inputs, time + span / 2),)
+    h = span[:, None]
+    middle = x + h / 2 * system.coasting(x, time)
+    return (x + h * system.coasting(middle, time + span / 2),)
 
 
 def pulled_back(
     system: System, x: Tensor, y: Tensor, p: Tensor, time: Tensor, span: Tensor
 ) -> tuple[Tensor]:
     """The costate at x, from p at y."""
-    inputs, h = _neutral(system, x), span[:, None]
-    middle = p + h / 2 * system.adjoint(y, inputs, p, time + span)
-    return (p + h * system.adjoint((x + y) / 2, inputs, middle, time + span / 2),)
+
+    def adjoint(place: Tensor, costate: Tensor, now: Tensor) -> Tensor:
+        return differentiate(lambda z: (costate * system.coasting(z, now)).sum(-1), place)[1]
+
+    h = span[:, None]
+    middle = p + h / 2 * adjoint(y, p, time + span)
+    return (p + h * adjoint((x + y) / 2, middle, time + span / 2),)

@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from hjdc.ode import Fitted
-from hjdc.pointwise.rollout import Side, Simulator
+from hjdc.pointwise.rollout import Simulator
+from hjdc.pointwise.sides import Side
 
-_ALL_CORNERS, _SOME_CORNERS = 8, 4  # if there are more than the first, the second are tried
+_SOME_CORNERS = 4  # are tried, of a side that has many
 _SHORTEST_HOLD = 3  # steps, on average, between two random switches
 _SHORTEST_SPLICE = 0.05  # of the time up to the node that decides the outcome
 # A deviation holds a corner between the first two of these shares of the time to go, and then the
@@ -36,6 +37,7 @@ class Responses:
     ) -> None:
         self.simulator, self.fit, self.side, self.steps = simulator, fit, side, steps
         self.x, self.t = x, t
+        self._corner = simulator.choices.corner
         self._every = torch.arange(len(x), device=x.device)
         self._generator = torch.Generator().manual_seed(0)
         self._shares = (torch.arange(steps).to(x)[:, None, None] + 0.5) / steps
@@ -49,12 +51,8 @@ class Responses:
         mixing = torch.randn(self.x.shape[1] + 1, size, generator=self._generator).to(self.x)
         return (1e3 * (self.x / self.simulator.width @ mixing[1:] + mixing[0])) % 1
 
-    def _corner(self, is_high: Tensor) -> Tensor:
-        low, high = self.simulator.limits
-        return high.where(is_high, low)
-
-    def _random_corner(self) -> Tensor:
-        return self._uniform(len(self.side.inputs)) < 0.5
+    def _random_direction(self) -> Tensor:
+        return 1 - 2 * self._uniform(len(self.side.inputs))
 
     def offer(self, strategies: list[Tensor], rows: Tensor | None = None) -> Tensor:
         """Try these for some rows, and keep what gains. Returns where each of them did."""
@@ -81,17 +79,18 @@ class Responses:
         return gains > 0
 
     def corners(self) -> list[Tensor]:
-        ranks = (self.side.inputs.cumsum(0) - 1).clamp(min=0)
-        if (count := 2 ** int(self.side.inputs.sum())) <= _ALL_CORNERS:
-            return [self._corner(number // 2**ranks % 2 == 1) for number in range(count)]
-        others = (self._random_corner() for _ in range(_SOME_CORNERS - 2))
-        return [*self.simulator.limits, *map(self._corner, others)]
+        directions = self.side.corners
+        if directions is None:
+            ones = torch.ones_like(self.side.inputs, dtype=self.x.dtype)
+            others = [self._random_direction() for _ in range(_SOME_CORNERS - 2)]
+            return list(map(self._corner, [-ones, ones, *others]))
+        return list(self._corner(directions))
 
     def switching(self) -> Tensor:
         """Each input is a square wave, with a period and a phase of its own."""
         m = len(self.side.inputs)
         switches = max(self.steps / _SHORTEST_HOLD, 2) ** self._uniform(m)
-        return self._corner((self._shares * switches + 2 * self._uniform(m)) % 2 < 1)
+        return self._corner((math.pi * (self._shares * switches + 2 * self._uniform(m))).sin())
 
     def deviations(self) -> list[Tensor]:
         """Short ones, after which the side follows the policy again."""
@@ -101,13 +100,17 @@ class Responses:
         for is_high, (start, turn, end) in zip(ends, _DEVIATIONS, strict=True):
             acts = (start <= self._shares) & (self._shares <= end + 0.5 / self.steps)
             for first in (is_high, ~is_high):
-                found.append(self._corner(first ^ (self._shares > turn)).where(acts, math.nan))
+                direction = 2 * (first ^ (self._shares > turn)).to(self.x) - 1
+                found.append(self._corner(direction).where(acts, math.nan))
         return found
 
     def improve(self, rows: Tensor | None = None) -> None:
         """One round."""
         rows = self._every if rows is None else rows
-        corner, (start, length) = self._random_corner()[rows], self._uniform(2)[rows].T[..., None]
+        corner, (start, length) = (
+            self._random_direction()[rows],
+            self._uniform(2)[rows].T[..., None],
+        )
         if not len(rows):
             return
         path = self.best.take(rows)

@@ -3,20 +3,22 @@
 They suit inputs that switch, for which no integrator has its order and adaptive steps would stall.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
 from hjdc.autodiff import differentiate
-from hjdc.ode import Fitted, length, momentum_scale, rk4, spread
+from hjdc.ode import Fitted, length, rk4, spread
+from hjdc.pointwise.approach import at_closest_approach, continued
 from hjdc.pointwise.lookahead import coasted, pulled_back
+from hjdc.pointwise.sides import Inputs
 from hjdc.pointwise.trajectories import Trajectory
-from hjdc.problem import Problem
+from hjdc.problem import Problem, Sets
 from hjdc.workers import R, chunks, in_batches
 
 # The step's number, the states, and the inputs that ψ asks for -> the inputs that are applied.
@@ -53,13 +55,6 @@ def rollout(
     return Trajectory(times, *map(torch.stack, (states, inputs, costs)))
 
 
-class Side(NamedTuple):
-    """The control, or the disturbance."""
-
-    inputs: Tensor  # (m,): true for its own
-    sign: int  # 1 if it wants u large, and −1 if small
-
-
 class Simulator:
     """Rollouts of a problem's system, in which all sides act on ∇ψ and hold their inputs.
 
@@ -68,23 +63,25 @@ class Simulator:
 
     def __init__(self, problem: Prepared, lookahead: float = 0.0) -> None:
         self.problem, self.sets, self.lookahead = problem, problem.sets, lookahead
+        if not self.sets and problem.can_wait:  # then g counts at any time, as a tube's target does
+            self.sets = Sets(problem.g, None, "reach", True, problem.dim, {}, problem.T)
+        self._floor: float | None = None
         system, (x, p, t) = problem.system, problem.probe
         self.width = spread(problem.density.draw(512, 0).to(x))
         for index, period in problem.periodic.items():
             self.width[index] = period / (2 * math.pi)
-        # Inputs that have no limits are momenta, and are explored up to their usual size.
-        usual = momentum_scale(self.width, p)
-        self.limits = torch.stack([-usual, usual]) if system.limits is None else system.limits.to(x)
-        inputs = system.inputs(x, p, t)
-        columns = torch.arange(inputs.shape[1], device=x.device)
-        is_control = columns < system.input_sizes.get("control", len(columns))
-        sign = self.sets.sign if self.sets else -1 if problem.form.convex else 1
-        self.sides = [Side(is_control, sign), Side(~is_control, -sign)][: 1 + (not all(is_control))]
+        self.choices = Inputs(problem, self.width)
+        self.sides = self.choices.sides
+        inputs, controls = system.inputs(x, p, t), self.choices.sets[0].size
         self._inputs = problem.replay("The inputs", lambda *at: (system.inputs(*at),), x, p, t)
         self._rates = problem.replay("The dynamics", system.rates, x, inputs, t)
         self._adjoint = problem.replay(
             "The adjoint", lambda *at: (system.adjoint(*at),), x, inputs, p, t
         )
+        self._reply = None
+        if system.is_coupled:
+            at = (x, inputs[:, :controls], p, t)
+            self._reply = problem.replay("The reply", lambda *at: (system.with_reply(*at),), *at)
         if lookahead:
             ahead, back = (functools.partial(own, system) for own in (coasted, pulled_back))
             span = 1e-3 * t
@@ -112,46 +109,79 @@ class Simulator:
 
     def rollout(
         self,
-        fit: Fitted | None,
+        fit: Fitted,
         x: Tensor,
         t: Tensor,
         end: Tensor | float,
         steps: int,
         override: Override | None = None,
     ) -> Trajectory:
-        """From x (n, d) with t (n,) to go, until `end` is left. With no `fit`, nobody steers."""
+        """From x (n, d) with t (n,) to go, until `end` is left."""
         h = (t - end) / steps
         to_go = t - h * torch.arange(steps + 1).to(t)[:, None]
         times = self.problem.T - to_go
 
         def policy(i: int, y: Tensor, _: float) -> Tensor:
-            p = self.costate(fit, y, to_go[i], h) if fit else torch.zeros_like(y)
+            p = self.costate(fit, y, to_go[i], h)
             inputs = self.inputs(y, p, times[i])
-            return override(i, y, inputs) if override else inputs
+            if not override:
+                return inputs
+            applied = override(i, y, inputs)
+            if not self._reply:
+                return applied
+            # A disturbance that follows its policy replies to the control that is applied.
+            control = applied[:, : self.choices.sets[0].size]
+            (replied,) = self._reply((0,), y, control, p.nan_to_num(0, 0, 0), times[i])
+            return replied.where((applied == inputs)[:, control.shape[1] :].all(1, True), applied)
 
         return rollout(functools.partial(self._rates, (0, 1)), policy, x, times, holds=True)
 
+    def open_loop(
+        self, inputs: Callable[[int], Tensor], x: Tensor, t: Tensor, end: Tensor, steps: int
+    ) -> Trajectory:
+        """The same, under the inputs (n, m) that are given for each step."""
+        times = self.problem.T - t + (t - end) / steps * torch.arange(steps + 1).to(t)[:, None]
+        rates = functools.partial(self._rates, (0, 1))
+        return rollout(rates, lambda i, *_: inputs(i), x, times, holds=True)
+
     def random_ends(self, x: Tensor, t: Tensor, end: Tensor, steps: int, seed: int) -> Tensor:
         """Where paths end whose inputs are drawn at random, and drawn again at a random step."""
-        generator, (low, high) = torch.Generator().manual_seed(seed), self.limits
-        shares = torch.rand(2, len(x), len(low), generator=generator).to(x)
-        first, second = low.lerp(high, (2 * shares - 0.5).clamp(0, 1))
+        generator = torch.Generator().manual_seed(seed)
+        shares = torch.rand(2, len(x), self.choices.size, generator=generator).to(x)
+        first, second = self.choices.at(4 * shares - 2)
         turn = steps * torch.rand(len(x), 1, generator=generator).to(x)
 
         def ends(rows: slice) -> tuple[Tensor]:
-            def override(i: int, *_: Tensor) -> Tensor:
+            def inputs(i: int) -> Tensor:
                 return first[rows].where(i < turn[rows], second[rows])
 
-            return (self.rollout(None, x[rows], t[rows], end[rows], steps, override).states[-1],)
+            return (self.open_loop(inputs, x[rows], t[rows], end[rows], steps).states[-1],)
 
         return self.in_batches(ends, len(x), steps)[0]
+
+    def continuing_below(self, floor: float | None) -> "Simulator":
+        """A twin whose outcomes are `continued` below the floor, if paths can stay there."""
+        twin = copy.copy(self)
+        twin._floor = floor if self.problem.can_wait else None
+        return twin
 
     def outcome(self, path: Trajectory, ending: Fitted | None = None) -> Tensor:
         """u (n,) at the start, if these inputs were the best. `ending` is u after the path, or g.
 
         If a path blows up, a tube is judged by the part before. Any other outcome is then NaN.
         """
+        return self.outcome_at_nodes(self._closest(path), ending)
+
+    def outcome_at_nodes(self, path: Trajectory, ending: Fitted | None = None) -> Tensor:
+        """The same, but quicker, since it tests the sets only at the ends of steps."""
         return self._values(path, self._final(path, ending)[0])[0]
+
+    def _closest(self, path: Trajectory) -> Trajectory:
+        sets = self.sets
+        has_upper_bound = sets and (sets.tube or (sets.obstacle and sets.goal == "avoid"))
+        if sets and has_upper_bound and self._floor is None and path.costs.numel():
+            return at_closest_approach(path, sets, self.velocity)
+        return path
 
     def _final(self, path: Trajectory, ending: Fitted | None) -> tuple[Tensor, ...]:
         x = path.states[-1]
@@ -163,6 +193,9 @@ class Simulator:
         high = torch.full_like(path.times, math.inf)
         if self.sets:
             low, high = self.sets.bounds_along(path.states, path.times)
+        if self._floor is not None:
+            steps_left = (self.problem.T - path.times) / (path.times[1] - path.times[0] + 1e-300)
+            high = continued(high, steps_left, self._floor)
         lesser = torch.fmin if self.sets and self.sets.tube else torch.minimum
         values = [lesser(final, high[-1]).maximum(low[-1])]
         for i in reversed(range(len(path.costs))):
@@ -176,15 +209,16 @@ class Simulator:
         """
         times, states, inputs, costs = path
         final, slope = self._final(path, ending)
-        values = self._values(path, final)
+        closest = self._closest(path)
+        values = self._values(closest, final)
         # The adjoint starts at the first node at which a bound acts, or else at the last.
         unbounded = torch.cat([values[1:] + costs, final[None]])
         is_bounded = (values != unbounded) & bool(self.sets)
         node = torch.cat([is_bounded[:-1], torch.ones_like(is_bounded[:1])]).byte().argmax(0)
         at = (node, torch.arange(len(node), device=node.device))
         if self.sets:
-            sets, free, time = self.sets, unbounded[at], times[at]
-            bound = differentiate(lambda y: sets.clamped(free, y, time), states[at])[1]
+            sets, free, time = self.sets, unbounded[at], closest.times[at]
+            bound = differentiate(lambda y: sets.clamped(free, y, time), closest.states[at])[1]
             slope = bound.where(is_bounded[at][:, None], slope)
         h = times[1] - times[0]
 

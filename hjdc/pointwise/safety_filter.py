@@ -4,8 +4,6 @@ It is a discrete-time control barrier function: after one step under the worst d
 the margin to the level must be left.
 """
 
-import itertools
-
 import torch
 from torch import Tensor
 
@@ -14,7 +12,7 @@ from hjdc.pointwise.deviations import RolloutReference
 _APPROACH = 4  # steps: the margin may shrink no faster than to nothing in so many
 _CORRECTIONS = 3  # by linearisations of ψ, which a kink can spoil; then the best control counts
 _SURPLUS = 1.02  # times the correction that the linearisation asks for
-_ALL_CORNERS = 4  # inputs of the disturbance: with more, only the policy's corner is tried
+_MOST_CORNERS = 16  # of the disturbance: with more, only the policy's is tried
 
 
 def filtered(
@@ -26,6 +24,8 @@ def filtered(
     margin = sign * (reference.fit(x, t)[0] - level)
     controls = best[:, :size].clone()
     rows = (margin > 0).nonzero()[:, 0]
+    allowed = simulator.choices.sets[0]
+    own = allowed.nearest(own, 0 * own, 0 * t)
     trial = own[rows]
     for _ in range(1 + _CORRECTIONS):
         if not len(rows):
@@ -35,10 +35,7 @@ def filtered(
         deficit = (1 - 1 / _APPROACH) * margin[rows] - sign * (value - level)
         controls[rows[deficit <= 0]] = trial[deficit <= 0]
         rows, trial, gains, deficit = (v[deficit > 0] for v in (rows, trial, sign * gains, deficit))
-        low, high = simulator.limits[:, :size]
-        safest = high.where(gains > 0, low).where(gains != 0, trial)
-        allowed = (gains * (safest - trial)).sum(-1) - _SURPLUS * deficit
-        trial = nearest(trial, safest, gains, allowed)
+        trial = allowed.nearest(own[rows], gains, (gains * trial).sum(-1) + _SURPLUS * deficit)
     return controls
 
 
@@ -49,10 +46,10 @@ def overshoot(reference: RolloutReference, x: Tensor, level: float) -> float:
     of the controls. Half meet the policy's disturbance, and the others a random corner too.
     """
     simulator, T = reference.simulator, reference.problem.T
-    control, (low, high) = simulator.sides[0], simulator.limits
+    control, choices = simulator.sides[0], simulator.choices
     size, t = int(control.inputs.sum()), torch.full_like(x[:, 0], T)
-    draws = torch.rand(len(x), 1 + len(low), generator=torch.Generator().manual_seed(0)).to(x)
-    corners, is_constant = high.where(draws[:, 1:] < 0.5, low), draws[:, :1] < 0.5
+    draws = torch.rand(len(x), 1 + choices.size, generator=torch.Generator().manual_seed(0)).to(x)
+    corners, is_constant = choices.corner(0.5 - draws[:, 1:]), draws[:, :1] < 0.5
     steps = reference.steps(t)
 
     def override(i: int, y: Tensor, best: Tensor) -> Tensor:
@@ -67,35 +64,19 @@ def _after_a_step(
     reference: RolloutReference, x: Tensor, inputs: Tensor, size: int, t: Tensor, h: Tensor
 ) -> tuple[Tensor, Tensor]:
     """ψ under the worst of these disturbances and the corners, and its slope in the controls."""
-    simulator, (n, m) = reference.simulator, inputs.shape
+    simulator, n = reference.simulator, len(x)
     tried = [inputs]
-    if 0 < m - size <= _ALL_CORNERS:
-        for corner in itertools.product(*simulator.limits.T[size:].tolist()):
-            tried.append(torch.cat([inputs[:, :size], x.new_tensor(corner).expand(n, -1)], 1))
+    for disturbances in simulator.choices.sets[1:]:
+        if disturbances.corner_count <= _MOST_CORNERS:
+            for corner in disturbances.corner(disturbances.corners()).to(x):
+                tried.append(torch.cat([inputs[:, :size], corner.expand(n, -1)], 1))
     x, t, h = (torch.cat([v] * len(tried)) for v in (x, t, h))
     applied = torch.cat(tried)
-    path = simulator.rollout(None, x, t, t - h, 1, lambda *_: applied)
+    path = simulator.open_loop(lambda _: applied, x, t, t - h, 1)
     y, time = path.states[-1], path.times[0]
     value, p = reference.fit(y, t - h)
     p = p + h[:, None] / 2 * simulator.adjoint(y, applied, p, time)
-    slope = h[:, None] * simulator.problem.system.switching_function(x, p, time)
+    slope = h[:, None] * simulator.problem.system.switching_function(x, applied, p, time)
     worst = (simulator.sides[0].sign * value).view(-1, n).argmin(0)
     rows = worst * n + torch.arange(n, device=x.device)
     return value[rows], slope[rows, :size]
-
-
-def nearest(own: Tensor, best: Tensor, gains: Tensor, allowed: Tensor) -> Tensor:
-    """The control nearest to `own`, within its box, for which gains·(best − c) ≤ `allowed`.
-
-    It moves along `gains`, and each input stops at its limit, so the loss is convex and piecewise
-    linear in the distance. Newton's method then passes one corner at least in each step.
-    """
-    c = own
-    for _ in range(own.shape[1]):
-        excess = ((gains * (best - c)).sum(-1) - allowed).clamp(min=0)
-        if not excess.any():
-            break
-        free = gains * (c != best)
-        c = c + free * (excess / (free.square().sum(-1) + 1e-300))[:, None]
-        c = c.clamp(own.minimum(best), own.maximum(best))
-    return c.where((allowed > 0)[:, None], best)

@@ -20,6 +20,10 @@ class Trajectory(NamedTuple):
     def take(self, paths: Tensor) -> "Trajectory":
         return Trajectory(*(part[:, paths] for part in self))
 
+    def first(self, steps: int) -> "Trajectory":
+        times, states, inputs, costs = self
+        return Trajectory(times[: steps + 1], states[: steps + 1], inputs[:steps], costs[:steps])
+
     def put(self, paths: Tensor, other: "Trajectory") -> None:
         for mine, theirs in zip(self, other, strict=True):
             mine[:, paths] = theirs

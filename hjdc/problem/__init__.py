@@ -4,11 +4,12 @@ from hjdc.problem.coefficients import Coefficient
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, Gaussian, Samples, Uniform
 from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
-from hjdc.problem.game import Sets
 from hjdc.problem.general import GeneralControl
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored
+from hjdc.problem.input_sets import Box, Ellipsoid
 from hjdc.problem.limits import Ball, inside
 from hjdc.problem.problem import Problem
+from hjdc.problem.sets import Sets
 from hjdc.problem.spec import (
     PROBLEM_KEYS,
     problem_from_spec,
@@ -17,3 +18,4 @@ from hjdc.problem.spec import (
     sets_to_spec,
 )
 from hjdc.problem.system import System
+from hjdc.problem.transform import Transform

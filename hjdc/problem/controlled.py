@@ -16,50 +16,61 @@ from hjdc.reading.relations import Relations
 _TIME = ("time", "t", "tau")
 
 
-def _arguments(function: Callable[..., Any], label: str, controls: int) -> list[str]:
-    """Which of c and time it takes after x. A further argument with a default is a coefficient."""
+def _arguments(function: Callable[..., Any], label: str, inputs: list[str]) -> list[str]:
+    """Which of the `inputs` and time it takes after x. One with a default is a coefficient."""
     try:
         parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):
-        return ["c"] * bool(controls)
+        return inputs
     fixed = [a for a in parameters if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
     if not fixed:
-        return ["c"] * bool(controls)
-    names = [a.name for a in fixed[1:] if a.default is a.empty or a.name in ("c", "time")]
-    roles = ["time" if name in _TIME else "c" for name in names]
-    allowed = [[], ["time"], *([["c"], ["c", "time"]] if controls else [])]
-    if roles not in allowed or fixed[0].name in _TIME:
-        first = "x, c" if controls else "x"
+        return inputs
+    known = ("c", "time", *inputs)
+    names = [a.name for a in fixed[1:] if a.default is a.empty or a.name in known]
+    has_time = bool(names) and names[-1] in _TIME
+    others = names[: len(names) - has_time]
+    # Without a control, F(x, c, w) gets an empty one.
+    allowed = [inputs, ["c", "w"]] if "w" in inputs else [inputs, []]
+    roles = next((own for own in allowed if len(own) == len(others)), None)
+    if roles is None or set(_TIME).intersection([fixed[0].name, *others]):
+        first = ", ".join(["x", *inputs])
         raise InputError(
             f"{label}: write it as {label}({first}) or {label}({first}, time), not "
             f"{label}({', '.join([fixed[0].name, *names])})."
         )
-    return roles
+    return roles + ["time"] * has_time
 
 
 class Controlled(Coefficient):
-    """A formula or a callable of x, the control c and the physical time.
+    """A formula or a callable of x, the control c, the disturbance w and the physical time.
 
-    Given no control it takes `usual` (m,), and so is tested as any other coefficient is. A part
-    that cannot depend on the control has an empty one.
+    Given no inputs it takes `usual` (m,), and so is tested as any other coefficient is. A part
+    that cannot depend on them has none. The last `disturbances` of them are w.
     """
 
     _kind: Callable[..., Formula] = Formula
 
     def __init__(
-        self, source: Any, label: str, dim: int, parameters: dict[str, Any], usual: Tensor
+        self,
+        source: Any,
+        label: str,
+        dim: int,
+        parameters: dict[str, Any],
+        usual: Tensor,
+        disturbances: int = 0,
     ) -> None:
         self.label, self._dim, self._usual, self.formula = label, dim, usual, None
+        self._controls = len(usual) - disturbances
+        inputs = ["c"] * bool(self._controls) + ["w"] * bool(disturbances)
         if callable(source):
-            self._takes = _arguments(source, label, len(usual))
+            self._takes = _arguments(source, label, inputs)
             self._function: Callable[..., Any] = UserFunction(source)
             self._by_name = _takes_time_by_name(source)
             self.takes_time = "time" in self._takes
         else:
-            self._takes = ["c", "time"] if len(usual) else ["time"]
-            self.formula = self._kind(
-                source, ["x", *self._takes], dim, parameters, label, len(usual)
-            )
+            self._takes = [*inputs, "time"]
+            sizes = (self._controls, disturbances)
+            self.formula = self._kind(source, ["x", *self._takes], dim, parameters, label, *sizes)
             self._function, self._by_name = self.formula, False
             self.takes_time = self.formula.uses("time")
 
@@ -67,6 +78,11 @@ class Controlled(Coefficient):
         batch = x.shape[:-1]
         time = x.new_zeros(batch) if time is None else time.expand(batch)
         given = {"time": time, "c": self._usual.to(x).expand(*batch, -1) if c is None else c}
+        if "w" in self._takes:
+            given |= {
+                "c": given["c"][..., : self._controls],
+                "w": given["c"][..., self._controls :],
+            }
         named = {"time": time} if self._by_name else {}
         value = self._function(x, *(given[k] for k in self._takes if k not in named), **named)
         if isinstance(value, list | tuple):

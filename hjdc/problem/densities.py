@@ -10,7 +10,7 @@ from torch.distributions import MultivariateNormal, Normal
 
 from hjdc.errors import InputError
 from hjdc.modes import own_modes
-from hjdc.reading.formula import constant, count
+from hjdc.reading.formula import constant, count, number
 
 
 class Density:
@@ -26,6 +26,14 @@ class Density:
 
     def log_prob(self, x: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def widened(self, x: Tensor, factor: float) -> Tensor:
+        """Its points x (n, dim), spread so many times as far. Those of a surface stay on it."""
+        return x.mean(0) + factor * (x - x.mean(0))
+
+    def central(self, middle: Tensor) -> Tensor:
+        """A point (dim,) through which figures cut: the `middle` of its points, if that is one."""
+        return middle
 
     @property
     def has_density(self) -> bool:
@@ -162,6 +170,31 @@ class Step(Uniform):
         return super().spec() | {"kind": "step", "lower_mass": self.lower_mass}
 
 
+class Sphere(Density):
+    """Uniform on the surface |x − centre| = radius in R^dim. Unit quaternions have dim=4."""
+
+    def __init__(self, dim: int | None = None, radius: Any = 1.0, centre: Any = 0.0) -> None:
+        (self.centre,) = _vectors(dim, centre=centre)
+        self.dim, self.radius = len(self.centre), number(radius, "radius")
+        if self.dim < 2:
+            raise InputError("dim: a sphere needs at least 2 coordinates. A quaternion has dim=4.")
+        if self.radius <= 0:
+            raise InputError(f"radius: must be positive, but got {radius}.")
+
+    def from_cube(self, u: Tensor) -> Tensor:
+        z = torch.special.ndtri(u)
+        return self.centre + self.radius * z / z.norm(dim=-1, keepdim=True)
+
+    def widened(self, x: Tensor, factor: float) -> Tensor:
+        return x
+
+    def central(self, middle: Tensor) -> Tensor:
+        return self.centre + self.radius * (torch.arange(self.dim) == 0)
+
+    def spec(self) -> dict[str, Any]:
+        return {"kind": "sphere", "radius": self.radius, "centre": self.centre}
+
+
 class Mixture(Density):
     """A weighted sum of densities; the weights are normalised, and equal by default."""
 
@@ -209,6 +242,14 @@ class Product(Density):
     def log_prob(self, x: Tensor) -> Tensor:
         blocks = zip(self.factors, x.split([f.dim for f in self.factors], -1), strict=True)
         return torch.stack([factor.log_prob(block) for factor, block in blocks]).sum(0)
+
+    def widened(self, x: Tensor, factor: float) -> Tensor:
+        blocks = zip(self.factors, x.split([f.dim for f in self.factors], -1), strict=True)
+        return torch.cat([own.widened(block, factor) for own, block in blocks], -1)
+
+    def central(self, middle: Tensor) -> Tensor:
+        blocks = zip(self.factors, middle.split([f.dim for f in self.factors]), strict=True)
+        return torch.cat([own.central(block) for own, block in blocks])
 
     def spec(self) -> dict[str, Any] | None:
         parts = [(factor.spec(), factor.dim) for factor in self.factors]

@@ -48,6 +48,18 @@ def read_ball(limits: Any, label: str, size: int, parameters: dict[str, Any]) ->
     return torch.stack([(centre + sign * radius).expand(size) for sign in (-1, 1)])
 
 
+def stated_size(limits: Any, parameters: dict[str, Any]) -> int | None:
+    """The number of inputs, if the limits give a vector."""
+    ends = vars(limits) if isinstance(limits, Ball) else limits
+    if isinstance(ends, Mapping):
+        ends = [value for key, value in ends.items() if key != "kind"]
+    try:
+        shapes = [constant(end, "limits", None, parameters).shape for end in ends]
+    except (TypeError, InputError):  # reading the limits themselves will say what is wrong
+        return None
+    return max((shape[0] for shape in shapes if shape), default=None)
+
+
 def _infinite(end: Any, sign: int) -> float | None:
     """None in place of a limit leaves that side open."""
     if end is None:

@@ -15,10 +15,11 @@ from hjdc.problem.coefficients import Coefficient
 from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.densities import Density, as_density
 from hjdc.problem.derived import Derived
-from hjdc.problem.game import Game, Sets
+from hjdc.problem.game import Game
 from hjdc.problem.general import GeneralControl, control_system
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
 from hjdc.problem.periods import read_periods, require_periodic
+from hjdc.problem.sets import Sets
 from hjdc.problem.system import HamiltonianSystem, System
 from hjdc.problem.vetting import (
     require_finite,
@@ -214,28 +215,37 @@ class ControlProblem(Problem):
 
 
 class ReachProblem(Problem):
-    """From where can ẋ = f(x) + B(x)c + D(x)w reach a target, or not avoid it, within a time t?
+    """From where can ẋ = dynamics(x, c, w) reach a target, or not avoid it, within a time t?
 
-    u(x, t) ≤ 0 exactly there. f, B and D are as in `ControlProblem`. `limits` = (low, high) bounds
-    the control c, and `disturbance` bounds w, which wants the opposite of c. `target` and
-    `obstacle` are functions that are negative inside, and may take the physical `time` too.
-    `goal` is "avoid" or "reach": what c wants of the target. It always wants to keep out of the
-    obstacle. With `tube`, the target counts at any time; without, only at the horizon.
+    u(x, t) ≤ 0 exactly there. Each function is a torch callable or a formula, and may also take
+    the physical `time`.
+
+    Args:
+        dynamics: F(x, c) or F(x, c, w). Or give f(x), B(x) and D(x), for f + Bc + Dw.
+        controls: their number, or their names. `disturbances` is the number of entries of w.
+        limits: (low, high) or a `Ball`, for the control c. Without it there is no control.
+        disturbance: the same for w, which wants the opposite of c.
+        target, obstacle: functions that are negative inside. c always keeps out of the obstacle.
+        goal: "avoid" or "reach": what c wants of the target. With "forward", u ≤ 0 where c and w
+            together can take the state from the target.
+        tube: whether the target counts at any time, and not only at the horizon.
     """
 
     @own_modes()
     def __init__(
         self,
         *,
-        f: Any,
-        B: Any,
-        limits: Any,
+        f: Any = None,
+        B: Any = None,
+        limits: Any = None,
         target: Any,
         horizon: float,
         region: Any,
+        dynamics: Any = None,
         controls: Any = None,
         D: Any = None,
         disturbance: Any = None,
+        disturbances: int | None = None,
         obstacle: Any = None,
         goal: str = "avoid",
         tube: bool = True,
@@ -248,9 +258,11 @@ class ReachProblem(Problem):
         dim = _the_density(None, region).dim
         T, parameters = final_time(horizon, _loaded(parameters))
         parameters = named_states(states, dim, parameters)[1]
-        dynamics = {"f": f, "B": B, "limits": limits, "D": D, "disturbance": disturbance}
-        sets = {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
-        H = Game(dynamics | sets | {"controls": controls}, dim, parameters, T)
+        parts = {"f": f, "B": B, "D": D, "dynamics": dynamics}
+        parts |= {"limits": limits, "disturbance": disturbance}
+        parts |= {"controls": controls, "disturbances": disturbances}
+        parts |= {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
+        H = Game(parts, dim, parameters, T)
         where = {"region": region, "parameters": parameters, "periodic": periodic}
         super().__init__(H, H.ending, T=T, states=states, **where)
 

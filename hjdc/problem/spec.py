@@ -13,6 +13,7 @@ from hjdc.problem import densities, game
 from hjdc.problem.general import GeneralControl, control_system
 from hjdc.problem.hamiltonian import formula_spec
 from hjdc.problem.problem import Problem, final_time, named_states
+from hjdc.problem.sets import Sets
 from hjdc.problem.transcript import transcribed
 from hjdc.reading.formula import Formula, constant, count, number
 from hjdc.reading.names import CONTROL_KEYS, ENTRIES, replace_files, second_order, unsupported
@@ -24,6 +25,7 @@ DENSITIES: dict[str, type[densities.Density]] = {
     "normal": densities.Gaussian,
     "uniform": densities.Uniform,
     "step": densities.Step,
+    "sphere": densities.Sphere,
     "mixture": densities.Mixture,
     "product": densities.Product,
     "samples": densities.Samples,
@@ -67,7 +69,7 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     if "formula" in H:
         H = formula("hamiltonian", "xpt")
     elif game.describes(H):
-        _keys(H, "reach", [*game.REQUIRED], [*game.OPTIONAL, "parameters"])
+        _keys(H, "reach", ["target"], [*game.KEYS, "parameters"])
         if not spec.get("region"):
             raise InputError("region: a reach problem needs one, where its answer is wanted.")
         H = game.Game(H, dim, with_own(H, "hamiltonian"), T)
@@ -102,7 +104,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     return spec | rest
 
 
-def sets_to_spec(sets: game.Sets, problem: Problem) -> dict[str, Any] | None:
+def sets_to_spec(sets: Sets, problem: Problem) -> dict[str, Any] | None:
     """With formulas for Python functions too. None if one has no formula."""
     x = problem.density.draw(256, seed=0)
     time = torch.linspace(0, problem.T, len(x), dtype=x.dtype)
@@ -111,7 +113,7 @@ def sets_to_spec(sets: game.Sets, problem: Problem) -> dict[str, Any] | None:
     return parts | rest if all(parts.values()) else None
 
 
-def sets_from_spec(spec: Mapping[str, Any]) -> game.Sets:
+def sets_from_spec(spec: Mapping[str, Any]) -> Sets:
     def formula(label: str) -> Formula | None:
         if not (part := spec.get(label)):
             return None
@@ -119,7 +121,7 @@ def sets_from_spec(spec: Mapping[str, Any]) -> game.Sets:
         return Formula(part["formula"], variables, spec["dim"], part["parameters"], label)
 
     wanted = (spec["goal"], spec["tube"], spec["dim"])
-    sets = game.Sets(formula("target"), formula("obstacle"), *wanted, {}, spec["T"])
+    sets = Sets(formula("target"), formula("obstacle"), *wanted, {}, spec["T"])
     sets.spec = dict(spec)
     return sets
 

@@ -1,10 +1,13 @@
 """The controlled system behind a problem: all that a rollout needs to know of it."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from hjdc.autodiff import differentiate
 from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem.input_sets import Box
 
 
 class System:
@@ -17,13 +20,27 @@ class System:
     input_sizes: dict[str, int]
     limits: Tensor | None = None  # the lower and upper limits (2, m) of all inputs
     control_names: tuple[str, ...] = ()
+    # Only a game has the next three. They are the sets of its sides' inputs, whether each side
+    # wants u large (1) or small (−1), and whether the best disturbance depends on the control.
+    input_sets: Sequence[Box] = ()
+    signs: Sequence[int] = ()
+    is_coupled = False
+    is_affine = True  # in the inputs, whose best then has a closed form
 
     def inputs(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
         """The best inputs (n, m) for the costate p."""
         raise NotImplementedError
 
-    def switching_function(self, x: Tensor, p: Tensor, time: Tensor) -> Tensor:
-        """The slope (n, m) of p·velocity in the inputs, if that is affine in them."""
+    def with_reply(self, x: Tensor, c: Tensor, p: Tensor, time: Tensor) -> Tensor:
+        """All inputs: this control, and the disturbance's best reply to it."""
+        raise NotImplementedError
+
+    def switching_function(self, x: Tensor, inputs: Tensor, p: Tensor, time: Tensor) -> Tensor:
+        """The slope (n, m) of p·velocity in the inputs."""
+        raise NotImplementedError
+
+    def coasting(self, x: Tensor, time: Tensor) -> Tensor:
+        """The velocity in the middle of all that the inputs can give."""
         raise NotImplementedError
 
     def velocity(self, x: Tensor, inputs: Tensor, time: Tensor) -> Tensor:

@@ -5,8 +5,10 @@ terms shared.
 """
 
 import ast
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import torch
@@ -14,13 +16,15 @@ from torch import Tensor
 
 from hjdc.errors import InputError, suggest
 from hjdc.modes import as_float64, own_modes
+from hjdc.reading import maps
 from hjdc.reading.names import ENTRIES, meant, misplaced, unsupported
-from hjdc.reading.operations import FUNCTIONS, OPERATORS, stack
+from hjdc.reading.operations import BY_ENTRY, CONDITIONS, FUNCTIONS, OPERATORS, guarded, stack
 from hjdc.reading.syntax import Source, as_text
 
 MAX_DEPTH = 150
 MAX_ELEMENTS = 1_000_000
-_RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS} - {"outer"}
+_RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS} - {"outer", "where"}
+_LOGIC = {ast.BitAnd: ast.And, ast.BitOr: ast.Or, ast.Invert: ast.Not, ast.Not: ast.Not}
 
 
 def numeric(source: Any) -> Tensor | None:
@@ -44,7 +48,8 @@ def _plain(value: Any) -> Any:
 class Formula:
     """A function of some of x (..., d), p (..., d) and t (...), given as text.
 
-    In a control problem, `time` (...) takes the place of t, and c has `controls` entries.
+    In a control problem, `time` (...) takes the place of t, and c has `controls` entries. In a
+    game, w has `disturbances` entries.
 
     `parameters` are named numbers, vectors, matrices or further formulas.
     """
@@ -57,11 +62,12 @@ class Formula:
         parameters: Mapping[str, Any] | None = None,
         label: str = "formula",
         controls: int = 0,
+        disturbances: int = 0,
     ) -> None:
         self.label, self.variables, self._dim = label, tuple(variables), dim
         self.parameters = {name: _plain(value) for name, value in (parameters or {}).items()}
         self._entries: dict[str, list[Any]] = self.parameters.get(ENTRIES, {})
-        self._sizes = {"x": dim or 1, "p": dim or 1, "c": controls}
+        self._sizes = {"x": dim or 1, "p": dim or 1, "c": controls, "w": disturbances}
         for name in self.parameters:
             if name in _RESERVED or not (str(name).isidentifier() or name == ENTRIES):
                 raise InputError(f"parameters.{name}: this name cannot be used. Choose another.")
@@ -74,15 +80,18 @@ class Formula:
         self._varying = set(range(len(variables)))
         self._steps: list[tuple[int, Callable[..., Tensor], list[int]]] = []
         self._seen: dict[str, int] = {}
+        self._seen_in_branches: dict[str, int] = {}  # of `where`, whose terms are `guarded`
+        self._conditions: set[int] = set()
         self._open: list[Source] = []
         self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
         self._result = self._compile(source, label, 0)
         self._used = {self._result, *(i for _, _, inputs in self._steps for i in inputs)}
         self.trial_value = self._slots[self._result][..., 0]
+        self.is_condition = self._result in self._conditions
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (self._source, self.variables, self._dim, self.parameters, self.label)
-        return type(self), (*arguments, self._sizes["c"])
+        return type(self), (*arguments, self._sizes["c"], self._sizes["w"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Formula":
         return self  # it never changes
@@ -158,6 +167,8 @@ class Formula:
 
     def _shared(self, node: ast.expr, tag: str, f: Callable[..., Tensor], inputs: list[int]) -> int:
         key = f"{tag} {inputs}"
+        if self._seen is self._seen_in_branches and tag.split()[0] in BY_ENTRY:
+            f = guarded(f)
         if key not in self._seen:
             self._seen[key] = self._apply(node, f, inputs)
         return self._seen[key]
@@ -190,17 +201,62 @@ class Formula:
                 return self._shared(node, "list", stack, inputs)
             case ast.Subscript():
                 return self._subscript(node, depth)
+            case ast.Compare(ops=signs) if all(type(sign) in CONDITIONS for sign in signs):
+                return self._comparison(node, depth)
+            case ast.BoolOp(op=logic, values=parts):
+                return self._logic(node, type(logic), parts, depth)
+            case ast.BinOp(op=op) if type(op) in _LOGIC:
+                return self._logic(node, _LOGIC[type(op)], [node.left, node.right], depth)
+            case ast.UnaryOp(op=sign) if type(sign) in _LOGIC:
+                return self._logic(node, _LOGIC[type(sign)], [node.operand], depth)
+            case ast.IfExp():
+                return self._where(node, [node.test, node.body, node.orelse], depth)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return self._call(node, name, depth)
             case ast.Tuple():
                 self._fail(node, "has a stray comma. Write 0.5 for a half, [1, 2] for a vector.")
-        self._fail(node, "only numbers, names, + - * / ** @, [...] and functions are allowed.")
+        allowed = "numbers, names, + - * / ** @, comparisons, [...] and functions"
+        self._fail(node, f"only {allowed} are allowed.")
+
+    def _condition(self, node: ast.expr, kind: type, *inputs: int) -> int:
+        slot = self._shared(node, kind.__name__, CONDITIONS[kind], list(inputs))
+        self._conditions.add(slot)
+        return slot
+
+    def _comparison(self, node: ast.Compare, depth: int) -> int:
+        """a < b < c holds where both do."""
+        sides = [self._term(side, depth) for side in (node.left, *node.comparators)]
+        links = zip(node.ops, pairwise(sides), strict=True)
+        slots = [self._condition(node, type(sign), *pair) for sign, pair in links]
+        return functools.reduce(functools.partial(self._condition, node, ast.And), slots)
+
+    def _logic(self, node: ast.expr, kind: type, parts: list[ast.expr], depth: int) -> int:
+        slots = [self._term(part, depth) for part in parts]
+        if not self._conditions.issuperset(slots):
+            self._fail(node, "and, or, not, & and | need comparisons, as in (x[0] > 0) & (t < 1).")
+        join = functools.partial(self._condition, node, kind)
+        return functools.reduce(join, slots) if slots[1:] else join(*slots)
+
+    def _where(self, node: ast.expr, parts: list[ast.expr], depth: int) -> int:
+        condition = self._term(parts[0], depth)
+        outside, self._seen = self._seen, self._seen_in_branches
+        branches = [self._term(part, depth) for part in parts[1:]]
+        self._seen = outside
+        return self._shared(node, "where", FUNCTIONS["where"][0], [condition, *branches])
+
+    def _interpolation(self, node: ast.Call, depth: int) -> int:
+        inputs = table, _, *box = [self._term(argument, depth) for argument in node.args]
+        if self._varying.intersection([table, *box]):
+            self._fail(node, f"only the point may vary. {maps.USAGE}")
+        if fault := maps.fault_of(*(self._slots[slot] for slot in inputs)):
+            self._fail(node, f"{fault} {maps.USAGE}")
+        return self._shared(node, "interp", maps.interpolated, inputs)
 
     def _binary(self, node: ast.BinOp, inputs: list[int]) -> int:
         right = self._slots[inputs[1]][..., 0]
         if isinstance(node.op, ast.Pow) and inputs[1] not in self._varying and not right.ndim:
             power = float(right)  # far faster than a tensor exponent
-            return self._shared(node, f"**{power}", lambda a: a**power, inputs[:1])
+            return self._shared(node, f"Pow {power}", lambda a: a**power, inputs[:1])
         return self._shared(node, type(node.op).__name__, OPERATORS[type(node.op)], inputs)
 
     def _name(self, node: ast.expr, written: str, depth: int) -> int:
@@ -271,14 +327,20 @@ class Formula:
         return self._shared(node, f"index {index}", lambda a: a[index], [slot])
 
     def _call(self, node: ast.Call, name: str, depth: int) -> int:
-        arities: dict[str, tuple[int, ...]] = {"roll": (2,), "unit": (1,), "arange": (1,)}
-        arities |= {key: n for key, (_, n) in FUNCTIONS.items()}
+        arities: dict[str, Sequence[int]] = {key: n for key, (_, n) in FUNCTIONS.items()}
+        arities |= {"roll": (2,), "unit": (1,), "arange": (1,), "interp": (4,), "interpolate": (4,)}
         if name not in arities:
             hint = unsupported(name) or suggest(name, arities)
             self._fail(node, f"unknown function '{name}'. {hint}")
         if len(node.args) not in arities[name]:
-            counts = " or ".join(map(str, arities[name]))
-            self._fail(node, f"{name}() takes {counts} argument(s), but got {len(node.args)}.")
+            fewest, *more = arities[name][:2]
+            counts = f"{fewest}{' or more' * len(more)} argument(s), but got {len(node.args)}"
+            usage = f" {maps.USAGE}" * name.startswith("interp")
+            self._fail(node, f"{name}() takes {counts}.{usage}")
+        if name == "where":
+            return self._where(node, node.args, depth)
+        if name.startswith("interp"):
+            return self._interpolation(node, depth)
         if name == "unit":
             vector = torch.zeros(self._dim or 1, dtype=torch.float64)
             vector[self._index(node.args[0], len(vector), depth)] = 1.0
@@ -291,7 +353,7 @@ class Formula:
             slot, shift = self._term(node.args[0], depth), self._integer(node.args[1], depth)
             return self._shared(node, f"roll {shift}", lambda a: a.roll(shift, -2), [slot])
         inputs = [self._term(argument, depth) for argument in node.args]
-        return self._shared(node, f"{name}()", FUNCTIONS[name][0], inputs)
+        return self._shared(node, name, FUNCTIONS[name][0], inputs)
 
 
 @own_modes()

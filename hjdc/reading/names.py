@@ -35,7 +35,7 @@ _MEANINGS = {
 }
 _NOISE = re.compile(r"noise\w*|sigma|σ|diffusion\w*|diffusivity|viscosity|volatility|d_?w|epsilon")
 _INFINITY = re.compile(r"\+?((math|np)?\.)?inf(inity|inite)?|∞", re.IGNORECASE)
-_BETWEEN_WORDS = r"[-+*/^@()\[\],:<>=≤≥\s\u2212\u2013\xd7]+"
+_BETWEEN_WORDS = r"[-+*/^@()\[\],:<>=≤≥≠!&|~\s\u2212\u2013\xd7]+"
 _ARRAY_FILE = re.compile(r".*\.(csv|tsv|txt|dat|npy)", re.IGNORECASE)
 
 

@@ -5,8 +5,10 @@ numbers, vectors and matrices broadcast as they read.
 """
 
 import ast
+import functools
 import operator
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -19,7 +21,30 @@ def _over_entries(reduce: Operation) -> Operation:
 
 
 def _extreme(reduce: Operation, pair: Operation) -> Operation:
-    return lambda a, b=None: _over_entries(reduce)(a) if b is None else pair(a, b)
+    """Of one term's entries, or entry by entry of several terms."""
+    return lambda a, *more: functools.reduce(pair, more, a) if more else _over_entries(reduce)(a)
+
+
+def _comparison(compare: Operation) -> Operation:
+    """A condition is a number like any other term: 1 where it holds, and 0 elsewhere."""
+    return lambda a, b: compare(a, b).to(a.dtype)
+
+
+def guarded(operation: Operation) -> Operation:
+    """The same, but where its result is not finite it passes no slope back to its arguments.
+
+    Otherwise the branch that `where` does not take, such as a root of a negative number, would
+    make the gradient NaN.
+    """
+
+    def apply(*terms: Tensor) -> Tensor:
+        result = operation(*terms)
+        if not result.requires_grad:
+            return result
+        is_finite = result.isfinite()
+        return operation(*(term.where(is_finite, term.detach()) for term in terms))
+
+    return apply
 
 
 def _norm(a: Tensor) -> Tensor:
@@ -50,6 +75,13 @@ def _outer(a: Tensor, b: Tensor) -> Tensor:
     return a[:, None] * b
 
 
+def _cross(a: Tensor, b: Tensor) -> Tensor:
+    """By plain products, which can be built in C."""
+    if a.shape[-2] != 3 or b.shape[-2] != 3:
+        raise ValueError("needs vectors of three entries")
+    return (a * b.roll(-1, -2) - a.roll(-1, -2) * b).roll(-1, -2)
+
+
 def stack(*rows: Tensor) -> Tensor:
     batch = max(row.shape[-1] for row in rows)
     return torch.stack([row.expand(*row.shape[:-1], batch) for row in rows])
@@ -61,19 +93,20 @@ _ELEMENTWISE = (
     *("sqrt", "abs", "sign", "erf", "sigmoid"),
 )
 # name -> (operation, the numbers of arguments that it takes)
-FUNCTIONS: dict[str, tuple[Operation, tuple[int, ...]]] = {
+FUNCTIONS: dict[str, tuple[Operation, Sequence[int]]] = {
     **{name: (getattr(torch, name), (1,)) for name in _ELEMENTWISE},
     **{name: (_over_entries(getattr(torch, name)), (1,)) for name in ("sum", "mean", "prod")},
     "norm": (_norm, (1,)),
-    "min": (_extreme(torch.amin, torch.minimum), (1, 2)),
-    "max": (_extreme(torch.amax, torch.maximum), (1, 2)),
+    "min": (_extreme(torch.amin, torch.minimum), range(1, sys.maxsize)),
+    "max": (_extreme(torch.amax, torch.maximum), range(1, sys.maxsize)),
     "minimum": (torch.minimum, (2,)),
     "maximum": (torch.maximum, (2,)),
     "atan2": (torch.atan2, (2,)),
     "clip": (lambda a, low, high: a.maximum(low).minimum(high), (3,)),
+    "where": (lambda condition, a, b: torch.where(condition.bool(), a, b), (3,)),
     "dot": (_matmul, (2,)),
     "outer": (_outer, (2,)),
-    "cross": (lambda a, b: torch.linalg.cross(a, b, dim=-2), (2,)),
+    "cross": (_cross, (2,)),
     "diag": (_diag, (1,)),
     "transpose": (lambda a: a.transpose(0, -2), (1,)),
 }
@@ -87,3 +120,16 @@ OPERATORS: dict[type, Operation] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+CONDITIONS: dict[type, Operation] = {
+    ast.Lt: _comparison(torch.lt),
+    ast.LtE: _comparison(torch.le),
+    ast.Gt: _comparison(torch.gt),
+    ast.GtE: _comparison(torch.ge),
+    ast.Eq: _comparison(torch.eq),
+    ast.NotEq: _comparison(torch.ne),
+    ast.And: operator.mul,
+    ast.Or: lambda a, b: a + b - a * b,
+    ast.Not: lambda a: 1 - a,
+}
+# These act entry by entry, so that each can be `guarded`.
+BY_ENTRY = {*_ELEMENTWISE, "atan2", "Mult", "Div", "Pow"}

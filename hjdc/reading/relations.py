@@ -12,8 +12,6 @@ from torch import Tensor
 from hjdc.reading.formula import Formula
 from hjdc.reading.syntax import Source, as_text
 
-_SIGNS = str.maketrans({"≤": "<=", "≥": ">="})
-
 
 def _joined(*terms: Tensor) -> Tensor:
     batch = max(term.shape[-1] for term in terms)
@@ -42,7 +40,7 @@ class Relations(Formula):
     def _compile(self, source: Any, label: str, depth: int) -> int:
         if depth:  # a parameter
             return super()._compile(source, label, depth)
-        text = re.sub(r"(?<![<>=!])=(?![=<>])", "==", as_text(source, label).translate(_SIGNS))
+        text = re.sub(r"(?<![<>=!])=(?![=<>])", "==", as_text(source, label))
         self._open.append(opened := Source(text, label, self._names))
         slots = [slot for item in _items(opened.tree) for slot in self._differences(item)]
         if not slots:

@@ -13,6 +13,7 @@ from hjdc.reading.names import SECOND_ORDER, without_comments
 MAX_LENGTH = 50_000
 _TYPOGRAPHY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MULTIPLICATION SIGN}": "*", "^": "**"}
+    | {"≤": "<=", "≥": ">=", "≠": "!="}
 )
 _NABLA_TWICE = re.compile(r"∇ ?(²|\*\* ?2|[·⋅.] ?p)|∂(²|\*\*2)|\N{INCREMENT}|u''")
 

@@ -44,19 +44,20 @@ def read_matrix(path: Path) -> np.ndarray:
     """An array as it was saved. In text, one row or column is a vector, and one cell a number."""
     with _naming(path):
         if path.suffix.lower() == ".npy":
-            return _read_array(path)
+            return _read_array(path, most_axes=3)  # for a map of a volume
         return _Table.of(path, 2, 0).matrix().squeeze()
 
 
-def _read_array(path: Path) -> np.ndarray:
+def _read_array(path: Path, most_axes: int = 2) -> np.ndarray:
     try:  # mapped, so that a damaged header cannot ask for more memory than the file holds
         table = np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError, SyntaxError, TypeError, TokenError) as error:
         raise InputError(f"is not a readable .npy array of numbers ({error}).") from None
     if not isinstance(table, np.ndarray) or table.dtype.kind not in "fiub" or not table.size:
         raise InputError("must hold one array of real numbers, and not be empty.")
-    if table.ndim > 2:
-        raise InputError(f"must have rows and columns only, but has shape {table.shape}.")
+    if table.ndim > most_axes:
+        allowed = "rows and columns only" if most_axes == 2 else f"at most {most_axes} axes"
+        raise InputError(f"must have {allowed}, but has shape {table.shape}.")
     if (bad := np.argwhere(~np.isfinite(np.atleast_1d(table)))).size:
         raise InputError(f"row {bad[0, 0] + 1} is not finite.")
     return np.array(table, dtype=np.float64)

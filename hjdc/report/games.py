@@ -1,4 +1,4 @@
-"""Figures of a reach problem."""
+"""Figures of a reach problem, or of a front."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from hjdc.report.style import AMBER, BLUE, GREY, RED, coordinate, legend_above, panels
 
@@ -20,7 +21,9 @@ def _shade(axes: Axes, data: Data, name: str, values: np.ndarray, alpha: float =
         axes.fill([], [], color=colour, alpha=0.4, lw=0, label=name)
 
 
-def _label(axes: Axes, data: Data) -> None:
+def _label(axes: Axes, data: Data, at: tuple[int, float] | None = None) -> None:
+    if at:
+        axes.set_title(f"{coordinate(at[0])} = {round(at[1], 2) + 0.0:g}")
     axes.set(xlabel=coordinate(data["plane"][0]), ylabel=coordinate(data["plane"][1]))
     if 0.5 < np.ptp(data["a"]) / np.ptp(data["b"]) < 2:
         axes.set_aspect("equal")
@@ -43,10 +46,26 @@ def level_sets(data: Data) -> Figure:
             axes.fill(
                 [], [], color=colour, alpha=0.1, lw=0, label=rf"$\psi \leq 0$ at $t$ = {t:.3g}"
             )
-        if view["at"]:
-            axes.set_title(f"{coordinate(view['at'][0])} = {round(view['at'][1], 2) + 0.0:g}")
-        _label(axes, data)
+        _label(axes, data, view["at"])
     legend_above(figure, columns=7)
+    return figure
+
+
+def arrival(data: Data) -> Figure:
+    """The time at which the zero level of ψ arrives. It does not get to the white parts."""
+    figure, (row,) = panels(1, len(data["slices"]), (3.3 + 0.9 / len(data["slices"]), 3.3))
+    levels = MaxNLocator(10).tick_values(0, data["T"])
+    for axes, view in zip(row, data["slices"], strict=True):
+        times = np.ma.masked_invalid(view["values"])
+        filled = axes.contourf(data["a"], data["b"], times, levels, cmap="viridis_r")
+        if np.ptp(times.filled(0)):
+            axes.contour(data["a"], data["b"], times, levels, colors="black", linewidths=0.4)
+        for name, values in view["sets"].items():
+            _shade(axes, data, name, values, alpha=0.9)
+        _label(axes, data, view["at"])
+    figure.colorbar(filled, ax=list(row), label="time of arrival")
+    if view["sets"]:
+        legend_above(figure)
     return figure
 
 

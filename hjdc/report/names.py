@@ -5,6 +5,9 @@ NAMES = (
     *("field", "error_map", "heat_maps", "surface", "fronts", "diagonal"),
     *("sheets", "density"),
     *("phase", "orbits", "closed_loop", "cost", "starts"),
-    *("level_sets", "plays"),
+    *("level_sets", "arrival", "plays"),
 )
-NEED_A_PLANE = ("field", "heat_maps", "surface", "fronts", "orbits", "level_sets", "plays")
+NEED_A_PLANE = (
+    *("field", "heat_maps", "surface", "fronts", "orbits"),
+    *("level_sets", "arrival", "plays"),
+)

@@ -37,6 +37,7 @@ class Part:
         bool  # its labels are one gradient field, so that their distance may serve as the loss
     )
     has_goal: bool  # further rounds can pay
+    error: Callable[[], float] | None = None  # measures it, in place of the held-out gradient's
     losses: Tensor = field(default_factory=lambda: torch.zeros(0))  # one for each step taken
     miss: float = 0.0  # the held-out error, if the last round left it above the goal
     is_improving: bool = True

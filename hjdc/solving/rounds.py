@@ -130,6 +130,8 @@ class _Trainer:
             error = float(results[f"{part.name}.error"])
             if isinstance(shape, LocalArchitecture) and _has_sparse_frame(part):
                 error = self._refit(group, part, shape)
+            if part.error:
+                error = self.ranks.gather(part.error())[0]
             log.debug("Window %s, round %d: held-out error %.2g.", part.name, round_, error)
             part.is_improving = round_ <= 1 or error < WORTHWHILE_ROUND * part.miss
             part.miss = error if part.has_goal and error > rounds.goal else 0.0

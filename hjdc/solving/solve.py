@@ -34,6 +34,7 @@ _IN_INFO = (
     *("gradient_error", "value_error", "unchecked", "beaten", "scored_times", "gradient_unchecked"),
     *("mean_error", "mean_error_bound"),
     *("volume", "wrong_signs", "certificate", "filter_level", "step"),
+    *("final_value_error", "arrival_error", "arrival_unchecked"),
     *("violation", "violations", "violating", "infeasible", "closed_loop_excess"),
     *("path_value_error", "path_gradient_error"),
 )

@@ -28,5 +28,4 @@ class Starts:
 
     def points(self, t: Tensor) -> Tensor:
         """From where the answer is wanted at these times, and a little beyond."""
-        x = wanted_points(self.problem, t, self.seed)
-        return x.mean(0) + _MARGIN * (x - x.mean(0))
+        return self.problem.density.widened(wanted_points(self.problem, t, self.seed), _MARGIN)

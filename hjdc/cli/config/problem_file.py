@@ -147,7 +147,9 @@ def _require_a_game(content: dict[str, Any]) -> None:
     if isinstance(block := content["reach"], dict) and block.get("target") is None:
         raise InputError("reach.target: is missing. Give a formula that is negative in the target.")
     if not isinstance(block, dict) and block not in presets.options("hamiltonian"):
-        raise InputError("reach: needs keys with values: f, B, limits, target and perhaps more.")
+        raise InputError(
+            "reach: needs keys with values: f and B or dynamics, limits, target and more."
+        )
     for key in {"g", "terminal_cost"}.intersection(content):
         raise InputError(f"{key}: a reach problem has none, since its target takes that place.")
     if "rho0" in content:

@@ -78,11 +78,12 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
     show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
     if show is None:
         show = ["loss", "errors", "error_map", "field", "mismatch", "sheets", "density"]
+        show += ["arrival"] * (problem.dim > 1)
         show += ["closed_loop", "cost"] * bool(problem.control_affine)
         if problem.general_control:
             show = ["closed_loop", "cost", "starts", "loss"]
         if problem.sets:
-            show = ["level_sets", "plays", "errors", "loss"]
+            show = ["level_sets", "arrival", "plays", "errors", "loss"]
     for name in show:
         if name not in NAMES:
             raise InputError(f"figures.show: '{name}' is not a figure. {suggest(name, NAMES)}")

@@ -27,6 +27,7 @@ static float point_loss(const RegressionJob *job, int64_t point, float *value, f
     float *pair = e + d - 2 * k + j, along = pair[0] * normal[0] + pair[k] * normal[k];
     pair[0] -= along * normal[0], pair[k] -= along * normal[k];
   }
+  if (e[0] != e[0]) EACH(j, d) e[j] = 0; /* only the value is labelled */
   if (job->use_distance == 2) { /* coordinate by coordinate, of which a circle is one */
     float weight = 1 / sqrtf(d - k);
     EACH(j, d - k) {

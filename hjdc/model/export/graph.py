@@ -5,6 +5,7 @@ exports the work for one stretch, with its arrays as inputs. A loop then runs th
 that holds some of the points, so a point costs the same however many windows there are.
 """
 
+import copy
 import logging
 from dataclasses import fields, replace
 from itertools import pairwise
@@ -187,8 +188,9 @@ def export_onnx(folder: Path, path: Path) -> None:
         ) from None
     x, t = sample(field)
     with progress.showing(), progress.stage("exporting"):
-        model = _model(field, x, t)
-        model = bounded(model, field, x, t) if isinstance(field, BoundedField) else model
+        model = bare = _model(field, x, t)
+        if isinstance(field, BoundedField):
+            model = bounded(copy.deepcopy(bare), field, x, t)
 
     def verified(model: Any, wanted: tuple[Tensor, ...]) -> bytes:
         content = bytes(model.SerializeToString())
@@ -198,7 +200,7 @@ def export_onnx(folder: Path, path: Path) -> None:
         except Exception as error:  # its errors share no class
             raise SolveError(f"onnxruntime cannot run the model: {error!s:.200}") from error
         for found, true in zip(outputs, wanted, strict=True):
-            if not np.abs(found - true.numpy()).mean() <= 1e-5 * float(true.abs().mean()):
+            if not np.abs(found - true.numpy()).sum() <= 1e-5 * float(true.abs().sum()):
                 raise SolveError(
                     "The ONNX model does not reproduce the solution, and was not written."
                 )
@@ -208,7 +210,7 @@ def export_onnx(folder: Path, path: Path) -> None:
     if solution.problem and (system := solution.problem.system).input_sizes:
         try:
             with progress.showing(), progress.stage("exporting the control"):
-                model, inputs = with_inputs(model, solution, system, (x, t, *wanted))
+                model, inputs = with_inputs(model, bare, solution, system, (x, t, *wanted))
                 content = verified(model, (*wanted, *inputs))
         except Exception as error:  # ONNX lacks some functions in float64
             log.warning(

@@ -36,11 +36,14 @@ class _Stage(torch.nn.Module):
 
 
 def with_inputs(
-    model: Any, solution: Solution, system: System, examples: Sequence[Tensor]
+    model: Any, bare: Any, solution: Solution, system: System, examples: Sequence[Tensor]
 ) -> tuple[Any, Sequence[Tensor]]:
-    """With the system's inputs as further outputs. And what they should be for the `examples`."""
+    """With the system's inputs as further outputs. And what they should be for the `examples`.
+
+    `bare` is the model before it was `bounded`.
+    """
     names, sizes = list(system.input_sizes), list(system.input_sizes.values())
-    field, T = solution._field, solution.T
+    field, T = solution._field.steering(), solution.T
 
     def inputs(x: Tensor, t: Tensor, _: Tensor, p: Tensor) -> tuple[Tensor, ...]:
         return tuple(system.inputs(x, p, T - t).split(sizes, -1))
@@ -59,7 +62,8 @@ def with_inputs(
     ) -> tuple[Tensor, ...]:
         return inputs(x, t, value, *pulled_back(system, x, y, p, T - t, t.clamp(max=longest)))
 
-    twin = copy.deepcopy(model.graph)
+    assert isinstance(field, BoundedField)
+    twin = bounded(copy.deepcopy(bare), field, *examples[:2]).graph
     _prefix_all(twin, "ahead_")
     model = followed_by(model, ahead, ["ahead_x", "ahead_t"], examples)
     del model.graph.output[-2:]
@@ -161,7 +165,7 @@ def followed_by(
 def bounded(model: Any, field: BoundedField, x: Tensor, t: Tensor) -> Any:
     examples = (x, t, *Field(field.windows)(x, t))
     try:
-        return followed_by(model, field.sets.around, _OUTPUTS, examples)
+        return followed_by(model, field.transform.around, _OUTPUTS, examples)
     except Exception as error:
         raise SolveError(
             f"The target or the obstacle could not be exported: {error!s:.200}"

@@ -1,4 +1,4 @@
-"""Fitted value iteration with rollouts (Bertsekas, 2020), for games and for inputs that switch.
+"""Fitted value iteration with rollouts (Bertsekas, 2020), for games, fronts and switching inputs.
 
 Time is cut into windows. With ψₖ the fit at the start tₖ of one, the label at a point is
 
@@ -6,5 +6,6 @@ Time is cut into windows. With ψₖ the fit at the start tₖ of one, the label
 
 within the bounds that a target or an obstacle sets. All sides act on ∇ψ and hold their inputs over
 short steps, so a path may chatter along a singular arc, where no characteristic can be followed.
-The adjoint gives the label for the gradient. A window costs two passes of about N rollouts.
+The adjoint gives the label for the gradient. A window costs two passes of about N rollouts, and up
+to two further rounds of 2N and 4N if ψ still misses its labels.
 """

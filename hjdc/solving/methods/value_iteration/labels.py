@@ -1,119 +1,99 @@
-"""Where rollouts start, and the deviations that keep their labels from just confirming the policy.
+"""u and ∇u at the starts of a window, from rollouts that end on the fit of an earlier one.
 
-Where two ways are nearly as good, u has a kink, which moves with time. A rollout keeps to the way
-of the side of the kink that it starts on, so by itself it would never move that kink. So each side
-also tries the inputs that the policy asks for nearby.
+In a window's first pass, a rollout follows the policy of the window before. From then on it follows
+the window's own draft. With a local network it then goes on through all earlier windows, since the
+same offset in each of the terms would add up.
 """
 
-import functools
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hjdc.ode import Fitted, spread
-from hjdc.pointwise import Side, Simulator, Trajectory
-from hjdc.solving import FARTHEST_UPSTREAM, UPSTREAM_SHARE, Starts
+from hjdc.analysis import wanted_points
+from hjdc.ode import Fitted
+from hjdc.pointwise import Simulator
+from hjdc.problem import Transform
+from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.methods.value_iteration import tuning
+from hjdc.solving.methods.value_iteration.deviations import with_deviations
 from hjdc.solving.methods.value_iteration.plan import ValuePlan
+from hjdc.solving.methods.value_iteration.starts import beside_misses, window_starts
 from hjdc.streams import stream
+from hjdc.workers import concatenated
 
-_PAIRS, _REACH = 2, 0.25  # of nearby points, and their usual distance in widths
-_GAIN = 5e-3  # of the outcomes' spread: less may be the error of the fit that a rollout ends on
-
-
-def window_starts(
-    simulator: Simulator, plan: ValuePlan, k: int, n: int, seed: int
-) -> tuple[Tensor, Tensor]:
-    """In the region, and where paths that start there earlier can have gone by window k."""
-    problem, (start, end) = simulator.problem, plan.edges[k : k + 2]
-    starts = Starts(problem, n, seed)
-    t = start + (end - start) * starts.phases()
-    x = starts.points(t)
-    age = starts.uniform() / UPSTREAM_SHARE
-    rows = (age < 1).nonzero()[:, 0]
-    earlier = t[rows] + (problem.T - t[rows]) * age[rows].sqrt()
-    steps = math.ceil(plan.steps * (plan.windows - k) / tuning.RANDOM_STEP)
-    moved = simulator.random_ends(x[rows], earlier, t[rows], steps, seed)
-    centre = x.mean(0)
-    for index, period in problem.periodic.items():
-        low = centre[index] - period / 2
-        moved[:, index] = low + (moved[:, index] - low) % period
-    is_near = ((moved - centre).abs() < FARTHEST_UPSTREAM * spread(x)).all(-1)
-    x[rows[is_near]] = moved[is_near]
-    return x, t
+_STEP_TRIALS = 256  # rollouts that are repeated in half steps
 
 
-def near_zero(
-    simulator: Simulator, policy: Fitted, x: Tensor, t: Tensor, n: int, seed: int
-) -> Tensor:
-    """n of the rows, mostly where ψ is near 0: only labels near that level bear on the set."""
-    (values,) = simulator.in_batches(lambda rows: policy(x[rows], t[rows])[:1], len(x), 0)
-    ranks = values.abs().argsort().argsort().cpu() / len(x)
-    chances = tuning.NEAR_ZERO + (-ranks / tuning.NEAR_ZERO).exp()
-    generator = torch.Generator().manual_seed(stream(seed, "near zero"))
-    return chances.multinomial(n, generator=generator)[torch.randperm(n, generator=generator)]
+class Labels(NamedTuple):
+    x: Tensor
+    t: Tensor
+    value: Tensor
+    gradient: Tensor  # NaN where the rollout's inputs are not the best for it, so that it is not ∇u
+    miss: Tensor  # by how much the policy's own ψ misses the value
 
 
-def with_deviations(
-    simulator: Simulator,
-    policy: Fitted,
-    path: Trajectory,
-    ending: Fitted | None,
-    window_steps: int,
-    seed: int,
-) -> Trajectory:
-    """Replaces each path by one that does better by holding other inputs at first."""
-    x = path.states[0].clone()
-    time = path.times[0]
-    own = path.inputs[0].clone()
-    t = simulator.problem.T - time
-    end = simulator.problem.T - path.times[-1]
-    generator = torch.Generator().manual_seed(seed)
-    other, differs = _nearby_inputs(simulator, policy, path, generator)
-    hold = torch.full_like(own[:, :1], math.ceil(window_steps * tuning.DEVIATION_HOLD))
-    if not simulator.sets:
-        # g may have a second well, which no nearby point knows of: unlike a set's distance, it
-        # need not slope towards it. So the other paths try a random corner, for a random time.
-        draws = torch.rand(len(x), 1 + own.shape[1], generator=generator).to(x)
-        is_idle = ~differs.any(-1, keepdim=True)
-        other = (
-            simulator.limits[1].where(draws[:, 1:] < 0.5, simulator.limits[0]).where(is_idle, other)
+@dataclass
+class Labeller:
+    """For window k. Its rollouts end at the start of window `first`, on the `ending` or on g."""
+
+    simulator: Simulator
+    plan: ValuePlan
+    transform: Transform
+    k: int
+    first: int
+    policy: Fitted
+    ending: Fitted | None
+    has_draft: bool
+    steps: int  # through one window
+
+    def drawn(self, n: int, seed: int, held: int = 0, ranks: Ranks = ALONE) -> Labels:
+        """At n starts, and then at further ones to be `held` out, which lead to no others."""
+        follows_up = self.has_draft and not self.plan.is_local
+        further = round(tuning.BESIDE_MISSES * n) * follows_up
+        starts = window_starts(
+            self.simulator, self.plan, self.policy, self.k, n - further + held, seed
         )
-        hold = (len(path.inputs) * 1.5 * draws[:, :1]).where(is_idle, hold)
-        differs = differs | is_idle
+        found = self.at(*starts, seed, ranks)
+        if not further:
+            return found
+        x, t, _, _, miss = (part[: n - further] for part in found)
+        starts = beside_misses(self.simulator, x, t, miss, further, seed)
+        return concatenated([self.at(*starts, stream(seed, "further"), ranks), found])
 
-    def override(rows: Tensor, side: Side, i: int, _: Tensor, asked: Tensor) -> Tensor:
-        return other[rows].where(side.inputs & (i < hold[rows]), asked)
+    def at(self, x: Tensor, t: Tensor, seed: int, ranks: Ranks = ALONE) -> Labels:
+        simulator, policy, ending = self.simulator, self.policy, self.ending
+        steps, end = self.steps * (1 + self.k - self.first), self.plan.edges[self.first]
+        hold = math.ceil(self.steps * (tuning.DEVIATION_HOLD if self.has_draft else 1))
+        # Among a local network's many inputs, no deviation is better in all, and some always lag.
+        is_dense = not self.plan.is_local
 
-    value = simulator.outcome(path, ending)
-    best_gain = torch.full_like(value, _GAIN * float(value.nan_to_num(0, 0, 0).std()))
-    for side in simulator.sides:
-        if len(rows := (differs & side.inputs).any(-1).nonzero()[:, 0]):
-            holding = functools.partial(override, rows, side)
-            tried = simulator.rollout(
-                policy, x[rows], t[rows], end[rows], len(path.inputs), holding
-            )
-            gain = side.sign * (simulator.outcome(tried, ending) - value[rows])
-            wins = gain > best_gain[rows]
-            best_gain[rows[wins]] = gain[wins]
-            path.put(rows[wins], tried.take(wins))
-    return path
+        def batch(rows: slice) -> tuple[Tensor, ...]:
+            path = simulator.rollout(policy, x[rows], t[rows], end, steps)
+            if is_dense:
+                path = with_deviations(simulator, policy, path, ending, hold, seed + rows.start)
+            value, gradient = simulator.outcome_and_gradient(path, ending, is_strict=is_dense)
+            return value, gradient, self._gap(value, policy(x[rows], t[rows])[0])
 
+        batches = simulator.batches(len(x), steps)
+        found = ranks.in_batches(batch, batches, simulator.problem.is_traced)
+        return Labels(x, t, *(tensor.to(x.device) for tensor in found))
 
-def _nearby_inputs(
-    simulator: Simulator, policy: Fitted, path: Trajectory, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """Inputs (n, m) that the policy asks for near each start, and which differ from the path's."""
-    x, time, own = path.states[0], path.times[0], path.inputs[0]
-    velocity = simulator.velocity(x, own, time)
-    shifts = torch.randn(_PAIRS, *x.shape, generator=generator, dtype=x.dtype).to(x)
-    other, differs = own, torch.zeros_like(own, dtype=torch.bool)
-    for shift in _REACH * simulator.width * shifts:
-        for y in (x + shift, x - shift):
-            p = policy(y, simulator.problem.T - time)[1]
-            other = other.where(differs, simulator.inputs(x, p, time))
-            # Momenta can differ and still steer alike.
-            steers_otherwise = (simulator.velocity(x, other, time) != velocity).any(-1, True)
-            differs = (other != own) & steers_otherwise
-    return other, differs
+    def _gap(self, one: Tensor, other: Tensor) -> Tensor:
+        """In the network's units, but for what the floor hides."""
+        one, other = (self.transform.compressed(self.transform.floored(v)) for v in (one, other))
+        return (one - other).abs()
+
+    def needs_finer_steps(self, seed: int) -> bool:
+        """Whether halving them moves the labels much, beside what the draft misses them by."""
+        simulator, (start, end) = self.simulator, self.plan.edges[self.k : self.k + 2]
+        t = torch.full((_STEP_TRIALS,), end, dtype=torch.float64, device=self.plan.device)
+        x = wanted_points(simulator.problem, t, stream(seed, "steps"))
+        usual, finer = (
+            simulator.outcome(simulator.rollout(self.policy, x, t, start, steps), self.ending)
+            for steps in (self.steps, 2 * self.steps)
+        )
+        change, miss = (self._gap(finer, v).nanmean() for v in (usual, self.policy(x, t)[0]))
+        return bool(change > tuning.STEP_ERROR * miss)

@@ -1,14 +1,8 @@
-"""The windows of value iteration.
-
-In a window's first pass, a rollout follows the policy of the window before, and takes its value
-from that. In the second it follows that draft, and goes on through some earlier windows.
-"""
+"""The windows of value iteration."""
 
 import math
 from collections.abc import Iterator
 from typing import Self
-
-from torch import Tensor
 
 from hjdc import progress
 from hjdc.analysis import wanted_points
@@ -18,11 +12,12 @@ from hjdc.fitting import Slice, rescaled
 from hjdc.model import BoundedField, Circles, Field, Support, Window
 from hjdc.ode import Fitted, State
 from hjdc.pointwise import LOOKAHEAD, RolloutReference, Simulator, helpful_halvings
-from hjdc.ranks import ALONE, Ranks
+from hjdc.problem import Transform
+from hjdc.ranks import Ranks
 from hjdc.solving.forecast import Cost, evaluation_seconds, training_seconds
 from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.value_iteration import tuning
-from hjdc.solving.methods.value_iteration.labels import near_zero, window_starts, with_deviations
+from hjdc.solving.methods.value_iteration.labels import Labeller, Labels
 from hjdc.solving.methods.value_iteration.plan import ValuePlan, plan_value_iteration, reason_for
 from hjdc.solving.survey import Survey
 from hjdc.solving.tuning import HELD_OUT, MOST_LOST, STRAYS
@@ -32,17 +27,20 @@ from hjdc.streams import stream
 # Through all windows: for the check, and for a certificate against a disturbance.
 _CHECK_ROLLOUTS, _CERTIFICATE_ROLLOUTS = 40_000, 120_000
 _STEP_TRIALS = 256  # rollouts that are repeated in half steps, for the integration error
+_HELD_OUT_SHARE = 1 / 8  # in many dimensions the error lies in few places, which fewer would miss
 
 
 class ValueIteration:
     def __init__(self, plan: ValuePlan, simulator: Simulator, ranks: Ranks) -> None:
         self.plan, self.simulator, self.ranks = plan, simulator, ranks
         self.problem = simulator.problem
+        self.transform = Transform(self.problem.sets, plan.floor, plan.knee, plan.fading)
         self.circles = Circles.of(self.problem.periodic)
-        options = (plan.shares, tuning.VALUE_WEIGHT, tuning.WARM_RATE, STRAYS)
+        options = (plan.shares, plan.value_weight, tuning.WARM_RATE, STRAYS)
         self.stepper = Stepper(plan, *options, by_coordinate=plan.is_local)
         self.steps = self.stepper.steps
         self._lost = [0] * plan.windows
+        self._rollout_steps = plan.steps  # through a window, from now on
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
@@ -54,7 +52,7 @@ class ValueIteration:
 
     def cost(self) -> Cost:
         plan, K = self.plan, self.plan.windows
-        crossings = sum(1 + min(k, plan.lookback) for k in range(K))  # of a window, by one rollout
+        crossings = K * (K + 1) // 2 if plan.is_local else K  # of a window, by one rollout
         labels = evaluation_seconds(plan, 2 * plan.N * crossings * plan.steps)
         rollouts = _CHECK_ROLLOUTS + _CERTIFICATE_ROLLOUTS * (len(self.simulator.sides) > 1)
         check = evaluation_seconds(plan, rollouts * K * plan.steps)
@@ -64,31 +62,52 @@ class ValueIteration:
         return self.stepper.groups(self._part)
 
     def _part(self, k: int, j: int, draft: Window | None) -> Part:
-        plan = self.plan
+        plan, seed = self.plan, stream(self.plan.seed, "plays", k, j)
+        while draft and self._rollout_steps < plan.most_steps:
+            if not self.ranks.gather(self._labeller(k, draft).needs_finer_steps(seed))[0]:
+                break
+            self._rollout_steps *= 2
         N = math.ceil(plan.N * plan.shares[j] / plan.shares[-1])
-        seed = stream(plan.seed, "plays", k, j)
-        t, data = self._labels(k, draft, N + HELD_OUT, seed, self.ranks)
-        self._lost[k] = N + HELD_OUT - len(t)
-        own, held_out = split((t, data), min(HELD_OUT, len(t) // 2))
+        held = max(HELD_OUT, round(_HELD_OUT_SHARE * N))
+        labels = self._labeller(k, draft).drawn(N, seed, held, self.ranks)
+        t, data = self._for_the_network(labels)
+        self._lost[k] = N + held - len(t)
+        own, held_out = split((t, data), min(held, len(t) // 2))
+        has_gradient = own[1].finite()
+        sloped = own[0][has_gradient], own[1].take(has_gradient)
         sizes = (tuning.FLOOR, tuning.SHARPENING)
         if draft:
-            units = units_in(plan, draft.frame, own, draft, *sizes)
+            units = units_in(plan, draft.frame, sloped, draft, *sizes)
             window = rescaled(draft, units.stretch, units.scale)
         else:
             last = self.stepper.windows[-1] if k else None
-            window, units = next_window(plan, own, k, last, self.circles, *sizes)
-        window.support = Support.of([window.frame.whitened(data.x, t[:1])])
+            window, units = next_window(plan, sloped, k, last, self.circles, *sizes)
+        window.support = Support.of([window.frame.whitened(data.x, t[:1]).flip(0)])
 
         def fresh(draw: int) -> Slice:
-            return self._labels(k, window, N, stream(seed, draw), ALONE)
+            """A dense network overfits its few points sooner than it runs out of steps."""
+            n = N if plan.is_local else N * 2**draw
+            return self._for_the_network(self._labeller(k, window).drawn(n, stream(seed, draw)))
+
+        def error() -> float:
+            """The held-out labels are found anew, since a better policy has better ones."""
+            found = self._labeller(k, window).at(
+                labels.x[-held:], labels.t[-held:], seed, self.ranks
+            )
+            return float(found.miss.nanmean()) / plan.value_unit
 
         is_last = j + 1 == len(plan.shares)
-        return part_of(f"window-{k}-{j}", window, units, own, held_out, fresh, is_last)
+        part = part_of(f"window-{k}-{j}", window, units, own, held_out, fresh, is_last)
+        part.error = error if is_last and plan.judges_values else None
+        return part
 
     def _field(self, windows: list[Window]) -> Field:
-        if sets := self.problem.sets:
-            return BoundedField(windows, "rollouts", True, self.plan.step, LOOKAHEAD, sets=sets)
-        return Field(windows, "rollouts and shooting", True, self.plan.step)
+        reference = "rollouts" if self.problem.sets else "rollouts and shooting"
+        step = self.plan.edges[1] / self._rollout_steps
+        parts = (windows, reference, True, step, self.simulator.lookahead)
+        if self.transform == Transform():
+            return Field(*parts)
+        return BoundedField(*parts, transform=self.transform)
 
     def _fit(self, windows: list[Window]) -> Fitted:
         """ψ on these windows, and after them as at their end. Before the first there is g."""
@@ -97,49 +116,42 @@ class ValueIteration:
         fit = self._field(windows).for_rollouts(self.problem)
         return lambda x, t: fit(x, t.clamp(max=windows[-1].frame.end))
 
-    def _labels(self, k: int, draft: Window | None, n: int, seed: int, ranks: Ranks) -> Slice:
-        """At lifted x, for those of n rollouts that stay finite."""
-        plan, simulator, sets = self.plan, self.simulator, self.problem.sets
-        windows, first = self.stepper.windows, max(k - plan.lookback, 0) if draft else k
-        policy = self._fit([*windows[first:k], draft] if draft else windows[k - 1 : k])
-        ending = self._fit(windows[first - 1 : first]) if first else None
-        steps = plan.steps * (1 + k - first)
-        x, t = window_starts(simulator, plan, k, n * (tuning.POOL if sets else 1), seed)
-        picks = near_zero(simulator, policy, x, t, n, seed) if sets else slice(None)
-        x, t = x[picks], t[picks]
+    def _labeller(self, k: int, draft: Window | None) -> Labeller:
+        windows, first = self.stepper.windows, 0 if draft and self.plan.is_local else k
+        return Labeller(
+            self.simulator.continuing_below(self.plan.floor),
+            self.plan,
+            self.transform,
+            k,
+            first,
+            policy=self._fit([*windows[first:k], draft] if draft else windows[k - 1 : k]),
+            ending=self._fit(windows[first - 1 : first]) if first else None,
+            has_draft=draft is not None,
+            steps=self._rollout_steps,
+        )
 
-        def label(rows: slice) -> tuple[Tensor, Tensor]:
-            path = simulator.rollout(policy, x[rows], t[rows], plan.edges[first], steps)
-            if not plan.is_local:  # one deviation would never be better in all of its many inputs
-                path = with_deviations(
-                    simulator, policy, path, ending, plan.steps, seed + rows.start
-                )
-            return simulator.outcome_and_gradient(path, ending)
-
-        found = ranks.in_batches(label, simulator.batches(n, steps), self.problem.is_traced)
-        value, p = (tensor.to(x.device) for tensor in found)
-        if sets:  # the windows hold only what u adds to the target's function
-            base, slope = sets.base(x, t)
-            value, p = value - base, p - slope
-        data = State(x, p, value)
-        good = data.finite()
+    def _for_the_network(self, labels: Labels) -> Slice:
+        """At lifted x, for the rollouts that stayed finite."""
+        value, p = self.transform.rest(labels.x, labels.t, labels.value, labels.gradient)
+        good, n = value.isfinite() & ~p.isinf().any(-1), len(value)
         if (lost := n - int(good.sum())) > MOST_LOST * n:
             raise SolveError(
                 f"{lost} of {n} rollouts blew up, or left the domain of the problem's functions. "
                 "Try a smaller region, a shorter horizon or a larger M."
             )
-        return t[good], self.circles.lift_state(data.take(good))
+        p = p + 0 * p.sum(-1, True)  # a gradient is known as a whole, or not at all
+        return labels.t[good], self.circles.lift_state(State(labels.x, p, value).take(good))
 
     def finish(self) -> Fit:
         fit = self._field(self.stepper.windows)
-        M = self.plan.steps * self.plan.windows
+        M = self._rollout_steps * self.plan.windows
         if self.problem.sets:
             with progress.stage("choosing the controller's step"):
                 n = min(
                     self.plan.N // tuning.STEP_TRIAL_SHARE // fit.terms, tuning.MOST_STEP_TRIALS
                 )
                 halvings = helpful_halvings(RolloutReference(self.problem, fit), n)
-            fit.step = self.plan.step / 2**halvings
+            fit.step = self.problem.T / M / 2**halvings
         return Fit(
             problem=self.problem,
             field=fit,

@@ -1,13 +1,20 @@
 """When value iteration suits a problem, and its windows, steps and training."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
+from hjdc.analysis import Prepared
 from hjdc.errors import InputError
 from hjdc.pointwise import Simulator
+from hjdc.problem import Transform
 from hjdc.solving.methods.value_iteration import tuning
-from hjdc.solving.methods.value_iteration.survey import rates_of, require_a_target
+from hjdc.solving.methods.value_iteration.survey import (
+    Rates,
+    floor_of,
+    rates_of,
+    warnings_on_the_sets,
+)
 from hjdc.solving.plan import Plan, as_asked
 from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
 from hjdc.solving.survey import Survey
@@ -23,14 +30,17 @@ from hjdc.solving.tuning import (
 
 @dataclass(frozen=True)
 class ValuePlan(Plan):
-    saved_as: ClassVar[str] = "GamePlan"
+    saved_as: ClassVar[str] = "ValuePlan"
     shares: tuple[float, ...]  # each pass's, of a window's training
-    steps: int  # of a rollout through a window
-    lookback: int  # earlier windows through which it goes on, after the first pass
-
-    @property
-    def step(self) -> float:
-        return self.edges[1] / self.steps
+    steps: int  # of a rollout through a window, at first
+    most_steps: int  # if their error calls for more
+    value_weight: float
+    judges_values: bool  # further rounds go by what ψ misses its labels by, and not by ∇ψ
+    # The next four are found by searches, whose last digits differ between machines.
+    floor: float | None = field(repr=False)  # see `Transform`, also for the next two
+    knee: float | None = field(repr=False)
+    fading: float | None = field(repr=False)
+    value_unit: float = field(repr=False)  # the target's depth, as the network sees it
 
 
 def reason_for(survey: Survey) -> str | None:
@@ -40,21 +50,23 @@ def reason_for(survey: Survey) -> str | None:
         return "the answer is where a target can be reached"
     if survey.solution != "viscosity" or survey.settings.scheme("rk4") != "rk4":
         return None
-    # A semi-Lagrangian step is more accurate where no path slides along a switching surface: on
-    # straight paths, and on a line. With unbounded speeds, only its search finds far targets.
-    can_slide = problem.dim > 1 and not problem.form.has_straight_paths
-    return "∂H/∂p jumps, so that paths chatter" if can_slide and problem.is_bang_bang else None
+    # A semi-Lagrangian step is more accurate where no path slides along a switching surface, or
+    # along a layer of higher speed: on straight paths, and on a line.
+    if problem.dim == 1 or problem.form.has_straight_paths:
+        return None
+    if problem.is_bang_bang:  # with unbounded speeds, only the march's search finds far targets
+        return "∂H/∂p jumps, so that paths chatter"
+    return "a front's quickest path may be a detour" if problem.is_front else None
 
 
-def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> ValuePlan | None:
-    """None if the rollouts would be too long, and another method can take the problem."""
-    problem, settings, sets = survey.problem, survey.settings, survey.problem.sets
-    rates, T, effort = rates_of(simulator), problem.T, settings.train.effort
-    has_obstacle = bool(sets and sets.obstacle)
-    care = tuning.OBSTACLE_PACE if has_obstacle else 1
-    pace = care * max(rates.steering, rates.passing)
+def _windows_and_steps(survey: Survey, rates: Rates) -> tuple[int, str, float, str]:
+    """The number of windows, and of steps over the horizon, each with its reason."""
+    settings, sets, T = survey.settings, survey.problem.sets, survey.problem.T
+    care = tuning.OBSTACLE_PACE if sets and sets.obstacle else 1
+    pace = max(care * rates.steering, care * rates.passing, tuning.TURNING_PACE * rates.turning)
     wanted = min(math.ceil(T * pace / tuning.GROWTH), tuning.MOST_WINDOWS)
     K = settings.partition.windows or min(max(wanted, tuning.LEAST_WINDOWS), settings.M or 99)
+    why = f"since paths are steered, turn or cross the data at a rate of {pace:.2g}"
     needs = {
         "the inputs steer quickly": rates.steering / tuning.STEERING_STEP,
         "the dynamics are stiff": rates.stiffness / tuning.STIFF_STEP,
@@ -62,7 +74,32 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
     if sets and sets.counts_always:
         needs["paths pass the sets quickly"] = rates.fastest / tuning.PASSING_STEP
     cause = max(needs, key=needs.__getitem__)
-    total = settings.M or max(T * needs[cause], care * tuning.LEAST_STEPS)
+    least = max(care * tuning.LEAST_STEPS, K * tuning.LEAST_WINDOW_STEPS)
+    total = settings.M or max(T * needs[cause], least)
+    return K, "as asked" if settings.partition.windows else why, total, cause
+
+
+def _transform(problem: Prepared, floor: float | None, window: float, is_local: bool) -> Transform:
+    """A local network keeps the target's function as it is, which is a sum of terms too."""
+    sets = problem.sets
+    if not sets or is_local:
+        return Transform(sets, floor)
+    spread, knee = _spread_of_g(problem), None
+    if floor is not None and -floor < tuning.SHALLOW * spread:
+        knee = max(-floor, tuning.LEAST_KNEE * spread)
+    stays_near_target = sets.tube and sets.goal == "avoid"  # u = l wherever it can turn away
+    return Transform(sets, floor, knee, None if stays_near_target else window)
+
+
+def _spread_of_g(problem: Prepared) -> float:
+    return float(problem.g(problem.density.draw(512, seed=0).to(problem.device)).std()) or 1.0
+
+
+def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> ValuePlan | None:
+    """None if the rollouts would be too long, and another method can take the problem."""
+    problem, settings, sets = survey.problem, survey.settings, survey.problem.sets
+    rates, T, effort = rates_of(simulator), problem.T, settings.train.effort
+    K, why, total, cause = _windows_and_steps(survey, rates)
     if total > tuning.MOST_STEPS and not settings.M:
         if not sets:
             return None
@@ -72,28 +109,27 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
             "parts; or set M, the number of steps, to go on."
         )
     steps = math.ceil(total / K) * (settings.integrator.substeps or 1)
-    if sets:
-        require_a_target(
-            simulator, sets, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32)
-        )
+    floor = floor_of(simulator, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32))
     directions = max(int(problem.matters.sum()), KINK_DIRECTIONS)
     locality = survey.locality.given(directions, settings)
+    is_local = locality.graph is not None
     work = tuning.WORK * (K + 1) * max(1, directions / KINK_DIRECTIONS) ** 0.5
-    work *= tuning.OBSTACLE_WORK if has_obstacle else 1
-    work = tuning.LOCAL_WORK if locality.graph else min(work, tuning.MOST_WORK)
+    work = tuning.LOCAL_WORK if is_local else min(work, tuning.MOST_WORK)
     shape, training = size_training(settings, directions, locality, 1, work, K + 1, has_kinks=True)
-    spare = round(SPARE_WORK * (K + 1) * training.iterations)
-    # Labels of the gradient chatter, so its held-out error tells only whether terms must widen.
-    most = ROUNDS if locality.graph else 1
-    rounds = size_rounds(settings, tuning.GOAL, shape, directions, most, spare, False)
+    spare = round((SPARE_WORK if is_local else ROUNDS - 1) * (K + 1) * training.iterations)
+    goal = tuning.LOCAL_GOAL if is_local else tuning.GOAL
+    rounds = size_rounds(settings, goal, shape, directions, ROUNDS, spare, False)
     points = tuning.POINTS * min(effort, MOST_EFFORT_ON_POINTS) * work / (K + 1)
     points *= min(1, tuning.USUAL_STEPS / steps) ** 0.5 / tuning.WORK
     points = min(points, most_points(shape, effort, ROLLOUT_SHARE))
     N = settings.N or max(int(points), LEAST_WINDOW_POINTS)
-    why = f"since the inputs move the state, or paths cross the data, at a rate of {pace:.2g}"
+    transform = _transform(problem, floor, T / K, is_local)
+    depth = transform.knee or (-floor if floor and floor < 0 else math.inf)
+    is_fixed = settings.M or settings.integrator.substeps or is_local
     lines = {
         "method": f"value iteration with rollouts, since {reason}",
-        "windows": f"{K}, {'as asked' if settings.partition.windows else why}",
+        **_on_the_inputs(problem),
+        "windows": f"{K}, {why}",
         "particles": f"N={N} rollouts of {steps} steps in each window, after a rough pass of fewer",
         **describe_training(shape, training, rounds, directions, locality, False),
     }
@@ -106,8 +142,25 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
         training=training,
         rounds=rounds,
         lines=lines,
-        warnings=survey.flight_warnings,
+        warnings=(*survey.flight_warnings, *warnings_on_the_sets(problem)),
         shares=tuning.SHARES,
         steps=steps,
-        lookback=0 if has_obstacle else K if locality.graph else tuning.LOOKBACK,
+        most_steps=steps
+        if is_fixed
+        else min(tuning.MOST_REFINEMENT * steps, tuning.MOST_STEPS // K),
+        value_weight=tuning.LOCAL_VALUE_WEIGHT if is_local else tuning.VALUE_WEIGHT,
+        judges_values=rounds.most > 1 and not (is_local or settings.tolerance),
+        floor=floor,
+        knee=transform.knee,
+        fading=transform.fading,
+        value_unit=min(depth, _spread_of_g(problem)),
     )
+
+
+def _on_the_inputs(problem: Prepared) -> dict[str, str]:
+    """The size of a disturbance may have been inferred, so it is shown."""
+    if not problem.sets:
+        return {}
+    sizes = ", ".join(f"{size} {name}(s)" for name, size in problem.system.input_sizes.items())
+    search = "" if problem.system.is_affine else "; a search finds the best, as they are not affine"
+    return {"inputs": sizes + search}
