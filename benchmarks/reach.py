@@ -7,7 +7,8 @@ ones. The grids need the `benchmark` extra, and take about five minutes each, on
 """
 
 import math
-from pathlib import Path
+import sys
+import time
 
 import numpy as np
 import reach_references as references
@@ -20,7 +21,7 @@ _POINTS = 50_000
 
 
 def example(name):
-    return problem_from_spec(presets.compose(example=name), Path())
+    return problem_from_spec(presets.compose(example=name))
 
 
 def mountain_car(tube):

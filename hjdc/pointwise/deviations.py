@@ -28,8 +28,8 @@ _THOROUGH_OFFERS = 6  # of further switchings, before `refine` calls a rollout c
 _FINEST = 4  # times the steps, to refine
 # In units of u's spread: a gain that counts, and one for both sides that leaves u undecided.
 _BETTER, _UNDECIDED = 5e-3, 5e-2
-_FLAT = 2e-3  # likewise: a path that comes so near the floor has got there
-_HOMING = 2  # steps
+# In steps from the floor: a path then aims at it directly, and then it has got there.
+_HOMING, _ARRIVED = 2, 0.25
 
 
 class RolloutReference:
@@ -46,7 +46,9 @@ class RolloutReference:
         self.fit = fit.for_rollouts(problem)
         self.simulator = Simulator(problem, fit.lookahead)
         x = problem.density.draw(512, seed=0).to(problem.device)
-        self.scale = float(problem.initial(x)[0].std()) or 1.0
+        level, slope = problem.initial(x)
+        self.scale = float(level.std()) or 1.0
+        self._usual_fall = float(self._fall(x, slope, problem.probe[2]).abs().nanmedian())
 
     def steps(self, t: Tensor) -> int:
         return max(math.ceil(float(t.max()) / self.step - 1e-9), 1) if len(t) else 1
@@ -59,12 +61,15 @@ class RolloutReference:
         value = self.fit(x, t)[0]
         return value if self.floor is None else value.clamp(min=self.floor)
 
+    def _fall(self, x: Tensor, slope: Tensor, t: Tensor) -> Tensor:
+        """Of g, in one step along its `slope`."""
+        return self.step * self.problem.hamiltonian.derivatives(x, slope, t)[0]
+
     def _homing(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
         """The fit, but within a few steps of the floor ∇g itself: ψ has rounded off its tip."""
         assert self.floor is not None
         (value, gradient), (level, slope) = self.fit(x, t), self.problem.initial(x)
-        fall = self.step * self.problem.hamiltonian.derivatives(x, slope, t)[0]
-        is_near = level - self.floor < _HOMING * fall
+        is_near = level - self.floor < _HOMING * self._fall(x, slope, t)
         return value, slope.where(is_near[:, None], gradient)
 
     def _found(self, path: Trajectory) -> tuple[Tensor, Tensor]:
@@ -72,7 +77,7 @@ class RolloutReference:
         value, gradient = self.simulator.outcome_and_gradient(path, is_strict=True)
         if self.floor is None:
             return value, gradient
-        is_flat = (value - self.floor).abs() < _FLAT * self.scale
+        is_flat = (value - self.floor).abs() < _ARRIVED * min(self._usual_fall, abs(self.floor))
         return value, gradient.where(~is_flat[:, None], 0)
 
     def outcome(self, x: Tensor, t: Tensor, steps: int) -> Tensor:

@@ -46,8 +46,9 @@ class Box:
     def nearest(self, own: Tensor, gains: Tensor, needed: Tensor) -> Tensor:
         """The input c (n, m) nearest to `own` with gains·c ≥ `needed`, or else the most gaining.
 
-        It starts within the box. It moves along `gains`, and each input stops at its limit, so the gain is concave and
-        piecewise linear in the distance. Newton's method then passes a corner in each step.
+        `own` is first brought within the box. From there c moves along `gains`, and each input
+        stops at its limit, so the gain is concave and piecewise linear in the distance. Newton's
+        method then passes a corner in each step.
         """
         low, high = self.limits.to(own)
         best, c = high.where(gains > 0, low), own.clamp(low, high)

@@ -34,7 +34,8 @@ def fit_all(method: Method, monitor: Monitor, ranks: Ranks) -> Fit:
         for group in method.groups():
             with progress.stage(f"training {group.title}"):
                 trainer.train(group)
-            miss = max(miss, *(part.miss for part in group.parts))
+            # A method's own measure would mean nothing to the user, whom the check will tell.
+            miss = max([miss, *(part.miss for part in group.parts if not part.error)])
     with progress.stage("assembling the solution"):
         fit = method.finish()
     fit.warnings += plan.warnings

@@ -7,14 +7,10 @@ from typing import ClassVar
 from hjdc.analysis import Prepared
 from hjdc.errors import InputError
 from hjdc.pointwise import Simulator
-from hjdc.problem import Transform
+from hjdc.problem import Sets, Transform
 from hjdc.solving.methods.value_iteration import tuning
-from hjdc.solving.methods.value_iteration.survey import (
-    Rates,
-    floor_of,
-    rates_of,
-    warnings_on_the_sets,
-)
+from hjdc.solving.methods.value_iteration.survey import Rates, rates_of
+from hjdc.solving.methods.value_iteration.target import Levels, levels_of, warnings_on_the_sets
 from hjdc.solving.plan import Plan, as_asked
 from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
 from hjdc.solving.survey import Survey
@@ -79,20 +75,15 @@ def _windows_and_steps(survey: Survey, rates: Rates) -> tuple[int, str, float, s
     return K, "as asked" if settings.partition.windows else why, total, cause
 
 
-def _transform(problem: Prepared, floor: float | None, window: float, is_local: bool) -> Transform:
+def _transform(sets: Sets | None, levels: Levels, window: float, is_local: bool) -> Transform:
     """A local network keeps the target's function as it is, which is a sum of terms too."""
-    sets = problem.sets
+    floor, knee = levels.floor, None
     if not sets or is_local:
         return Transform(sets, floor)
-    spread, knee = _spread_of_g(problem), None
-    if floor is not None and -floor < tuning.SHALLOW * spread:
-        knee = max(-floor, tuning.LEAST_KNEE * spread)
+    if floor is not None and -floor < tuning.SHALLOW * levels.later_spread:
+        knee = max(-floor, tuning.LEAST_KNEE * levels.spread)
     stays_near_target = sets.tube and sets.goal == "avoid"  # u = l wherever it can turn away
     return Transform(sets, floor, knee, None if stays_near_target else window)
-
-
-def _spread_of_g(problem: Prepared) -> float:
-    return float(problem.g(problem.density.draw(512, seed=0).to(problem.device)).std()) or 1.0
 
 
 def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> ValuePlan | None:
@@ -109,7 +100,7 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
             "parts; or set M, the number of steps, to go on."
         )
     steps = math.ceil(total / K) * (settings.integrator.substeps or 1)
-    floor = floor_of(simulator, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32))
+    levels = levels_of(simulator, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32))
     directions = max(int(problem.matters.sum()), KINK_DIRECTIONS)
     locality = survey.locality.given(directions, settings)
     is_local = locality.graph is not None
@@ -118,13 +109,14 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
     shape, training = size_training(settings, directions, locality, 1, work, K + 1, has_kinks=True)
     spare = round((SPARE_WORK if is_local else ROUNDS - 1) * (K + 1) * training.iterations)
     goal = tuning.LOCAL_GOAL if is_local else tuning.GOAL
-    rounds = size_rounds(settings, goal, shape, directions, ROUNDS, spare, False)
+    most = ROUNDS if is_local else 1 + sum(K * steps <= own for own in tuning.STEPS_FOR_ROUNDS)
+    rounds = size_rounds(settings, goal, shape, directions, most, spare, False)
     points = tuning.POINTS * min(effort, MOST_EFFORT_ON_POINTS) * work / (K + 1)
     points *= min(1, tuning.USUAL_STEPS / steps) ** 0.5 / tuning.WORK
     points = min(points, most_points(shape, effort, ROLLOUT_SHARE))
     N = settings.N or max(int(points), LEAST_WINDOW_POINTS)
-    transform = _transform(problem, floor, T / K, is_local)
-    depth = transform.knee or (-floor if floor and floor < 0 else math.inf)
+    transform = _transform(sets, levels, T / K, is_local)
+    depth = transform.knee or (-levels.floor if levels.floor and levels.floor < 0 else math.inf)
     is_fixed = settings.M or settings.integrator.substeps or is_local
     lines = {
         "method": f"value iteration with rollouts, since {reason}",
@@ -150,10 +142,10 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
         else min(tuning.MOST_REFINEMENT * steps, tuning.MOST_STEPS // K),
         value_weight=tuning.LOCAL_VALUE_WEIGHT if is_local else tuning.VALUE_WEIGHT,
         judges_values=rounds.most > 1 and not (is_local or settings.tolerance),
-        floor=floor,
+        floor=transform.floor,
         knee=transform.knee,
         fading=transform.fading,
-        value_unit=min(depth, _spread_of_g(problem)),
+        value_unit=min(depth, levels.spread),
     )
 
 

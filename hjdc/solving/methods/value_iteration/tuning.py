@@ -34,8 +34,9 @@ VALUE_WEIGHT, LOCAL_VALUE_WEIGHT = 25.0, 8.0
 WARM_RATE = 0.8  # of train.lr, after the first pass: a window is a long way to adjust
 FLOOR = 0.3  # no direction is shrunk below this
 SHARPENING = 2.0  # of the inputs, for the fine folds that the sets grow
-SHALLOW, LEAST_KNEE = 0.1, 0.01  # of the spread of the target's function: see `Transform`
+SHALLOW, LEAST_KNEE = 0.1, 0.01  # of the spread of u, and of g: see `Transform`
 GOAL = 2.5e-3  # for what ψ misses fresh labels by, in units of the target's depth
+STEPS_FOR_ROUNDS = (320, 160)  # over the horizon: with more, a second or a third takes minutes
 LOCAL_GOAL = 0.1  # for its gradient, whose labels chatter: that tells only whether terms must widen
 
 # Starts that tell whether the controller needs shorter steps: one for so many of N, and at most.
