@@ -345,6 +345,7 @@ def test_a_file_runs_queries_and_exports(cli, tmp_path):
         ({"goal": "aviod"}, "Did you mean 'avoid'"),
         ({"horizon": math.inf}, "needs a finite one"),
         ({"f": "[x[1], -1e6*x[1]]"}, "the dynamics are stiff"),
+        ({"f": "[x[1], 900*x[0]]"}, "so unstable"),
     ],
 )
 def test_bad_input_is_named(changes, message):

@@ -82,6 +82,8 @@ def _transform(sets: Sets | None, levels: Levels, window: float, is_local: bool)
         return Transform(sets, floor)
     if floor is not None and -floor < tuning.SHALLOW * levels.later_spread:
         knee = max(-floor, tuning.LEAST_KNEE * levels.spread)
+    elif levels.later_spread > levels.spread / tuning.SHALLOW:
+        knee = levels.spread
     stays_near_target = sets.tube and sets.goal == "avoid"  # u = l wherever it can turn away
     return Transform(sets, floor, knee, None if stays_near_target else window)
 
@@ -101,6 +103,14 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
         )
     steps = math.ceil(total / K) * (settings.integrator.substeps or 1)
     levels = levels_of(simulator, max(math.ceil(T * rates.stiffness / tuning.STIFF_STEP), 32))
+    growth = levels.later_spread / levels.spread
+    if sets and growth > tuning.MOST_GROWTH and not (settings.M or settings.partition.windows):
+        raise InputError(
+            f"horizon: the dynamics are so unstable that u grows {growth:.0e} times larger than "
+            "the target's function is in the region, and no fit would tell its sign. Bound that "
+            "function, as clip(target, -1, 1) does without moving the set, or try a shorter "
+            "horizon. Or set M, the number of steps, to go on."
+        )
     directions = max(int(problem.matters.sum()), KINK_DIRECTIONS)
     locality = survey.locality.given(directions, settings)
     is_local = locality.graph is not None

@@ -70,8 +70,10 @@ def levels_of(simulator: Simulator, steps: int) -> Levels:
 
     x, time, box = _reachable(simulator, steps)
     first, later = g(x, time).nan_to_num(0, 0, 0).tensor_split([_POINTS])
+    if sets and sets.tube:
+        later = later.minimum(first.repeat(2))
     usual = float(first.std()) or 1.0
-    levels = Levels(None, usual, usual if sets and sets.tube else max(usual, float(later.std())))
+    levels = Levels(None, usual, max(usual, float((later - first.median()).abs().quantile(0.8))))
     if sets and (least := _least(lambda *at: sets.levels(*at)[0], x, time, box)) > 0:
         raise InputError(
             "target: is nowhere negative within reach of the region; the least value found is "

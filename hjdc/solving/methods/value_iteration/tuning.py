@@ -35,6 +35,7 @@ WARM_RATE = 0.8  # of train.lr, after the first pass: a window is a long way to 
 FLOOR = 0.3  # no direction is shrunk below this
 SHARPENING = 2.0  # of the inputs, for the fine folds that the sets grow
 SHALLOW, LEAST_KNEE = 0.1, 0.01  # of the spread of u, and of g: see `Transform`
+MOST_GROWTH = 1e6  # of that spread: beyond it the edge of the set is a cliff, even when compressed
 GOAL = 2.5e-3  # for what ψ misses fresh labels by, in units of the target's depth
 STEPS_FOR_ROUNDS = (320, 160)  # over the horizon: with more, a second or a third takes minutes
 LOCAL_GOAL = 0.1  # for its gradient, whose labels chatter: that tells only whether terms must widen
