@@ -21,6 +21,7 @@ parameters: {}
 discount: 0
 periodic: null
 states: null
+noise: 0
 
 N: null
 M: null

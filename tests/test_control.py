@@ -47,7 +47,7 @@ def control(**changes):
         ({"f": lambda x, u: x}, "enters only through B"),
         ({"f": lambda t, x: x}, r"write it as f\(x\) or f\(x, time\)"),
         ({"q": "time*x@x", "horizon": math.inf}, "do not depend on time"),
-        ({"noise": 0.1}, "Second derivatives"),
+        ({"sigma": 0.1}, "through the key noise"),
         ({"periodic": [2]}, "not a coordinate"),
         ({"periodic": [True, False]}, "not a mask"),
         ({"periodic": {0: 0}}, "must be positive"),

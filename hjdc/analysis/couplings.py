@@ -70,7 +70,7 @@ def _responses(
 
     These are second derivatives by differences so wide that they also span a kink or a switch.
     """
-    H = problem.hamiltonian
+    H = problem.with_noise_in_H
     d = len(x)
     width = spread(problem.probe[0])
     momentum = momentum_scale(width, problem.probe[1])

@@ -62,7 +62,7 @@ class Prepared(Problem):
         T = 1.0 if self.infinite_horizon else original.T
         super().__init__(H, original.g, original.rho0, T, region=original.region)
         self.periodic, self.discount = original.periodic, original.discount
-        self.states = original.states
+        self.states, self.noise = original.states, original.noise
         breaks = time_breaks(H, self.T, x, p) if H.may_use_time else None
         H.breaks = breaks or []
         self.form = structure(H, x, p, t, is_autonomous=breaks is None)
@@ -95,7 +95,7 @@ class Prepared(Problem):
         (x, p, t), twin = self.probe, copy.copy(self.original)
         try:
             if H := self.control_affine:
-                parts = (_without_jumps(part, share, x, t) for part in H.parts)
+                parts = (_without_jumps(part, share, x, t) for part in (H.f, H.B, H.q))
                 twin.hamiltonian = H.with_parts(*parts)
             else:
                 function = smoothed(self.hamiltonian, share, x, p, t)
@@ -138,7 +138,7 @@ class Prepared(Problem):
         x, p, t = self.probe
         found = self.initial(x)[1].any(0)
         while True:
-            more = found | self.hamiltonian.derivatives(x, p * found, t)[1].any(0)
+            more = found | self.with_noise_in_H.derivatives(x, p * found, t)[1].any(0)
             if more.equal(found):
                 return found
             found = more
@@ -159,6 +159,18 @@ class Prepared(Problem):
             is_affine = bool(mean.isfinite().all()) and all(map(agree, middle, mean))
             return is_affine and not self.jumps
         return False
+
+    @functools.cached_property
+    def noise_slope(self) -> Replay:
+        """Of x, t, increments ΔW and a costate p: the gradient in x of p·σΔW."""
+        noise, (x, p, t) = self.noise, self.probe
+        assert noise is not None
+
+        def slope(x: Tensor, t: Tensor, increments: Tensor, p: Tensor) -> tuple[Tensor]:
+            return (differentiate(lambda y: (p * noise.kick(y, t, increments)).sum(-1), x)[1],)
+
+        increments = torch.arange(len(x) * noise.size).to(x).sin().view(len(x), -1)
+        return self.replay("The noise", slope, x, t, increments, p)
 
     def replay(self, name: str, function: Function, *examples: Tensor) -> Replay:
         """Of a further function that is made of the problem's. It is audited with them."""

@@ -7,6 +7,7 @@ from typing import Any
 from hjdc import presets
 from hjdc.cli.folder import read_config, read_metrics
 from hjdc.errors import InputError
+from hjdc.problem import PROBLEM_KEYS
 from hjdc.report.tables import cell
 
 # In the paper's order: the column, its key under `paper`, and where a run reads it.
@@ -57,11 +58,12 @@ def _measured(folder: Path) -> dict[str, dict[str, Any]]:
         if (name := config.get("name")) in presets.options("example"):
             original = presets.compose(example=name)
             usual = ("mean", "viscosity") if "f" in original["hamiltonian"] else ("mean",)
+            usual = ("viscosity",) if original["noise"] else usual
             is_alike = config["solution"] in (
                 (original["solution"],) if original["solution"] else usual
             )
-            # Older configs lack the last two keys.
-            keys = ("dim", "T", "hamiltonian", "g", "rho0", "region", "discount", "periodic")
+            # Older configs lack some keys.
+            keys = set(PROBLEM_KEYS) - {"parameters", "states"}
             if is_alike and all((config.get(k) or 0) == (original[k] or 0) for k in keys):
                 is_swept = (path.parent.parent / "sweep.json").exists()
                 groups = runs.setdefault((name, config["recipe"]), {})

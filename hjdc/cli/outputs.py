@@ -149,7 +149,8 @@ def write_report(
     problem = {key: config.get(key) or None for key in PROBLEM_KEYS}
     unused = ("name", "description", "paper", *PROBLEM_KEYS)
     numbers = {key: value for key, value in metrics.items() if key not in ("warnings", "verdict")}
-    terms = "discount·u + " * bool(config.get("discount")) + "H(x, ∇u) = 0"
+    right = "½ tr(σσᵀ∇²u), where σ is the noise" if "value_standard_error" in metrics else "0"
+    terms = "discount·u + " * bool(config.get("discount")) + f"H(x, ∇u) = {right}"
     equation = terms if metrics.get("stationary") else f"u_t + {terms}, with u = g at t = 0"
     if "certificate" in metrics:
         del problem["g"]

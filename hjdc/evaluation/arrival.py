@@ -19,7 +19,7 @@ def has_arrival(scorer: Scorer) -> bool:
     problem = scorer.problem
     if problem.sets or problem.infinite_horizon or scorer.solution.kind != "viscosity":
         return bool(problem.sets)
-    if not problem.is_front or problem.control_affine:
+    if not problem.is_front or problem.control_affine or problem.noise:
         return False
     x = scorer.points(4096, problem.T)
     values = torch.cat([scorer.fitted(x, t)[0] for t in (0.0, problem.T)])

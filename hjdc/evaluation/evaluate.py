@@ -48,7 +48,7 @@ def evaluate(check: Check) -> Iterator[Evaluation]:
             f"The integration error ({fit.integration_error:.1e}), not the fit, limits the "
             "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."
         )
-    if H := scorer.problem.control_affine:
+    if (H := scorer.problem.control_affine) and not scorer.problem.noise:
         with scorer.in_time():
             result.closed_loop = control.closed_loop(scorer, H)
         metrics |= control.excess_costs(result.closed_loop)
@@ -84,6 +84,8 @@ def figure_data(
         return found and common | found
     if name in ("phase", "orbits"):
         return common | cuts.paths(cloud, plane) if cloud else None
+    if name == "fan":
+        return control.fan(scorer) if scorer.problem.noise else None
     if name == "starts":
         view = evaluation.closed_loop
         return common | view["starts"] if view and "starts" in view else None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjdc.analysis import wanted_points
 from hjdc.evaluation.norms import Table, errors_at, pooled
+from hjdc.pointwise import MonteCarloReference
 from hjdc.streams import stream
 
 if TYPE_CHECKING:
@@ -62,6 +63,19 @@ class TestPoints:
             "final_value_error": pooled(table, "value", is_final),
             "share_scored": float(table["share_scored"][scored].mean()) if scored.any() else 0.0,
         }
+
+
+class UnderNoise(TestPoints):
+    """Each takes many sample paths, so they are fewer."""
+
+    most_times = 12
+
+    def metrics(self, scorer: "Scorer", table: Table, scored: np.ndarray) -> dict[str, Any]:
+        reference = scorer.truth.reference
+        assert isinstance(reference, MonteCarloReference)
+        names = ("value_standard_error", "gradient_standard_error")
+        own = dict(zip(names, reference.standard_errors, strict=True))
+        return super().metrics(scorer, table, scored) | own
 
 
 def _final(scorer: "Scorer", times: list[float]) -> float:

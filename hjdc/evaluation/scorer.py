@@ -16,7 +16,7 @@ from hjdc import deadline
 from hjdc.evaluation.fit import Fit
 from hjdc.evaluation.known import closed_form
 from hjdc.model import REFERENCES, Solution, Truth
-from hjdc.pointwise import HASTY, PATIENT, Found, RolloutReference
+from hjdc.pointwise import HASTY, PATIENT, Found, RolloutReference, noisy_residual
 from hjdc.workers import concatenated
 
 _USUAL_TERMS, _ROLLOUT_TERMS, _LEAST_SHARE = 32, 12, 1 / 16
@@ -84,6 +84,8 @@ class Scorer:
         return self.field(x, x.new_tensor([t]))
 
     def residual(self, x: Tensor, t: float) -> Tensor:
+        if self.problem.noise:
+            return noisy_residual(self.problem, self.field.in_float64(), x, x.new_tensor([t]))
         H, discount = self.problem.hamiltonian, self.problem.discount
         return self.field.residual(H, x, x.new_tensor([t]), discount)
 

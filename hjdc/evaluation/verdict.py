@@ -109,6 +109,12 @@ class Verdict:
             f"{digits(self.metrics['value_error'])}, {where}{self.fit.test_points.extent}, "
             f"{'at any time' if problem.infinite_horizon else when}."
         )
+        if problem.noise:
+            yield (
+                "The Monte Carlo reference has a standard error of "
+                f"{short(self.metrics['gradient_standard_error'])} in ∇u and "
+                f"{short(self.metrics['value_standard_error'])} in u, which is not counted in those."
+            )
         time, worst = _worst(self.errors)
         if worst > 3 * gradient and not problem.infinite_horizon:
             yield f"The gradient error is largest at t={time:.3g}: {short(worst)}."

@@ -50,7 +50,7 @@ class Field:
     @property
     def may_be_stiff(self) -> bool:
         """Whether its closed loop needs adaptive steps, as in the reference that scores it."""
-        return self.reference == "optimisation"
+        return self.reference in ("optimisation", "monte carlo")
 
     def in_float64(self) -> "Field":
         """The same ψ, without the rounding of a network in single precision."""

@@ -24,6 +24,8 @@ def _of_x(part: Coefficient) -> Reading:
 def _readings(problem: Problem) -> dict[str, Reading]:
     parts = {part.label: _of_x(part) for part in problem.coefficients}
     H = {} if problem.general_control else {"H": problem.hamiltonian}
+    if noise := problem.noise:  # σ and its rotations give the same equation, so σσᵀp is read
+        parts["noise"] = lambda x, p, t: noise.kick(x, t, (p[:, None] @ noise.matrix(x, t))[:, 0])
     return parts | H | {"g": lambda x, *_: problem.g(x)}
 
 
@@ -76,7 +78,7 @@ class Signature:
         for name, fact in _facts(problem).items():
             if fact != self.facts.get(name):
                 return name
-        for name in ("obstacle", "D"):
+        for name in ("obstacle", "D", "noise"):
             if (name in self.values) != (name in _readings(problem)):
                 return name
         moments = self.moments.cpu()

@@ -28,12 +28,14 @@ from hjdc.model.signature import Signature
 from hjdc.model.single import Single, law_at_a_point
 from hjdc.model.truth import Truth
 from hjdc.modes import own_modes
-from hjdc.pointwise import ShootingReference, simulate
+from hjdc.pointwise import NoisyLoop, ShootingReference, noisy_residual, simulate
 from hjdc.problem import ControlHamiltonian, Problem, problem_to_spec
 from hjdc.reading.formula import count, number
+from hjdc.streams import stream
 from hjdc.workers import sharing_cores
 
 _TIGHT = (3e-5, 5000)  # the tolerance and the most steps of a rollout: its cost has six digits
+_FINE = 0.15  # the coarseness of a sample path's steps
 _SHOWN = 3  # times the T of an infinite horizon: the slowest mode has then lost six digits
 
 # Preparing takes longer than most queries. It holds compiled code, which a copy of a solution,
@@ -109,9 +111,16 @@ class Solution:
 
     @own_modes()
     def residual(self, x: Any, t: Any = None) -> Any:
-        """|∇(ψ_t + H(x, ∇ψ))|, of shape (n,). A discount ρ adds ρψ."""
+        """|∇(ψ_t + H(x, ∇ψ))|, of shape (n,). A discount ρ adds ρψ.
+
+        Noise takes off ½ tr(σσᵀ∇²ψ), and the result is then not differentiable.
+        """
         problem = self._problem("residual")
         points, times, export = self._arguments(x, t)
+        if problem.noise:
+            with torch.no_grad(), sharing_cores():
+                at = (self._field.in_float64(), points.detach(), times.detach())
+                return export(noisy_residual(self._truth("residual").problem, *at))
         return export(self._field.residual(problem.hamiltonian, points, times, problem.discount))
 
     @own_modes()
@@ -140,12 +149,15 @@ class Solution:
         return Error(*map(export, errors))
 
     @own_modes()
-    def refine(self, x: Any, t: Any = None, tolerance: float = 1e-8) -> Refined:
+    def refine(self, x: Any, t: Any = None, tolerance: float | None = None) -> Refined:
         """Shoot, from the network's guess, for the characteristic that reaches (x, t).
 
         Past a caustic several do. A mean solution gives the one that its guess leads to; a
-        viscosity solution searches widely for the least action. Not differentiable.
+        viscosity solution searches widely for the least action. With noise it is a mean over sample
+        paths. The tolerance is 1e-8 unless given, or with noise 1e-3. Not differentiable.
         """
+        if tolerance is None:
+            tolerance = 1e-3 if self._problem("refine").noise else 1e-8
         if not 0 < tolerance < 1:
             raise InputError(f"tolerance: must be between 0 and 1, but got {tolerance}.")
         points, times, export = self._arguments(x, t)
@@ -180,7 +192,7 @@ class Solution:
             self._field.frame.end,
             math.inf == self.T,
         )
-        if one := arguments.one_point(x, time, self.dim, self.T):
+        if not H.is_round and (one := arguments.one_point(x, time, self.dim, self.T)):
             point, now, export = one
             p = self._single(point, end if infinite_horizon else end - now)[1]
             return export(law_at_a_point(H)(point, p, now))
@@ -190,12 +202,16 @@ class Solution:
             return export(H.inputs(points, gradient, times))
 
     @own_modes()
-    def rollout(self, x: Any, steps: int = 400, duration: float | None = None) -> Rollout:
+    def rollout(
+        self, x: Any, steps: int = 400, duration: float | None = None, *, seed: int = 0
+    ) -> Rollout:
         """Run the feedback law from x at physical time 0 to the horizon, and give `steps` steps.
 
         An infinite horizon is shown for `duration`, or until it settles; the cost is the whole.
+        With noise each row of x gets a sample path of its own, which the `seed` decides.
         """
-        H, field = self._control_hamiltonian(), self._field
+        field, is_noisy = self._field, self._field.reference == "monte carlo"
+        H = self._problem("rollout").system if is_noisy else self._control_hamiltonian()
         points, _, export = self._arguments(x, 0.0)
         if duration is not None and (math.inf > self.T or number(duration, "duration") <= 0):
             raise InputError("duration: is a positive time, and only for an infinite horizon.")
@@ -208,7 +224,11 @@ class Solution:
             with torch.no_grad(), sharing_cores():
                 loop = field.closed_loop(self._truth("rollout").problem)
                 duration = duration or min(self.T, _SHOWN * field.frame.end)
-                paths = loop.sampled(points.detach(), steps, duration, *_TIGHT)
+                if is_noisy:
+                    sampler, seed = NoisyLoop(loop, _FINE), stream(count(seed, "seed", 0), "paths")
+                    paths = sampler.sampled(points.detach(), steps, duration, seed)
+                else:
+                    paths = loop.sampled(points.detach(), steps, duration, *_TIGHT)
         else:
             paths = simulate(H.rates, self._problem("rollout"), law, points, steps)
         times, states, controls, cost = paths
@@ -241,6 +261,7 @@ class Solution:
 
     def _finder(self) -> PathFinder:
         self._control_hamiltonian()
+        self._require_no_noise("optimize")
         if self not in _finders:
             _finders[self] = from_rollouts(self._problem("optimize"), self.rollout)
         return _finders[self]
@@ -298,10 +319,18 @@ class Solution:
         return truth
 
     def _sheet_search(self, purpose: str) -> SheetSearch:
+        self._require_no_noise(purpose)
         truth = self._truth(purpose)
         if self not in _searches or _searches[self][0] is not truth:
             _searches[self] = truth, SheetSearch(truth.problem, purpose)
         return _searches[self][1]
+
+    def _require_no_noise(self, purpose: str) -> None:
+        if self._problem(purpose).noise:
+            raise InputError(
+                f"{purpose} needs a problem without noise, in which a start has one path. For "
+                "sample paths, use rollout(x, seed=0)."
+            )
 
     def _control_hamiltonian(self) -> ControlHamiltonian:
         if (H := self._problem("a feedback law", "B").control_affine) is None:

@@ -12,6 +12,7 @@ from hjdc.model.field import Field
 from hjdc.model.optimal import CollocationReference
 from hjdc.pointwise.combined import CombinedReference
 from hjdc.pointwise.deviations import RolloutReference
+from hjdc.pointwise.monte_carlo import MonteCarloReference
 from hjdc.pointwise.optimised_paths import OptimisationReference
 from hjdc.pointwise.reference import Found, Reference
 from hjdc.pointwise.shooting import ShootingReference
@@ -25,6 +26,7 @@ REFERENCES: dict[str, type[Reference]] = {
     "optimisation": OptimisationReference,
     "rollouts": RolloutReference,
     "rollouts and shooting": CombinedReference,
+    "monte carlo": MonteCarloReference,
     "collocation": CollocationReference,
 }
 _USUAL_ERROR = 1e-4  # of a fit that has not been checked

@@ -100,6 +100,31 @@ class Modes:
             error=plain((2 * phi_3 - phi_2) * bend),
         )
 
+    def _exponents(self, h: Tensor) -> Tensor:
+        z = h[:, None] * self.rates
+        return z * (z.abs() > _SLOW)
+
+    def euler(self, slope: Tensor, h: Tensor, kick: Tensor | None = None) -> Tensor:
+        """The change of y over h (n,), with ẏ = `slope` at the start and the noise σΔW as `kick`.
+
+        Each mode of the noise gets the variance that it has in the linear part's own process.
+        """
+        z = self._exponents(h)
+        change = h[:, None] * phis(z)[0] * _times(slope, self.dual)
+        if kick is not None:
+            turning = ((z - z.real) / 2).exp() if z.is_complex() else 1
+            change = change + turning * phis(2 * z.real)[0].sqrt() * _times(kick, self.dual)
+        return _times(change, self.basis).real
+
+    def heun(self, change: Tensor, rise: Tensor, h: Tensor) -> Tensor:
+        """What to add to Euler's `change`, along which ẏ grew by `rise`, for a step of order 2.
+
+        With additive noise that is its weak order (Cox and Matthews, 2002; Kloeden and Platen).
+        """
+        z = self._exponents(h)
+        rest = h[:, None] * _times(rise, self.dual) - z * _times(change, self.dual)
+        return _times(phis(z)[1] * rest, self.basis).real
+
 
 def discounted_sum(start: Tensor, middle: Tensor, end: Tensor, h: Tensor, rate: float) -> Tensor:
     """The integral over h of exp(−rate·s) times the parabola through three values."""

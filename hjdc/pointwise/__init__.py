@@ -3,11 +3,14 @@
 from hjdc.pointwise.certificate import LEAST_RISK, Certificate, certify, helpful_halvings
 from hjdc.pointwise.closed_loop import ClosedLoop
 from hjdc.pointwise.crossover import crossed
+from hjdc.pointwise.defect import noisy_residual
 from hjdc.pointwise.deviations import RolloutReference
 from hjdc.pointwise.lattice import RESOLVED, Lattice, resolves
 from hjdc.pointwise.lookahead import LOOKAHEAD, coasted, pulled_back
+from hjdc.pointwise.monte_carlo import MonteCarloReference, OtherWays, sampled_errors
 from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT
+from hjdc.pointwise.noisy_loop import NoisyLoop
 from hjdc.pointwise.projection import Remainder
 from hjdc.pointwise.reference import Found
 from hjdc.pointwise.rollout import Simulator, simulate

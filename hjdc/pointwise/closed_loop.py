@@ -76,10 +76,10 @@ class ClosedLoop:
 
         def velocity(y: Tensor) -> Tensor:
             t = torch.full_like(y[:, 0], problem.T)
-            return self._rates(y, fit(y, t)[1], t)[0]
+            return self.rates(y, fit(y, t)[1], t)[0]
 
         loop = linearise(velocity, rest[None], _NUDGE * width)[0]
-        self._modes = Modes.of(loop, width)
+        self.modes = Modes.of(loop, width)
         t = torch.full_like(x[:, 0], problem.T)
         self._feedback: Tensor | None = None
         if problem.dim <= _MOST_LOCAL_DIM:
@@ -99,20 +99,20 @@ class ClosedLoop:
     def _held(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         """∂ẋ/∂x (n, d, d) at fixed p."""
         p, t = (v.repeat_interleave(x.shape[1], 0) for v in (p, t))
-        return linearise(lambda y: self._rates(y, p, t)[0], x, 1e-6 * self.scales.width)
+        return linearise(lambda y: self.rates(y, p, t)[0], x, 1e-6 * self.scales.width)
 
-    def _modes_at(self, x: Tensor, p: Tensor, t: Tensor, laws: Tensor) -> Modes:
+    def modes_at(self, x: Tensor, p: Tensor, t: Tensor, laws: Tensor) -> Modes:
         """Those at rest, unless the stiffness changes so much that each point needs its own."""
         d, width = x.shape[1], self.scales.width
         if self.rests and d <= _MOST_LOCAL_DIM:  # paths then dwell far from that state of rest
             laws, t = (v.repeat_interleave(d, 0) for v in (laws, t))
 
             def velocity(y: Tensor) -> Tensor:
-                return self._rates(y, self._costate(laws, y, t), t)[0]
+                return self.rates(y, self._costate(laws, y, t), t)[0]
 
             return Modes.of(linearise(velocity, x, _NUDGE * width), width)
         if self._feedback is None:
-            return self._modes
+            return self.modes
         return Modes.of(self._held(x, p, t) + self._feedback, width)
 
     def durations(self, t: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ class ClosedLoop:
     def to_go(self, t: Tensor, elapsed: Tensor) -> Tensor:
         return t if self.problem.infinite_horizon else (t - elapsed).clamp(min=0)
 
-    def _rates(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def rates(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """ẋ and the running cost."""
         energy, _, H_p = self.problem.hamiltonian.derivatives(x, p, t)
         return -H_p, (p * H_p).sum(-1) - energy
@@ -148,7 +148,7 @@ class ClosedLoop:
             to_go = self.to_go(t[rows], elapsed)
             added = shift(rows, elapsed) if shift else 0 * y
             p = self._costate(followed[rows], y, to_go) + added
-            velocity, running = self._rates(y, p, to_go)
+            velocity, running = self.rates(y, p, to_go)
             return _Point(velocity, elapsed, y, p, added, running)
 
         def moving(rows: Tensor, now: Tensor, span: Tensor, y: Tensor, halves: int) -> Tensor:
@@ -170,7 +170,7 @@ class ClosedLoop:
             if not len(rows) or is_overdue():
                 break
             now = elapsed[rows]
-            stop = self._next_stop(t[rows], now, duration[rows])
+            stop = self.next_stop(t[rows], now, duration[rows])
             if settles(self.problem):
                 stop = stop.minimum(tail.look_at[rows])
             if stops is not None:
@@ -178,7 +178,7 @@ class ClosedLoop:
             later = (now + h[rows]).minimum(stop)
             span = later - now
 
-            modes = self._modes_at(y[rows], p[rows], self.to_go(t[rows], now), followed[rows])
+            modes = self.modes_at(y[rows], p[rows], self.to_go(t[rows], now), followed[rows])
             step = modes.step(partial(moving, rows, now, span), y[rows], velocity[rows], span)
             both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
             middle, end = map(_Point._make, zip(*(v.chunk(2) for v in both), strict=True))
@@ -210,7 +210,7 @@ class ClosedLoop:
             finished = ~is_lost & (faded if problem.discount else settled)
         return self._valued(record, sizes, t, finished, followed)
 
-    def _next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
+    def next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
         if self.problem.infinite_horizon:
             return duration
         stop = (now + _ENDGAME * (t - now + self.scales.onset)).minimum(duration)
@@ -275,34 +275,38 @@ class ClosedLoop:
         )
         return times, states, controls, paths.cost
 
+    def adjoint(
+        self, gap: Tensor, x: Tensor, p: Tensor, shift: Tensor, t: Tensor, laws: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """∂H/∂x, and (∂ẋ/∂x)ᵀ·gap for the closed loop, where the law acts on p = ∇ψ + shift."""
+        share = (1e-6 / length(gap / self.scales.momentum)[:, None]).clamp(max=1)
+        _, H_x, H_p = self.problem.hamiltonian.derivatives(
+            x.repeat(2, 1), torch.cat([p, p + share * gap]), t.repeat(2)
+        )
+        (pull, beside), (here, there) = H_x.chunk(2), H_p.chunk(2)
+        # The law depends on x through ∇ψ, which adds ∇²ψ times this change of the velocity.
+        turn = (there - here) / share
+        reach = _NUDGE / length(turn / self.scales.width)[:, None].clamp(min=1e-200)
+        bent = self._costate(laws, x + reach * turn, t) - p + shift
+        return pull, -(beside - pull) / share - bent / reach
+
     def with_costate(self, paths: Rollouts) -> Rollouts:
         """With the gradient of the cost at every node, by the adjoint of the closed loop."""
         problem, nodes = self.problem, paths.nodes
-        H, width = problem.hamiltonian, self.scales.width
         t = self.to_go(paths.t[paths.owner], nodes.elapsed)
         costate = torch.zeros_like(nodes.p)
         costate[paths.last] = self._ending(nodes.x[paths.last], paths.t)[1]
 
         def rate(end: Tensor, own: Tensor, halves: int = 0) -> Tensor:
             rows = end - halves
-            x, p, s = nodes.x[rows], nodes.p[rows], t[rows]
-            gap = own - p
-            share = (1e-6 / length(gap / self.scales.momentum)[:, None]).clamp(max=1)
-            _, H_x, H_p = H.derivatives(
-                x.repeat(2, 1), torch.cat([p, p + share * gap]), s.repeat(2)
-            )
-            (pull, beside), (here, there) = H_x.chunk(2), H_p.chunk(2)
-            # The law depends on x through ∇ψ, which adds ∇²ψ times this change of the velocity.
-            turn = (there - here) / share
-            reach = _NUDGE / length(turn / width)[:, None].clamp(min=1e-200)
-            laws = paths.laws[paths.owner[rows]]
-            bent = self._costate(laws, x + reach * turn, s) - p + nodes.shift[rows]
-            return -pull - (beside - pull) / share - bent / reach - problem.discount * own
+            at = (nodes.x[rows], nodes.p[rows], nodes.shift[rows], t[rows])
+            H_x, change = self.adjoint(own - nodes.p[rows], *at, paths.laws[paths.owner[rows]])
+            return change - H_x - problem.discount * own
 
         for back in range(0, int(paths.sizes.max()) - 1, 2):
             end = paths.last[paths.sizes - 1 > back] - back
             h = nodes.elapsed[end] - nodes.elapsed[end - 2]
-            modes = self._modes_at(
+            modes = self.modes_at(
                 nodes.x[end - 1], nodes.p[end - 1], t[end - 1], paths.laws[paths.owner[end]]
             )
             modes = modes.adjoint(problem.discount)

@@ -8,6 +8,7 @@ from hjdc.problem.general import GeneralControl
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored
 from hjdc.problem.input_sets import Box, Ellipsoid
 from hjdc.problem.limits import Ball, inside
+from hjdc.problem.noise import Noise
 from hjdc.problem.problem import Problem
 from hjdc.problem.sets import Sets
 from hjdc.problem.spec import (

@@ -23,6 +23,8 @@ class ControlHamiltonian(Hamiltonian, System):
     u_t + discount·u + H = 0.
     """
 
+    is_round = False  # whether c lies in the ball that fills the box of its limits
+
     def __init__(
         self,
         f: Any,
@@ -119,7 +121,7 @@ class ControlHamiltonian(Hamiltonian, System):
             return c
         low, high = self.limits.to(c)
         if self.has_free_controls:
-            c = c + self._is_free.to(c) * (c.sign() * high.maximum(-low) - c)
+            c = (c.sign() * high.maximum(-low)).where(self._is_free.to(c.device), c)
         return c.clamp(low, high)
 
     def _weight(self, R: Tensor, has_limits: bool) -> Tensor:

@@ -13,6 +13,7 @@ from hjdc.problem.control import ControlHamiltonian
 from hjdc.problem.game import Game
 from hjdc.problem.general import GeneralControl
 from hjdc.problem.hamiltonian import Hamiltonian
+from hjdc.problem.noise import Noise
 from hjdc.reading.formula import number
 from hjdc.reading.names import ENTRIES
 
@@ -44,7 +45,7 @@ def read_periods(source: Any, dim: int, parameters: dict[str, Any]) -> dict[int,
 
 
 def require_periodic(
-    periods: dict[int, float], H: Hamiltonian, g: Callable[[Tensor], Tensor], x: Tensor, T: float
+    periods: dict[int, float], H: Hamiltonian, g: Callable[[Tensor], Tensor], noise: Noise | None, x: Tensor, T: float
 ) -> None:
     """At the points x, and at times up to T."""
     generator = torch.Generator().manual_seed(0)
@@ -57,6 +58,8 @@ def require_periodic(
         parts = {part.label: functools.partial(part, time=t) for part in H.parts}
     if isinstance(H, GeneralControl):
         parts["the terminal cost"] = g
+    if noise:
+        parts["the noise"] = lambda y: noise.variances(y, t)
     for index, period in periods.items():
         turn = torch.zeros_like(x[0]).index_fill(0, torch.tensor(index, device=x.device), period)
         for name, function in parts.items():

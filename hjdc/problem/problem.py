@@ -18,7 +18,9 @@ from hjdc.problem.derived import Derived
 from hjdc.problem.game import Game
 from hjdc.problem.general import GeneralControl, control_system
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
+from hjdc.problem.noise import read_noise
 from hjdc.problem.periods import read_periods, require_periodic
+from hjdc.problem.quadratic_control import QuadraticControl
 from hjdc.problem.sets import Sets
 from hjdc.problem.system import HamiltonianSystem, System
 from hjdc.problem.vetting import (
@@ -45,6 +47,8 @@ class Problem:
         parameters: named numbers, vectors, matrices or their files, for the formulas.
         periodic: coordinates of period 2π, or {index: period}.
         states: names for the coordinates, which serve in formulas, tables and figures.
+        noise: σ, which puts ½ tr(σσᵀ∇²u) on the right of the equation. It is a number, a diagonal,
+            a matrix (d, k), or a function of x and t that gives one of these.
     """
 
     @own_modes()
@@ -59,6 +63,7 @@ class Problem:
         parameters: dict[str, Any] | None = None,
         periodic: Any = None,
         states: Any = None,
+        noise: Any = None,
         **unknown: Never,
     ) -> None:
         _refuse(unknown)
@@ -77,6 +82,11 @@ class Problem:
         self.discount = H.discount if isinstance(H, ControlHamiltonian | GeneralControl) else 0.0
         if math.inf == self.T and not isinstance(H, ControlHamiltonian | GeneralControl):
             raise InputError("T: must be finite. Only a control problem has an infinite horizon.")
+        self.noise = read_noise(noise, self.dim, parameters, self.T if self.coefficients else None)
+        if self.noise and (reason := _against_noise(self)):
+            raise InputError(f"noise: cannot be used {reason}")
+        if self.noise and (general := self.general_control):
+            self.hamiltonian = QuadraticControl(general, density.draw(256, seed=0), self.T)
 
     @property
     def system(self) -> System:
@@ -118,6 +128,7 @@ class Problem:
     def python_parts(self) -> list[str]:
         """The names of the functions that are Python code, and not formulas."""
         names = [part.label for part in self.coefficients if not part.formula]
+        names += ["noise"] * bool(self.noise and not self.noise.part.formula)
         names += ["g"] * isinstance(self.g, UserFunction)
         return names + ["H"] * (not self.coefficients and self._stated.spec() is None)
 
@@ -127,7 +138,7 @@ class Problem:
         noise = torch.randn(2, *x.shape, generator=torch.Generator().manual_seed(0)).to(x)
         x = x + 1e-2 * usual_width(x) * noise[0]
         p = p + 1e-2 * usual_width(p) * noise[1]
-        for part in self.coefficients:
+        for part in self.coefficients + ([self.noise.part] if self.noise else []):
             if not (part.formula or part.is_one_matrix):
                 vet_coefficient(part.label, part, x, t)
         if isinstance(g := self.g, UserFunction):
@@ -145,13 +156,25 @@ class Problem:
             for part in self.sets.parts if self.sets else ():
                 require_usable(part.label, part, x)
             require_usable("g", self.g, x)
+            if noise := self.noise:
+                require_usable("noise", lambda x, t=t: noise.variances(x, t).sum(-1), x)
             if self.general_control:
                 for part in self.coefficients:
                     require_finite(part.label, part(x, t), x)
                 continue
             p = self.initial(x)[1]
             require_usable("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
-        require_periodic(self.periodic, self.hamiltonian, self.g, x, min(self.T, 1e3))
+        require_periodic(self.periodic, self.hamiltonian, self.g, self.noise, x, min(self.T, 1e3))
+
+    @property
+    def with_noise_in_H(self) -> Hamiltonian:
+        """H plus a term in σ. It depends on x as the equation does, and so shows its structure."""
+        H, noise = self.hamiltonian, self.noise
+        if noise is None:
+            return H
+        return FunctionHamiltonian(
+            lambda x, p, t: H(x, p, t) + (noise.variances(x, t) * p.square()).sum(-1) / 7
+        )
 
 
 class ControlProblem(Problem):
@@ -172,6 +195,7 @@ class ControlProblem(Problem):
         target: every entry of it is at most 0 at the end.
         free_time: whether a path may end at any time up to the horizon.
         discount: a rate ρ that weighs every cost by exp(−ρτ).
+        noise: σ in dx = dynamics·dτ + σ dW, as for `Problem`. The expected cost is then minimised.
     """
 
     @own_modes()
@@ -198,6 +222,7 @@ class ControlProblem(Problem):
         discount: float = 0.0,
         periodic: Any = None,
         states: Any = None,
+        noise: Any = None,
         **unknown: Never,
     ) -> None:
         _refuse(unknown)
@@ -211,7 +236,7 @@ class ControlProblem(Problem):
         can_end = math.inf > T or free_time
         g = terminal_cost if can_end and terminal_cost is not None else 0
         where = {"region": region, "parameters": parameters, "periodic": periodic}
-        super().__init__(H, g, rho0, T, states=states, **where)
+        super().__init__(H, g, rho0, T, states=states, noise=noise, **where)
 
 
 class ReachProblem(Problem):
@@ -252,6 +277,7 @@ class ReachProblem(Problem):
         parameters: dict[str, Any] | None = None,
         periodic: Any = None,
         states: Any = None,
+        noise: Any = None,
         **unknown: Never,
     ) -> None:
         _refuse(unknown)
@@ -264,7 +290,24 @@ class ReachProblem(Problem):
         parts |= {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
         H = Game(parts, dim, parameters, T)
         where = {"region": region, "parameters": parameters, "periodic": periodic}
-        super().__init__(H, H.ending, T=T, states=states, **where)
+        super().__init__(H, H.ending, T=T, states=states, noise=noise, **where)
+
+
+def _against_noise(problem: Problem) -> str | None:
+    if problem.sets:
+        return (
+            "in a reach problem, since under noise no start is sure to reach a set or to avoid it. "
+            "Bound it as a disturbance, or pose a control problem with a cost for the target."
+        )
+    if general := problem.general_control:
+        if hard := [*general.path, *general.ending]:
+            return (
+                f"with {hard[0].label}, which no control can keep for sure under noise. Add a "
+                "penalty to the cost instead."
+            )
+        if general.free_time:
+            return "with free_time. Give a fixed horizon, or an infinite one with a discount."
+    return None
 
 
 def _refuse(keywords: dict[str, Any]) -> None:

@@ -41,6 +41,7 @@ PROBLEM_KEYS = (
     "discount",
     "periodic",
     "states",
+    "noise",
 )
 
 
@@ -84,7 +85,10 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     }
     can_end = math.inf > T or (isinstance(H, GeneralControl) and H.free_time)
     g = H.ending if isinstance(H, game.Game) else formula("g", "x") if can_end else 0
-    where |= {key: spec.get(key) for key in ("periodic", "states")}
+    where |= {key: spec.get(key) for key in ("periodic", "states", "noise")}
+    if isinstance(noise := where["noise"], Mapping):  # as it is saved
+        where["noise"] = _keys(noise, "noise", ["formula"], ["parameters"])["formula"]
+        shared = with_own(noise, "noise")
     return Problem(H, g, T=T, parameters=shared, **where)
 
 
@@ -92,7 +96,8 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     """The inverse, with tensors for arrays. None if H or g is code."""
     H, g = problem.hamiltonian.spec(), formula_spec(problem.g)
     g = {"formula": 0} if isinstance(problem.hamiltonian, game.Game) else g  # its sets say it all
-    if H is None or g is None:
+    noise = {"noise": formula_spec(problem.noise.part.formula)} if problem.noise else {}
+    if None in (H, g, *noise.values()):
         return None
     # A density that is code is kept as samples of it.
     density = problem.density.spec() or densities.Samples(problem.density.draw(4096, 0)).spec()
@@ -101,7 +106,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     periodic = {str(index): period for index, period in problem.periodic.items()}
     spec = {"dim": problem.dim, "T": T, "hamiltonian": H, "g": g, key: density}
     rest = {"discount": problem.discount, "periodic": periodic, "states": problem.states or None}
-    return spec | rest
+    return spec | rest | noise
 
 
 def sets_to_spec(sets: Sets, problem: Problem) -> dict[str, Any] | None:

@@ -16,8 +16,8 @@ CONTROL_KEYS = (
 )
 _TAKEN = ("t", "time", "pi")
 SECOND_ORDER = (
-    "Second derivatives of u (noise, diffusion, viscosity) are not supported: H depends on x, "
-    "p = ∇u and t only."
+    "Second derivatives of u enter only through the key noise: noise=σ adds σ dW to the dynamics, "
+    "and ½σ²Δu to the right of the equation. So for a viscosity ν, give noise=sqrt(2*ν)."
 )
 _OF_THE_VALUE = (
     "An H that depends on u itself is not supported. For discounting, u_t + k*u + H(x, ∇u) = 0, "
@@ -64,7 +64,7 @@ def unsupported(name: str) -> str | None:
 
 
 def second_order(key: object) -> str | None:
-    """Why a problem cannot have this key, if it asks for noise."""
+    """What to write instead, if this unknown key asks for noise."""
     return SECOND_ORDER if _NOISE.fullmatch(str(key).lower()) else None
 
 

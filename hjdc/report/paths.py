@@ -70,6 +70,29 @@ def closed_loop(data: Data) -> Figure:
     return figure
 
 
+def fan(data: Data) -> Figure:
+    """Sample paths under the learned law, all from one start. The bands hold half and nine tenths
+    of the paths at each time, and the thick line is their median."""
+    times, states, controls = data["times"], data["states"], data["controls"]
+    d = states.shape[-1]
+    shown = np.unique(np.linspace(0, d - 1, 4).round().astype(int)).tolist()
+    series = [(states[..., i], coordinate(i)) for i in shown]
+    series += [(controls[..., j], coordinate(j, "c")) for j in range(min(controls.shape[-1], 2))]
+    columns = 2 if len(series) == 4 else min(len(series), 3)
+    figure, grid = panels(-(-len(series) // columns), columns, (3.6, 2.6))
+    for axes, (values, label) in zip(grid.flat, series, strict=False):
+        low, lower, median, upper, high = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], 1)
+        axes.fill_between(times, low, high, color=BLUE, alpha=0.15, lw=0, label="90% of the paths")
+        axes.fill_between(times, lower, upper, color=BLUE, alpha=0.3, lw=0, label="50%")
+        axes.plot(times, values[:, :3], color=GREY, lw=0.6, label="single paths")
+        axes.plot(times, median, color=BLUE, lw=1.8, label="median")
+        axes.set(xlabel="time", ylabel=label)
+    for axes in list(grid.flat)[len(series) :]:
+        axes.remove()
+    legend_above(figure)
+    return figure
+
+
 def cost(data: Data) -> Figure:
     """The closed-loop cost from fresh states, beside the optimum."""
     figure, ((left, right),) = panels(1, 2)

@@ -1,6 +1,7 @@
 """Whether ψ is to be a sum of local terms, and how far those reach."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -57,8 +58,13 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
         return Locality("H and g couple most coordinates")
     probes = torch.linspace(0, len(graph.near) - 1, _PROBES + 2)[1:-1].round().long()
     columns = graph.near[probes, 0].to(problem.device)
-    responses = _of_riccati(problem, frame, columns) if frame else _of_flow(problem, columns)
+    if frame and frame.hessian.coefficients.any():
+        responses = _of_riccati(problem, frame, columns)
+    else:
+        responses = _of_flow(problem, columns)
     shares = leaks(graph, probes, responses)
+    if frame:  # the Riccati solution knows only the couplings at rest, and neither knows σ(x)
+        shares = tuple(map(max, zip_longest(shares, leaks(graph, probes, _of_costs(problem, columns)), fillvalue=0.0)))
     most = max(r for r in range(len(shares)) if asked or not r or graph.size(r) <= d / 2 + 1)
     usual = [r for r in range(most + 1) if not r or graph.size(r) <= USUAL_TERM]
     radius = next((r for r in usual if shares[r] < LEAK), max(usual[-1], min(1, most)))
@@ -110,3 +116,14 @@ def _of_riccati(problem: Prepared, frame: Frame, columns: Tensor) -> Tensor:
     x[1 + torch.arange(len(columns)), columns] += 0.1 * width[columns]
     slopes = frame.bare(x, t)[1] * width
     return slopes[1:] - slopes[:1]
+
+
+def _of_costs(problem: Prepared, columns: Tensor) -> Tensor:
+    """How ∇g and the rate of the costate (2, points, probes, d) change with each coordinate."""
+    (x, p, t), count = problem.probe, 1 + len(columns)
+    y = x[:_PARTICLES, None].repeat(1, count, 1)
+    y[:, 1 + torch.arange(len(columns)), columns] = x[-_PARTICLES:, columns]
+    p, t = (v[:_PARTICLES].repeat_interleave(count, 0) for v in (p, t))
+    rate = problem.with_noise_in_H.derivatives(y.flatten(0, 1), p, t)[1]
+    slopes = torch.stack([problem.initial(y.flatten(0, 1))[1], problem.T * rate]).view(2, *y.shape)
+    return ((slopes[:, :, 1:] - slopes[:, :, :1]) * spread(x)).nan_to_num(0, 0, 0)

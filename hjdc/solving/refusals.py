@@ -50,7 +50,8 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
             f"integrator: {kind} needs H = K(p) + V(x), and this H is not of that form. "
             "Use integrator=gauss4, midpoint, tao or rk4."
         )
-    if settings.solution == "viscosity" and not (form.convex or form.concave or problem.sets):
+    has_one_solution = form.convex or form.concave or problem.sets or problem.noise
+    if settings.solution == "viscosity" and not has_one_solution:
         raise InputError(
             "solution: viscosity needs an H that is convex or concave in p, since only then is u "
             "the least or greatest action. Samples show that this H is neither. Try solution=mean, "
@@ -100,6 +101,8 @@ def require_memory(settings: Settings, dim: int, holds_all_windows: bool) -> Non
 
 def needs_policy_iteration(problem: Problem) -> str | None:
     """Why no other method can solve it."""
+    if problem.noise:
+        return "there is noise"
     if math.inf == problem.T:
         return "the horizon is infinite"
     return "the cost is discounted" if problem.discount else None

@@ -37,6 +37,7 @@ _IN_INFO = (
     *("final_value_error", "arrival_error", "arrival_unchecked"),
     *("violation", "violations", "violating", "infeasible", "closed_loop_excess"),
     *("path_value_error", "path_gradient_error"),
+    *("value_standard_error", "gradient_standard_error"),
 )
 _BRIEF_SCORING = Scoring(particles=192, risk=1e-2)  # its error is good to a fifth
 

@@ -15,7 +15,7 @@ def unused_parameters(config: dict[str, Any]) -> dict[str, str]:
     """By their keys, with the reason. H's and g's own parameters hide shared ones of that name."""
     shared, used = _parameters(config), dict[str, str]()
     keys = {f"parameters.{name}": name for name in shared}
-    for label in ("hamiltonian", "g", "T", "rho0", "region", "discount", "periodic"):
+    for label in ("hamiltonian", "g", "T", "rho0", "region", "discount", "periodic", "noise"):
         part, own = config.get(label), _parameters(config.get(label))
         keys |= {f"{label}.parameters.{name}": name for name in own}
         formulas = part | {"parameters": None, "kind": None} if isinstance(part, dict) else part

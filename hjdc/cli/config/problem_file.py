@@ -11,7 +11,7 @@ from hjdc.reading.plain_yaml import parse_yaml
 from hjdc.reading.text import read_text
 
 ALIASES = {"control": "hamiltonian", "reach": "hamiltonian", "terminal_cost": "g", "horizon": "T"}
-_BESIDE = ("discount", "periodic", "horizon", "terminal_cost", "states")
+_BESIDE = ("discount", "periodic", "horizon", "terminal_cost", "states", "noise")
 _MAX_CHARACTERS = 20_000_000
 
 
@@ -108,7 +108,8 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
             values[name] = value
         else:
             _require_shape(value, base[name], key)
-            values[name] = replace_files(value, beside) if name == "parameters" else value
+            may_be_files = name in ("parameters", "noise")
+            values[name] = replace_files(value, beside) if may_be_files else value
     if is_infinity(values.get("T")) or kind in content:
         choices.setdefault("g", "zero")
     missing = [key for key in ("dim", "T", "hamiltonian", "g") if key not in values | choices]

@@ -82,6 +82,8 @@ def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
         show += ["closed_loop", "cost"] * bool(problem.control_affine)
         if problem.general_control:
             show = ["closed_loop", "cost", "starts", "loss"]
+        if problem.noise:
+            show = ["fan", "errors", "field", "loss"]
         if problem.sets:
             show = ["level_sets", "arrival", "plays", "errors", "loss"]
     for name in show:

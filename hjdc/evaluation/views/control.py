@@ -15,7 +15,7 @@ from hjdc.ode import spread
 from hjdc.pointwise import simulate
 from hjdc.problem import ControlHamiltonian, Problem
 
-_STARTS, _STEPS = 64, 200
+_STARTS, _STEPS, _FAN_PATHS = 64, 200, 400
 _STEPS_PER_WINDOW = 12  # at least, or over a long horizon the cost would show the error of RK4
 _ROUGH = (3e-4, 600)  # the tolerance and the most steps of a rollout: five digits of its cost
 Law = Callable[[Tensor, Tensor], Tensor]
@@ -31,6 +31,16 @@ def closed_loop(scorer: Scorer, H: ControlHamiltonian) -> dict[str, Any]:
     return view | {
         "laws": {k: dict(zip(names, map(plain, v), strict=True)) for k, v in laws.items()}
     }
+
+
+def fan(scorer: Scorer) -> dict[str, Any]:
+    """Many sample paths from one start in the region."""
+    problem = scorer.problem
+    x = scorer.points(1, problem.T).expand(_FAN_PATHS, -1)
+    shown = 2 * problem.T if problem.infinite_horizon else None
+    paths = scorer.solution.rollout(plain(x), _STEPS // 2, shown)
+    count = None if problem.system.input_sizes else 0  # the inputs of a plain H are no controls
+    return {"times": paths.times, "states": paths.states, "controls": paths.controls[..., :count]}
 
 
 def _has_lqr(H: ControlHamiltonian, x: Tensor) -> bool:

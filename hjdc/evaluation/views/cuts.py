@@ -145,7 +145,8 @@ def _cut(
     }
     paths = fan.x @ eta
     off_line = fan.x - paths[:, None] * eta
-    if off_line.std(0).norm() < 1e-6 * paths.std():  # the line stays a line
+    stays_a_line = off_line.std(0).norm() < 1e-6 * paths.std()
+    if stays_a_line and not problem.noise:
         try:
             density = problem.density.log_prob(feet.cpu()).exp().to(feet)
         except NotImplementedError:

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 
 class Labeller:
+    later_starts = tuning.LATER_STARTS
+
     def __init__(self, plan: PolicyPlan, lqr: LqrStart) -> None:
         self.plan, self.lqr, self.problem = plan, lqr, lqr.problem
         self.shares_lost: list[float] = []  # of the rollouts of each call so far
@@ -34,31 +36,11 @@ class Labeller:
         self, fit: Fitted | None, n: int, seed: int, accuracy: float, is_last: bool, ranks: Ranks
     ) -> Slice:
         """Points of n rollouts under the policy of `fit` or of LQR, path by path, and lifted."""
-        frame = self.lqr.frame
-        optimiser = self._optimiser(fit or frame.bare, accuracy)
-        loop = optimiser.loop
-        # A poor fit can upset a loop that the LQR policy held.
-        fallback = self._optimiser(frame.bare, accuracy) if fit and self._lqr_holds else None
-        x, t = self._starts(n, seed)
-
-        def label(batch: slice) -> tuple[Tensor, ...]:
-            paths, is_lost = self._best(optimiser, fallback, x[batch], t[batch], seed + batch.start)
-            rows = _label_rows(paths, loop, seed + batch.start)
-            nodes = paths.nodes.take(rows)
-            to_go = loop.to_go(paths.t[paths.owner[rows]], nodes.elapsed)
-            return (
-                to_go,
-                nodes.x,
-                nodes.costate,
-                node_values(self.problem, paths)[rows],
-                is_lost,
-                paths.sizes // 2,
-            )
-
-        found = ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
-        to_go, *state, is_lost, steps = (tensor.to(x.device) for tensor in found)
+        loop = self._loop(fit)
+        found = self._labelled(loop, bool(fit), n, seed, accuracy, ranks)
+        to_go, *state, is_lost, steps = (tensor.to(self.problem.device) for tensor in found)
         data = State(*state)
-        lost = int(is_lost.sum())
+        lost, n = int(is_lost.sum()), len(is_lost)
         self.most_steps = max([self.most_steps, *steps.tolist()])
         log.debug(
             "%d of %d rollouts were lost; the longest has %d steps.", lost, n, self.most_steps
@@ -76,17 +58,34 @@ class Labeller:
             raise SolveError(_failure(self.problem, lost, n))
         if is_last:
             self.lost = lost
-        return to_go[good], frame.circles.lift_state(data.take(good))
+        return to_go[good], self.lqr.frame.circles.lift_state(data.take(good))
 
-    @property
-    def _lqr_holds(self) -> bool:
-        return self.shares_lost[0] <= MOST_LOST
-
-    def _optimiser(self, fit: Fitted, accuracy: float) -> SuccessiveApproximation:
+    def _loop(self, fit: Fitted | None) -> ClosedLoop:
         frame = self.lqr.frame
-        loop = ClosedLoop(self.problem, fit, frame.rest, frame.onset or 0.0)
+        loop = ClosedLoop(self.problem, fit or self.lqr.policy, frame.rest, frame.onset or 0.0)
         loop.rests = self.lqr.other_rests
-        return SuccessiveApproximation(loop, tolerance_for(accuracy), self.plan.most_steps)
+        return loop
+
+    def _labelled(
+        self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks
+    ) -> tuple[Tensor, ...]:
+        """The t, x, ∇u and u of the labels; and of each start, whether it is lost, and its steps."""
+        options = (tolerance_for(accuracy), self.plan.most_steps)
+        optimiser, fallback = SuccessiveApproximation(loop, *options), None
+        # A poor fit can upset a loop that the LQR policy held.
+        if is_fitted and self.shares_lost[0] <= MOST_LOST:
+            fallback = SuccessiveApproximation(self._loop(None), *options)
+        x, t = self._starts(n, seed)
+
+        def label(batch: slice) -> tuple[Tensor, ...]:
+            paths, is_lost = self._best(optimiser, fallback, x[batch], t[batch], seed + batch.start)
+            rows = _label_rows(paths, loop, seed + batch.start)
+            nodes = paths.nodes.take(rows)
+            to_go = loop.to_go(paths.t[paths.owner[rows]], nodes.elapsed)
+            values = node_values(self.problem, paths)[rows]
+            return to_go, nodes.x, nodes.costate, values, is_lost, paths.sizes // 2
+
+        return ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
 
     def _starts(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """Some start at physical time 0, and the rest later: evenly in t, or in its logarithm."""
@@ -98,7 +97,7 @@ class Labeller:
             low = self.lqr.earliest + onset
             high = T + onset
             later = (low + share * (high - low)).where(is_even, low * (high / low) ** share)
-            is_later = starts.uniform(torch.float32) < tuning.LATER_STARTS
+            is_later = starts.uniform(torch.float32) < self.later_starts
             t = (later - onset).clamp(0, T).where(is_later, t)
         x = starts.points(t)
         if self._hard:  # the first rows move, since the last are held out

@@ -1,15 +1,18 @@
 """The LQR warm start: the first policy, and what a few rollouts under it show."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.analysis import SETTLING, Prepared, Regulator, Rests, other_rests, regulator
+from hjdc.analysis import (SETTLING, Prepared, Regulator, Rests, focusing_rate, other_rests, regulator)
 from hjdc.autodiff import differentiate
+from hjdc.errors import InputError
 from hjdc.model import Circles, Frame, Piecewise
-from hjdc.ode import State, spread
-from hjdc.pointwise import ClosedLoop
+from hjdc.ode import Fitted, State, spread
+from hjdc.pointwise import ClosedLoop, NoisyLoop
 from hjdc.solving.methods.policy_iteration import tuning
 
 _PILOTS, _PILOT_TIMES = 32, 17
@@ -26,14 +29,43 @@ class LqrStart:
     steps: int  # of a usual rollout
     may_have_kinks: bool
     other_rests: Rests | None  # of an infinite horizon, if it has any
+    from_g: bool = False  # the first policy acts on ∇g, and not on the frame
+
+    @property
+    def policy(self) -> Fitted:
+        return (lambda x, _: self.problem.initial(x)) if self.from_g else self.frame.bare
 
 
 def lqr_start(problem: Prepared) -> LqrStart:
+    """With noise it has rivals: a regulator knows one well, and noise takes paths to all."""
+    if not problem.noise:
+        return _from_regulator(problem)
+    starts = [_from_regulator(problem)] if problem.control_affine else []
+    if starts and (problem.infinite_horizon or problem.is_quadratic):
+        return starts[0]
+    idle = _without_regulator(problem.softened.on_its_density())
+    starts += [replace(idle, from_g=True), idle]
+    sign = int(problem.form.convex) - int(problem.form.concave)
+    return min(starts, key=lambda start: _usual_cost(start, sign))
+
+
+def _usual_cost(start: LqrStart, sign: int) -> float:
+    """Of sample paths under its policy. The `sign` is 1 if less is better, and −1 if more is."""
+    problem = start.problem
+    loop = ClosedLoop(problem, start.policy, start.frame.rest, start.frame.onset or 0.0)
+    x = problem.density.draw(4 * _PILOTS, seed=0).to(problem.device)
+    cost = NoisyLoop(loop, tuning.COARSENESS).sampled(x, 1, problem.T, seed=0)[-1]
+    return float((sign * cost).where(cost.isfinite(), math.inf).quantile(0.8, interpolation="lower"))
+
+
+def _from_regulator(problem: Prepared) -> LqrStart:
     problem = problem.softened
     start = regulator(problem)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
     rests = None
-    if problem.infinite_horizon and (found := other_rests(problem, start.centre, seed=0)):
+    if problem.noise:
+        _require_finite_cost(problem, start)
+    elif problem.infinite_horizon and (found := other_rests(problem, start.centre, seed=0)):
         rests = found.with_idleness()
         # Along a curve of rests the Riccati solution has a mode that is slow, and of no concern.
         if found.rate * problem.T > SETTLING:
@@ -41,10 +73,64 @@ def lqr_start(problem: Prepared) -> LqrStart:
     frame, earliest, steps = _frame(problem, start), 0.0, 0
     if not problem.is_quadratic:
         earliest, steps = _pilot(ClosedLoop(problem, frame.bare, frame.rest, start.onset), frame)
+    earliest *= not problem.noise  # the check then covers the region at all times
     has_kinks = bool(problem.periodic or rests) or not _has_convex_costs(problem)
     return LqrStart(
         problem, frame, start.rests, start.turnpike, start.rate, earliest, steps, has_kinks, rests
     )
+
+
+def _without_regulator(problem: Prepared) -> LqrStart:
+    """With a frame whose quadratic is 0."""
+    circles, T = Circles.of(problem.periodic), problem.T
+    x = problem.density.draw(1024, seed=0, sobol=True).to(problem.device)
+    rate = max(focusing_rate(problem, x, spread(x)), 1 / T)
+    centre = circles.lift(x.mean(0))
+    parts = (centre, centre, 0 * centre[0], 0 * centre, (0 * centre).diag())
+    frame = Frame(0.0, T, *(Piecewise.constant(v, 0.0, T) for v in parts), circles, 1 / rate)  # type: ignore[call-arg]
+    _whiten(frame, problem)
+    has_kinks = bool(problem.periodic) or not _has_convex_costs(problem)
+    return LqrStart(problem, frame, False, None, rate, 0.0, 0, has_kinks, None)
+
+
+def _noise_cost(problem: Prepared, start: Regulator, t: Tensor) -> Tensor:
+    """The rate ½ tr(σσᵀS) (n,) at which noise at the centre adds to the regulator's cost."""
+    assert problem.noise is not None
+    sigma = problem.noise.matrix(start.centre.expand(len(t), -1), t)
+    return (start(t)[:, 1:, 1:] @ sigma * sigma).sum((1, 2)) / 2
+
+
+def _require_finite_cost(problem: Prepared, start: Regulator) -> None:
+    if problem.infinite_horizon and not problem.discount:
+        rate = float(_noise_cost(problem, start, start.knots[-1:]))
+        usual = problem.hamiltonian(x := problem.probe[0], 0 * x, 0 * x[:, 0]).abs().mean()
+        if rate > 1e-9 * usual:
+            raise InputError(
+                "horizon: the cost over an infinite one grows for ever, since the noise never lets "
+                f"the state rest, and costs about {rate:.3g} in each unit of time. Give a "
+                "discount, or a finite horizon."
+            )
+
+
+def _with_noise_cost(level: Piecewise, problem: Prepared, start: Regulator) -> Piecewise:
+    """Plus the discounted integral of `_noise_cost`, which is all that additive noise changes."""
+    T, discount = problem.T, problem.discount
+    if problem.infinite_horizon:
+        total = _noise_cost(problem, start, start.knots[-1:])[0] / (discount or math.inf)
+        return replace(level, coefficients=level.coefficients + total)
+    accuracy = (min(start.onset, T / 256), tuning.EXACT_RICCATI)
+    rate = Piecewise.fit(lambda t: _noise_cost(problem, start, level.knots.new_tensor(t)), 0.0, T, *accuracy)
+    knots = torch.cat([rate.knots, start.knots]).unique()
+    nodes, weights = map(knots.new_tensor, np.polynomial.legendre.leggauss(4))
+
+    def integral(times: tuple[float, ...]) -> Tensor:
+        t = knots.new_tensor(times)[:, None, None]
+        edges = knots[:, None].minimum(t)
+        s = edges[:, :-1].lerp(edges[:, 1:], (nodes + 1) / 2)
+        rates = rate(s.flatten()).view_as(s) * (discount * (s - t)).exp()
+        return (rates * weights * edges.diff(dim=1) / 2).sum((1, 2))
+
+    return level.plus(Piecewise.fit(integral, 0.0, T, *accuracy))
 
 
 def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int]:
@@ -126,5 +212,7 @@ def _frame(problem: Prepared, start: Regulator) -> Frame:
     frame = Frame(
         0.0, T, mean, mean, fit(0), fit(1), fit(2), circles, start.onset, problem.infinite_horizon
     )
+    if problem.noise and problem.is_quadratic:
+        frame.level = _with_noise_cost(frame.level, problem, start)
     _whiten(frame, problem)
     return frame

@@ -9,10 +9,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from hjdc.evaluation import TEST_SEED, Fit, Scorer, TestPoints
+from hjdc.evaluation import TEST_SEED, Fit, Scorer, TestPoints, UnderNoise
 from hjdc.fitting import Slice, anchored, rescaled
-from hjdc.model import Field, Frame, Window
-from hjdc.ode import Fitted
+from hjdc.fitting.warm_start import standing_frame
+from hjdc.model import Field, Frame, Piecewise, Window
+from hjdc.ode import Fitted, State
 from hjdc.pointwise import ClosedLoop, Rollouts
 from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import Cost, evaluation_seconds, training_seconds
@@ -20,6 +21,7 @@ from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.policy_iteration import tuning
 from hjdc.solving.methods.policy_iteration.labels import Labeller
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart, lqr_start
+from hjdc.solving.methods.policy_iteration.noisy_labels import NoisyLabeller
 from hjdc.solving.methods.policy_iteration.plan import PolicyPlan, plan_policy_iteration, reason_for
 from hjdc.solving.survey import Survey
 from hjdc.solving.windows import Stepper, part_of, split, support_of, units_in
@@ -27,14 +29,16 @@ from hjdc.streams import stream
 
 _EVALUATIONS = 600  # of ψ, in a usual rollout and its adjoint
 _TEST_PATHS = 384
+_REGRESSED = 2**16  # labels
 
 
 class PolicyIteration:
     def __init__(self, plan: PolicyPlan, lqr: LqrStart, ranks: Ranks) -> None:
         self.plan, self.lqr, self.ranks = plan, lqr, ranks
-        self.labeller = Labeller(plan, lqr)
+        self.labeller = (NoisyLabeller if lqr.problem.noise else Labeller)(plan, lqr)
+        is_noisy_sum = plan.is_local and bool(lqr.problem.noise)  # some term's label is always wild
         options = (plan.shares, plan.value_weight, tuning.WARM_RATE, tuning.PATH_LABELS)
-        self.stepper = Stepper(plan, *options, first_steps=1)
+        self.stepper = Stepper(plan, *options, is_noisy_sum, first_steps=1)
         self.steps = self.stepper.steps
 
     @classmethod
@@ -48,7 +52,8 @@ class PolicyIteration:
         plan = self.plan
         tries = 1 + plan.sweeps + 2 * (1 + tuning.MULTISTART_SWEEPS) * plan.explores
         rollouts = 0 if plan.is_exact else tries * sum(map(self._rollouts, plan.shares))
-        return Cost(evaluation_seconds(plan, rollouts * _EVALUATIONS), training_seconds(plan, 1))
+        evaluations = rollouts * (tuning.PATH_EVALUATIONS if self.lqr.problem.noise else _EVALUATIONS)
+        return Cost(evaluation_seconds(plan, evaluations), training_seconds(plan, 1))
 
     def groups(self) -> Iterator[Group]:
         return self.stepper.groups(self._part)
@@ -63,11 +68,14 @@ class PolicyIteration:
 
         That tilts all of ψ, and so would only move the error to any other state of rest.
         """
+        has_kinks = self.plan.network.kinks > 0
+        if self.lqr.problem.noise:  # which lets no path rest
+            return Field([window], "monte carlo", has_kinks)
         if self.lqr.rests and not self.lqr.other_rests:
             window = anchored(window, tuning.ANCHOR_ERROR)
         elif self.lqr.turnpike:
             window = anchored(window, math.inf, self.lqr.turnpike)
-        return Field([window], "optimisation", has_kinks=self.plan.network.kinks > 0)
+        return Field([window], "optimisation", has_kinks)
 
     def _law(self, window: Window) -> Fitted:
         return self._policy(window).for_rollouts(self.lqr.problem)
@@ -84,10 +92,14 @@ class PolicyIteration:
         (t, data), held_out = split(labels, held)
         order = torch.randperm(len(t), generator=torch.Generator().manual_seed(j))
         own = t[order], data.take(order)
+        is_refitted = bool(self.lqr.problem.noise) and not plan.is_exact
         if last:
             frame = last.frame
         elif self.lqr.other_rests:
             frame = _flattened(frame, own)
+        if is_refitted:
+            frame = _refitted(frame, last, own, not plan.is_local)
+            last = last and replace(last, frame=frame)
         units = units_in(plan, frame, own, last, tuning.FLOOR, steers=True)
         if last:
             window = rescaled(last, units.stretch, units.scale)
@@ -103,16 +115,19 @@ class PolicyIteration:
 
     def finish(self) -> Fit:
         problem, policy = self.lqr.problem, self._policy(self.stepper.windows[0])
+        test_points: TestPoints = UnderNoise()
+        if not problem.noise:
+            test_points = AlongPaths(policy.closed_loop(problem), self.lqr.earliest)
         return Fit(
             problem=problem,
             field=policy,
             losses=self.stepper.losses,
             M=self.labeller.most_steps,
             caustic_time=None,
-            integration_error=self.plan.accuracy,
+            integration_error=0.0 if problem.noise else self.plan.accuracy,
             lost=self.labeller.lost,
             directions=int(problem.matters.sum()),
-            test_points=AlongPaths(policy.closed_loop(problem), self.lqr.earliest),
+            test_points=test_points,
             if_beaten="Try network.kinks=24, which explores.",
         )
 
@@ -128,6 +143,29 @@ def _flattened(frame: Frame, labels: Slice) -> Frame:
     share = ((data.p - frame.momentum(t)) * bent).sum() / (bent.square().sum() + 1e-300)
     coefficients = share.clamp(0, 1) * frame.hessian.coefficients
     return replace(frame, hessian=replace(frame.hessian, coefficients=coefficients))
+
+
+def _refitted(frame: Frame, last: Window | None, labels: Slice, is_dense: bool) -> Frame:
+    """Plus what a quadratic explains of the last pass's error. Local terms get only its level.
+
+    Noise changes u by much that is nearly quadratic, and a plain H starts with no quadratic at all.
+    """
+    t, (x, p, u) = labels[0][:_REGRESSED], labels[1].take(slice(_REGRESSED))
+    value, gradient = last.on_lifted(x, t) if last else frame.quadratic(x, t)
+    errors = State(x, p - gradient, u - value)
+    change = standing_frame(errors, t, 0.0, frame.end, None, is_dense, frame.circles)
+
+    def parts(times: tuple[float, ...]) -> tuple[Tensor, ...]:
+        s = t.new_tensor(times)
+        return *change.quadratic(frame.mean(s), s), change.hessian(s)
+
+    def added(part: Piecewise, i: int) -> Piecewise:
+        if frame.stationary:
+            return replace(part, coefficients=part.coefficients + parts((frame.end,))[i])
+        return part.plus(Piecewise.fit(lambda s: parts(s)[i], 0.0, frame.end, frame.end / 8, 1e-4))
+
+    level, momentum, hessian = map(added, (frame.level, frame.momentum, frame.hessian), range(3))
+    return replace(frame, level=level, momentum=momentum, hessian=hessian)
 
 
 class AlongPaths(TestPoints):

@@ -1,7 +1,7 @@
 """When policy iteration suits a problem, and the sizes of its passes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from hjdc.analysis import SMOOTHING, SOFTENING
@@ -45,6 +45,9 @@ class PolicyPlan(Plan):
     sweeps: int  # that improve each rollout before it gives labels
     explores: bool  # each start also gets a multistart search, and its best path counts
     value_weight: float
+    # With noise: see `NoisyLoop`; and the evaluations of ψ that a path may take, if N is automatic.
+    coarseness: float = field(repr=False)
+    evaluations: int | None = field(repr=False)
 
 
 def reason_for(survey: Survey) -> str | None:
@@ -90,11 +93,15 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     problem, settings = lqr.problem, survey.settings
     kinks, effort = settings.network.kinks, settings.train.effort
     has_kinks = lqr.may_have_kinks if kinks is None else kinks > 0
+    noise = problem.noise
     is_exact = problem.is_quadratic and not has_kinks
+    is_exact &= not noise or (noise.is_additive and bool(problem.control_affine))
     d = max(int(problem.matters.sum()), 1)
     directions = max(d, KINK_DIRECTIONS * has_kinks)
     work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
+    if noise:
+        shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK * work
     locality = find_locality(problem, settings, lqr.frame).given(directions, settings)
     shape, training = size_training(settings, directions, locality, work=work, has_kinks=has_kinks)
     goal = KINK_GOAL if has_kinks else tuning.GOAL
@@ -103,7 +110,11 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     paths = min(tuning.ROLLOUTS * d, tuning.MOST_ROLLOUTS) * min(effort, MOST_EFFORT_ON_POINTS)
     paths /= max(1, lqr.steps / tuning.USUAL_ROLLOUT_STEPS)
     paths *= tuning.EXPLORING_ROLLOUTS if has_kinks else 1
-    if shape.terms > 1:
+    if noise:
+        size = shape.terms * shape.width**2 * (shape.depth - 2) + tuning.FRAME_COST * problem.dim**2
+        paths = tuning.NOISY_ROLLOUTS * min(effort, MOST_EFFORT_ON_POINTS)
+        paths *= min(tuning.USUAL_NETWORK / size, 1)
+    elif shape.terms > 1:
         paths = min(paths, most_points(shape, effort, ROLLOUT_SHARE))
     N = settings.N or (
         tuning.EXACT_ROLLOUTS if is_exact else max(int(paths), tuning.EXACT_ROLLOUTS)
@@ -120,7 +131,7 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         "windows": f"1, {window}",
         "particles": (
             f"up to N={N} rollouts in each of {len(shares)} pass(es), from the region at {when}; "
-            f"exponential steps, for rates up to {lqr.rate:.2g}"
+            f"{'noisy ' * bool(noise)}exponential steps, for rates up to {lqr.rate:.2g}"
         ),
         **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
@@ -128,6 +139,7 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     changes = [_SMOOTHED] * (smooth is not survey.problem) + [_SOFTENED] * (
         smooth.softened is not smooth
     )
+    fineness = math.sqrt(settings.integrator.tolerance / tuning.USUAL_TOLERANCE)
     return PolicyPlan(
         **as_asked(settings, "viscosity", "auto"),
         edges=(0.0, problem.T),
@@ -144,4 +156,6 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         sweeps=int(has_kinks),
         explores=has_kinks,
         value_weight=VALUE_WEIGHT["viscosity" if has_kinks else "mean"],
+        coarseness=tuning.COARSENESS * min(max(fineness, 0.1), 2),
+        evaluations=None if settings.N else tuning.PATH_EVALUATIONS,
     )

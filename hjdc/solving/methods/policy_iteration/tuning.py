@@ -32,3 +32,16 @@ FLOOR = 0.03  # no direction is shrunk below this
 GOAL = 1e-2
 SUPPORT_SNAPSHOTS = 7
 ANCHOR_ERROR = 0.1  # of the network's usual slope: with more at rest, resting is not optimal
+
+# With noise. The labels' variance falls with the error of ψ, so one more pass pays.
+NOISY_SHARES = (0.03, 0.03, 0.03, 0.04, 0.05, 0.07, 0.1, 0.2, 0.45)
+NOISY_WORK = 0.9  # of WORK_PER_DIMENSION's: the labels take the rest
+NOISY_ROLLOUTS = 49152  # in the last pass, at most
+PATH_EVALUATIONS = 250  # of ψ for each of those: where paths take more, they are fewer
+LATER_NOISY_STARTS = 0.85  # sample paths leave the region, so it needs starts at all times
+COARSENESS, USUAL_TOLERANCE = 0.5, 2e-5  # of the steps, at that integrator.tolerance
+MOST_BIAS = 0.25  # of a pass's correction: that share is left to the next pass
+MEASURING_PASSES = (1, 5)  # before which that bias is measured, and the steps may be halved
+FEW_BEATEN, EXPLORING_STARTS = 0.015, 1024  # with more scouts beaten, so many starts all search
+PLAIN_PASSES = 3  # come before any search, since at first any other way is better
+USUAL_NETWORK, FRAME_COST = 48_000, 12  # multiply-adds of ψ, beyond which paths are fewer; per d²

@@ -1,0 +1,107 @@
+"""Problems with noise, against exact answers; and beside the deep BSDE method.
+
+    python benchmarks/noise.py [NAME ...]
+    python benchmarks/noise.py --bsde
+
+The first solves each problem with default settings, and prints the true errors on the whole region
+beside the reported ones. The second gives a deep BSDE solver (Han, Jentzen and E, 2018) the time
+that hjdc took. That method answers at a single start, so both are scored there.
+"""
+
+import math
+import sys
+import time
+
+import numpy as np
+import torch
+from noise_problems import CASES, errors
+
+import hjdc
+
+_STEPS, _BATCH, _RATE = 40, 128, 1e-2
+
+
+def solved(problem):
+    started = time.perf_counter()
+    solution = hjdc.solve(problem, progress=False)
+    return solution, time.perf_counter() - started
+
+
+def whole_region(names):
+    for name in names or CASES:
+        problem, answer = CASES[name]()
+        solution, seconds = solved(problem)
+        (gradient, value), info = errors(solution, answer), solution.info
+        print(
+            f"{name}: {seconds:.0f} s, gradient error {gradient:.1e} "
+            f"({info['gradient_error']:.1e}), value error {value:.1e} ({info['value_error']:.1e})",
+            flush=True,
+        )
+
+
+def deep_bsde(drift, gain, g, sigma, start, seconds, steps=_STEPS):
+    """u and ∇u at the start with a time of 1 to go, for H = ½gain·|p|² − drift·p.
+
+    Along uncontrolled paths dY = ½gain·|p|²dτ + σp·dW, and Y must end at g. The unknowns are Y and
+    p at the start, and a network for p at later times.
+    """
+    torch.manual_seed(0)
+    d, h, width = len(start), 1 / steps, len(start) + 64
+    layers = [torch.nn.Linear(*sizes) for sizes in ((d + 1, width), (width, width), (width, d))]
+    network = torch.nn.Sequential(layers[0], torch.nn.SiLU(), layers[1], torch.nn.SiLU(), layers[2])
+    times = h * torch.arange(steps)[:, None, None].expand(-1, _BATCH, 1)
+
+    def paths():
+        kicks, x = sigma * math.sqrt(h) * torch.randn(steps, _BATCH, d), [start.expand(_BATCH, d)]
+        for kick in kicks:
+            x.append(x[-1] + h * drift(x[-1]) + kick)
+        return torch.stack(x), kicks
+
+    value = g(paths()[0][-1]).mean().requires_grad_()
+    gradient = torch.zeros(d, requires_grad=True)
+    optimizer = torch.optim.Adam([value, gradient, *network.parameters()])
+    end = time.perf_counter() + seconds
+    while (left := end - time.perf_counter()) > 0:
+        x, kicks = paths()
+        later = network(torch.cat([x[1:-1], times[1:]], -1)) / math.sqrt(d)
+        p = torch.cat([gradient.expand(1, _BATCH, d), later])
+        final = value + (p * (gain / 2 * h * p + kicks)).sum((0, 2))
+        optimizer.zero_grad()
+        (final - g(x[-1])).square().mean().backward()
+        optimizer.param_groups[0]["lr"] = _RATE * (left / seconds) ** 2
+        optimizer.step()
+    return value.item(), gradient.detach().numpy()
+
+
+def at_one_start():
+    kappa, nu = torch.tensor([[5.0] * 3 + [1.0] * 7, [3.0] * 3 + [1.0] * 7])
+    equations = {
+        "log_cost100d": (torch.zeros_like, 2, lambda x: ((1 + (x * x).sum(-1)) / 2).log(), 2**0.5),
+        "double_well10d": (
+            lambda x: -4 * kappa * x * (x * x - 1),
+            1,
+            lambda x: (nu * (x * x - 1) ** 2).sum(-1),
+            1.0,
+        ),
+    }
+    for name, equation in equations.items():
+        problem, answer = CASES[name]()
+        solution, seconds = solved(problem)
+        x = problem.density.draw(1, seed=5).numpy()
+        steps = _STEPS if name == "log_cost100d" else 200  # Euler's steps must follow deep wells
+        found = {
+            "hjdc": (solution.value(x[0], 1.0), solution.gradient(x[0], 1.0)),
+            "deep BSDE": deep_bsde(*equation, torch.tensor(x[0]).float(), seconds, steps),
+        }
+        (u,), (p,) = answer(x, 1.0)
+        for method, (value, gradient) in found.items():
+            gap = np.linalg.norm(gradient - p) / np.linalg.norm(p)
+            print(
+                f"{name}, {method}: {seconds:.0f} s, gradient error {gap:.1e}, "
+                f"value error {abs(value / u - 1):.1e}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    at_one_start() if sys.argv[1:] == ["--bsde"] else whole_region(sys.argv[1:])

@@ -1,0 +1,1 @@
+formula: log((1 + sum(x**2))/2)

@@ -1,0 +1,1 @@
+formula: sum(p**2)

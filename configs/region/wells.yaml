@@ -1,0 +1,3 @@
+kind: uniform
+low: -1.5
+high: 1.5

@@ -1,0 +1,84 @@
+"""The noise σ in dx = … + σ dW, which adds ½ tr(σσᵀ∇²u) to the right of the equation."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjdc.errors import InputError
+from hjdc.problem.coefficients import Coefficient
+from hjdc.reading.formula import Formula
+
+
+class Noise:
+    """σ(x, t): a number, a diagonal (d,) or a matrix (d, k), for k Brownian motions.
+
+    Here t is the time to go. With a `horizon`, the user's function takes the physical time.
+    """
+
+    def __init__(
+        self, source: Any, dim: int, parameters: dict[str, Any], horizon: float | None
+    ) -> None:
+        if horizon is None and not callable(source):
+            source = Formula(source, ("x", "t"), dim, parameters, "noise")
+        self.part = part = Coefficient(source, "noise", dim, parameters)
+        formula, self._dim, self._horizon = part.formula, dim, horizon
+        part.takes_time |= bool(formula and formula.uses("t"))
+        if part.takes_time and horizon == math.inf:
+            raise InputError("noise: cannot depend on time, since the horizon is infinite.")
+        shape = part.shape()
+        part.is_one_matrix = shape[:1] != (dim + 2,)
+        self._shape = shape if part.is_one_matrix else shape[1:]
+        if len(self._shape) > 2 or self._shape[:1] not in ((), (dim,)) or 0 in self._shape:
+            raise InputError(
+                f"noise: needs one number, {dim} of them for a diagonal, or a matrix with {dim} "
+                f"rows and a column for each Brownian motion. It has shape {self._shape}."
+            )
+        self.size = self._shape[1] if len(self._shape) == 2 else dim
+        self.is_additive = part.is_one_matrix or bool(formula and not formula.uses("x"))
+        self.is_constant = self.is_additive and not part.takes_time
+
+    def __call__(self, x: Tensor, t: Tensor) -> Tensor:
+        """The diagonals (n, d), or the matrices (n, d, k). If it is constant, n is 1."""
+        if self.is_constant:
+            x, t = x.new_zeros(1, self._dim), t.new_zeros(1)
+        time = t if self._horizon is None or not self.part.takes_time else self._horizon - t
+        entries = self.part(x, time).to(x).reshape(-1, *self._shape or (1,))
+        return entries.expand(-1, self._dim) if entries.ndim == 2 else entries
+
+    def kick(self, x: Tensor, t: Tensor, increments: Tensor) -> Tensor:
+        """σ·ΔW (n, d), for increments (n, k)."""
+        sigma = self(x, t)
+        if sigma.ndim == 2:
+            return sigma * increments
+        if self.is_constant:
+            return increments @ sigma[0].T
+        return (sigma * increments[:, None]).sum(-1)
+
+    def matrix(self, x: Tensor, t: Tensor) -> Tensor:
+        """(n, d, k), in whichever form it was given."""
+        sigma = self(x, t)
+        return (sigma.diag_embed() if sigma.ndim == 2 else sigma).expand(len(x), -1, -1)
+
+    def variances(self, x: Tensor, t: Tensor) -> Tensor:
+        """The diagonal (n, d) of σσᵀ."""
+        squares = self(x, t).square()
+        return (squares if squares.ndim == 2 else squares.sum(-1)).expand_as(x)
+
+
+def read_noise(
+    source: Any, dim: int, parameters: dict[str, Any], horizon: float | None
+) -> Noise | None:
+    """None if there is no noise, or if it is 0."""
+    if source is None or isinstance(source, Noise):
+        return source
+    noise = Noise(source, dim, parameters, horizon)
+    if not noise.is_constant:
+        return noise
+    sigma = noise(torch.zeros(1, dim, dtype=torch.float64), torch.zeros(1, dtype=torch.float64))
+    if sigma.ndim == 2 and (sigma < 0).any():
+        raise InputError(
+            f"noise: is a standard deviation, and cannot be negative, but got {source!r:.60}."
+        )
+    return noise if sigma.any() else None

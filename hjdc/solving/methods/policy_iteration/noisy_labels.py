@@ -1,0 +1,101 @@
+"""u and ∇u along sample paths of the present policy, for a problem with noise."""
+
+import logging
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hjdc.pointwise import ClosedLoop, NoisyLoop, OtherWays, sampled_errors
+from hjdc.pointwise.closed_loop import Shift
+from hjdc.pointwise.optimisation import is_shared, path_batches
+from hjdc.ranks import Ranks
+from hjdc.solving.methods.policy_iteration import tuning
+from hjdc.solving.methods.policy_iteration.labels import Labeller
+from hjdc.streams import stream
+
+log = logging.getLogger(__name__)
+
+_PILOTS, _SCOUTS = 128, 96  # starts that measure the steps' bias, and that look for other ways
+
+
+class NoisyLabeller(Labeller):
+    later_starts = tuning.LATER_NOISY_STARTS
+    refinement = 1  # by which the steps have been divided
+    may_be_beaten = True  # until some scouts find no other ways
+
+    def _labelled(
+        self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks
+    ) -> tuple[Tensor, ...]:
+        pilots = self._starts(_PILOTS, stream(seed, "pilots"))
+        sampler = NoisyLoop(loop, self.plan.coarseness / self.refinement).with_enough_probes(*pilots)
+        if len(self.shares_lost) in tuning.MEASURING_PASSES and _is_biased(sampler, *pilots, seed):
+            self.refinement *= 2
+            sampler = replace(sampler, coarseness=sampler.coarseness / 2)
+        steps = float(sampler.corrections(*pilots, 0 * pilots[1][:, None], seed).steps.mean()) or 1
+        if self.plan.evaluations:
+            n = min(n, max(_PILOTS * 4, int(n * self.plan.evaluations / steps / sampler.work)))
+
+        other_ways, shift = OtherWays(sampler), None
+        explores = len(self.shares_lost) >= tuning.PLAIN_PASSES and self.may_be_beaten
+        explores &= self.lqr.may_have_kinks or self.plan.explores
+        if explores:
+            beaten = other_ways(*self._starts(_SCOUTS, stream(seed, "scouts")), seed)[0]
+            explores = self.may_be_beaten = len(beaten) > tuning.FEW_BEATEN * _SCOUTS
+        x, t = self._starts(min(n, tuning.EXPLORING_STARTS) if explores else n, seed)
+        if explores:
+            shift = _for_all_rows(*other_ways(x, t, seed), x)
+        log.debug(
+            "%d paths of about %.0f steps, with %d probe(s) of the trace%s.",
+            *(len(x), steps, sampler.probes, ", after a search for other ways" * explores),
+        )
+
+        marks = _marks(sampler, t)
+
+        def label(batch: slice) -> tuple[Tensor, ...]:
+            own_seed, rows = stream(seed, batch.start), torch.arange(len(x), device=x.device)[batch]
+            own = shift and (lambda which, elapsed: shift(rows[which], elapsed))
+            found = sampler.corrections(x[batch], t[batch], marks[batch], own_seed, own)
+            is_lost = ~found.value[:, 0].isfinite()
+            to_go, y, *corrections = (v[~is_lost].flatten(0, 1) for v in found[:4])
+            value, gradient = (a + b for a, b in zip(loop.fit(y, to_go), corrections, strict=True))
+            return to_go, y, gradient, value, is_lost, found.steps.long()
+
+        return ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
+
+
+def _marks(sampler: NoisyLoop, t: Tensor) -> Tensor:
+    """Where paths give labels: evenly in the logarithm of time, since they leave the region soon."""
+    spans = (sampler.durations(t) * sampler.fastest_rate)[:, None] + 1e-9
+    return (spans.log1p() * torch.arange(tuning.PATH_LABELS).to(t) / tuning.PATH_LABELS).expm1() / spans
+
+
+def _for_all_rows(rows: Tensor, shift: Shift, x: Tensor) -> Shift:
+    """From a shift for some rows of x. The others get none."""
+    place = torch.full((len(x),), -1, device=x.device)
+    place[rows] = torch.arange(len(rows), device=x.device)
+
+    def whole(which: Tensor, elapsed: Tensor) -> Tensor:
+        has_one, found = place[which] >= 0, torch.zeros_like(x[which])
+        if has_one.any():
+            found[has_one] = shift(place[which][has_one], elapsed[has_one])
+        return found
+
+    return whole
+
+
+def _is_biased(sampler: NoisyLoop, x: Tensor, t: Tensor, seed: int) -> bool:
+    """Whether steps of half the length give clearly other corrections.
+
+    Products of two independent samples measure the squares of means, free of their variance.
+    """
+    finer = replace(sampler, coarseness=sampler.coarseness / 2)
+    units = torch.cat([t.new_ones(1), sampler.loop.scales.width])
+    coarse, fine = (
+        (sampled_errors(own, x, t, 2, stream(seed, k)) * units).nan_to_num(0, 0, 0)
+        for k, own in enumerate((sampler, finer))
+    )
+    bias, correction = ((a * b).sum(-1) for a, b in (coarse - fine, fine))
+    excess = bias - tuning.MOST_BIAS**2 * correction
+    return bool(excess.mean() > 2 * excess.std() / math.sqrt(len(x)))
