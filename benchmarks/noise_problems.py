@@ -53,7 +53,9 @@ def cole_hopf(drift, q, g, sigma, T, half_width, nodes=4001, steps=2000):
     """
     z, h = np.linspace(-half_width, half_width, nodes, retstep=True)
     side, push = sigma**2 / 2 / h**2, drift(z) / 2 / h
-    L = sparse.diags([(side - push)[1:], -2 * side - q(z) / sigma**2, (side + push)[:-1]], [-1, 0, 1])
+    L = sparse.diags(
+        [(side - push)[1:], -2 * side - q(z) / sigma**2, (side + push)[:-1]], [-1, 0, 1]
+    )
     times = T * np.linspace(0, 1, steps + 1) ** 2
     w, one = [np.exp(-g(z) / sigma**2)], sparse.identity(nodes)
     for k, step in enumerate(np.diff(times)):
@@ -95,7 +97,7 @@ def double_well(dim, is_rotated):
     parts = {"f": "-4*kappa*x*(x**2 - 1)", "terminal_cost": "sum(nu*(x**2 - 1)**2)"}
     if is_rotated:
         Q = rotation(dim)
-        region = hjdc.Samples(region.draw(2**17, seed=0).numpy() @ Q)
+        region = region.draw(2**17, seed=0).numpy() @ Q
         parts = {"f": "(-4*kappa*y*(y**2 - 1)) @ Q", "terminal_cost": "sum(nu*(y**2 - 1)**2)"}
     problem = hjdc.ControlProblem(
         **parts,
@@ -153,7 +155,9 @@ def errors(solution, answer, n=2000, count=16):
         x = solution.problem.density.draw(n, seed=100 + k, held_out=True).numpy()
         value, gradient = answer(x, t)
         gaps = linalg.norm(solution.gradient(x, t) - gradient, axis=1), solution.value(x, t) - value
-        sums += [[abs(v).mean() for v in own] for own in (gaps, (linalg.norm(gradient, axis=1), value))]
+        sums += [
+            [abs(v).mean() for v in own] for own in (gaps, (linalg.norm(gradient, axis=1), value))
+        ]
     return sums[0] / sums[1]
 
 

@@ -43,6 +43,8 @@ def closed_loop(problem, value, rest=0.0):
 class Given:
     """Stands for a solution's ψ."""
 
+    has_kinks = False
+
     def __init__(self, loop):
         self.closed_loop = lambda problem: loop
 

@@ -20,7 +20,7 @@ from hjdc.analysis.structure import (
     switches,
     time_breaks,
 )
-from hjdc.autodiff import RAISED_BY_USER, Function, Replay, smoothed
+from hjdc.autodiff import RAISED_BY_USER, Function, Replay, differentiate, smoothed
 from hjdc.errors import SolveError
 from hjdc.ode import flow, launch
 from hjdc.problem import Coefficient, Derived, FunctionHamiltonian, Mirrored, Problem, Transform

@@ -23,7 +23,7 @@ _USUAL_TERMS, _ROLLOUT_TERMS, _LEAST_SHARE = 32, 12, 1 / 16
 LEAST_SECONDS = 15.0  # that a check is allowed
 _WINDING_UP = 0.1  # of its time is kept for the work that follows the last iteration
 _USUAL_STEPS, _LEAST_STEP_SHARE = 100, 1 / 4
-_EXACT_SHARE = 1 / 4
+_EXACT_SHARE = _NOISY_SHARE = 1 / 4
 _FINEST_FIT = 3e-6
 _CHALLENGED = 256  # points, at first: only if one is beaten are all the others tried
 
@@ -75,6 +75,8 @@ class Scorer:
         share = min(max(usual / self.field.terms, _LEAST_SHARE), 1)
         if step := self.field.step:  # so it is with the steps of a rollout
             share *= min(max(_USUAL_STEPS * step / self.problem.T, _LEAST_STEP_SHARE), 1)
+        if self.problem.noise:  # each takes many paths, and in more dimensions errors vary less
+            share = min(share, max(1 / self.problem.dim, _NOISY_SHARE))
         # The error of a quadratic shows alike at every point, and takes very fine steps to see.
         is_exact = self.field.may_be_stiff and self.problem.is_quadratic
         return math.ceil(n * (min(share, _EXACT_SHARE) if is_exact else share))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 _SLOW = 0.02  # rate times step: slower modes are left to RK4, as their φ would lose digits
+_MILD = 0.6  # likewise for Heun's method, which then needs no change of basis
 _WORST_BASIS = 1e6  # a condition number, beyond which a matrix is nudged to part its eigenvectors
 
 
@@ -102,14 +103,15 @@ class Modes:
 
     def _exponents(self, h: Tensor) -> Tensor:
         z = h[:, None] * self.rates
-        return z * (z.abs() > _SLOW)
+        return z * (z.abs() > _MILD)
 
     def euler(self, slope: Tensor, h: Tensor, kick: Tensor | None = None) -> Tensor:
         """The change of y over h (n,), with ẏ = `slope` at the start and the noise σΔW as `kick`.
 
         Each mode of the noise gets the variance that it has in the linear part's own process.
         """
-        z = self._exponents(h)
+        if not (z := self._exponents(h)).any():
+            return h[:, None] * slope + (0 if kick is None else kick)
         change = h[:, None] * phis(z)[0] * _times(slope, self.dual)
         if kick is not None:
             turning = ((z - z.real) / 2).exp() if z.is_complex() else 1
@@ -121,7 +123,8 @@ class Modes:
 
         With additive noise that is its weak order (Cox and Matthews, 2002; Kloeden and Platen).
         """
-        z = self._exponents(h)
+        if not (z := self._exponents(h)).any():
+            return h[:, None] * rise / 2
         rest = h[:, None] * _times(rise, self.dual) - z * _times(change, self.dual)
         return _times(phis(z)[1] * rest, self.basis).real
 

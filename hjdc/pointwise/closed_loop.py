@@ -79,7 +79,7 @@ class ClosedLoop:
             return self.rates(y, fit(y, t)[1], t)[0]
 
         loop = linearise(velocity, rest[None], _NUDGE * width)[0]
-        self.modes = Modes.of(loop, width)
+        self._modes = Modes.of(loop, width)
         t = torch.full_like(x[:, 0], problem.T)
         self._feedback: Tensor | None = None
         if problem.dim <= _MOST_LOCAL_DIM:
@@ -112,7 +112,7 @@ class ClosedLoop:
 
             return Modes.of(linearise(velocity, x, _NUDGE * width), width)
         if self._feedback is None:
-            return self.modes
+            return self._modes
         return Modes.of(self._held(x, p, t) + self._feedback, width)
 
     def durations(self, t: Tensor) -> Tensor:

@@ -28,12 +28,13 @@ from hjdc.problem import ENERGY
 from hjdc.streams import stream
 from hjdc.workers import in_batches
 
-_COARSENESS = 0.25
-_FIRST_PATHS, _MOST_PATHS = 8, 64  # from a point, to score ψ
+_COARSENESS = 0.3
+_FIRST_PATHS, _MOST_PATHS = 8, 64  # from a point, to score ψ; fewer if a step takes many probes
 _REFINING_PATHS = (256, 4096)  # likewise, for a tolerance
 _SCORING_SHARE = 0.5  # of ψ's error: a standard error below it is taken out reliably
 _MOST_LOST = 0.05  # of a point's paths: with more, the mean of the rest says little
 _LEFT = 0.1  # of ψ's error, at most, is left in the mean of many paths
+_LARGEST_GRADIENT, _LARGEST_GAP = 12, 1  # times the median of a point's samples; and ∇ψ's size
 _SWEEPS = 2
 
 
@@ -51,6 +52,10 @@ def _sizes(columns: Tensor) -> Tensor:
 
 def _estimate(samples: Tensor) -> Estimate:
     """From (paths, n, 1 + d)."""
+    # The gradient along a path that lingers on a ridge has no finite variance, and so is cut off.
+    sizes = length(samples[..., 1:])
+    shares = (_LARGEST_GRADIENT * sizes.nanmedian(0).values / (sizes + 1e-300)).clamp(max=1)
+    samples = torch.cat([samples[..., :1], samples[..., 1:] * shares[..., None]], -1)
     is_kept = samples.isfinite().all(-1, True)
     count = is_kept.sum(0)
     mean = samples.where(is_kept, 0).sum(0) / count
@@ -61,6 +66,10 @@ def _estimate(samples: Tensor) -> Estimate:
 def _gain(sampler: NoisyLoop, x: Tensor, t: Tensor, one: Tensor, other: Tensor) -> Tensor:
     """Its rate, from two independent samples of ∇v − ∇ψ. One squared would add its variance."""
     H, p = sampler.problem.hamiltonian, sampler.loop.fit(x, t)[1]
+
+    momentum = sampler.loop.scales.momentum
+    most = _LARGEST_GAP * (1 + length(p / momentum))
+    one, other = (v * (most / length(v / momentum)).clamp(max=1)[:, None] for v in (one, other))
 
     def even_part(gap: Tensor) -> Tensor:
         return sum(H.only((ENERGY,), x, p + sign * gap, t)[0] for sign in (1, -1)) / 2  # type: ignore[return-value]
@@ -157,7 +166,9 @@ class MonteCarloReference:
         x = problem.density.draw(256, seed=0).to(loop.rest)
         t = torch.linspace(0, loop.problem.T, len(x)).to(x)
         t = t if not problem.infinite_horizon else torch.full_like(t, loop.problem.T)
-        self.sampler = NoisyLoop(loop, _COARSENESS).with_enough_probes(x, t)
+        self.sampler = NoisyLoop(loop, _COARSENESS, has_layers=fit.has_kinks).with_enough_probes(
+            x, t
+        )
         self._other_ways = OtherWays(self.sampler)
         self._totals = x.new_zeros(2, 2)
 
@@ -169,7 +180,9 @@ class MonteCarloReference:
     def _found(self, x: Tensor, t: Tensor, tolerance: float | None, shift: Shift | None) -> Found:
         fitted, scales = torch.column_stack(self.loop.fit(x, t)), self.loop.scales
         usual = _sizes(fitted) + 0.1 * x.new_tensor([scales.cost, length(scales.momentum)])
-        count, most = _REFINING_PATHS if tolerance else (_FIRST_PATHS, _MOST_PATHS)
+        count, most = (
+            _REFINING_PATHS if tolerance else (_FIRST_PATHS, _MOST_PATHS * 10 // self.sampler.work)
+        )
         samples = x.new_zeros(0, *fitted.shape)
         while True:
             seed = stream(0, "reference", len(samples))

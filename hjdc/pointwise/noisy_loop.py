@@ -10,7 +10,7 @@ error of ψ. The adjoint of the closed loop gives the gradient in the same form.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -26,6 +26,7 @@ from hjdc.problem import Noise
 _FOLLOWED, _DISCOUNTED = 2, 4
 _LEAST_MOVE = 0.02  # widths: a step's error is measured against its move, or against this
 _RESOLVED = 48  # e-foldings over T: steps follow slower modes, and pass over faster ones
+_FIRST_IN_A_LAYER = 1 / 256  # of T
 _MOST_STEPS = 300  # at a coarseness of 1, with rejected ones
 _MOST_PROBES = 16  # so that the work of a step does not grow with d
 
@@ -70,6 +71,7 @@ class NoisyLoop:
     loop: ClosedLoop
     coarseness: float
     probes: int = 1  # of the trace
+    has_layers: bool = False  # thin ones, which paths leave at once: so steps then start short
 
     @property
     def problem(self) -> Prepared:
@@ -84,11 +86,6 @@ class NoisyLoop:
     def work(self) -> int:
         """The evaluations of ψ in a step."""
         return 8 + 2 * self.probes
-
-    @property
-    def fastest_rate(self) -> float:
-        """Of the loop's linear part at rest."""
-        return float(self.loop.modes.rates.abs().max())
 
     def durations(self, t: Tensor) -> Tensor:
         if not self.problem.infinite_horizon:
@@ -121,13 +118,13 @@ class NoisyLoop:
     def _roughness(self, start: _Node, change: Tensor, bend: Tensor, increments: Tensor) -> Tensor:
         """Of a step, in proportion to its length: see `coarseness`."""
         width = self.loop.scales.width.maximum((start.x - self.loop.rest).abs() / 2)
-        root = math.sqrt(change.shape[1])
-        move = length(change / width) / root
-        roughness = move.maximum(2 * length(bend / width) / root / (move + _LEAST_MOVE))
+        move = length(change / width) / math.sqrt(change.shape[1])
+        # In many dimensions, the error of one quick coordinate must not hide among the others.
+        unit = change.abs() + (move[:, None] / 2 + _LEAST_MOVE) * width
+        roughness = move.maximum(2 * (bend / unit).abs().amax(1))
         if not self.noise.is_additive:
             here, there = (self.noise.kick(start.x + v, start.t, increments) for v in (0, change))
-            growth = length((there - here) / width) / root / (move + _LEAST_MOVE)
-            roughness = roughness.maximum(growth.square())
+            roughness = roughness.maximum(((there - here) / unit).square().amax(1))
         return roughness.nan_to_num(math.inf)
 
     def steps(
@@ -149,6 +146,8 @@ class NoisyLoop:
         h = (self.coarseness / fastest).clamp(max=self.problem.T).expand_as(t).clone()
         longest = h.clamp(min=self.coarseness * self.problem.T / _RESOLVED)
         longest = longest.clamp(max=self.coarseness * self.problem.T / 2)
+        if self.has_layers:
+            h = h.clamp(max=self.coarseness * self.problem.T * _FIRST_IN_A_LAYER)
         is_sound = here.running.isfinite()
         for _ in range(math.ceil(_MOST_STEPS / self.coarseness) + stops.shape[1]):
             if not len(rows := ((here.elapsed < stops[:, -1]) & is_sound).nonzero()[:, 0]):
@@ -178,9 +177,7 @@ class NoisyLoop:
             is_sound[rows] = (end.running + end.velocity.sum(-1)).isfinite()
             yield _Step(rows, start, end, increments, bend)
 
-    def _defect(
-        self, step: _Step, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def _defect(self, step: _Step, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """At a random time within the step, so that no rate of change in ψ can escape it."""
         start, h = step.start, step.end.elapsed - step.start.elapsed
         share = torch.rand(len(h), generator=generator, dtype=h.dtype).to(h)
@@ -224,7 +221,7 @@ class NoisyLoop:
     def corrections(
         self, x: Tensor, t: Tensor, marks: Tensor, seed: int, shift: Shift | None = None
     ) -> Corrections:
-        """At the first nodes from the `marks` (n, J) on, which are shares of a path's duration."""
+        """At the last nodes up to the `marks` (n, J), which are shares of a path's duration."""
         generator, discount = torch.Generator().manual_seed(seed + 1), self.problem.discount
         duration, last, reached = self.durations(t), x.clone(), torch.zeros_like(t)
         marks = marks * duration[:, None] / (1 + self.problem.infinite_horizon)
@@ -246,8 +243,10 @@ class NoisyLoop:
             weight = -(-discount * h).expm1() / discount if discount else h
             value[rows] = weight * own + (-discount * h).exp() * value[rows]
             gradient[rows] = self._back(step, gradient[rows].nan_to_num(0, 0, 0), forcing)
-            which, mark = (marks[rows] <= start.elapsed[:, None]).nonzero(as_tuple=True)
-            for kept, new in zip(found, (start.t, start.x, value[rows], gradient[rows]), strict=True):
+            which, mark = (marks[rows] < step.end.elapsed[:, None]).nonzero(as_tuple=True)
+            for kept, new in zip(
+                found, (start.t, start.x, value[rows], gradient[rows]), strict=True
+            ):
                 kept[rows[which], mark] = new[which]
         return Corrections(*found, counts)  # type: ignore[call-arg]
 
@@ -261,12 +260,18 @@ class NoisyLoop:
         states = x.new_full((steps + 1, *x.shape), math.nan)
         states[0] = x
         for rows, start, end, *_ in self.steps(x, t, times.expand(len(x), -1), seed):
-            costs = (node.running * (-problem.discount * node.elapsed).exp() for node in (start, end))
+            costs = (
+                node.running * (-problem.discount * node.elapsed).exp() for node in (start, end)
+            )
             cost[rows] += (end.elapsed - start.elapsed) * sum(costs) / 2
             place = torch.searchsorted(times, end.elapsed)
             is_shown = times[place] == end.elapsed
             states[place[is_shown], rows[is_shown]] = end.x[is_shown]
-        ending = self.loop.fit(states[-1], t) if problem.infinite_horizon else problem.initial(states[-1])
+        ending = (
+            self.loop.fit(states[-1], t)
+            if problem.infinite_horizon
+            else problem.initial(states[-1])
+        )
         cost += math.exp(-problem.discount * duration) * ending[0]
         flat, when = states.flatten(0, 1), times.repeat_interleave(len(x))
         p = self.loop.fit(flat, self.loop.to_go(t.repeat(steps + 1), when))[1]
@@ -275,7 +280,11 @@ class NoisyLoop:
 
     def with_enough_probes(self, x: Tensor, t: Tensor) -> "NoisyLoop":
         """With as many as give the least variance for the work, as measured at these points."""
-        generator, scales, columns = torch.Generator().manual_seed(0), self.loop.scales, self.noise.size
+        generator, scales, columns = (
+            torch.Generator().manual_seed(0),
+            self.loop.scales,
+            self.noise.size,
+        )
         h = torch.full_like(t, self.coarseness * (scales.onset or self.problem.T) / 4)
 
         def slope() -> Tensor:
@@ -289,4 +298,4 @@ class NoisyLoop:
         best = 2 * math.sqrt(variance / signal + 1e-9)
         count = columns if best > columns / 3 else math.ceil(best)  # with all, no variance is left
         most = columns if self.problem.is_quadratic and self.noise.is_additive else _MOST_PROBES
-        return NoisyLoop(self.loop, self.coarseness, min(count, most))
+        return replace(self, probes=min(count, most))

@@ -45,7 +45,12 @@ def read_periods(source: Any, dim: int, parameters: dict[str, Any]) -> dict[int,
 
 
 def require_periodic(
-    periods: dict[int, float], H: Hamiltonian, g: Callable[[Tensor], Tensor], noise: Noise | None, x: Tensor, T: float
+    periods: dict[int, float],
+    H: Hamiltonian,
+    g: Callable[[Tensor], Tensor],
+    noise: Noise | None,
+    x: Tensor,
+    T: float,
 ) -> None:
     """At the points x, and at times up to T."""
     generator = torch.Generator().manual_seed(0)

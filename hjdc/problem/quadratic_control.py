@@ -47,7 +47,9 @@ class QuadraticControl(ControlHamiltonian):
         if not _agree(self.velocity(x, c, time), general.velocity(x, c, time)):
             raise _refusal("so dynamics that are affine in the control, as f(x) + B(x)c is")
         is_convex = self.R.isfinite().all() and torch.linalg.eigvalsh(self.R)[0] >= 0
-        if not (is_convex and _agree(self.running_cost(x, c, time), general.running_cost(x, c, time))):
+        if not (
+            is_convex and _agree(self.running_cost(x, c, time), general.running_cost(x, c, time))
+        ):
             raise _refusal("so a cost of the form q(x) + ½cᵀRc, with a constant R ≥ 0")
         self._require_simple_limits()
 
@@ -60,7 +62,9 @@ class QuadraticControl(ControlHamiltonian):
         return self.general.velocity(x, 0 * x[..., :1].expand(*x.shape[:-1], self.controls), time)
 
     def _q(self, x: Tensor, time: Tensor) -> Tensor:
-        return self.general.running_cost(x, 0 * x[..., :1].expand(*x.shape[:-1], self.controls), time)
+        return self.general.running_cost(
+            x, 0 * x[..., :1].expand(*x.shape[:-1], self.controls), time
+        )
 
     def _B(self, x: Tensor, time: Tensor) -> Tensor:
         units = torch.eye(self.controls, dtype=x.dtype, device=x.device)

@@ -60,11 +60,20 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
     columns = graph.near[probes, 0].to(problem.device)
     if frame and frame.hessian.coefficients.any():
         responses = _of_riccati(problem, frame, columns)
+    elif frame and len(graph.ends) == 1:  # nothing is coupled, however the flow blows up
+        responses = _of_costs(problem, columns)
     else:
         responses = _of_flow(problem, columns)
     shares = leaks(graph, probes, responses)
     if frame:  # the Riccati solution knows only the couplings at rest, and neither knows σ(x)
-        shares = tuple(map(max, zip_longest(shares, leaks(graph, probes, _of_costs(problem, columns)), fillvalue=0.0)))
+        shares = tuple(
+            map(
+                max,
+                zip_longest(
+                    shares, leaks(graph, probes, _of_costs(problem, columns)), fillvalue=0.0
+                ),
+            )
+        )
     most = max(r for r in range(len(shares)) if asked or not r or graph.size(r) <= d / 2 + 1)
     usual = [r for r in range(most + 1) if not r or graph.size(r) <= USUAL_TERM]
     radius = next((r for r in usual if shares[r] < LEAK), max(usual[-1], min(1, most)))

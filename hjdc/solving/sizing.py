@@ -53,6 +53,7 @@ def size_training(
     work: float = 1.0,
     runs: float = 1.0,
     has_kinks: bool = False,
+    narrowing: float = 1.0,
 ) -> tuple[Architecture, Training]:
     """Size the network by the directions that it must resolve, and spend the work on steps.
 
@@ -61,7 +62,7 @@ def size_training(
     network, train = settings.network, settings.train
     growth = max(1.0, train.effort) ** EFFORT_ON_WIDTH
     base, depth = next(shape for most, *shape in SHAPES if directions <= most)
-    width = 16 * round(base * growth / 16)
+    width = 16 * round(max(narrowing * base, SHAPES[0][1]) * growth / 16)
     batch = 256 * round(BATCH / 256 * growth**2)
     terms, graph = 1, locality.graph
     if graph:

@@ -7,7 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.analysis import (SETTLING, Prepared, Regulator, Rests, focusing_rate, other_rests, regulator)
+from hjdc.analysis import (
+    SETTLING,
+    Prepared,
+    Regulator,
+    Rests,
+    focusing_rate,
+    other_rests,
+    regulator,
+)
 from hjdc.autodiff import differentiate
 from hjdc.errors import InputError
 from hjdc.model import Circles, Frame, Piecewise
@@ -55,7 +63,9 @@ def _usual_cost(start: LqrStart, sign: int) -> float:
     loop = ClosedLoop(problem, start.policy, start.frame.rest, start.frame.onset or 0.0)
     x = problem.density.draw(4 * _PILOTS, seed=0).to(problem.device)
     cost = NoisyLoop(loop, tuning.COARSENESS).sampled(x, 1, problem.T, seed=0)[-1]
-    return float((sign * cost).where(cost.isfinite(), math.inf).quantile(0.8, interpolation="lower"))
+    return float(
+        (sign * cost).where(cost.isfinite(), math.inf).quantile(0.8, interpolation="lower")
+    )
 
 
 def _from_regulator(problem: Prepared) -> LqrStart:
@@ -119,7 +129,9 @@ def _with_noise_cost(level: Piecewise, problem: Prepared, start: Regulator) -> P
         total = _noise_cost(problem, start, start.knots[-1:])[0] / (discount or math.inf)
         return replace(level, coefficients=level.coefficients + total)
     accuracy = (min(start.onset, T / 256), tuning.EXACT_RICCATI)
-    rate = Piecewise.fit(lambda t: _noise_cost(problem, start, level.knots.new_tensor(t)), 0.0, T, *accuracy)
+    rate = Piecewise.fit(
+        lambda t: _noise_cost(problem, start, level.knots.new_tensor(t)), 0.0, T, *accuracy
+    )
     knots = torch.cat([rate.knots, start.knots]).unique()
     nodes, weights = map(knots.new_tensor, np.polynomial.legendre.leggauss(4))
 

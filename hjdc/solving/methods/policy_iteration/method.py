@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from hjdc.evaluation import TEST_SEED, Fit, Scorer, TestPoints, UnderNoise
-from hjdc.fitting import Slice, anchored, rescaled
-from hjdc.fitting.warm_start import standing_frame
-from hjdc.model import Field, Frame, Piecewise, Window
-from hjdc.ode import Fitted, State
+from hjdc.fitting import Slice, Units, anchored, rescaled
+from hjdc.fitting.scaling import choose_units
+from hjdc.model import Field, Frame, Window
+from hjdc.ode import Fitted
 from hjdc.pointwise import ClosedLoop, Rollouts
 from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import Cost, evaluation_seconds, training_seconds
@@ -23,13 +23,16 @@ from hjdc.solving.methods.policy_iteration.labels import Labeller
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart, lqr_start
 from hjdc.solving.methods.policy_iteration.noisy_labels import NoisyLabeller
 from hjdc.solving.methods.policy_iteration.plan import PolicyPlan, plan_policy_iteration, reason_for
+from hjdc.solving.methods.policy_iteration.refitting import refitted, shrunk
 from hjdc.solving.survey import Survey
 from hjdc.solving.windows import Stepper, part_of, split, support_of, units_in
 from hjdc.streams import stream
 
 _EVALUATIONS = 600  # of ψ, in a usual rollout and its adjoint
+_NOISY_EVALUATIONS = (
+    50  # as many of those as take the time of a sample path, whose batches are large
+)
 _TEST_PATHS = 384
-_REGRESSED = 2**16  # labels
 
 
 class PolicyIteration:
@@ -40,6 +43,7 @@ class PolicyIteration:
         options = (plan.shares, plan.value_weight, tuning.WARM_RATE, tuning.PATH_LABELS)
         self.stepper = Stepper(plan, *options, is_noisy_sum, first_steps=1)
         self.steps = self.stepper.steps
+        self._held_out: Slice | None = None  # of the last pass
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
@@ -51,8 +55,9 @@ class PolicyIteration:
     def cost(self) -> Cost:
         plan = self.plan
         tries = 1 + plan.sweeps + 2 * (1 + tuning.MULTISTART_SWEEPS) * plan.explores
+        tries = 1 if self.lqr.problem.noise else tries
         rollouts = 0 if plan.is_exact else tries * sum(map(self._rollouts, plan.shares))
-        evaluations = rollouts * (tuning.PATH_EVALUATIONS if self.lqr.problem.noise else _EVALUATIONS)
+        evaluations = rollouts * (_NOISY_EVALUATIONS if self.lqr.problem.noise else _EVALUATIONS)
         return Cost(evaluation_seconds(plan, evaluations), training_seconds(plan, 1))
 
     def groups(self) -> Iterator[Group]:
@@ -61,6 +66,8 @@ class PolicyIteration:
     def _rollouts(self, share: float) -> int:
         plan = self.plan
         least = min(plan.N, tuning.LEAST_ROLLOUTS // (1 + plan.explores))
+        if self.lqr.problem.noise:
+            least = math.ceil(tuning.LEAST_NOISY_SHARE * plan.N)
         return max(math.ceil(plan.N * share / plan.shares[-1]), least)
 
     def _policy(self, window: Window) -> Field:
@@ -77,6 +84,11 @@ class PolicyIteration:
             window = anchored(window, math.inf, self.lqr.turnpike)
         return Field([window], "optimisation", has_kinks)
 
+    def _trusted(self, window: Window) -> Window:
+        return (
+            shrunk(window, self._held_out) if self.lqr.problem.noise and self._held_out else window
+        )
+
     def _law(self, window: Window) -> Fitted:
         return self._policy(window).for_rollouts(self.lqr.problem)
 
@@ -86,10 +98,12 @@ class PolicyIteration:
         accuracy = plan.accuracy * (1 if is_last else tuning.EARLY_LOOSENING)
         N = self._rollouts(plan.shares[j])
         seed = stream(plan.seed, "plays", j)
+        last = last and self._trusted(last)
         law = self._law(last) if last else None
         labels = label(law, N + tuning.HELD_OUT_ROLLOUTS, seed, accuracy, is_last, self.ranks)
         held = min(tuning.HELD_OUT_ROLLOUTS * tuning.PATH_LABELS, len(labels[0]) // 4)
         (t, data), held_out = split(labels, held)
+        self._held_out = held_out
         order = torch.randperm(len(t), generator=torch.Generator().manual_seed(j))
         own = t[order], data.take(order)
         is_refitted = bool(self.lqr.problem.noise) and not plan.is_exact
@@ -98,9 +112,11 @@ class PolicyIteration:
         elif self.lqr.other_rests:
             frame = _flattened(frame, own)
         if is_refitted:
-            frame = _refitted(frame, last, own, not plan.is_local)
+            frame = refitted(frame, last, own, held_out, not plan.is_local)
             last = last and replace(last, frame=frame)
-        units = units_in(plan, frame, own, last, tuning.FLOOR, steers=True)
+        units = units_in(plan, frame, own, last, tuning.FLOOR, steers=not is_refitted)
+        if is_refitted and plan.is_local:
+            units = _sharpened(units, frame, own)
         if last:
             window = rescaled(last, units.stretch, units.scale)
         else:
@@ -114,7 +130,7 @@ class PolicyIteration:
         return part_of(f"policy-{j}", window, units, own, held_out, fresh, is_last)
 
     def finish(self) -> Fit:
-        problem, policy = self.lqr.problem, self._policy(self.stepper.windows[0])
+        problem, policy = self.lqr.problem, self._policy(self._trusted(self.stepper.windows[0]))
         test_points: TestPoints = UnderNoise()
         if not problem.noise:
             test_points = AlongPaths(policy.closed_loop(problem), self.lqr.earliest)
@@ -145,27 +161,13 @@ def _flattened(frame: Frame, labels: Slice) -> Frame:
     return replace(frame, hessian=replace(frame.hessian, coefficients=coefficients))
 
 
-def _refitted(frame: Frame, last: Window | None, labels: Slice, is_dense: bool) -> Frame:
-    """Plus what a quadratic explains of the last pass's error. Local terms get only its level.
-
-    Noise changes u by much that is nearly quadratic, and a plain H starts with no quadratic at all.
-    """
-    t, (x, p, u) = labels[0][:_REGRESSED], labels[1].take(slice(_REGRESSED))
-    value, gradient = last.on_lifted(x, t) if last else frame.quadratic(x, t)
-    errors = State(x, p - gradient, u - value)
-    change = standing_frame(errors, t, 0.0, frame.end, None, is_dense, frame.circles)
-
-    def parts(times: tuple[float, ...]) -> tuple[Tensor, ...]:
-        s = t.new_tensor(times)
-        return *change.quadratic(frame.mean(s), s), change.hessian(s)
-
-    def added(part: Piecewise, i: int) -> Piecewise:
-        if frame.stationary:
-            return replace(part, coefficients=part.coefficients + parts((frame.end,))[i])
-        return part.plus(Piecewise.fit(lambda s: parts(s)[i], 0.0, frame.end, frame.end / 8, 1e-4))
-
-    level, momentum, hessian = map(added, (frame.level, frame.momentum, frame.hessian), range(3))
-    return replace(frame, level=level, momentum=momentum, hessian=hessian)
+def _sharpened(units: Units, frame: Frame, labels: Slice) -> Units:
+    """Local terms start smooth, which suits a Riccati remainder. Wavy labels need what a dense
+    network gets."""
+    stretch = choose_units(frame, [labels], True, True, 1.0).stretch
+    assert stretch is not None and units.stretch is not None
+    factor = float(stretch.diagonal().mean())
+    return replace(units, stretch=factor * units.stretch, scale=units.scale / factor)
 
 
 class AlongPaths(TestPoints):

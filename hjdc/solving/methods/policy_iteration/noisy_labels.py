@@ -29,7 +29,8 @@ class NoisyLabeller(Labeller):
         self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks
     ) -> tuple[Tensor, ...]:
         pilots = self._starts(_PILOTS, stream(seed, "pilots"))
-        sampler = NoisyLoop(loop, self.plan.coarseness / self.refinement).with_enough_probes(*pilots)
+        sampler = NoisyLoop(loop, self.plan.coarseness / self.refinement, 1, self.plan.explores)
+        sampler = sampler.with_enough_probes(*pilots)
         if len(self.shares_lost) in tuning.MEASURING_PASSES and _is_biased(sampler, *pilots, seed):
             self.refinement *= 2
             sampler = replace(sampler, coarseness=sampler.coarseness / 2)
@@ -51,7 +52,8 @@ class NoisyLabeller(Labeller):
             *(len(x), steps, sampler.probes, ", after a search for other ways" * explores),
         )
 
-        marks = _marks(sampler, t)
+        layer_rate = sampler.has_layers * tuning.LAYER_RATE / self.problem.T
+        marks = _marks(sampler.durations(t) * max(self.lqr.rate, layer_rate))
 
         def label(batch: slice) -> tuple[Tensor, ...]:
             own_seed, rows = stream(seed, batch.start), torch.arange(len(x), device=x.device)[batch]
@@ -59,16 +61,30 @@ class NoisyLabeller(Labeller):
             found = sampler.corrections(x[batch], t[batch], marks[batch], own_seed, own)
             is_lost = ~found.value[:, 0].isfinite()
             to_go, y, *corrections = (v[~is_lost].flatten(0, 1) for v in found[:4])
-            value, gradient = (a + b for a, b in zip(loop.fit(y, to_go), corrections, strict=True))
+            value, gradient = (
+                a + _clipped(b) for a, b in zip(loop.fit(y, to_go), corrections, strict=True)
+            )
             return to_go, y, gradient, value, is_lost, found.steps.long()
 
         return ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
 
 
-def _marks(sampler: NoisyLoop, t: Tensor) -> Tensor:
-    """Where paths give labels: evenly in the logarithm of time, since they leave the region soon."""
-    spans = (sampler.durations(t) * sampler.fastest_rate)[:, None] + 1e-9
-    return (spans.log1p() * torch.arange(tuning.PATH_LABELS).to(t) / tuning.PATH_LABELS).expm1() / spans
+def _marks(spans: Tensor) -> Tensor:
+    """Where paths of so many e-foldings give labels: most early, before they leave the region."""
+    spans, shares = (
+        spans[:, None] + 1e-9,
+        torch.arange(tuning.PATH_LABELS).to(spans) / tuning.PATH_LABELS,
+    )
+    return (spans.log1p() * shares).expm1() / spans
+
+
+def _clipped(corrections: Tensor) -> Tensor:
+    """A path that lingers on a ridge has a huge gradient, which would set the network's units."""
+    if not len(corrections):
+        return corrections
+    sizes = corrections.abs().nan_to_num(0, 0, 0)
+    most = tuning.LARGEST_CORRECTION * sizes.quantile(0.98, 0, interpolation="lower")
+    return corrections.clamp(-most, most)
 
 
 def _for_all_rows(rows: Tensor, shift: Shift, x: Tensor) -> Shift:

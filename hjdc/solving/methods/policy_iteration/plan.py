@@ -1,10 +1,12 @@
 """When policy iteration suits a problem, and the sizes of its passes."""
 
+import logging
 import math
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from hjdc.analysis import SMOOTHING, SOFTENING
+from hjdc.analysis import SMOOTHING, SOFTENING, Prepared
+from hjdc.ode import spread
 from hjdc.solving.locality import find_locality
 from hjdc.solving.methods.policy_iteration import tuning
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart
@@ -24,6 +26,8 @@ from hjdc.solving.tuning import (
     VALUE_WEIGHT,
     WINDOW_GROWTH,
 )
+
+log = logging.getLogger(__name__)
 
 _SMOOTHED = (
     f"Each jump in f, B or q is smoothed over {SMOOTHING:.0%} of the spread of its argument. The "
@@ -89,10 +93,22 @@ def _without_effect(settings: Settings, reason: str) -> list[str]:
     ]
 
 
+def _has_thin_layers(problem: Prepared) -> bool:
+    """Noise rounds a kink into a layer. The Péclet number is the region's width over the layer's."""
+    if not problem.noise:
+        return True
+    H, (x, p, t) = problem.hamiltonian, problem.probe
+    pull = (p * (H.derivatives(x, p, t)[2] - H.derivatives(x, 0 * p, t)[2])).sum(-1).abs()
+    diffusion = (problem.noise.variances(x, t) * p.square()).sum(-1)
+    peclet = pull * (p * spread(x)).square().mean(-1).sqrt() / diffusion
+    log.debug("The Péclet number is %.3g.", peclet.nanmedian())
+    return bool(peclet.nanmedian() > tuning.THIN_LAYERS)
+
+
 def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyPlan:
     problem, settings = lqr.problem, survey.settings
     kinks, effort = settings.network.kinks, settings.train.effort
-    has_kinks = lqr.may_have_kinks if kinks is None else kinks > 0
+    has_kinks = lqr.may_have_kinks and _has_thin_layers(problem) if kinks is None else kinks > 0
     noise = problem.noise
     is_exact = problem.is_quadratic and not has_kinks
     is_exact &= not noise or (noise.is_additive and bool(problem.control_affine))
@@ -100,13 +116,21 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     directions = max(d, KINK_DIRECTIONS * has_kinks)
     work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
-    if noise:
-        shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK * work
     locality = find_locality(problem, settings, lqr.frame).given(directions, settings)
-    shape, training = size_training(settings, directions, locality, work=work, has_kinks=has_kinks)
+    if noise:
+        shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK[bool(locality.graph)] * work**0.5
+    shape, training = size_training(
+        settings,
+        directions,
+        locality,
+        work=work,
+        has_kinks=has_kinks,
+        narrowing=tuning.NOISY_WIDTH if noise else 1,
+    )
     goal = KINK_GOAL if has_kinks else tuning.GOAL
     spare = round(shares[-1] * training.iterations)
-    rounds = size_rounds(settings, goal, shape, directions, FEWER_ROUNDS, spare, False)
+    most = 1 if noise else FEWER_ROUNDS  # noisy labels hide the held-out error
+    rounds = size_rounds(settings, goal, shape, directions, most, spare, False)
     paths = min(tuning.ROLLOUTS * d, tuning.MOST_ROLLOUTS) * min(effort, MOST_EFFORT_ON_POINTS)
     paths /= max(1, lqr.steps / tuning.USUAL_ROLLOUT_STEPS)
     paths *= tuning.EXPLORING_ROLLOUTS if has_kinks else 1
