@@ -154,6 +154,10 @@ def cases():
             {"solution": "viscosity", "partition.windows": 2, "M": 2},
         ),
         "PolicyIteration": (hjdc.ControlProblem(**damped, horizon="inf"), {"N": 16}),
+        "PolicyIteration with noise": (
+            hjdc.ControlProblem(**damped, horizon=0.5, noise="0.3 + 0.1*x"),
+            {"N": 16},
+        ),
         "Collocation": (
             hjdc.ControlProblem(**damped, horizon=1, terminal_constraint="x[1] == 0"),
             {"N": 48},
@@ -170,7 +174,7 @@ def main(method):
     problem, own = cases()[method]
     tiny = {"N": 256, "network.width": 8, "train.iterations": 4, "train.effort": 0.01}
     solution = hjdc.solve(problem, device=NAME, progress=False, **tiny | own)
-    assert type(chosen[-1]).__name__ == method
+    assert type(chosen[-1]).__name__ == method.split()[0]
     assert solution._field.device.type == NAME and solution.info["value_error"] > 0
     x = problem.density.draw(2, seed=0).numpy()
     assert solution.gradient(x, 0.2).shape == x.shape
@@ -178,6 +182,8 @@ def main(method):
         assert solution.density(x / 2, 0.2).min() > 0
     if problem.general_control:
         assert solution.rollout(x, 4).states.shape == solution.optimize(x, 4).states.shape
+    if problem.noise:
+        assert solution.rollout(x, 4).cost.min() > 0
     if problem.sets:
         assert abs(solution.filter(x, 0.5, 0.0, level=0)).max() <= 1
     del library

@@ -45,6 +45,7 @@ def test_every_option_is_valid(group):
         **dict.fromkeys(("air3d", "aircraft", "dubins_car", "car"), 3),
         "two_aircraft": 6,
         "quadcopter_ball": 12,
+        "quadrotor": 13,
     }
     for name in set(presets.options(group)) - {"none"}:
         if name in EXAMPLES and presets.compose(example=name)["states"]:

@@ -138,7 +138,9 @@ def test_a_legacy_code_page_gets_the_letters_spelt_out(cli, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["Cloud", *(method.__name__ for method in METHODS)])
+@pytest.mark.parametrize(
+    "method", ["Cloud", "PolicyIteration with noise", *(method.__name__ for method in METHODS)]
+)
 def test_every_method_runs_on_a_second_device(method):
     line = [sys.executable, str(Path(__file__).with_name("second_device.py")), method]
     result = subprocess.run(line, capture_output=True, text=True, timeout=900)

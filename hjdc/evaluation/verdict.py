@@ -113,7 +113,7 @@ class Verdict:
             yield (
                 "The Monte Carlo reference has a standard error of "
                 f"{short(self.metrics['gradient_standard_error'])} in ∇u and "
-                f"{short(self.metrics['value_standard_error'])} in u, which is not counted in those."
+                f"{short(self.metrics['value_standard_error'])} in u, which those leave out."
             )
         time, worst = _worst(self.errors)
         if worst > 3 * gradient and not problem.infinite_horizon:

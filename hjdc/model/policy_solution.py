@@ -119,7 +119,7 @@ class PolicySolution(Solution):
 
     @own_modes()
     def rollout(
-        self, x: Any, steps: int = 400, duration: float | None = None
+        self, x: Any, steps: int = 400, duration: float | None = None, *, seed: int = 0
     ) -> ConstrainedRollout:
         """Run the law from x at physical time 0 to its end, and give `steps` steps of that.
 

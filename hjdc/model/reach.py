@@ -128,7 +128,9 @@ class ReachSolution(Solution):
         return float(self.info["filter_level"])
 
     @own_modes()
-    def rollout(self, x: Any, steps: int | None = None, disturbance: Any = None) -> GameRollout:
+    def rollout(
+        self, x: Any, steps: int | None = None, disturbance: Any = None, *, seed: int = 0
+    ) -> GameRollout:
         """Apply the best control from x at physical time 0 to the horizon. Not differentiable.
 
         It meets the worst disturbance found, or else `disturbance`: constant values, or a function

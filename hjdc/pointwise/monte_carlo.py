@@ -92,7 +92,7 @@ def sampled_errors(
     def sample(part: slice) -> tuple[Tensor]:
         rows, own_seed = owner[part], stream(seed, part.start)
         share = torch.rand(len(rows), generator=torch.Generator().manual_seed(own_seed + 2)).to(x)
-        own: Shift | None = shift and (lambda which, elapsed: shift(rows[which], elapsed))  # type: ignore[assignment]
+        own: Shift | None = shift and (lambda which, elapsed: shift(rows[which], elapsed))
         marks = torch.column_stack([0 * share, share])
         found = sampler.corrections(x[rows], t[rows], marks, own_seed, own)
         value = found.value[:, 0]

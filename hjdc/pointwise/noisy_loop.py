@@ -227,10 +227,10 @@ class NoisyLoop:
         marks = marks * duration[:, None] / (1 + self.problem.infinite_horizon)
         record, late_defect, counts = [], torch.zeros_like(t), torch.zeros_like(t)
         for step in self.steps(x, t, duration[:, None], seed, shift):
-            rows, own = step.rows, self._defect(step, generator)
-            record.append((step, *own))
+            rows, defects = step.rows, self._defect(step, generator)
+            record.append((step, *defects))
             late = step.end.elapsed - step.start.elapsed.maximum(duration[rows] / 2)
-            late_defect[rows] += own[0] * late.clamp(min=0) / (duration[rows] / 2)
+            late_defect[rows] += defects[0] * late.clamp(min=0) / (duration[rows] / 2)
             last[rows], reached[rows] = step.end.x, step.end.elapsed
             counts[rows] += 1
 
@@ -253,7 +253,7 @@ class NoisyLoop:
     def sampled(
         self, x: Tensor, steps: int, duration: float, seed: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """As `ClosedLoop.sampled`. Of an infinite horizon, ψ gives the cost that is still to come."""
+        """As `ClosedLoop.sampled`. Of an infinite horizon, ψ gives the rest of the cost."""
         problem = self.problem
         t, cost = torch.full_like(x[:, 0], problem.T), torch.zeros_like(x[:, 0])
         times = torch.linspace(0, duration, steps + 1, dtype=x.dtype, device=x.device)

@@ -37,12 +37,17 @@ class Noise:
             )
         self.size = self._shape[1] if len(self._shape) == 2 else dim
         self.is_additive = part.is_one_matrix or bool(formula and not formula.uses("x"))
-        self.is_constant = self.is_additive and not part.takes_time
+        self.constant: Tensor | None = None  # (1, d) or (1, d, k)
+        if self.is_additive and not part.takes_time:
+            x = torch.zeros(dim + 2, dim, dtype=torch.float64)
+            self.constant = self(x, x[:, 0])[:1].detach()
+        elif part.is_one_matrix:
+            raise InputError("noise: with a time for each point, it must give σ for each point.")
 
     def __call__(self, x: Tensor, t: Tensor) -> Tensor:
         """The diagonals (n, d), or the matrices (n, d, k). If it is constant, n is 1."""
-        if self.is_constant:
-            x, t = x.new_zeros(1, self._dim), t.new_zeros(1)
+        if self.constant is not None:
+            return self.constant.to(x)
         time = t if self._horizon is None or not self.part.takes_time else self._horizon - t
         entries = self.part(x, time).to(x).reshape(-1, *self._shape or (1,))
         return entries.expand(-1, self._dim) if entries.ndim == 2 else entries
@@ -52,7 +57,7 @@ class Noise:
         sigma = self(x, t)
         if sigma.ndim == 2:
             return sigma * increments
-        if self.is_constant:
+        if self.constant is not None:
             return increments @ sigma[0].T
         return (sigma * increments[:, None]).sum(-1)
 
@@ -74,9 +79,8 @@ def read_noise(
     if source is None or isinstance(source, Noise):
         return source
     noise = Noise(source, dim, parameters, horizon)
-    if not noise.is_constant:
+    if (sigma := noise.constant) is None:
         return noise
-    sigma = noise(torch.zeros(1, dim, dtype=torch.float64), torch.zeros(1, dtype=torch.float64))
     if sigma.ndim == 2 and (sigma < 0).any():
         raise InputError(
             f"noise: is a standard deviation, and cannot be negative, but got {source!r:.60}."

@@ -76,7 +76,7 @@ class QuadraticControl(ControlHamiltonian):
             return self.general.running_cost(x, c[None], time).sum()
 
         with torch.enable_grad():
-            R: Tensor = torch.autograd.functional.hessian(cost, x.new_ones(self.controls))  # type: ignore[no-untyped-call]
+            R: Tensor = torch.autograd.functional.hessian(cost, x.new_ones(self.controls))
         return R
 
     def _require_simple_limits(self) -> None:

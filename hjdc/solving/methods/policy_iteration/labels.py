@@ -69,7 +69,7 @@ class Labeller:
     def _labelled(
         self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks
     ) -> tuple[Tensor, ...]:
-        """The t, x, ∇u and u of the labels; and of each start, whether it is lost, and its steps."""
+        """The t, x, ∇u and u of the labels; and for each start, if it is lost and its steps."""
         options = (tolerance_for(accuracy), self.plan.most_steps)
         optimiser, fallback = SuccessiveApproximation(loop, *options), None
         # A poor fit can upset a loop that the LQR policy held.

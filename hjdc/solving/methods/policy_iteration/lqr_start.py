@@ -96,8 +96,11 @@ def _without_regulator(problem: Prepared) -> LqrStart:
     x = problem.density.draw(1024, seed=0, sobol=True).to(problem.device)
     rate = max(focusing_rate(problem, x, spread(x)), 1 / T)
     centre = circles.lift(x.mean(0))
-    parts = (centre, centre, 0 * centre[0], 0 * centre, (0 * centre).diag())
-    frame = Frame(0.0, T, *(Piecewise.constant(v, 0.0, T) for v in parts), circles, 1 / rate)  # type: ignore[call-arg]
+    mean, level, momentum, hessian = (
+        Piecewise.constant(v, 0.0, T)
+        for v in (centre, 0 * centre[0], 0 * centre, 0 * centre.diag())
+    )
+    frame = Frame(0.0, T, mean, mean, level, momentum, hessian, circles, 1 / rate)
     _whiten(frame, problem)
     has_kinks = bool(problem.periodic) or not _has_convex_costs(problem)
     return LqrStart(problem, frame, False, None, rate, 0.0, 0, has_kinks, None)

@@ -94,7 +94,7 @@ def _without_effect(settings: Settings, reason: str) -> list[str]:
 
 
 def _has_thin_layers(problem: Prepared) -> bool:
-    """Noise rounds a kink into a layer. The Péclet number is the region's width over the layer's."""
+    """Noise rounds a kink into a layer. Péclet's number is the region's width over its."""
     if not problem.noise:
         return True
     H, (x, p, t) = problem.hamiltonian, problem.probe

@@ -13,7 +13,7 @@ from hjdc.fitting.warm_start import standing_frame
 from hjdc.model import Frame, Piecewise, Window, tangential
 from hjdc.ode import State, length
 
-_SAMPLE = 2**15  # labels
+_SAMPLE, _DEGREE = 2**15, 5  # labels; and of a polynomial in time
 _SHARES = (1, 0.75, 0.5, 0.25, 0.1)  # of a network
 _WORTHWHILE = 0.9  # of the held-out error: a richer change must leave less
 
@@ -41,21 +41,24 @@ def refitted(
     best = standing_frame(own, t, 0.0, frame.end, None, False, frame.circles)
     if is_dense:
         whole = standing_frame(own, t, 0.0, frame.end, None, True, frame.circles)
-        for change in (_isotropic(whole), whole):
+        for change in (_isotropic(best, own, t), whole):
             best = change if miss(change) < _WORTHWHILE * miss(best) else best
     return _sum(frame, best)
 
 
-def _isotropic(frame: Frame) -> Frame:
-    """Its mean curvature alone."""
-    hessian, momentum = frame.hessian.coefficients, frame.momentum.coefficients
-    curvature = hessian.diagonal(0, -2, -1).mean(-1)[..., None, None]
-    identity = torch.eye(hessian.shape[-1]).to(hessian)
+def _isotropic(flat: Frame, errors: State, t: Tensor) -> Frame:
+    """The frame with the best ½c(t)|x|², and the level that goes with it."""
+    powers, x = torch.linalg.vander(flat.phase(t), N=_DEGREE + 1), errors.x
+    squares = x.square().sum(-1)
+    inverse = torch.linalg.pinv((powers.T * squares) @ powers, hermitian=True)
+    curvature = inverse @ (powers.T @ (x * errors.p).sum(-1))
+    level = torch.linalg.pinv(powers) @ (errors.action - powers @ curvature * squares / 2)
+    hessian = curvature[:, None, None] * torch.eye(x.shape[1]).to(x)
     return replace(
-        frame,
-        mean=replace(frame.mean, coefficients=0 * frame.mean.coefficients),
-        momentum=replace(frame.momentum, coefficients=0 * momentum),
-        hessian=replace(frame.hessian, coefficients=curvature * identity),
+        flat,
+        mean=replace(flat.mean, coefficients=0 * flat.mean.coefficients),
+        level=replace(flat.level, coefficients=level[None]),
+        hessian=replace(flat.hessian, coefficients=hessian[None]),
     )
 
 

@@ -48,5 +48,5 @@ MEASURING_PASSES = (1, 4)  # before which that bias is measured, and the steps m
 FEW_BEATEN, EXPLORING_STARTS = 0.015, 1024  # with more scouts beaten, so many starts all search
 PLAIN_PASSES = 3  # come before any search, since at first any other way is better
 USUAL_NETWORK, FRAME_COST = 48_000, 12  # multiply-adds of ψ, beyond which paths are fewer; per d²
-LARGEST_CORRECTION = 2  # times the size that 98% of them stay below
+LARGEST_CORRECTION = 8  # times the size that 98% of them stay below
 LAYER_RATE = 300  # e-foldings over T: only labels this near to a start still lie in its layer
