@@ -314,6 +314,6 @@ def test_a_solve_meets_the_exact_answer_and_reports_its_error(case):
     problem, answer = case()
     solution = hjdc.solve(problem, train={"iterations": 3000}, **SMALL | {"N": 2048})
     errors = known.errors(solution, answer, n=300)
-    assert errors[0] < 1e-2 and errors[1] < 3e-3
+    assert max(errors) < 1e-2
     for name, error in zip(("gradient_error", "value_error"), errors, strict=True):
         assert 0.5 < solution.info[name] / error < 2

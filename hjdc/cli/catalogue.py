@@ -7,9 +7,10 @@ from typing import Any
 from hjdc import presets
 from hjdc.cli.folder import read_config, read_metrics
 from hjdc.errors import InputError
-from hjdc.problem import PROBLEM_KEYS
 from hjdc.report.tables import cell
 
+# Those that make a problem. Older configs lack the last three.
+_KEYS = ("dim", "T", "hamiltonian", "g", "rho0", "region", "discount", "periodic", "noise")
 # In the paper's order: the column, its key under `paper`, and where a run reads it.
 _COLUMNS = (
     ("L", "depth", "network"),
@@ -62,9 +63,7 @@ def _measured(folder: Path) -> dict[str, dict[str, Any]]:
             is_alike = config["solution"] in (
                 (original["solution"],) if original["solution"] else usual
             )
-            # Older configs lack some keys.
-            keys = set(PROBLEM_KEYS) - {"parameters", "states"}
-            if is_alike and all((config.get(k) or 0) == (original[k] or 0) for k in keys):
+            if is_alike and all((config.get(k) or 0) == (original[k] or 0) for k in _KEYS):
                 is_swept = (path.parent.parent / "sweep.json").exists()
                 groups = runs.setdefault((name, config["recipe"]), {})
                 groups.setdefault(is_swept, []).append(metrics)

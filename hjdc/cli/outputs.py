@@ -100,7 +100,8 @@ def findings(metrics: dict[str, Any]) -> list[str]:
     drift = (
         "" if metrics["energy_drift"] is None else f", energy drift {cell(metrics['energy_drift'])}"
     )
-    lines.append(f"Integration error {cell(metrics['integration_error'])}{drift}.")
+    if "value_standard_error" not in metrics:  # with noise, the steps leave no error of their own
+        lines.append(f"Integration error {cell(metrics['integration_error'])}{drift}.")
     if metrics["caustic_time"] is not None and "share_past_caustic" in metrics:
         lines.append(
             f"First caustic at t={metrics['caustic_time']:.4g}. Later times hold the "

@@ -41,6 +41,18 @@ class CombinedReference(RolloutReference):
             found.put(rows := exact.converged & is_same, exact.take(rows))
         return found
 
+    def best(
+        self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool
+    ) -> tuple[Found, Tensor]:
+        """Held inputs follow another way only roughly, so to refine it is also shot."""
+        found, beaten = super().best(x, t, own, tolerance, at_kinks)
+        if tolerance:
+            exact = self._shooting.best(x, t, own, tolerance, at_kinks)[0]
+            wins = exact.converged & (self._sign * (exact.value - found.value) > 0)
+            found.put(wins, exact.take(wins))
+            beaten |= self._sign * (found.value - own.value) > _SLACK * self.scale
+        return found, beaten
+
     def deviation(
         self, x: Tensor, t: Tensor, steps: int, side: Side, is_thorough: bool
     ) -> Trajectory:

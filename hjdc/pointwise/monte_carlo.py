@@ -179,7 +179,7 @@ class MonteCarloReference:
 
     def _found(self, x: Tensor, t: Tensor, tolerance: float | None, shift: Shift | None) -> Found:
         fitted, scales = torch.column_stack(self.loop.fit(x, t)), self.loop.scales
-        usual = _sizes(fitted) + 0.1 * x.new_tensor([scales.cost, length(scales.momentum)])
+        usual = _sizes(fitted) + 0.1 * x.new_tensor([scales.cost, float(length(scales.momentum))])
         count, most = (
             _REFINING_PATHS if tolerance else (_FIRST_PATHS, _MOST_PATHS * 10 // self.sampler.work)
         )

@@ -56,7 +56,7 @@ class Survey:
         That is the least cost, which a control problem wants unless the user says otherwise.
         """
         is_open = self.settings.solution is None and not self.settings.needs_a_cloud()
-        return self._has_control and is_open
+        return self._has_control and is_open and not self.problem.sets
 
     @property
     def _has_control(self) -> bool:
