@@ -26,7 +26,8 @@ from hjdc.problem import Noise
 _FOLLOWED, _DISCOUNTED = 2, 4
 _LEAST_MOVE = 0.02  # widths: a step's error is measured against its move, or against this
 _RESOLVED = 48  # e-foldings over T: steps follow slower modes, and pass over faster ones
-_FIRST_IN_A_LAYER = 1 / 256  # of T
+# Of T, without and with thin layers. A long first step would pass over an error at its start.
+_FIRST = (1 / 24, 1 / 256)
 _MOST_STEPS = 300  # at a coarseness of 1, with rejected ones
 _MOST_PROBES = 16  # so that the work of a step does not grow with d
 
@@ -71,7 +72,7 @@ class NoisyLoop:
     loop: ClosedLoop
     coarseness: float
     probes: int = 1  # of the trace
-    has_layers: bool = False  # thin ones, which paths leave at once: so steps then start short
+    has_layers: bool = False  # thin ones, which a path leaves at once
 
     @property
     def problem(self) -> Prepared:
@@ -146,8 +147,7 @@ class NoisyLoop:
         h = (self.coarseness / fastest).clamp(max=self.problem.T).expand_as(t).clone()
         longest = h.clamp(min=self.coarseness * self.problem.T / _RESOLVED)
         longest = longest.clamp(max=self.coarseness * self.problem.T / 2)
-        if self.has_layers:
-            h = h.clamp(max=self.coarseness * self.problem.T * _FIRST_IN_A_LAYER)
+        h = h.clamp(max=self.coarseness * self.problem.T * _FIRST[self.has_layers])
         is_sound = here.running.isfinite()
         for _ in range(math.ceil(_MOST_STEPS / self.coarseness) + stops.shape[1]):
             if not len(rows := ((here.elapsed < stops[:, -1]) & is_sound).nonzero()[:, 0]):

@@ -70,11 +70,11 @@ class NoisyLabeller(Labeller):
 
 
 def _marks(spans: Tensor) -> Tensor:
-    """Where paths of so many e-foldings give labels: most early, before they leave the region."""
-    spans, shares = (
-        spans[:, None] + 1e-9,
-        torch.arange(tuning.PATH_LABELS).to(spans) / tuning.PATH_LABELS,
-    )
+    """Where paths of so many e-foldings give labels: most early, before they leave the region.
+
+    The last lies at the end, since ψ must meet g wherever paths get to.
+    """
+    spans, shares = spans[:, None] + 1e-9, torch.linspace(0, 1.001, tuning.PATH_LABELS).to(spans)
     return (spans.log1p() * shares).expm1() / spans
 
 

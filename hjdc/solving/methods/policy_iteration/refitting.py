@@ -15,7 +15,7 @@ from hjdc.ode import State, length
 
 _SAMPLE, _DEGREE = 2**15, 5  # labels; and of a polynomial in time
 _SHARES = (1, 0.75, 0.5, 0.25, 0.1)  # of a network
-_WORTHWHILE = 0.9  # of the held-out error: a richer change must leave less
+_WORTHWHILE = 0.7  # of the held-out error: a richer change must leave less
 
 
 def refitted(
