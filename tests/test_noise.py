@@ -10,7 +10,8 @@ import torch
 from conftest import relative
 
 import hjdc
-from hjdc.analysis import find_graph, prepare
+from hjdc.analysis import centre_of_symmetry, find_graph, prepare, uncoupling_axes
+from hjdc.model.export.graph import export_onnx
 from hjdc.pointwise import ClosedLoop, MonteCarloReference, NoisyLoop, noisy_residual
 from hjdc.pointwise.monte_carlo import sampled_errors
 
@@ -284,6 +285,65 @@ def test_dynamics_and_cost_are_read_as_f_B_q_and_R():
         push = (2 + x[:, :1].sin()) * c[:, 0] - c[:, 1]
         least = (p[:, 1:] * push + c.square().sum(1)).amin(1) + p[:, 0] * x[:, 1] + x[:, 0] ** 2
         assert np.allclose(problem.hamiltonian(x, p, 0 * x[:, 0]), -least, atol=0.03)
+
+
+def viscous(H, g, dim, noise=1, **parameters):
+    region = hjdc.Gaussian(0, 1, dim=dim)
+    return hjdc.Problem(H, g, T=0.5, region=region, noise=noise, parameters=parameters)
+
+
+@pytest.mark.parametrize(
+    ("H", "g", "noise", "is_radial"),
+    [
+        ("dot(p, p)", "log(1 + dot(y, y))", 1, True),
+        ("dot(p, p) + dot(p, y) - cos(dot(y, y))", 0, "1 + t*exp(-dot(y, y))", True),
+        ("dot(p, p) + 0.01*p[0]", "log(1 + dot(y, y))", 1, False),
+        ("dot(p, p)", "log(1 + dot(y, y) + 0.01*y[0]**2)", 1, False),
+        ("dot(p, p)", "log(1 + dot(y, y))", [1, 1, 1.1], False),
+        ("dot(p, p) - dot(x, x)", "log(1 + dot(y, y))", 1, False),
+    ],
+)
+def test_a_centre_is_found_only_if_every_part_has_it(H, g, noise, is_radial):
+    centre = centre_of_symmetry(prepare(viscous(H, g, 3, noise, y="x - [1, -2, 0.5]")))
+    assert np.allclose(centre, [1, -2, 0.5]) if is_radial else centre is None
+
+
+@pytest.mark.parametrize(
+    ("H", "g", "noise", "count"),
+    [
+        ("dot(p, p)", "sum(cos(y))", 1, 5),
+        ("sum(abs(Q @ p)) + dot(Q @ p, sin(y))", "dot(x, x)", [1, 2, 3, 4, 5], 5),
+        ("dot(p, p)", "cos(y[0]) + tanh(y[1])", 1, 2),
+        ("dot(p, p)", "sum(cos(y)) + 0.01*sin(y[0])*sin(y[1])", 1, None),
+        ("dot(p, p)", "sum(cos(y))", "2 + sin(x)", None),
+        ("dot(p, p)", "sum(cos(x))", 1, None),
+    ],
+)
+def test_axes_are_found_only_if_they_uncouple_every_part(H, g, noise, count):
+    Q = known.rotation(5)
+    axes = uncoupling_axes(prepare(viscous(H, g, 5, noise, Q=Q, y="Q @ x")))
+    if count is None:
+        assert axes is None
+    else:
+        assert axes.shape == (5, count)
+        assert np.allclose(np.abs(Q[:count] @ axes.numpy()).max(1), 1, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "kind"), [(lambda: known.log_cost(12), "Radius"), (lambda: known.pendula(6), "Axes")]
+)
+def test_a_fit_in_other_coordinates_is_right_wherever_it_is_used(case, kind, tmp_path):
+    problem, answer = case()
+    hjdc.solve(problem, N=2048, train={"iterations": 2000}, progress=False).save(tmp_path)
+    assert f'"{kind}"' in (tmp_path / "solution.json").read_text()
+    solution, x = hjdc.load(tmp_path), problem.density.draw(3, seed=9).numpy()
+    assert max(known.errors(solution, answer, n=300)) < 1e-2
+    gradient = solution.gradient(x, 0.4)
+    assert relative(solution.gradient(x[0], 0.4), gradient[0]) < 1e-5
+    assert relative(solution.to_casadi()(x=x[0], t=0.4)["gradient"].full()[:, 0], gradient[0]) < 1e-5
+    export_onnx(tmp_path, tmp_path / "model.onnx")  # which holds the model against the solution
+    assert not solution.extrapolates(x, 0.4).all() and solution.extrapolates(x + 50, 0.4).all()
 
 
 def test_a_file_runs_and_draws_its_fan(cli, tmp_path):

@@ -15,7 +15,7 @@ def test_a_lifted_gradient_is_pulled_back_by_the_chain_rule():
     circles, x = Circles([0, 2], [3.0, 360.0]), 100 * torch.randn(7, 4).double().requires_grad_()
     lifted = circles.lift(x)
     (wanted,) = torch.autograd.grad(lifted.sin().sum(), x)
-    assert torch.allclose(circles.pull_back(lifted, lifted.cos()), wanted)
+    assert torch.allclose(circles.pull_back(x, lifted, lifted.cos()), wanted)
     assert torch.allclose(circles.lift(circles.lower(lifted)), lifted)
 
 

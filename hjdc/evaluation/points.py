@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
 TEST_SEED = stream(0, "test")  # one for all runs, so that a sweep is scored on the same points
-_POOL = 12  # candidates for each test point, where u may have kinks
+_POOL = 12  # candidates for each test point, where u may have kinks or points are expensive
 
 
 class TestPoints:
@@ -43,7 +43,7 @@ class TestPoints:
         for t in times:
             divisor = 1 if scorer.closed_form else 4 if t == final else fewer
             size = max(8, n // divisor)
-            if scorer.closed_form or not scorer.field.has_kinks:
+            if scorer.closed_form or not (scorer.field.has_kinks or scorer.problem.noise):
                 pools[t] = points[t] = self.draw(scorer, size, t)
                 weights[t] = torch.ones_like(points[t][:, 0])
             else:

@@ -3,6 +3,7 @@
 from hjdc.model.arrival import arrival_times
 from hjdc.model.bounded import BoundedField
 from hjdc.model.circles import Circles, tangential
+from hjdc.model.coordinates import Axes, Radius
 from hjdc.model.embedding import embedded
 from hjdc.model.field import Field
 from hjdc.model.loading import load, solution_of

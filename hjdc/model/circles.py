@@ -25,6 +25,11 @@ class Circles:
     def of(cls, periodic: dict[int, float]) -> "Circles":
         return cls(list(periodic), list(periodic.values()))
 
+    @property
+    def basis(self) -> Tensor | None:
+        """Orthonormal axes (d, d), if the lifted coordinates lie along other ones than x does."""
+        return None
+
     def order(self, dim: int) -> list[int]:
         """The coordinates, with the periodic ones last."""
         return [i for i in range(dim) if i not in self.indices] + self.indices
@@ -53,7 +58,7 @@ class Circles:
         plain, cos, sin = self._split(lifted)
         return self._in_order(plain, sin.atan2(cos) * self._radii(lifted))
 
-    def pull_back(self, lifted: Tensor, gradient: Tensor) -> Tensor:
+    def pull_back(self, x: Tensor, lifted: Tensor, gradient: Tensor) -> Tensor:
         """A gradient in the lifted coordinates, as one in x."""
         if not self.indices:
             return gradient

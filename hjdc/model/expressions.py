@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from hjdc.autodiff import Expression, casadi
+from hjdc.model.coordinates import Axes, Radius
 from hjdc.model.field import Field
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
@@ -60,8 +61,12 @@ def _applied(part: Piecewise, y: Expression, t: Expression) -> Expression:
 
 
 def _centred(frame: Frame, x: Expression, t: Expression) -> Expression:
-    if k := len(frame.circles.indices):
-        x, radii = x[frame.circles.order(x.numel())], np.array(frame.circles.periods) / math.tau
+    if isinstance(own := frame.circles, Axes):
+        x = _constant(own.axes.T) @ x
+    elif isinstance(own, Radius):
+        x = casadi.sqrt(casadi.sumsqr(x - _constant(own.centre)) + own.rounding**2)
+    elif k := len(own.indices):
+        x, radii = x[own.order(x.numel())], np.array(own.periods) / math.tau
         plain, angles = casadi.vertsplit(x, [0, x.numel() - k, x.numel()])
         x = casadi.vertcat(plain, *(radii * f(angles / radii) for f in (casadi.cos, casadi.sin)))
     return x - _polynomial(frame.mean, t)

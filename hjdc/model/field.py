@@ -74,9 +74,10 @@ class Field:
     def closed_loop(self, problem: Prepared, fit: Fitted | None = None) -> ClosedLoop:
         """Under the policy of ψ, or of another `fit` in its place."""
         problem = problem.softened.looked_at_for(self.frame.end)
-        return ClosedLoop(
-            problem, fit or self.for_rollouts(problem), self.frame.rest, self.frame.onset or 0.0
-        )
+        frame, fit = self.frame, fit or self.for_rollouts(problem)
+        loop = ClosedLoop(problem, fit, frame.rest, frame.onset or 0.0)
+        loop.axes = frame.circles.basis
+        return loop
 
     def owner(self, t: Tensor) -> Tensor:
         starts = t.new_tensor([window.frame.start for window in self.windows])

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from hjdc.autodiff import Replay
+from hjdc.model.circles import Circles
 from hjdc.model.field import Field
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
@@ -172,6 +173,10 @@ class Single:
         index = max(bisect.bisect_right(self._starts, t) - 1, 0)
         if index not in self._windows:
             self._windows[index] = _Window(self._field.windows[index])
+        if type(coordinates := self._field.frame.circles) is not Circles:
+            lifted_x = coordinates.lift(point := torch.tensor(x, device=self._field.device))
+            value, slope = self._windows[index](_plain(lifted_x), t)
+            return value, _plain(coordinates.pull_back(point, lifted_x, point.new_tensor(slope)))
         if not (k := len(radii := self._radii)):
             return self._windows[index](x, t)
         x = x[self._order]

@@ -19,6 +19,7 @@ from torch import Tensor
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
 from hjdc.model.circles import Circles
+from hjdc.model.coordinates import Axes, Radius
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.piecewise import Banded, Diagonal, Piecewise
@@ -35,6 +36,8 @@ _PARTS = {
     "Window": Window,
     "Frame": Frame,
     "Circles": Circles,
+    "Axes": Axes,
+    "Radius": Radius,
     "Network": Network,
     "LocalNetwork": LocalNetwork,
     "Piecewise": Piecewise,

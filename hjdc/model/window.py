@@ -48,7 +48,7 @@ class Frame:
     def bare(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """ψ and ∇ψ with no network, at points that are not lifted."""
         value, gradient = self.quadratic(lifted := self.circles.lift(x), t)
-        return value, self.circles.pull_back(lifted, gradient)
+        return value, self.circles.pull_back(x, lifted, gradient)
 
     def phase(self, t: Tensor) -> Tensor:
         """Time within the window, from −1 to 1."""
@@ -94,7 +94,7 @@ class Window:
         """ψ and ∇ψ."""
         lifted = self.frame.circles.lift(x)
         value, gradient = self.on_lifted(lifted, t)
-        return value, self.frame.circles.pull_back(lifted, gradient)
+        return value, self.frame.circles.pull_back(x, lifted, gradient)
 
     def on_lifted(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self.frame.quadratic(x, t)

@@ -68,6 +68,7 @@ class ClosedLoop:
         problem.hamiltonian.only.compile()
         self.problem, self.fit, self.rest = problem, fit, rest
         self.rests: Rests | None = None  # other laws, which a path may follow in place of ψ's
+        self.axes: Tensor | None = None  # (d, d), if ψ is a sum along other ones than those of x
         x = problem.density.draw(256, seed=0).to(rest)
         width = spread(x)
         value, p = fit(x, x.new_tensor([problem.T]))

@@ -7,6 +7,7 @@ another way gains, if a search without noise finds one and sample paths bear it 
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -29,13 +30,16 @@ from hjdc.streams import stream
 from hjdc.workers import in_batches
 
 _COARSENESS = 0.3
-_FIRST_PATHS, _MOST_PATHS = 8, 64  # from a point, to score ψ; fewer if a step takes many probes
+_FIRST_PATHS, _MOST_PATHS = 8, 32  # from a point, to score ψ; fewer if a step takes many probes
+_OTHER_WAY_PATHS = 64  # ψ tells nothing of their cost, which so keeps all its variance
 _REFINING_PATHS = (256, 4096)  # likewise, for a tolerance
-_SCORING_SHARE = 0.5  # of ψ's error: a standard error below it is taken out reliably
+_SCORING_SHARE = 0.75  # of a mean's size: a standard error below it is taken out reliably
+_CLEAR = 3  # standard errors
 _MOST_LOST = 0.05  # of a point's paths: with more, the mean of the rest says little
 _LEFT = 0.1  # of ψ's error, at most, is left in the mean of many paths
 _LARGEST_GRADIENT, _LARGEST_GAP = 12, 1  # times the median of a point's samples; and ∇ψ's size
 _SWEEPS = 2
+_MANY_PROBES, _MOST_COLUMNS = 8, 128  # with so many wanted, the trace is taken along all of σ
 
 
 class Estimate(NamedTuple):
@@ -61,6 +65,19 @@ def _estimate(samples: Tensor) -> Estimate:
     mean = samples.where(is_kept, 0).sum(0) / count
     variance = (samples - mean).where(is_kept, 0).square().sum(0) / count / (count - 1)
     return Estimate(mean.where(count >= (1 - _MOST_LOST) * len(samples), math.nan), variance)
+
+
+def _real_shares(sizes: Tensor, errors: Tensor) -> Tensor:
+    """How much of each mean's size (n, 2) is not its standard error.
+
+    Means that do not stand out of it get one share. One by one, only chance excesses would count.
+    That share is never less than can be told from 0.
+    """
+    squares = sizes.square() + 1e-300
+    real, is_faint = squares - errors.square(), sizes < _CLEAR * errors
+    faint = real.where(is_faint, 0)
+    pooled = faint.sum(0).maximum(faint.norm(dim=0)) / squares.where(is_faint, 0).sum(0)
+    return pooled.where(is_faint, real / squares).clamp(0, 1).sqrt()
 
 
 def _gain(sampler: NoisyLoop, x: Tensor, t: Tensor, one: Tensor, other: Tensor) -> Tensor:
@@ -166,9 +183,11 @@ class MonteCarloReference:
         x = problem.density.draw(256, seed=0).to(loop.rest)
         t = torch.linspace(0, loop.problem.T, len(x)).to(x)
         t = t if not problem.infinite_horizon else torch.full_like(t, loop.problem.T)
-        self.sampler = NoisyLoop(loop, _COARSENESS, has_layers=fit.has_kinks).with_enough_probes(
-            x, t
-        )
+        sampler = NoisyLoop(loop, _COARSENESS, has_layers=fit.has_kinks).with_enough_probes(x, t)
+        # Where the probes' variance is far above ψ's error, no affordable number of paths tells it.
+        if sampler.probes >= _MANY_PROBES and sampler.noise.size <= _MOST_COLUMNS:
+            sampler = replace(sampler, probes=sampler.noise.size)
+        self.sampler = sampler
         self._other_ways = OtherWays(self.sampler)
         self._totals = x.new_zeros(2, 2)
 
@@ -183,6 +202,7 @@ class MonteCarloReference:
         count, most = (
             _REFINING_PATHS if tolerance else (_FIRST_PATHS, _MOST_PATHS * 10 // self.sampler.work)
         )
+        count = _OTHER_WAY_PATHS if shift else count
         samples = x.new_zeros(0, *fitted.shape)
         while True:
             seed = stream(0, "reference", len(samples))
@@ -196,7 +216,7 @@ class MonteCarloReference:
                 break
         known = mean.isfinite().all(1)
         if not tolerance:  # the variance of the mean is no error of ψ, and so is taken out
-            shares = (1 - (errors / (sizes + 1e-300)).square()).clamp(min=0).sqrt()
+            shares = _real_shares(sizes, errors)
             mean = torch.column_stack([shares[:, 0] * mean[:, 0], shares[:, 1:] * mean[:, 1:]])
             self._totals += torch.stack([errors[known].sum(0), _sizes(fitted)[known].sum(0)])
         u = fitted + mean.where(known[:, None], 0)

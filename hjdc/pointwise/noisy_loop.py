@@ -8,6 +8,7 @@ and this form is the one computed. So both the variance and the bias of the step
 error of ψ. The adjoint of the closed loop gives the gradient in the same form.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -119,14 +120,18 @@ class NoisyLoop:
     def _roughness(self, start: _Node, change: Tensor, bend: Tensor, increments: Tensor) -> Tensor:
         """Of a step, in proportion to its length: see `coarseness`."""
         width = self.loop.scales.width.maximum((start.x - self.loop.rest).abs() / 2)
+        growth = 0 * change  # of the noise, within the step
+        if not self.noise.is_additive:
+            here, there = (self.noise.kick(start.x + v, start.t, increments) for v in (0, change))
+            growth = there - here
+        if (axes := self.loop.axes) is not None:
+            change, bend, growth = change @ axes, bend @ axes, growth @ axes
+            width = (width.square() @ axes.square()).sqrt()
         move = length(change / width) / math.sqrt(change.shape[1])
         # In many dimensions, the error of one quick coordinate must not hide among the others.
         unit = change.abs() + (move[:, None] / 2 + _LEAST_MOVE) * width
-        roughness = move.maximum(2 * (bend / unit).abs().amax(1))
-        if not self.noise.is_additive:
-            here, there = (self.noise.kick(start.x + v, start.t, increments) for v in (0, change))
-            roughness = roughness.maximum(((there - here) / unit).square().amax(1))
-        return roughness.nan_to_num(math.inf)
+        worst = (2 * (bend / unit).abs()).maximum((growth / unit).square()).amax(1)
+        return move.maximum(worst).nan_to_num(math.inf)
 
     def steps(
         self, x: Tensor, t: Tensor, stops: Tensor, seed: int, shift: Shift | None = None
@@ -177,6 +182,22 @@ class NoisyLoop:
             is_sound[rows] = (end.running + end.velocity.sum(-1)).isfinite()
             yield _Step(rows, start, end, increments, bend)
 
+    def _probes(self, count: int, like: Tensor, generator: torch.Generator) -> Tensor:
+        """Random signs measure a diagonal Hessian's trace exactly, so they go along ψ's axes."""
+        probes = random_probes(count, like, self.noise.size, generator)
+        return probes if self.loop.axes is None else probes @ self._turn
+
+    @functools.cached_property
+    def _turn(self) -> Tensor:
+        """The rotation of the Brownian motions that brings the columns of σ nearest to the axes."""
+        rest = self.loop.rest[None]
+        columns = self.noise.matrix(rest, 0 * rest[:, 0])[0].T @ self.loop.axes
+        strongest = length(columns.T).topk(min(columns.shape)).indices
+        square = torch.zeros(len(columns), len(columns)).to(rest)
+        square[: len(strongest)] = columns.T[strongest]
+        left, _, right = torch.linalg.svd(square)
+        return left @ right  # type: ignore[no-any-return]
+
     def _defect(self, step: _Step, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """At a random time within the step, so that no rate of change in ψ can escape it."""
         start, h = step.start, step.end.elapsed - step.start.elapsed
@@ -186,7 +207,7 @@ class NoisyLoop:
         x = start.x + self._modes(start).euler(start.velocity, share * h, kick)
         x = x + share[:, None].square() * step.bend
         t, shift = start.t.lerp(step.end.t, share), start.shift.lerp(step.end.shift, share[:, None])
-        probes = random_probes(self.probes, h, self.noise.size, generator)
+        probes = self._probes(self.probes, h, generator)
         # The last step may be far shorter than the time in which ψ changes.
         span = h.clamp(min=self.coarseness * (self.loop.scales.onset or self.problem.T) / 16)
         at = (self.problem, self.loop.fit, x, t, shift)
@@ -288,7 +309,7 @@ class NoisyLoop:
         h = torch.full_like(t, self.coarseness * (scales.onset or self.problem.T) / 4)
 
         def slope() -> Tensor:
-            probes = random_probes(1, t, columns, generator)
+            probes = self._probes(1, t, generator)
             at = (self.problem, self.loop.fit, x, t, 0.0)
             value, gradient = defect(*at, probes, h, scales.width)
             return torch.column_stack([value, gradient * scales.width]).nan_to_num(0, 0, 0)

@@ -6,4 +6,5 @@ Characteristics of a stiff system explode backwards, but its closed loop is stab
 
 with one network for the whole horizon. ψ₀ is the LQR solution. The adjoint of the closed loop gives
 the label for the gradient. Each of five or six passes costs N adaptive rollouts and their adjoints.
+With noise the rollouts are sample paths, and ψₖ₊₁ is the mean of their costs.
 """

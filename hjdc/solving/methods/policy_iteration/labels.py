@@ -63,7 +63,7 @@ class Labeller:
     def _loop(self, fit: Fitted | None) -> ClosedLoop:
         frame = self.lqr.frame
         loop = ClosedLoop(self.problem, fit or self.lqr.policy, frame.rest, frame.onset or 0.0)
-        loop.rests = self.lqr.other_rests
+        loop.rests, loop.axes = self.lqr.other_rests, frame.circles.basis
         return loop
 
     def _labelled(

@@ -37,11 +37,19 @@ class LqrStart:
     steps: int  # of a usual rollout
     may_have_kinks: bool
     other_rests: Rests | None  # of an infinite horizon, if it has any
-    from_g: bool = False  # the first policy acts on ∇g, and not on the frame
+    first_policy: Fitted | None = None  # if it is not the frame's
 
     @property
     def policy(self) -> Fitted:
-        return (lambda x, _: self.problem.initial(x)) if self.from_g else self.frame.bare
+        return self.first_policy or self.frame.bare
+
+    def sample_paths(self) -> tuple[Tensor, Tensor]:
+        """With noise, under that policy: their states (times, n, d) and their costs (n,)."""
+        problem = self.problem
+        loop = ClosedLoop(problem, self.policy, self.frame.rest, self.frame.onset or 0.0)
+        x = problem.density.draw(4 * _PILOTS, seed=0).to(problem.device)
+        _, states, _, cost = NoisyLoop(loop, tuning.COARSENESS).sampled(x, 2, problem.T, seed=0)
+        return states, cost
 
 
 def lqr_start(problem: Prepared) -> LqrStart:
@@ -52,17 +60,14 @@ def lqr_start(problem: Prepared) -> LqrStart:
     if starts and (problem.infinite_horizon or problem.is_quadratic):
         return starts[0]
     idle = _without_regulator(problem.softened.on_its_density())
-    starts += [replace(idle, from_g=True), idle]
+    starts += [replace(idle, first_policy=lambda x, _: idle.problem.initial(x)), idle]
     sign = int(problem.form.convex) - int(problem.form.concave)
     return min(starts, key=lambda start: _usual_cost(start, sign))
 
 
 def _usual_cost(start: LqrStart, sign: int) -> float:
     """Of sample paths under its policy. The `sign` is 1 if less is better, and −1 if more is."""
-    problem = start.problem
-    loop = ClosedLoop(problem, start.policy, start.frame.rest, start.frame.onset or 0.0)
-    x = problem.density.draw(4 * _PILOTS, seed=0).to(problem.device)
-    cost = NoisyLoop(loop, tuning.COARSENESS).sampled(x, 1, problem.T, seed=0)[-1]
+    cost = start.sample_paths()[1]
     return float(
         (sign * cost).where(cost.isfinite(), math.inf).quantile(0.8, interpolation="lower")
     )

@@ -19,6 +19,7 @@ from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import Cost, evaluation_seconds, training_seconds
 from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.policy_iteration import tuning
+from hjdc.solving.methods.policy_iteration.coordinates import in_simpler_coordinates
 from hjdc.solving.methods.policy_iteration.labels import Labeller
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart, lqr_start
 from hjdc.solving.methods.policy_iteration.noisy_labels import NoisyLabeller
@@ -49,7 +50,7 @@ class PolicyIteration:
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
         if not (reason := reason_for(survey)):
             return None
-        lqr = lqr_start(survey.problem)
+        lqr = in_simpler_coordinates(lqr_start(survey.problem), survey.settings)
         return cls(plan_policy_iteration(survey, lqr, reason), lqr, ranks)
 
     def cost(self) -> Cost:

@@ -60,9 +60,11 @@ class NoisyLabeller(Labeller):
             own = shift and (lambda which, elapsed: shift(rows[which], elapsed))
             found = sampler.corrections(x[batch], t[batch], marks[batch], own_seed, own)
             is_lost = ~found.value[:, 0].isfinite()
-            to_go, y, *corrections = (v[~is_lost].flatten(0, 1) for v in found[:4])
-            value, gradient = (
-                a + _clipped(b) for a, b in zip(loop.fit(y, to_go), corrections, strict=True)
+            to_go, y, rise, slope = (v[~is_lost].flatten(0, 1) for v in found[:4])
+            axes, (value, gradient) = loop.axes, loop.fit(y, to_go)
+            value = value + _clipped(rise)
+            gradient = gradient + (
+                _clipped(slope) if axes is None else _clipped(slope @ axes) @ axes.T
             )
             return to_go, y, gradient, value, is_lost, found.steps.long()
 

@@ -9,6 +9,7 @@ from hjdc.analysis import SMOOTHING, SOFTENING, Prepared
 from hjdc.ode import spread
 from hjdc.solving.locality import find_locality
 from hjdc.solving.methods.policy_iteration import tuning
+from hjdc.solving.methods.policy_iteration.coordinates import locality_in
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart
 from hjdc.solving.plan import Plan, as_asked
 from hjdc.solving.refusals import against_policy_iteration, needs_policy_iteration
@@ -112,11 +113,12 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     noise = problem.noise
     is_exact = problem.is_quadratic and not has_kinks
     is_exact &= not noise or (noise.is_additive and bool(problem.control_affine))
-    d = max(int(problem.matters.sum()), 1)
+    d, locality = locality_in(lqr.frame.circles, settings) or (0, None)
+    d = d or max(int(problem.matters.sum()), 1)
     directions = max(d, KINK_DIRECTIONS * has_kinks)
     work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
-    locality = find_locality(problem, settings, lqr.frame).given(directions, settings)
+    locality = locality or find_locality(problem, settings, lqr.frame).given(directions, settings)
     if noise:
         shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK[bool(locality.graph)] * work**0.5
     shape, training = size_training(

@@ -5,7 +5,6 @@ Noise changes u by much that is nearly quadratic, and a plain H starts with no q
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from hjdc.fitting import Slice
@@ -13,15 +12,15 @@ from hjdc.fitting.warm_start import standing_frame
 from hjdc.model import Frame, Piecewise, Window, tangential
 from hjdc.ode import State, length
 
-_SAMPLE, _DEGREE = 2**15, 5  # labels; and of a polynomial in time
+_SAMPLE = 2**15  # labels
 _SHARES = (1, 0.75, 0.5, 0.25, 0.1)  # of a network
-_WORTHWHILE = 0.7  # of the held-out error: a richer change must leave less
+_WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
 
 
 def refitted(
     frame: Frame, last: Window | None, labels: Slice, held_out: Slice, is_dense: bool
 ) -> Frame:
-    """By a level, a multiple of |x|² or any quadratic, whichever the held-out labels bear out.
+    """By a level, or by a quadratic if the held-out labels bear that out.
 
     The network would have to undo the sampling noise of a needless d² entries. Local terms cannot,
     and so get only the level.
@@ -41,25 +40,8 @@ def refitted(
     best = standing_frame(own, t, 0.0, frame.end, None, False, frame.circles)
     if is_dense:
         whole = standing_frame(own, t, 0.0, frame.end, None, True, frame.circles)
-        for change in (_isotropic(best, own, t), whole):
-            best = change if miss(change) < _WORTHWHILE * miss(best) else best
+        best = whole if miss(whole) < _WORTHWHILE * miss(best) else best
     return _sum(frame, best)
-
-
-def _isotropic(flat: Frame, errors: State, t: Tensor) -> Frame:
-    """The frame with the best ½c(t)|x|², and the level that goes with it."""
-    powers, x = torch.linalg.vander(flat.phase(t), N=_DEGREE + 1), errors.x
-    squares = x.square().sum(-1)
-    inverse = torch.linalg.pinv((powers.T * squares) @ powers, hermitian=True)
-    curvature = inverse @ (powers.T @ (x * errors.p).sum(-1))
-    level = torch.linalg.pinv(powers) @ (errors.action - powers @ curvature * squares / 2)
-    hessian = curvature[:, None, None] * torch.eye(x.shape[1]).to(x)
-    return replace(
-        flat,
-        mean=replace(flat.mean, coefficients=0 * flat.mean.coefficients),
-        level=replace(flat.level, coefficients=level[None]),
-        hessian=replace(flat.hessian, coefficients=hessian[None]),
-    )
 
 
 def _sum(frame: Frame, change: Frame) -> Frame:
