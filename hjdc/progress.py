@@ -14,6 +14,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
+from hjdc.words import short
+
 _BEAT = 0.5  # seconds between two updates of the bar
 _SHORTEST_GAP, _LONGEST_GAP = 4.0, 60.0  # seconds between two lines in a pipe
 _FORECAST_WEIGHT = 0.1  # the forecast counts as much as this share of the steps, once timed
@@ -77,7 +79,7 @@ class _Display:
     def _status(self, elapsed: float, left: float | None) -> tuple[int, str]:
         parts = [self.stages[-1]]
         if self.work.error is not None:
-            parts.append(f"error {self.work.error:.1e}")
+            parts.append(f"error {short(self.work.error)}")
         parts.append(f"{duration(elapsed)} so far")
         if left is None:
             return 0, ", ".join(parts)

@@ -30,7 +30,7 @@ def test_a_run_folder_is_whole_and_can_be_moved_and_queried(cli):
     Path("mine.yaml").write_text(PROBLEM_FILE + "description: <script>alert(1)</script>\n")
     code, output = cli(*MINE, "N=2e2", "T=1/2", "figures.show=[loss,errors,error_map]")
     (folder,) = Path("outputs").glob("*/*")
-    assert code == 0 and "Gradient error" in output and str(folder) in output
+    assert code == 0 and "the gradient error is" in output and str(folder) in output
     shutil.move(folder, "run")
     Path("mine.yaml").unlink()
     names = {"config.yaml", "errors.csv", "loss.csv", "nodes.csv", "report.html", "hjdc.log"}

@@ -304,7 +304,7 @@ def test_a_run_writes_its_figures_and_counts_the_infeasible_starts(cli):
     small = ["N=60", "train.iterations=100", "network.width=16", "evaluate.particles=32"]
     code, output = cli("example=moon_lander", "region.high=[6,-3]", *small, "hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())
-    assert code == 0 and "could not be made" not in output and "Mostly 'h >= 0' fails" in output
+    assert code == 0 and "could not be made" not in output and "fails most is 'h >= 0'" in output
     assert metrics["infeasible"] > 0.1 and metrics["unchecked"] == 0
     assert {path.stem for path in Path("run/figures").iterdir()} >= {"closed_loop", "starts"}
 

@@ -340,7 +340,7 @@ def test_a_file_with_a_map_runs_queries_and_exports(cli, tmp_path):
     )
     options = ["evaluate.risk=0.05", "figures.show=[arrival,plays]", "hydra.run.dir=run"]
     code, text = cli("example=./boat.yaml", *TINY[:-1], *options)
-    assert code == 0 and "2 disturbance(s)" in text and "could not be made" not in text
+    assert code == 0 and "2 disturbances" in text and "could not be made" not in text
     assert len(list((tmp_path / "run/figures").iterdir())) == 2
     (tmp_path / "room.csv").unlink()
     solution, x = hjdc.load(tmp_path / "run"), BOX.draw(20, 6).numpy()

@@ -111,7 +111,7 @@ def test_a_problem_survives_as_plain_data(limits):
         ({"limits": {"radius": 1, "middle": 0}}, "limits.middle: unknown key"),
         ({"limits": (math.inf, 0)}, "low < high"),
         ({"free_time": "yes"}, "true or false"),
-        ({"states": ["a"]}, r"needs 2 name\(s\)"),
+        ({"states": ["a"]}, r"needs 2 names"),
         ({"states": ["a", "time"]}, "cannot be a name"),
         ({"states": ["a", "b"], "controls": ["a"]}, "'a' is also"),
         ({"states": ["a", "b"], "parameters": {"b": 1}}, "'b' is also a parameter"),

@@ -341,7 +341,9 @@ def test_a_fit_in_other_coordinates_is_right_wherever_it_is_used(case, kind, tmp
     assert max(known.errors(solution, answer, n=300)) < 1e-2
     gradient = solution.gradient(x, 0.4)
     assert relative(solution.gradient(x[0], 0.4), gradient[0]) < 1e-5
-    assert relative(solution.to_casadi()(x=x[0], t=0.4)["gradient"].full()[:, 0], gradient[0]) < 1e-5
+    assert (
+        relative(solution.to_casadi()(x=x[0], t=0.4)["gradient"].full()[:, 0], gradient[0]) < 1e-5
+    )
     export_onnx(tmp_path, tmp_path / "model.onnx")  # which holds the model against the solution
     assert not solution.extrapolates(x, 0.4).all() and solution.extrapolates(x + 50, 0.4).all()
 

@@ -15,6 +15,8 @@ from conftest import TINY, command
 import hjdc
 
 ROOT = Path(__file__).parents[1]
+BRIEF = ["N=200", "train.iterations=200", "network.width=16", "network.depth=3"]
+BRIEF += ["evaluate.particles=32", "evaluate.risk=0.1", "figures.show=[]"]
 
 
 def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
@@ -48,39 +50,54 @@ def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
     assert "data:image/png" in (tmp_path / "run/report.html").read_text()  # drawn apart
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs(cli, monkeypatch):
-    """As written, but with less training."""
-    solve = hjdc.solve
+def run_page(name, cli, monkeypatch):
+    """Its files, commands and whole programs as written, but with less training."""
+    solve, names = hjdc.solve, {}
     monkeypatch.setattr(
         hjdc, "solve", lambda problem, **k: solve(problem, **k, N=512, train={"iterations": 100})
     )
-    blocks, names = (
-        re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL),
-        {},
-    )
-    for language, text in blocks:
-        if language in ("yaml", "csv"):
+    page = (ROOT / "docs" / name).read_text()
+    for language, text in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        if language in ("yaml", "csv") and text.startswith("# "):
             Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
-        elif language == "python":
+        elif language == "python" and text.startswith("import"):
             exec(text, names)
         elif language == "sh":
             for line in text.splitlines():
                 arguments = shlex.split(line, comments=True)[3:]
-                code, output = cli(*arguments, *(TINY if "example=" in line else []))
+                code, output = cli(*arguments, *(BRIEF if "example=" in line else []))
                 assert code == 0, output
+    return names
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs(cli, monkeypatch):
+    names = run_page("tutorial.md", cli, monkeypatch)
     assert names["refined"].converged.all() and names["error"] < 0.05
     assert Path("answers.csv").exists() and Path("outputs/mine/solution.onnx").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["control.md", "constraints.md", "noise.md", "reach.md"])
+def test_a_guide_runs(name, cli, monkeypatch):
+    solution = run_page(name, cli, monkeypatch)["solution"]
+    assert solution.info["value_error"] < 0.5 and len([*Path().glob("outputs/*/report.html")]) == 1
 
 
 def test_links_in_the_docs_lead_somewhere():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     links = [
-        (page, link)
+        (page.parent / file if file else page, anchor)
         for page in pages
-        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+        for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text())
     ]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+    assert links and [file for file, _ in links if not file.exists()] == []
+    assert [link for link in links if link[1] and link[1] not in anchors(link[0])] == []
 
 
 def test_the_paper_script_writes_its_index_and_skips_what_is_finished(tmp_path, monkeypatch, capfd):
@@ -91,6 +108,6 @@ def test_the_paper_script_writes_its_index_and_skips_what_is_finished(tmp_path, 
     for runs in (1, 0):
         with pytest.raises(SystemExit, match="0"):
             paper.main()
-        assert capfd.readouterr().out.count("Gradient error") == runs
+        assert capfd.readouterr().out.count("The run took") == runs
     assert "harmonic_short/report.html" in (tmp_path / "index.html").read_text()
     assert "gradient error (fast)" in (tmp_path / "table.md").read_text()

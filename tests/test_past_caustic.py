@@ -114,7 +114,7 @@ def test_the_command_writes_the_mean_error_its_figures_and_the_density(cli):
     figures = ["figures.show=[errors,sheets,density]", "figures.times=[0.5,2]"]
     code, output = cli("example=caustic2d", *TINY, *figures, "hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())
-    assert code == 0 and "Mean error" in output and metrics["mean_error"] > 0
+    assert code == 0 and "the mean error, from" in output and metrics["mean_error"] > 0
     assert len(list(Path("run/figures").iterdir())) == 3
     with Path("run/errors.csv").open() as file:
         assert all((r["mean_error"] == "") == (float(r["t"]) < 1) for r in csv.DictReader(file))

@@ -117,7 +117,7 @@ def test_what_is_ambiguous_is_said(tmp_path, caplog):
     with pytest.raises(InputError, match="ambiguous"):
         read(tmp_path, 'x0,x1,t\n"1,200",5,1\n')
     assert len(read(tmp_path, "0,1,2\n3,4,5\n")) == 2 and "If it numbers the columns" in caplog.text
-    assert len(read(tmp_path, "1,2,3\n#4,5,6\n")) == 1 and "start with #" in caplog.text
+    assert len(read(tmp_path, "1,2,3\n#4,5,6\n")) == 1 and "behind a #" in caplog.text
 
 
 def test_a_long_table_is_read_whole_and_its_late_lines_are_checked(tmp_path):

@@ -231,7 +231,7 @@ def test_a_function_may_refuse_far_points(where, caplog):
     assert (
         solution.info["gradient_error"] < 0.01 and "no better path could be sought" in caplog.text
     )
-    assert warned(solution, "outside my table") and "No better path" in solution.info["verdict"]
+    assert warned(solution, "outside my table") and "could not run" in solution.info["verdict"]
 
 
 def test_a_least_action_that_could_not_be_sought_is_unchecked():

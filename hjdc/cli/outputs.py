@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hjdc import progress
+from hjdc.cli.config.problem_file import as_typed
 from hjdc.cli.config.schema import FigureSettings
 from hjdc.evaluation import Evaluation, Scorer, figure_data
 from hjdc.files import write_atomically
@@ -15,6 +16,7 @@ from hjdc.problem import PROBLEM_KEYS
 from hjdc.report.page import Section, write_page
 from hjdc.report.painter import Drawn, Painter
 from hjdc.report.tables import as_csv, cell, flattened
+from hjdc.words import percent, short
 
 log = logging.getLogger(__name__)
 
@@ -78,47 +80,50 @@ class Figures:
 
 def findings(metrics: dict[str, Any]) -> list[str]:
     """The result in sentences."""
-    infinite_horizon = metrics.get("stationary")
+    warnings = [f"Warning: {warning}" for warning in metrics["warnings"]]
+    return [*_on_the_errors(metrics), *_on_the_paths(metrics), *warnings]
+
+
+def _on_the_errors(metrics: dict[str, Any]) -> Iterator[str]:
+    def both(prefix: str) -> str:
+        gradient, value = (short(metrics[f"{prefix}{n}_error"]) for n in ("gradient", "value"))
+        return f"gradient error is {gradient} and the value error {value}"
+
+    is_stationary = metrics.get("stationary")
     if metrics["scored_times"]:
         first, last = metrics["scored_times"]
-        when = f" at times from {first:.3g} to {last:.3g}" if first < last else f" at t={last:.3g}"
-        when = "" if infinite_horizon else when
-        lines = [
-            f"Gradient error {cell(metrics['gradient_error'])}, value error "
-            f"{cell(metrics['value_error'])}, against {metrics['scored_against']}{when}."
-        ]
-    elif "mean_error_bound" in metrics:
-        lines = []
-    else:
-        lines = [
-            "No error could be measured: the true solution is known at none of the test times."
-        ]
-    if "final_gradient_error" in metrics and metrics["final_gradient_error"] is not None:
-        gradient, value = (cell(metrics[f"final_{name}_error"]) for name in ("gradient", "value"))
-        where = "In the region alone" if infinite_horizon else "At the final time"
-        lines.append(f"{where}: gradient error {gradient}, value error {value}.")
-    drift = (
-        "" if metrics["energy_drift"] is None else f", energy drift {cell(metrics['energy_drift'])}"
-    )
+        when = f"For t from {first:.3g} to {last:.3g}" if first < last else f"At t={last:.3g}"
+        yield f"{'The' if is_stationary else f'{when}, the'} {both('')}."
+        if metrics.get("final_gradient_error") is not None:
+            where = "In the region alone" if is_stationary else "At the final time"
+            yield f"{where}, the {both('final_')}."
+        yield f"The true values come from {metrics['scored_against']}."
+    elif "mean_error_bound" not in metrics:
+        yield "No error could be measured: the true solution is known at none of the test times."
+
+
+def _on_the_paths(metrics: dict[str, Any]) -> Iterator[str]:
     if "value_standard_error" not in metrics:  # with noise, the steps leave no error of their own
-        lines.append(f"Integration error {cell(metrics['integration_error'])}{drift}.")
+        drift = metrics["energy_drift"]
+        energy = "" if drift is None else f", and their energy drifts by {short(drift)}"
+        error = short(metrics["integration_error"])
+        yield f"The paths have an integration error of {error}{energy}."
     if metrics["caustic_time"] is not None and "share_past_caustic" in metrics:
-        lines.append(
-            f"First caustic at t={metrics['caustic_time']:.4g}. Later times hold the "
+        yield (
+            f"The first caustic is at t={metrics['caustic_time']:.4g}. Later times hold the "
             "density-weighted solution, not the viscosity solution."
         )
     if "mean_error_bound" in metrics:
         bound = {"lower": "at least ", "upper": "at most ", None: ""}[metrics["mean_error_bound"]]
-        lines.append(
-            f"Mean error {bound}{cell(metrics['mean_error'])}, against the minimiser of the "
-            "paper's loss."
+        yield (
+            f"There the mean error, from the minimiser of the paper's loss, is "
+            f"{bound}{short(metrics['mean_error'])}."
         )
     # Under constraints a cost says nothing by itself, and the verdict gives both.
     if "closed_loop_excess" in metrics and "violation" not in metrics:
         excess = metrics["closed_loop_excess"]  # below zero only by the error of integration
-        gap = f"{excess:.4%} above" if excess >= 0 else f"within {-excess:.4%} of"
-        lines.append(f"The closed-loop cost is {gap} the optimum.")
-    return lines + [f"Warning: {warning}" for warning in metrics["warnings"]]
+        side = "above" if excess >= 0 else "from"
+        yield f"The closed-loop cost is {percent(abs(excess))} {side} the optimum."
 
 
 def closing_lines(metrics: dict[str, Any], folder: Path) -> str:
@@ -130,7 +135,7 @@ def closing_lines(metrics: dict[str, Any], folder: Path) -> str:
         [
             *findings(metrics),
             metrics["verdict"],
-            f"Took {progress.duration(seconds['total'])} ({parts}).",
+            f"The run took {progress.duration(seconds['total'])} ({parts}).",
             f"Results: {folder}",
         ]
     )
@@ -147,14 +152,12 @@ def write_report(
             for key, text in texts
         ]
 
-    problem = {key: config.get(key) or None for key in PROBLEM_KEYS}
     unused = ("name", "description", "paper", *PROBLEM_KEYS)
     numbers = {key: value for key, value in metrics.items() if key not in ("warnings", "verdict")}
     right = "½ tr(σσᵀ∇²u), where σ is the noise" if "value_standard_error" in metrics else "0"
     terms = "discount·u + " * bool(config.get("discount")) + f"H(x, ∇u) = {right}"
     equation = terms if metrics.get("stationary") else f"u_t + {terms}, with u = g at t = 0"
     if "certificate" in metrics:
-        del problem["g"]
         equation = "u ≤ 0 where the target can be reached, or cannot be avoided, within the time t"
     if metrics.get("goal") == "forward":
         equation = "u ≤ 0 where the state can get to from the target, by the time t"
@@ -162,7 +165,7 @@ def write_report(
         equation = "u is the least cost from x with the time t to go, among paths that are allowed"
     sections = [
         Section("Result", [metrics["verdict"], *findings(metrics)]),
-        Section("Problem", [f"{equation}."], rows(problem, 6)),
+        Section("Problem", [f"{equation}."], rows(as_typed(config), 6)),
         Section("Figures", figures=figures),
         Section("Numbers", rows=rows(numbers, 4)),
         Section("Settings", rows=rows({k: v for k, v in config.items() if k not in unused}, 6)),

@@ -13,6 +13,7 @@ from hjdc.evaluation.norms import Table
 from hjdc.evaluation.optimal_paths import AgainstOptimalPaths
 from hjdc.evaluation.scorer import Scorer
 from hjdc.evaluation.views import control, cuts, folds, reach
+from hjdc.words import short
 
 _LOSS_ROWS = 500
 
@@ -45,7 +46,7 @@ def evaluate(check: Check) -> Iterator[Evaluation]:
         is_limited = fit.integration_error > 3 * error
     if is_limited and error > 1e-5:
         result.warnings.append(
-            f"The integration error ({fit.integration_error:.1e}), not the fit, limits the "
+            f"The integration error of {short(fit.integration_error)}, and not the fit, limits the "
             "accuracy. Raise M or integrator.substeps, or choose an integrator of higher order."
         )
     if (H := scorer.problem.control_affine) and not scorer.problem.noise:

@@ -4,13 +4,10 @@ import math
 from collections.abc import Iterator
 
 from hjdc.evaluation.optimal_paths import KEPT
-from hjdc.evaluation.verdict import Verdict, digits, short
+from hjdc.evaluation.verdict import Verdict, digits
+from hjdc.words import percent, short
 
 _LARGE_ERROR, _LARGE_EXCESS = 1e-2, 2e-2  # of the amount by which the cost varies
-
-
-def _percent(share: float) -> str:
-    return f"{100 * max(share, 1e-5):.2g}%" if share < 0.995 else f"{share:.0%}"
 
 
 class PathVerdict(Verdict):
@@ -33,8 +30,8 @@ class PathVerdict(Verdict):
             yield f"Along the optimal paths from it, their errors are {' and '.join(errors)}."
         if metrics["infeasible"]:
             yield (
-                f"From {_percent(metrics['infeasible'])} of the region no path was found that "
-                f"keeps the constraints. Mostly '{metrics['infeasible_by']}' fails."
+                f"From {percent(metrics['infeasible'])} of the region no path was found that "
+                f"keeps the constraints. The one that fails most is '{metrics['infeasible_by']}'."
             )
         if metrics["violation"] is not None:
             yield self._on_the_loop()
@@ -47,15 +44,15 @@ class PathVerdict(Verdict):
         if violation > KEPT:
             name = metrics["violated_most"]
             return (
-                f"From {_percent(metrics['violating'])} of the feasible starts the closed loop "
+                f"From {percent(metrics['violating'])} of the feasible starts the closed loop "
                 f"breaks a constraint, so its cost cannot be judged. The worst is '{name}', by "
-                f"{metrics['violations'][name]:.3g}, which is {_percent(violation)} of its scale."
+                f"{metrics['violations'][name]:.3g}, which is {percent(violation)} of its scale."
             )
         # Below the optimum only by what the constraints give way, and by the error of integration.
-        cost = f"{_percent(excess)} above" if excess >= 0 else f"within {_percent(-excess)} of"
+        cost = f"{percent(excess)} above" if excess >= 0 else f"within {percent(-excess)} of"
         if not metrics["violations"]:
             return f"The closed loop's mean cost is {cost} the optimum."
-        kept = f"to {_percent(violation)} of their scale" if violation else "exactly"
+        kept = f"to {percent(violation)} of their scale" if violation else "exactly"
         return f"The closed loop keeps the constraints {kept}, at a mean cost {cost} the optimum."
 
     def _inaccurate(self) -> str | None:
@@ -65,7 +62,8 @@ class PathVerdict(Verdict):
         part = f", which is {short(error / variation)} of its variation" * (variation < 0.5)
         return (
             f"The value error is {short(error)}{part}. Most likely u has jumps or steep edges, or "
-            f"there were too few paths. {self._more_work()} solution.optimize solves single starts."
+            f"there were too few paths. {self._more_work()} For single starts, use "
+            "solution.optimize."
         )
 
     def _poor_loop(self) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hjdc.evaluation.norms import Table
 from hjdc.evaluation.scorer import Scorer
+from hjdc.words import percent, short
 
 _LARGE_ERROR, _LARGE_MEAN_ERROR, _MUCH_UNCHECKED = 1e-2, 2e-2, 0.05
 # A dense network resolves about this many directions to three digits; with more, it says so here.
@@ -17,10 +18,6 @@ _NEAR_CAUSTIC = 0.8  # of its time
 _MANY_SIGNS, _LARGE_VALUE_ERROR, _MUCH_UNCERTIFIED = 0.01, 0.05, 0.1
 _VISCOSITY = "solution=viscosity"
 _SMOOTH_IT = "Smooth the jump, as tanh(z/width) does for sign(z)."
-
-
-def short(number: float) -> str:
-    return f"{number:.1e}".replace("e-0", "e-").replace("e+0", "e")
 
 
 def digits(error: float) -> str:
@@ -72,7 +69,7 @@ class Verdict:
         if not (own := self.metrics.get("certificate")):
             return
         goal, sizes = self.metrics["goal"], self.problem.system.input_sizes
-        share = f"{own['whole']:.1%} of the region"
+        share = f"{percent(own['whole'])} of the region"
         yield {
             "avoid": f"The target {'can be' if sizes['control'] else 'is'} avoided from {share}.",
             "reach": f"The target {'can be' if sizes['control'] else 'is'} reached from {share}.",
@@ -80,25 +77,28 @@ class Verdict:
             + ", if the disturbance helps" * ("disturbance" in sizes)
             + ".",
         }[goal]
-        yield f"Rollouts contradict the sign of ψ at {self.metrics['wrong_signs']:.2%} of it."
+        wrong = percent(self.metrics["wrong_signs"])
+        yield f"Simulations contradict the sign of ψ in {wrong} of the region."
         if own["level"] is None:
-            yield f"No set could be certified at a risk of {own['risk']:g}."
+            yield f"No set could be certified at a risk of {percent(own['risk'])}."
             return
         where = f"ψ {'>' if goal == 'avoid' else '≤'} {own['level']:.3g}"
         failure = "starts lose" + " against the worst disturbance found" * ("disturbance" in sizes)
-        failure = "points cannot be got to" if goal == "forward" else failure
-        renewal = f", if the control is renewed every {self.metrics['step']:.3g}"
+        failure = "points are out of reach" if goal == "forward" else failure
+        volume = percent(own["volume"])
+        yield f"The set where {where} is certified, and covers {volume} of the region."
         yield (
-            f"Certified: where {where}, which is {own['volume']:.1%} of the region, at most "
-            f"{100 * own['risk']:g}% of the {failure}, with {100 * own['confidence']:g}% "
-            f"confidence{renewal * bool(sizes['control'])}."
+            f"With {100 * own['confidence']:g}% confidence, at most {100 * own['risk']:g}% of its "
+            f"{failure}."
         )
+        if sizes["control"]:
+            yield f"That holds if the control is renewed every {self.metrics['step']:.3g} in time."
 
     def _on_the_arrival(self) -> Iterator[str]:
         if (error := self.metrics.get("arrival_error")) is not None:
             yield f"The time of arrival is right to {digits(error)}."
         if (share := self.metrics.get("arrival_unchecked", 0)) >= 0.01:
-            yield f"The time of arrival could not be checked at {share:.0%} of the points reached."
+            yield f"The arrival could not be checked at {percent(share)} of the points reached."
 
     def _on_the_solution(self) -> Iterator[str]:
         problem, gradient = self.problem, self.metrics["gradient_error"]
@@ -111,13 +111,13 @@ class Verdict:
         )
         if problem.noise:
             yield (
-                "The Monte Carlo reference has a standard error of "
+                "Those errors leave out the standard error of the Monte Carlo reference, which is "
                 f"{short(self.metrics['gradient_standard_error'])} in ∇u and "
-                f"{short(self.metrics['value_standard_error'])} in u, which those leave out."
+                f"{short(self.metrics['value_standard_error'])} in u."
             )
         time, worst = _worst(self.errors)
         if worst > 3 * gradient and not problem.infinite_horizon:
-            yield f"The gradient error is largest at t={time:.3g}: {short(worst)}."
+            yield f"The gradient error is largest at t={time:.3g}, where it is {short(worst)}."
 
     def _on_the_mean(self) -> Iterator[str]:
         error, bound = self.metrics["mean_error"], self.metrics["mean_error_bound"]
@@ -133,13 +133,13 @@ class Verdict:
         reduction = self.fit.cloud and self.fit.cloud.reduction
         if reduction and reduction.averages_edges and bound is None:
             yield (
-                f"That mean is taken along the {len(reduction.periods)} direction(s) in which u "
-                "varies, as in the paper's formula, and ignores the edges of rho0 across them."
+                "As in the paper's formula, that mean is taken only along the directions in which "
+                "u varies. It ignores the edges of rho0 in the other directions."
             )
         yield f"There ψ is not u: for that use {_VISCOSITY}."
 
     def _on_the_errors(self) -> Iterator[str]:
-        problem, has_u = self.problem, self.metrics["gradient_error"] is not None
+        has_u = self.metrics["gradient_error"] is not None
         has_mean = "mean_error_bound" in self.metrics
         if not (has_u or has_mean):
             yield "No point could be checked, so no digit is known to be right."
@@ -147,13 +147,11 @@ class Verdict:
         yield from self._on_the_solution() if has_u else ()
         yield from self._on_the_mean() if has_mean else ()
         if share := self.metrics["unchecked"]:
-            amount = f"{share:.0%}" if share >= 0.01 else "under 1%"
-            until = "" if problem.infinite_horizon else " up to T"
-            yield f"Of the points wanted{until}, {amount} could not be checked."
+            yield f"Of the test points, {percent(share)} could not be checked."
         if (share := self.metrics.get("gradient_unchecked", 0)) >= 0.01:
-            yield f"The gradient could not be checked at {share:.0%} of them."
+            yield f"The gradient could not be checked at {percent(share)} of the test points."
         if self.scorer.truth.failed_search:
-            yield "No better path could be sought."
+            yield "The search for better paths could not run."
         if self.scorer.ran_out_of_time:
             yield "The check ran out of time, and may have missed better paths."
         if self.problem.jumps:
@@ -179,7 +177,7 @@ class Verdict:
                 return None
         return (
             f"The gradient error is {short(gradient)} and the value error {short(value)}{when}, "
-            f"probably since {self._cause(gradient, value)} solution.refine corrects single points."
+            f"probably since {self._cause(gradient, value)} For single points, use solution.refine."
         )
 
     def _poor_mean(self) -> str | None:
@@ -200,7 +198,7 @@ class Verdict:
         return (
             f"Past the caustic the mean error is {'at most ' * is_upper}{short(error)}, probably "
             f"since the mean jumps at each caustic, which a fit rounds off.{excess * is_upper} "
-            f"{self._more_work()} solution.sheets gives the sheets at single points."
+            f"{self._more_work()} For single points, use solution.sheets."
         )
 
     def _cause(self, gradient: float, value: float) -> str:
@@ -222,7 +220,7 @@ class Verdict:
         if self.is_wide:
             return f"u varies in {fit.directions} directions, too many for a network. {more}"
         if beaten > _LARGE_ERROR and self.scorer.reference.uses_rollouts:
-            return f"the policy takes a way that other paths beat. {fit.if_beaten}"
+            return f"the policy misses better paths. {fit.if_beaten}"
         if fit.lost and fit.cloud is None and not self.scorer.reference.uses_rollouts:
             return "paths were lost within a window. Try more partition.windows."
         return f"the network has had too little training for this u. {more}"
@@ -256,22 +254,21 @@ class Verdict:
         else:
             cause = self.scorer.reference.failure
         return (
-            f"{share:.0%} of the wanted points could not be checked, and the error there may be "
-            f"much larger. {cause}"
+            f"{percent(share)} of the test points could not be checked, and the error there may "
+            f"be much larger. {cause}"
         )
 
     def _beaten(self) -> str | None:
         share = self.metrics["beaten"]
         if self.is_mean and share:
             return (
-                f"At about {max(share, 0.01):.0%} of the wanted points, a path from elsewhere "
+                f"At {percent(share)} of the test points, a path from elsewhere "
                 "beats the characteristic that ψ follows, so ψ is not the optimal value there. Use "
                 f"{_VISCOSITY}."
             )
         if self.scorer.reference.uses_rollouts and share > _MUCH_UNCHECKED:
-            return (
-                f"At {share:.0%} of the points other paths beat the policy's. {self.fit.if_beaten}"
-            )
+            where = f"From {percent(share)} of the test points"
+            return f"{where}, another path beats that of the policy. {self.fit.if_beaten}"
         return None
 
     def _late(self) -> str | None:
@@ -308,8 +305,9 @@ class Verdict:
         if self.fit.integration_error > (self.metrics["final_value_error"] or math.inf):
             more = "The steps of a rollout are too long: try a larger M."
         if (wrong := self.metrics["wrong_signs"]) > _MANY_SIGNS:
-            yield f"{wrong:.1%} of the signs are wrong. Rely only on the certified set. {more}"
+            yield f"{percent(wrong)} of the signs are wrong. Rely only on the certified set. {more}"
         elif own["volume"] < (1 - _MUCH_UNCERTIFIED) * own["whole"] - 0.02:
-            yield f"Only {own['volume'] / own['whole']:.0%} of the set could be certified. {more}"
+            share = percent(own["volume"] / own["whole"])
+            yield f"Only {share} of the set could be certified. {more}"
         if not self.metrics["volume"]:
             yield "ψ is positive at every test point: the set is empty, or tiny in the region."

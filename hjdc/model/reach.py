@@ -17,6 +17,7 @@ from hjdc.pointwise import Certificate, RolloutReference, certify, filtered
 from hjdc.problem import Sets, System, sets_to_spec
 from hjdc.reading.formula import count, number
 from hjdc.streams import stream
+from hjdc.words import counted
 from hjdc.workers import sharing_cores
 
 
@@ -193,7 +194,8 @@ def _per_point(values: Any, name: str, points: Tensor, size: int) -> Tensor:
     except (TypeError, ValueError, RuntimeError):
         shape = tuple(getattr(values, "shape", ())) or f"{values!r:.60}"
         raise InputError(
-            f"{name}: needs {size} number(s), or {size} for each of {len(points)} point(s), but "
+            f"{name}: needs {counted(size, 'number')}, or {size} for each of "
+            f"{counted(len(points), 'point')}, but "
             f"got {shape}."
         ) from None
     if not own.isfinite().all():

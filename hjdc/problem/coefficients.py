@@ -13,6 +13,7 @@ from hjdc.errors import InputError
 from hjdc.problem.limits import read_box
 from hjdc.reading.formula import Formula, count
 from hjdc.reading.names import misplaced, read_names
+from hjdc.words import counted
 
 
 class Coefficient:
@@ -125,7 +126,7 @@ class Channel(Coefficient):
 
     def box(self, limits: Any, label: str) -> Tensor:
         """The lower and upper limits (2, m) of its inputs."""
-        reason = f"{self.label} has {self.size} column(s)"
+        reason = f"{self.label} has {counted(self.size, 'column')}"
         box = read_box(limits, label, self.size, reason, self._dim, self._parameters)
         if not box.isfinite().all():
             raise InputError(f"{label}: needs finite numbers here, but got {limits!r:.80}.")
@@ -142,7 +143,7 @@ def read_controls(source: Any, B: Channel | None) -> tuple[int, tuple[str, ...]]
     names = () if is_number else read_names(source, "controls")
     size = count(source, "controls") if is_number else len(names)
     if B and size != B.size:
-        raise InputError(f"controls: gives {size}, but B has {B.size} column(s).")
+        raise InputError(f"controls: gives {size}, but B has {counted(B.size, 'column')}.")
     if size > 10_000:
         raise InputError(f"controls: {size} would not fit in memory.")
     return size, names

@@ -17,6 +17,7 @@ from hjdc.problem.input_sets import Box, Ellipsoid
 from hjdc.problem.limits import is_ball, read_ball, read_box, stated_size
 from hjdc.reading.formula import count
 from hjdc.reading.names import with_names
+from hjdc.words import counted
 
 _NO_INPUTS = Box(torch.zeros(2, 0, dtype=torch.float64))
 _CHANNELS = (("B", "limits", "control"), ("D", "disturbance", "disturbance"))
@@ -54,7 +55,7 @@ class AffineDynamics:
                 )
             if matrix in given:
                 self.channels.append(channel := Channel(given[matrix], matrix, dim, parameters))
-                reason = f"{matrix} has {channel.size} column(s)"
+                reason = f"{matrix} has {counted(channel.size, 'column')}"
                 own = _read_set(given[limits], limits, channel.size, reason, dim, parameters)
                 self.input_sets.append(own)
         if "B" not in given and given.get("controls"):
@@ -86,7 +87,7 @@ class GeneralDynamics:
         if "limits" in given:
             controls = given.get("controls") or stated_size(given["limits"], parameters)
             size, self.control_names = read_controls(controls, None)
-            reason = f"there are {size} control(s)"
+            reason = f"the problem has {counted(size, 'control')}"
             self.input_sets = [_read_set(given["limits"], "limits", size, reason, dim, parameters)]
         elif given.get("controls"):
             raise InputError("limits: is missing. A game's controls need [low, high] or a ball.")
@@ -99,7 +100,7 @@ class GeneralDynamics:
         """Read the function, for a disturbance of this size."""
         dim, parameters, self.input_sets = self._dim, self._parameters, self.input_sets[:1]
         if size:
-            reason = f"there are {size} disturbance(s)"
+            reason = f"the problem has {counted(size, 'disturbance')}"
             self.input_sets.append(_read_set(limits, "disturbance", size, reason, dim, parameters))
         usual = self._drawn(torch.Generator().manual_seed(0))[0]
         self._function = Controlled(self._source, "dynamics", dim, parameters, usual, size)

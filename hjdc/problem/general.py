@@ -16,6 +16,7 @@ from hjdc.problem.limits import inside, is_ball, read_ball, read_box
 from hjdc.problem.system import System
 from hjdc.reading.formula import constant, number
 from hjdc.reading.names import CONTROL_KEYS, with_names
+from hjdc.words import counted
 
 _AFFINE = ("f", "B", "q", "R")
 
@@ -167,7 +168,9 @@ def _limits(source: Any, size: int, dim: int, parameters: dict[str, Any]) -> Ten
     if is_ball(source):
         return read_ball(source, "limits", size, parameters)
     source = (None, None) if source is None else source
-    return read_box(source, "limits", size, f"there are {size} control(s)", dim, parameters)
+    return read_box(
+        source, "limits", size, f"the problem has {counted(size, 'control')}", dim, parameters
+    )
 
 
 def _require_one_form(given: Mapping[str, Any]) -> None:
@@ -196,7 +199,7 @@ def control_system(
             raise InputError(f"{key}: is missing. Give q and R, or cost.")
     B = Channel(given["B"], "B", dim, parameters)
     if limits is not None:
-        reason = f"B has {B.size} column(s)"
+        reason = f"B has {counted(B.size, 'column')}"
         box = read_box(limits, "limits", B.size, reason, dim, parameters)
         if box.isinf().all():
             limits = None

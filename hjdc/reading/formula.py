@@ -20,6 +20,7 @@ from hjdc.reading import maps
 from hjdc.reading.names import ENTRIES, meant, misplaced, unsupported
 from hjdc.reading.operations import BY_ENTRY, CONDITIONS, FUNCTIONS, OPERATORS, guarded, stack
 from hjdc.reading.syntax import Source, as_text
+from hjdc.words import counted
 
 MAX_DEPTH = 150
 MAX_ELEMENTS = 1_000_000
@@ -334,7 +335,9 @@ class Formula:
             self._fail(node, f"unknown function '{name}'. {hint}")
         if len(node.args) not in arities[name]:
             fewest, *more = arities[name][:2]
-            counts = f"{fewest}{' or more' * len(more)} argument(s), but got {len(node.args)}"
+            counts = (
+                f"{counted(fewest, 'argument')}{' or more' * len(more)}, but got {len(node.args)}"
+            )
             usage = f" {maps.USAGE}" * name.startswith("interp")
             self._fail(node, f"{name}() takes {counts}.{usage}")
         if name == "where":

@@ -6,6 +6,8 @@ As in `operations.py`, every term carries the batch of points as its last axis.
 import torch
 from torch import Tensor
 
+from hjdc.words import counted
+
 USAGE = "Write interp(array, point, low, high), such as interp(room, x[:2], [0, 0], [8, 6])."
 _MOST_AXES = 3
 
@@ -17,7 +19,10 @@ def fault_of(table: Tensor, point: Tensor, low: Tensor, high: Tensor) -> str | N
         return f"the array needs 1 to 3 axes of 2 entries or more, but has shape {shape}."
     if point.ndim > 2 or point[..., 0].numel() != axes:
         found = point[..., 0].numel()
-        return f"an array of shape {shape} needs a point of {axes} coordinate(s), but got {found}."
+        return (
+            f"an array of shape {shape} needs a point of {counted(axes, 'coordinate')}, "
+            f"but got {found}."
+        )
     if any(end.shape[:-1] not in ((), (axes,)) for end in (low, high)) or (low >= high).any():
         return f"the box needs low < high, each one number or {axes}."
     return None

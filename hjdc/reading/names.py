@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from hjdc.errors import InputError
+from hjdc.words import counted
 
 # Names for the entries of x and c travel with the parameters, under a key that none can have.
 ENTRIES = "named entries"
@@ -94,7 +95,7 @@ def read_names(source: Any, label: str, size: int | None = None) -> tuple[str, .
         if names.count(name) > 1:
             raise InputError(f"{label}: '{name}' is given twice.")
     if size is not None and len(names) != size:
-        raise InputError(f"{label}: needs {size} name(s), but got {len(names)}.")
+        raise InputError(f"{label}: needs {counted(size, 'name')}, but got {len(names)}.")
     return tuple(names)
 
 

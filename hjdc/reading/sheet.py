@@ -14,6 +14,7 @@ import numpy as np
 from hjdc.errors import InputError
 from hjdc.reading.formula import number
 from hjdc.reading.text import read_text
+from hjdc.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -112,8 +113,8 @@ class Sheet:
             blocks.append(block)
         if self._skipped:
             log.warning(
-                "%s: %d row(s) of numbers start with # and are skipped, the first on line %d.",
-                *(self.path, len(self._skipped), self._skipped[0]),
+                "%s: skipped %s of numbers behind a #, the first on line %d.",
+                *(self.path, counted(len(self._skipped), "row"), self._skipped[0]),
             )
         return np.concatenate(blocks)
 

@@ -24,7 +24,7 @@ Data = dict[str, Any]
 
 
 def loss(data: Data) -> Figure:
-    """The training loss of each window."""
+    """Each curve is the training loss of one time window."""
     figure, ((axes,),) = panels()
     windows = np.unique(data["window"])
     shades = ScalarMappable(Normalize(0, max(*windows, 1)), colormaps["viridis"])
@@ -44,8 +44,8 @@ def loss(data: Data) -> Figure:
 
 
 def errors(data: Data) -> Figure:
-    """Relative errors on fresh points, and the residual. Past a caustic there is no single u, and
-    the mean error is that of ∇ψ as the mean of the momenta."""
+    """The relative errors (left) and the equation's residual (right) are measured on fresh points.
+    Past a caustic there is no single u, and the mean error compares ∇ψ with the mean momentum."""
     figure, ((left, right),) = panels(1, 2, sharex=True)
     left.plot(data["t"], data["gradient_error"], ".-", color=BLUE, label="gradient error")
     left.plot(data["t"], data["value_error"], ".-", color=RED, label="value error")
@@ -62,7 +62,8 @@ def errors(data: Data) -> Figure:
 
 
 def mismatch(data: Data) -> Figure:
-    """The distance from ∇ψ to the momenta. Past a caustic it is mostly spread between sheets."""
+    """The distance from ∇ψ to the momenta (left) rises once particles cross (right), since several
+    momenta then meet at one point."""
     figure, ((left, right),) = panels(1, 2, sharex=True)
     left.plot(data["t"], data["mean_square_mismatch"], ".-", color=BLUE)
     left.set(xlabel="$t$", ylabel=r"mean $|\nabla\psi - p|^2$")
@@ -78,8 +79,8 @@ def mismatch(data: Data) -> Figure:
 
 
 def bound(data: Data) -> Figure:
-    """The L¹ residual beside the terms of the paper's Theorem 3.1: ε is the mean of |∇ψ − p| on
-    the training particles, and δ that of its rate of change."""
+    """The paper's Theorem 3.1 bounds the mean residual by these terms. ε is the mean of |∇ψ − p|
+    on the training particles, and δ that of its rate of change."""
     figure, ((axes,),) = panels(size=(7, 3.8))
     for name, colour, label in (
         ("l1_residual", "black", "$L^1$ residual"),
@@ -96,7 +97,7 @@ def bound(data: Data) -> Figure:
 
 
 def energy(data: Data) -> Figure:
-    """The mean energy of the particles, and of the fitted momenta at their positions."""
+    """The particles' mean energy should stay the same if ∇ψ takes the place of their momenta."""
     figure, ((axes,),) = panels(size=(6.5, 3.5))
     axes.axhline(data["energy"][0], color=GREY, lw=0.8, label="initial")
     axes.plot(data["t"], data["energy"], color=RED, label="$H(x, p)$")

@@ -21,31 +21,33 @@ def _columns(data: Data, rows: int = 1, **options: Any) -> tuple[Figure, np.ndar
 
 
 def field(data: Data) -> Figure:
-    """∇ψ at some particles, beside their momenta; both are projected onto the plane."""
+    """The fitted gradient ∇ψ should lie on each particle's momentum. Both are projected onto the
+    plane that is shown."""
     figure, (row,) = _columns(data)
     for axes, view in zip(row, data["panels"].values(), strict=True):
         typical = np.nanpercentile(np.hypot(*view["fit"].T), 95)
-        style = {"scale": 8.5 * typical or 1, "scale_units": "width", "pivot": "middle"}
+        style = {"scale": 5.5 * typical or 1, "scale_units": "width", "pivot": "middle"}
         axes.quiver(
             *view["x"].T,
             *view["momentum"].T,
             color=RED,
-            width=0.016,
+            width=0.024,
             alpha=0.45,
             label="momentum $p$",
             **style,
         )
         axes.quiver(
-            *view["x"].T, *view["fit"].T, color=BLUE, width=0.005, label=r"$\nabla\psi$", **style
+            *view["x"].T, *view["fit"].T, color=BLUE, width=0.008, label=r"$\nabla\psi$", **style
         )
-        axes.margins(0.08)
+        axes.margins(0.12)
         axes.locator_params(nbins=5)
     legend_above(figure)
     return figure
 
 
 def heat_maps(data: Data) -> Figure:
-    """The residual and the gradient's error on a plane through the cloud, under the particles."""
+    """The colours give the residual (above) and the gradient's error (below) on a plane through the
+    particles, which are the dots."""
     figure, grid = _columns(data, rows=2)
     labels = {"residual": r"$|\nabla(\psi_t + H)|$", "error": r"$|\nabla\psi - \nabla u|$"}
     for row, (name, label) in zip(grid, labels.items(), strict=True):
@@ -61,7 +63,7 @@ def heat_maps(data: Data) -> Figure:
 
 
 def error_map(data: Data) -> Figure:
-    """The gradient's error at fresh points where the answer is wanted, as `error` gives it."""
+    """Each dot is a test point, and its colour is the error of the gradient there."""
     figure, (row,) = _columns(data)
     values = np.concatenate([view["error"] for view in data["panels"].values()])
     values, label = values[values > 0], r"$|\nabla\psi - \nabla u|$"
@@ -86,7 +88,8 @@ def error_map(data: Data) -> Figure:
 
 
 def surface(data: Data) -> Figure:
-    """ψ on a plane through the cloud, beside u where that is known."""
+    """The surface is the fit ψ over a plane through the particles. The mesh is the true u, where
+    that is known."""
     figure, (row,) = _columns(data, subplot_kw={"projection": "3d"})
     for axes, view in zip(row, data["panels"].values(), strict=True):
         axes.plot_surface(view["a"], view["b"], view["fit"], color=BLUE, alpha=0.5, label=r"$\psi$")
@@ -109,7 +112,7 @@ def surface(data: Data) -> Figure:
 
 
 def fronts(data: Data) -> Figure:
-    """Level sets of ψ, with the front ψ = 0 beside the true one."""
+    """The colours give the fit ψ. Its front ψ = 0 should lie on the true one, which is dashed."""
     figure, (row,) = _columns(data)
     top = max(np.abs(view["fit"]).max() for view in data["panels"].values())
     for axes, view in zip(row, data["panels"].values(), strict=True):
@@ -129,7 +132,8 @@ def fronts(data: Data) -> Figure:
 
 
 def diagonal(data: Data) -> Figure:
-    """Along the diagonal z = η·x through the cloud: the momentum (above) and the value (below)."""
+    """The momentum (above) and the value (below) are shown along the diagonal, on which all
+    coordinates change alike. η is its unit vector."""
     figure, (upper, lower) = _columns(data, rows=2, sharex="col")
     for top, bottom, view in zip(upper, lower, data["panels"].values(), strict=True):
         z, is_viscous = view["z"], view["kind"] == "viscosity"

@@ -12,8 +12,9 @@ Data = dict[str, Any]
 
 
 def sheets(data: Data) -> Figure:
-    """Along a line across the caustics. Above, the momenta of all sheets (the fainter, the less
-    mass), their mean and ∇ψ; these two differ where the mean is no gradient. Below, the density."""
+    """The upper row shows the momenta of all sheets along a line across the caustics, fainter where
+    they carry less mass. ∇ψ follows their mean wherever that is a gradient. The lower row shows the
+    particles' density."""
     figure, (upper, lower) = panels(2, len(data["panels"]), (3.2, 2.5), sharex="col")
     place = "position on the line" if data["axis"] is None else coordinate(data["axis"])
     for top, bottom, (t, view) in zip(upper, lower, data["panels"].items(), strict=True):
@@ -35,7 +36,7 @@ def sheets(data: Data) -> Figure:
 
 
 def density(data: Data) -> Figure:
-    """The particles' density on the plane in which they fold, and its caustics."""
+    """The particles' density is shown on the plane in which they cross, with its caustics."""
     figure, (row,) = panels(1, len(data["panels"]), (3.2, 3.0))
     values = np.concatenate([view["density"].ravel() for view in data["panels"].values()])
     highest = np.percentile(values[values > 0], 99.5)

@@ -30,7 +30,8 @@ def _label(axes: Axes, data: Data, at: tuple[int, float] | None = None) -> None:
 
 
 def level_sets(data: Data) -> Figure:
-    """The zero level of ψ as the time to go t grows. Coordinates not named are at mid-region."""
+    """Each curve is the edge of the set at one time to go t. Coordinates that are not named are
+    held at the middle of the region."""
     figure, (row,) = panels(1, len(data["slices"]), (3.3, 3.3))
     for axes, view in zip(row, data["slices"], strict=True):
         for name, values in view["sets"].items():
@@ -52,7 +53,8 @@ def level_sets(data: Data) -> Figure:
 
 
 def arrival(data: Data) -> Figure:
-    """The time at which the zero level of ψ arrives. It does not get to the white parts."""
+    """The colours give the time at which the set or front arrives. It never gets to the white
+    parts."""
     figure, (row,) = panels(1, len(data["slices"]), (3.3 + 0.9 / len(data["slices"]), 3.3))
     levels = MaxNLocator(10).tick_values(0, data["T"])
     for axes, view in zip(row, data["slices"], strict=True):
@@ -70,7 +72,8 @@ def arrival(data: Data) -> Figure:
 
 
 def plays(data: Data) -> Figure:
-    """Rollouts against the worst disturbance found, from starts (dots) near the zero level of ψ."""
+    """These paths start near the edge of the set, at the dots. They follow the learned control
+    against the worst disturbance found."""
     figure, ((plane, *others),) = panels(1, 1 + len(data["levels"]), (4.2, 4.0))
     for name, outlines in data["shapes"].items():
         for values in outlines:

@@ -23,7 +23,7 @@ def _coloured_by_time(figure: Figure, axes: Axes, t: np.ndarray, points: np.ndar
 
 
 def phase(data: Data) -> Figure:
-    """The phase portrait of some particles in one coordinate."""
+    """Each curve follows the position and momentum of a particle in one coordinate."""
     figure, ((axes,),) = panels(size=(5.5, 4))
     _coloured_by_time(figure, axes, data["t"], np.stack([data["x"][..., 0], data["p"][..., 0]], -1))
     axes.set(xlabel=coordinate(data["plane"][0]), ylabel=coordinate(data["plane"][0], "p"))
@@ -31,7 +31,7 @@ def phase(data: Data) -> Figure:
 
 
 def orbits(data: Data) -> Figure:
-    """The paths of some particles, as the run's integrator moved them."""
+    """Each curve is the path of a particle, as the run's integrator moved it."""
     figure, ((axes,),) = panels(size=(5.5, 4))
     _coloured_by_time(figure, axes, data["t"], data["x"])
     axes.set(xlabel=coordinate(data["plane"][0]), ylabel=coordinate(data["plane"][1]))
@@ -39,8 +39,8 @@ def orbits(data: Data) -> Figure:
 
 
 def closed_loop(data: Data) -> Figure:
-    """States and controls in physical time, under the learned law and a reference. Paths start in
-    the region; with rho0, they start where its particles are at T, and so end in rho0."""
+    """The states and controls under the learned law are shown beside the optimal ones, in physical
+    time. Paths start in the region. If rho0 was given instead, they end in it."""
     learned = data["laws"]["learned"]
     d, m = learned["states"].shape[-1], learned["controls"].shape[-1]
     shown = range(d) if d <= 12 else np.linspace(0, d - 1, 10).round().astype(int)[1:-1].tolist()
@@ -71,8 +71,8 @@ def closed_loop(data: Data) -> Figure:
 
 
 def fan(data: Data) -> Figure:
-    """Sample paths under the learned law, all from one start. The bands hold half and nine tenths
-    of the paths at each time, and the thick line is their median."""
+    """All these sample paths follow the learned law from one start. The bands hold half and nine
+    tenths of the paths at each time, and the thick line is their median."""
     times, states, controls = data["times"], data["states"], data["controls"]
     d = states.shape[-1]
     shown = np.unique(np.linspace(0, d - 1, 4).round().astype(int)).tolist()
@@ -94,7 +94,7 @@ def fan(data: Data) -> Figure:
 
 
 def cost(data: Data) -> Figure:
-    """The closed-loop cost from fresh states, beside the optimum."""
+    """Each dot compares the closed-loop cost from one fresh start with the optimal cost."""
     figure, ((left, right),) = panels(1, 2)
     optimum = data["optimum"]
     left.axline((np.nanmean(optimum),) * 2, slope=1, color=GREY, lw=0.8, label="optimum")
@@ -113,8 +113,8 @@ def cost(data: Data) -> Figure:
 
 
 def starts(data: Data) -> Figure:
-    """The test starts, coloured by the error of the value there. From those with a cross, no path
-    was found that keeps the constraints. From those with a ring, the closed loop breaks them."""
+    """Each dot is a test start, coloured by the error of its value. From a cross, no path was
+    found that keeps the constraints. From a ring, the closed loop breaks them."""
     figure, ((axes,),) = panels(size=(6, 4.2))
     x, error, (i, j) = data["x"], np.maximum(data["error"], 1e-12), data["plane"]
     height = x[:, j] if i != j else data["value"]

@@ -7,6 +7,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hjdc.words import short
+
 Rows = Sequence[Mapping[str, Any]]
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
@@ -20,9 +22,9 @@ def cell(value: Any, digits: int = 3) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, float):
-        is_small = digits <= 4 and 0 < abs(value) < 0.01
-        text = f"{value:.1e}" if is_small else f"{value:.{max(digits, 4 * (abs(value) >= 1e3))}g}"
-        return text.replace("e-0", "e-")
+        if digits <= 4 and 0 < abs(value) < 0.01:
+            return short(value)
+        return f"{value:.{max(digits, 4 * (abs(value) >= 1e3))}g}".replace("e-0", "e-")
     if isinstance(value, list):
         parts = (f"[{cell(v, digits)}]" if isinstance(v, list) else cell(v, digits) for v in value)
         return ", ".join(parts)

@@ -10,6 +10,7 @@ from hjdc.analysis import Graph, Prepared, find_graph, leaks
 from hjdc.model import Circles, Frame
 from hjdc.ode import RK4, State, launch, momentum_scale, spread
 from hjdc.solving.settings import Settings
+from hjdc.words import counted, short
 
 _PROBES, _PARTICLES, _STEPS = 6, 4, 48  # sites whose influence is followed, and how
 
@@ -81,8 +82,8 @@ def find_locality(problem: Prepared, settings: Settings, frame: Frame | None = N
     needs_over_half = radius == most < len(shares) - 1 and shares[radius] > LEAK
     if not asked and (needs_over_half or shares[widest] > MOST_LEAK):
         return Locality("over this horizon a coordinate's influence reaches most others")
-    hubs = f", and {len(graph.hubs)} coordinate(s) touch all" if graph.hubs else ""
-    share = f"{shares[radius]:.0e}" if shares[radius] > 1e-7 else "none"
+    hubs = f", apart from {counted(len(graph.hubs), 'hub')}" if graph.hubs else ""
+    share = short(shares[radius]) if shares[radius] > 1e-7 else "none"
     reason = f"{share} of a coordinate's influence goes beyond distance {radius}{hubs}"
     leaves = shares[widest] > DENSE_LEAK and d <= MOST_DENSE_TERM
     reason = f"as asked; {reason}" if asked else reason

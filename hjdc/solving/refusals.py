@@ -29,7 +29,7 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
         key = "integrator.substeps" if settings.integrator.substeps else "M"
         raise InputError(
             f"{key}: at least {steps:.3g} steps of the integrator, one after another, would take "
-            f"hours. Leave it out, or keep M times substeps below {_MOST_STEPS:.0e}."
+            f"hours. Leave it out, or keep M times substeps below {_MOST_STEPS:,.0f}."
         )
     problem.check(settings.torch_device())
     prepared = prepare(problem, settings.torch_device())

@@ -19,6 +19,7 @@ from hjdc.ranks import Ranks
 from hjdc.solving.method import Group, Method, Part
 from hjdc.solving.plan import Plan
 from hjdc.streams import stream
+from hjdc.words import short
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +42,8 @@ def fit_all(method: Method, monitor: Monitor, ranks: Ranks) -> Fit:
     fit.warnings += plan.warnings
     if miss and plan.rounds.within == math.inf:  # a tolerance speaks for itself
         fit.warnings.append(
-            f"After the last round of training, the held-out error is still {miss:.1e}. To lower "
-            "it, try a larger train.effort or N."
+            f"After the last round of training, the held-out error is still {short(miss)}. To "
+            "lower it, try a larger train.effort or N."
         )
     if fit.lost:
         total = plan.N * (1 if plan.holds_all_windows else plan.windows)
@@ -77,8 +78,8 @@ class _Trainer:
                 return
             self.spent += further
             self.monitor.work.steps += further
-            worst = max(part.miss for part in parts)
-            log.info("The held-out error is %.1e, so training goes on for another round.", worst)
+            worst = short(max(part.miss for part in parts))
+            log.info("The held-out error is %s, so training goes on for another round.", worst)
 
     def _piloted(self, group: Group, shape: LocalArchitecture) -> Group:
         """What is left of a fresh local network's training, after a short round if it needs one.

@@ -9,6 +9,7 @@ from hjdc.solving.locality import DENSE, Locality
 from hjdc.solving.plan import Rounds
 from hjdc.solving.settings import Settings
 from hjdc.solving.tuning import FEWER_ROUNDS, KINK_COST, MOST_PARTICLES, USUAL_DIRECTIONS
+from hjdc.words import counted, short
 
 # The network: up to so many directions, this width and depth. Wider ones lose at equal time.
 SHAPES = ((2, 48, 5), (6, 96, 5), (40, 128, 5), (float("inf"), 256, 4))
@@ -160,12 +161,14 @@ def describe_training(
         reason = "u is quadratic, so a network is trained only where that fit misses"
         return {"training": f"{reason} ({steps})"}
     size = f"depth {shape.depth}, width {shape.width}"
-    network = f"dense ({locality.reason}); {size}, as u varies in {directions} direction(s)"
+    varies = f"u varies in {counted(directions, 'direction')}"
+    network = f"dense ({locality.reason}); {size}, as {varies}"
     if graph := locality.graph:
         sites = "all alike" if graph.is_alike else "each with some weights of its own"
         network = (
-            f"local ({locality.reason}); {shape.terms} terms on {graph.size(locality.radius)} "
-            f"coordinate(s), {sites}{', and a dense one' * locality.has_dense_term}; {size}"
+            f"local ({locality.reason}); {shape.terms} terms on "
+            f"{counted(graph.size(locality.radius), 'coordinate')}, "
+            f"{sites}{', and a dense one' * locality.has_dense_term}; {size}"
         )
-    again = f"; up to {rounds.most} rounds for an error of {rounds.goal:.0e}"
+    again = f"; up to {rounds.most} rounds for an error of {short(rounds.goal)}"
     return {"network": network, "training": f"{steps}{again if rounds.most > 1 else ''}"}

@@ -27,6 +27,7 @@ from hjdc.solving.settings import Settings, settings_from_keywords
 from hjdc.solving.survey import Survey
 from hjdc.solving.tolerance import Attempt, further_work, settings_for
 from hjdc.solving.tuning import BRIEF_EFFORT
+from hjdc.words import short
 from hjdc.workers import sharing_cores
 
 log = logging.getLogger(__name__)
@@ -88,14 +89,15 @@ def run(
         keep(best.solution)
         try:
             work = further_work(asked, attempts)
-            log.info("The error is %.1e. Starting anew with %.3g times the work.", best.error, work)
+            error = short(best.error)
+            log.info("The error is %s. Starting anew with %.3g times the work.", error, work)
             attempt = solver.attempt(work)
         except (InputError, SolveError) as reason:
             if solver.settings.solution not in (None, best.solution.kind):
                 raise  # the best so far is not the solution that is wanted
             best.solution.info["warnings"].append(
                 f"tolerance={tolerance:g} was not reached. The {best.check.error_name} is "
-                f"{best.error:.1e}, and the solve stopped there: {str(reason).rstrip('.')}."
+                f"{short(best.error)}, and the solve stopped there: {str(reason).rstrip('.')}."
             )
             break
         attempts = [earlier for earlier in attempts if not attempt.discredits(earlier)] + [attempt]

@@ -6,6 +6,7 @@ from typing import Any
 
 from hjdc import presets
 from hjdc.errors import InputError, suggest
+from hjdc.problem import PROBLEM_KEYS, game
 from hjdc.reading.names import CONTROL_KEYS, is_infinity, read_names, replace_files, second_order
 from hjdc.reading.plain_yaml import parse_yaml
 from hjdc.reading.text import read_text
@@ -168,3 +169,19 @@ def _density(name: str, value: Any, beside: Callable[[str], str], selected: str 
         return {"kind": "samples"} | value | {"file": beside(str(value["file"]))}
     value = replace_files(value, beside)
     return presets.merge(presets.option(name, selected), value) if selected else value
+
+
+def as_typed(config: dict[str, Any]) -> dict[str, Any]:
+    """The problem of a composed config, under the keys that a problem file gives it."""
+    parts = {key: config.get(key) or None for key in PROBLEM_KEYS}
+    block, names = parts["hamiltonian"] or {}, {}
+    if block.get("formula") is None:
+        is_reach = game.describes(block)
+        names = {"T": "horizon", "g": "terminal_cost"}
+        names["hamiltonian"] = "reach" if is_reach else "control"
+        parts["g"] = None if is_reach else parts["g"]
+    for key in ("hamiltonian", "g"):
+        own = dict(parts[key] or {})
+        parts["parameters"] = own.pop("parameters", {}) | (parts["parameters"] or {})
+        parts[key] = own.get("formula", own)
+    return {names.get(key, key): value for key, value in parts.items()}

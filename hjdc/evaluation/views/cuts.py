@@ -16,7 +16,7 @@ from hjdc.ode import State, flow, launch
 View = dict[str, Any]
 Views = dict[float, View]
 _PARTICLES, _MAPPED, _DENSITY_PARTICLES = 600, 200, 8000
-_ARROW_GAP = 0.13  # of the picture's width and height: more than an arrow is long
+_ARROW_GAP = 0.19  # of the picture's width and height: more than an arrow is long
 
 
 def _plane_grid(cloud: Tensor, plane: list[int], size: int, margin: float) -> Tensor:

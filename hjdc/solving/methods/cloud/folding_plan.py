@@ -13,6 +13,7 @@ from hjdc.solving.methods.cloud.sheet_plan import SheetLabels, plan_sheets
 from hjdc.solving.settings import Settings
 from hjdc.solving.sizing import describe_training, size_training
 from hjdc.solving.survey import Survey
+from hjdc.words import counted
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def plan_folding(survey: Survey, pilot: Pilot, plain: CloudPlan) -> FoldingPlan:
     if means:
         early = replace(early, lr=early.lr * tuning.SMOOTH_RATE)
         late = replace(late, lr=late.lr * means.rate)
-        labels = f"the mean over the sheets, from a mesh in {directions} dimension(s)"
+        labels = f"the mean over the sheets, from a mesh in {counted(directions, 'dimension')}"
     elif not plain.is_local and len(after) > 1:
         count = (len(after) - 1) * (tuning.FOLDED_TIMES + 1)
         sheets = plan_sheets(problem, pilot, count, _effort(settings))

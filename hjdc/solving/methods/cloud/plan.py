@@ -25,6 +25,7 @@ from hjdc.solving.tuning import (
     MOST_PARTICLES,
     ROUNDS,
 )
+from hjdc.words import short
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def plan_cloud(survey: Survey, pilot: Pilot) -> CloudPlan:
         "method": "one cloud of particles from rho0, as in the paper",
         "windows": f"{K}, {why}",
         "particles": (
-            f"N={N} at M={M} nodes, by {scheme} in {M * substeps} steps for an error of {error:.0e}"
+            f"N={N} at M={M} nodes, by {scheme} in {M * substeps} steps "
+            f"for an error of {short(error)}"
         ),
         **describe_training(shape, training, rounds, directions, locality, is_exact),
     }

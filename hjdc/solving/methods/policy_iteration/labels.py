@@ -104,13 +104,19 @@ class Labeller:
             rows = torch.arange(int(tuning.HARD_STARTS * n), device=x.device)
             near, t[rows] = (v[rows % len(v)] for v in self._hard)
             x[rows] = near.lerp(x[rows], tuning.HARD_BLUR)
-            x[rows] = (x[rows] + tuning.HARD_BLUR * (near - x.mean(0))).clamp(x.amin(0), x.amax(0))
+            x[rows] = self._boxed(x[rows] + tuning.HARD_BLUR * (near - x.mean(0)), x)
         if rests := self.lqr.other_rests:  # ψ must not turn a path back on its way to one of them
             first = int(tuning.HARD_STARTS * n)
             rows = first + torch.arange(int(tuning.STARTS_TO_RESTS * n), device=x.device)
             ends = rests.centres[: len(rests)]
             x[rows] = x[rows].lerp(ends[rows % len(ends)], starts.uniform()[rows, None].sqrt())
         return x, t
+
+    def _boxed(self, x: Tensor, others: Tensor) -> Tensor:
+        """x, within the bounding box of the others along ψ's axes."""
+        if (axes := self.lqr.frame.circles.basis) is None:
+            return x.clamp(*others.aminmax(dim=0))
+        return (x @ axes).clamp(*(others @ axes).aminmax(dim=0)) @ axes.T
 
     def _note_hard_starts(self, loop: ClosedLoop, t: Tensor, data: State) -> None:
         # Where late starts are expensive, the worst are the latest, whose labels are no better.

@@ -48,7 +48,7 @@ class NoisyLabeller(Labeller):
         if explores:
             shift = _for_all_rows(*other_ways(x, t, seed), x)
         log.debug(
-            "%d paths of about %.0f steps, with %d probe(s) of the trace%s.",
+            "%d paths of about %.0f steps, with %d probes of the trace%s.",
             *(len(x), steps, sampler.probes, ", after a search for other ways" * explores),
         )
 

@@ -27,6 +27,7 @@ from hjdc.solving.tuning import (
     VALUE_WEIGHT,
     WINDOW_GROWTH,
 )
+from hjdc.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -156,7 +157,7 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         "method": f"policy iteration, since {reason}",
         "windows": f"1, {window}",
         "particles": (
-            f"up to N={N} rollouts in each of {len(shares)} pass(es), from the region at {when}; "
+            f"{counted(len(shares), 'pass')} of up to N={N} rollouts, from the region at {when}; "
             f"{'noisy ' * bool(noise)}exponential steps, for rates up to {lqr.rate:.2g}"
         ),
         **describe_training(shape, training, rounds, directions, locality, is_exact),

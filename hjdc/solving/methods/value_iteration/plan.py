@@ -22,6 +22,7 @@ from hjdc.solving.tuning import (
     ROUNDS,
     SPARE_WORK,
 )
+from hjdc.words import counted, short
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
     growth = levels.later_spread / levels.spread
     if sets and growth > tuning.MOST_GROWTH and not (settings.M or settings.partition.windows):
         raise InputError(
-            f"horizon: the dynamics are so unstable that u grows {growth:.0e} times larger than "
+            f"horizon: the dynamics are so unstable that u grows {short(growth)} times larger than "
             "the target's function is in the region, and no fit would tell its sign. Bound that "
             "function, as clip(target, -1, 1) does without moving the set, or try a shorter "
             "horizon. Or set M, the number of steps, to go on."
@@ -163,6 +164,6 @@ def _on_the_inputs(problem: Prepared) -> dict[str, str]:
     """The size of a disturbance may have been inferred, so it is shown."""
     if not problem.sets:
         return {}
-    sizes = ", ".join(f"{size} {name}(s)" for name, size in problem.system.input_sizes.items())
+    sizes = ", ".join(counted(size, name) for name, size in problem.system.input_sizes.items())
     search = "" if problem.system.is_affine else "; a search finds the best, as they are not affine"
     return {"inputs": sizes + search}
