@@ -118,17 +118,21 @@ def double_well(dim, is_rotated):
     return problem, summed(list(map(well, kappa, nu)), Q)
 
 
-def log_cost(dim):
-    """u = −log E[2/(1 + |x + √2·W|²)], where 1/a = ∫exp(−as)ds makes the mean a Gaussian one."""
-    region = hjdc.Gaussian(0, 1, dim=dim)
-    problem = hjdc.Problem("dot(p, p)", "log((1 + dot(x, x))/2)", T=1, region=region, noise=2**0.5)
+def log_cost(dim, heavy=0):
+    """u = −log E[2/(1 + |x + √2·W|²)], where 1/a = ∫exp(−as)ds makes the mean a Gaussian one.
+
+    The squares of the `heavy` first coordinates count twice, so that u is no longer radial.
+    """
+    region, w = hjdc.Gaussian(0, 1, dim=dim), 1.0 + (np.arange(dim) < heavy)
+    parts = {"T": 1, "region": region, "noise": 2**0.5, "parameters": {"w": w}}
+    problem = hjdc.Problem("dot(p, p)", "log((1 + dot(w*x, x))/2)", **parts)
     log_s, step = np.linspace(-30, 5, 1400, retstep=True)
-    s = np.exp(log_s)
+    s = np.exp(log_s)[:, None]
 
     def answer(x, t):
-        rate = s / (1 + 4 * t * s)
-        terms = log_s - s - dim / 2 * np.log1p(4 * t * s) - np.outer((x * x).sum(1), rate)
-        return -logsumexp(terms, 1) - np.log(2 * step), 2 * x * (softmax(terms, 1) @ rate)[:, None]
+        rates = s * w / (1 + 4 * t * s * w)
+        terms = log_s - s[:, 0] - np.log1p(4 * t * s * w).sum(1) / 2 - (x * x) @ rates.T
+        return -logsumexp(terms, 1) - np.log(2 * step), 2 * x * (softmax(terms, 1) @ rates)
 
     return problem, answer
 
@@ -169,4 +173,8 @@ CASES = {
     "double_well10d": lambda: double_well(10, False),
     "double_well10d_rotated": lambda: double_well(10, True),
     **{f"burgers_{v}": functools.partial(burgers, v) for v in (0.3, 0.03, 0.003)},
+    "moving_shock": lambda: burgers(
+        0.01, "cos(x[0]) + 0.4*sin(2*x[0] + 1)", lambda z: np.cos(z) + 0.4 * np.sin(2 * z + 1)
+    ),
+    "uneven_log_cost20d": lambda: log_cost(20, heavy=5),
 }

@@ -370,6 +370,7 @@ def test_a_file_runs_and_draws_its_fan(cli, tmp_path):
         lambda: known.burgers(0.05, periodic=[0]),
         lambda: known.linear_quadratic(3, proportional=True),
         lambda: known.pendula(2),
+        known.CASES["moving_shock"],
     ],
 )
 def test_a_solve_meets_the_exact_answer_and_reports_its_error(case):

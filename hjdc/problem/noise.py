@@ -1,5 +1,6 @@
 """The noise σ in dx = … + σ dW, which adds ½ tr(σσᵀ∇²u) to the right of the equation."""
 
+import copy
 import math
 from typing import Any
 
@@ -51,6 +52,13 @@ class Noise:
         time = t if self._horizon is None or not self.part.takes_time else self._horizon - t
         entries = self.part(x, time).to(x).reshape(-1, *self._shape or (1,))
         return entries.expand(-1, self._dim) if entries.ndim == 2 else entries
+
+    def times(self, factor: float) -> "Noise":
+        """Of a constant σ."""
+        assert self.constant is not None
+        twin = copy.copy(self)
+        twin.constant = factor * self.constant
+        return twin
 
     def kick(self, x: Tensor, t: Tensor, increments: Tensor) -> Tensor:
         """σ·ΔW (n, d), for increments (n, k)."""

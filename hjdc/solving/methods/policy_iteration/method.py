@@ -24,7 +24,7 @@ from hjdc.solving.methods.policy_iteration.labels import Labeller
 from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart, lqr_start
 from hjdc.solving.methods.policy_iteration.noisy_labels import NoisyLabeller
 from hjdc.solving.methods.policy_iteration.plan import PolicyPlan, plan_policy_iteration, reason_for
-from hjdc.solving.methods.policy_iteration.refitting import refitted, shrunk
+from hjdc.solving.methods.policy_iteration.refitting import levelled, refitted, shrunk
 from hjdc.solving.survey import Survey
 from hjdc.solving.windows import Stepper, part_of, split, support_of, units_in
 from hjdc.streams import stream
@@ -34,6 +34,10 @@ _NOISY_EVALUATIONS = (
     50  # as many of those as take the time of a sample path, whose batches are large
 )
 _TEST_PATHS = 384
+_IF_BEATEN = (
+    "Try network.kinks=24, which explores.",
+    "Try a larger train.effort, or a region that holds the places to which those paths lead.",
+)
 
 
 class PolicyIteration:
@@ -44,7 +48,7 @@ class PolicyIteration:
         options = (plan.shares, plan.value_weight, tuning.WARM_RATE, tuning.PATH_LABELS)
         self.stepper = Stepper(plan, *options, is_noisy_sum, first_steps=1)
         self.steps = self.stepper.steps
-        self._held_out: Slice | None = None  # of the last pass
+        self._labels: tuple[Slice, Slice] | None = None  # the last pass's own and held-out ones
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
@@ -86,9 +90,10 @@ class PolicyIteration:
         return Field([window], "optimisation", has_kinks)
 
     def _trusted(self, window: Window) -> Window:
-        return (
-            shrunk(window, self._held_out) if self.lqr.problem.noise and self._held_out else window
-        )
+        if not self.lqr.problem.noise or self.plan.is_exact or self._labels is None:
+            return window
+        own, held_out = self._labels
+        return levelled(shrunk(window, held_out), own)
 
     def _law(self, window: Window) -> Fitted:
         return self._policy(window).for_rollouts(self.lqr.problem)
@@ -104,9 +109,9 @@ class PolicyIteration:
         labels = label(law, N + tuning.HELD_OUT_ROLLOUTS, seed, accuracy, is_last, self.ranks)
         held = min(tuning.HELD_OUT_ROLLOUTS * tuning.PATH_LABELS, len(labels[0]) // 4)
         (t, data), held_out = split(labels, held)
-        self._held_out = held_out
         order = torch.randperm(len(t), generator=torch.Generator().manual_seed(j))
         own = t[order], data.take(order)
+        self._labels = own, held_out
         is_refitted = bool(self.lqr.problem.noise) and not plan.is_exact
         if last:
             frame = last.frame
@@ -145,7 +150,7 @@ class PolicyIteration:
             lost=self.labeller.lost,
             directions=int(problem.matters.sum()),
             test_points=test_points,
-            if_beaten="Try network.kinks=24, which explores.",
+            if_beaten=_IF_BEATEN[self.plan.explores],
         )
 
 

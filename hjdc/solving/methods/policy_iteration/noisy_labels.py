@@ -1,5 +1,6 @@
 """u and ∇u along sample paths of the present policy, for a problem with noise."""
 
+import copy
 import logging
 import math
 from dataclasses import replace
@@ -7,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from hjdc.ode import Fitted
 from hjdc.pointwise import ClosedLoop, NoisyLoop, OtherWays, sampled_errors
 from hjdc.pointwise.closed_loop import Shift
 from hjdc.pointwise.optimisation import is_shared, path_batches
@@ -24,6 +26,20 @@ class NoisyLabeller(Labeller):
     later_starts = tuning.LATER_NOISY_STARTS
     refinement = 1  # by which the steps have been divided
     may_be_beaten = True  # until some scouts find no other ways
+
+    def _loop(self, fit: Fitted | None) -> ClosedLoop:
+        """Early passes may have more noise: the method of vanishing viscosity.
+
+        A pass moves a layer only by about its own width, so a thin one would stay misplaced.
+        """
+        loop, noise, done = super()._loop(fit), self.problem.noise, len(self.shares_lost)
+        if noise and noise.constant is not None and self.plan.explores:
+            variances = noise.variances(loop.rest[None], loop.rest[:1])[0]
+            reach = float(((self.problem.T * variances).sqrt() / loop.scales.width).max())
+            if done < len(tuning.EARLY_NOISE) and reach < tuning.EARLY_NOISE[done]:
+                loop.problem = copy.copy(loop.problem)
+                loop.problem.noise = noise.times(tuning.EARLY_NOISE[done] / reach)
+        return loop
 
     def _labelled(
         self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks

@@ -5,14 +5,16 @@ Noise changes u by much that is nearly quadratic, and a plain H starts with no q
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from hjdc.fitting import Slice
 from hjdc.fitting.warm_start import standing_frame
-from hjdc.model import Frame, Piecewise, Window, tangential
+from hjdc.model import Field, Frame, Piecewise, Window, tangential
 from hjdc.ode import State, length
 
 _SAMPLE = 2**15  # labels
+_LEVEL_DEGREE = 7
 _SHARES = (1, 0.75, 0.5, 0.25, 0.1)  # of a network
 _WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
 
@@ -71,3 +73,20 @@ def shrunk(window: Window, held_out: Slice) -> Window:
     misses = {s: length(tangential(bare + s * own - p, normals)).mean() for s in _SHARES}
     share = min(misses, key=lambda s: float(misses[s]))
     return window if share == 1 else replace(window, scale=share * window.scale)
+
+
+def levelled(window: Window, labels: Slice) -> Window:
+    """Plus the polynomial in time that best fits its errors in value, which ∇ψ leaves free."""
+    frame, t, (x, _, u) = window.frame, labels[0][:_SAMPLE], labels[1].take(slice(_SAMPLE))
+    errors = u - Field([window]).each(Window.on_lifted, x, t)[0]
+
+    def powers(times: Tensor) -> Tensor:
+        return torch.linalg.vander(frame.phase(times), N=_LEVEL_DEGREE + 1)
+
+    # By least squares, since the network finds the labels' median, and their noise may be skewed.
+    found = torch.linalg.pinv(powers(t)) @ errors
+    shortest = frame.end if frame.stationary else frame.end / 64
+    change = Piecewise.fit(
+        lambda s: powers(t.new_tensor(s)) @ found, 0.0, frame.end, shortest, 1e-2
+    )
+    return replace(window, frame=replace(frame, level=frame.level.plus(change)))
