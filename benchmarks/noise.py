@@ -21,22 +21,19 @@ import hjdc
 _STEPS, _BATCH, _RATE = 40, 128, 1e-2
 
 
-def solved(problem):
+def solved(name):
+    """The solution, the exact answer and the seconds. Prints the errors on the whole region."""
+    problem, answer = CASES[name]()
     started = time.perf_counter()
     solution = hjdc.solve(problem, progress=False)
-    return solution, time.perf_counter() - started
-
-
-def whole_region(names):
-    for name in names or CASES:
-        problem, answer = CASES[name]()
-        solution, seconds = solved(problem)
-        (gradient, value), info = errors(solution, answer), solution.info
-        print(
-            f"{name}: {seconds:.0f} s, gradient error {gradient:.1e} "
-            f"({info['gradient_error']:.1e}), value error {value:.1e} ({info['value_error']:.1e})",
-            flush=True,
-        )
+    seconds = time.perf_counter() - started
+    (gradient, value), info = errors(solution, answer), solution.info
+    print(
+        f"{name}: {seconds:.0f} s, gradient error {gradient:.1e} "
+        f"({info['gradient_error']:.1e}), value error {value:.1e} ({info['value_error']:.1e})",
+        flush=True,
+    )
+    return solution, answer, seconds
 
 
 def deep_bsde(drift, gain, g, sigma, start, seconds, steps=_STEPS):
@@ -85,9 +82,8 @@ def at_one_start():
         ),
     }
     for name, equation in equations.items():
-        problem, answer = CASES[name]()
-        solution, seconds = solved(problem)
-        x = problem.density.draw(1, seed=5).numpy()
+        solution, answer, seconds = solved(name)
+        x = solution.problem.density.draw(1, seed=5).numpy()
         steps = _STEPS if name == "log_cost100d" else 200  # Euler's steps must follow deep wells
         found = {
             "hjdc": (solution.value(x[0], 1.0), solution.gradient(x[0], 1.0)),
@@ -104,4 +100,8 @@ def at_one_start():
 
 
 if __name__ == "__main__":
-    at_one_start() if sys.argv[1:] == ["--bsde"] else whole_region(sys.argv[1:])
+    if sys.argv[1:] == ["--bsde"]:
+        at_one_start()
+    else:
+        for name in sys.argv[1:] or CASES:
+            solved(name)
