@@ -1,7 +1,7 @@
 """Problems with noise, against exact answers; and beside the deep BSDE method.
 
     python benchmarks/noise.py [NAME ...]
-    python benchmarks/noise.py --bsde
+    python benchmarks/noise.py --bsde [NAME ...]
 
 The first solves each problem with default settings, and prints the true errors on the whole region
 beside the reported ones. The second gives a deep BSDE solver (Han, Jentzen and E, 2018) the time
@@ -70,7 +70,7 @@ def deep_bsde(drift, gain, g, sigma, start, seconds, steps=_STEPS):
     return value.item(), gradient.detach().numpy()
 
 
-def at_one_start():
+def at_one_start(names):
     kappa, nu = torch.tensor([[5.0] * 3 + [1.0] * 7, [3.0] * 3 + [1.0] * 7])
     equations = {
         "log_cost100d": (torch.zeros_like, 2, lambda x: ((1 + (x * x).sum(-1)) / 2).log(), 2**0.5),
@@ -81,13 +81,13 @@ def at_one_start():
             1.0,
         ),
     }
-    for name, equation in equations.items():
+    for name in names or equations:
         solution, answer, seconds = solved(name)
         x = solution.problem.density.draw(1, seed=5).numpy()
         steps = _STEPS if name == "log_cost100d" else 200  # Euler's steps must follow deep wells
         found = {
             "hjdc": (solution.value(x[0], 1.0), solution.gradient(x[0], 1.0)),
-            "deep BSDE": deep_bsde(*equation, torch.tensor(x[0]).float(), seconds, steps),
+            "deep BSDE": deep_bsde(*equations[name], torch.tensor(x[0]).float(), seconds, steps),
         }
         (u,), (p,) = answer(x, 1.0)
         for method, (value, gradient) in found.items():
@@ -100,8 +100,8 @@ def at_one_start():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--bsde"]:
-        at_one_start()
+    if sys.argv[1:2] == ["--bsde"]:
+        at_one_start(sys.argv[2:])
     else:
         for name in sys.argv[1:] or CASES:
             solved(name)

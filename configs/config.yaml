@@ -58,6 +58,7 @@ train:
   together: true
   tolerance: 5.0e-5
   resample: 0
+  newton_steps: null
 
 evaluate:
   particles: 1024

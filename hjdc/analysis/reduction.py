@@ -44,10 +44,6 @@ class Reduction:
     def averages_edges(self) -> bool:
         return not self.is_product and self.rho0.is_bounded
 
-    @property
-    def other_axes(self) -> Tensor:
-        return torch.linalg.qr(self.axes, "complete").Q[:, len(self.periods) :]
-
     def lift(self, feet: Tensor) -> Tensor:
         """Points (n, d) with these coordinates (n, k)."""
         return self.centre + (feet - self.centre @ self.axes) @ self.axes.T

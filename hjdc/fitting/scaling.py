@@ -1,6 +1,7 @@
 """Fitting what surrounds a network: the frame that follows the cloud, and the network's units."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -46,7 +47,10 @@ def following_frame(
     tolerance: float,
     circles: Circles,
 ) -> Frame:
-    """The frame of one window, but for its level, which waits for the trained network."""
+    """The frame of one window, but for its level, which waits for the trained network.
+
+    With an infinite tolerance each part is one polynomial, and leaves the network no corner in t.
+    """
     paths = paths.first(_SAMPLE)
     width = spread(circles.lift(paths.states.x[0]))
 
@@ -60,6 +64,7 @@ def following_frame(
 
     def fit(part: int, rtol: float, atol: float = 0.0) -> Piecewise:
         shortest = paths.T / paths.M / (64 if tolerance < 1e-6 and part == 3 else 4)
+        shortest = shortest if tolerance < math.inf else math.inf
         return Piecewise.fit(lambda times: at(times)[part], start, end, shortest, rtol, atol)
 
     def zero(*shape: int) -> Piecewise:

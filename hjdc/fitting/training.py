@@ -24,3 +24,14 @@ class Training:
             return self.lr
         warm_up = min(_WARM_UP, self.iterations / 10)
         return self.lr * min((step + 1) / warm_up, 1 - step / self.iterations)
+
+
+@dataclass(frozen=True)
+class NewtonTraining(Training):
+    """Gauss–Newton steps on so many `rows` follow, until the held-out error meets the goal."""
+
+    saved_as: ClassVar[str] = "NewtonTraining"
+    newton_steps: int
+    rows: int
+    newton_goal: float
+    hopeless: float  # with a larger error after the first steps, the rest are not taken

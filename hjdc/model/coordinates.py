@@ -17,7 +17,7 @@ class Axes(Circles):
 
     @property
     def basis(self) -> Tensor:
-        return torch.linalg.qr(self.axes, "complete")[0]  # type: ignore[no-any-return]
+        return torch.linalg.qr(self.axes, "complete")[0]
 
     def lift(self, x: Tensor) -> Tensor:
         return x @ self.axes

@@ -190,13 +190,14 @@ class NoisyLoop:
     @functools.cached_property
     def _turn(self) -> Tensor:
         """The rotation of the Brownian motions that brings the columns of σ nearest to the axes."""
+        assert self.loop.axes is not None
         rest = self.loop.rest[None]
         columns = self.noise.matrix(rest, 0 * rest[:, 0])[0].T @ self.loop.axes
         strongest = length(columns.T).topk(min(columns.shape)).indices
         square = torch.zeros(len(columns), len(columns)).to(rest)
         square[: len(strongest)] = columns.T[strongest]
         left, _, right = torch.linalg.svd(square)
-        return left @ right  # type: ignore[no-any-return]
+        return left @ right
 
     def _defect(self, step: _Step, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """At a random time within the step, so that no rate of change in ψ can escape it."""

@@ -39,8 +39,8 @@ def orbits(data: Data) -> Figure:
 
 
 def closed_loop(data: Data) -> Figure:
-    """The states and controls under the learned law are shown beside the optimal ones, in physical
-    time. Paths start in the region. If rho0 was given instead, they end in it."""
+    """The states and controls under the learned law are shown beside those of a reference, in
+    physical time. Paths start in the region. If rho0 was given instead, they end in it."""
     learned = data["laws"]["learned"]
     d, m = learned["states"].shape[-1], learned["controls"].shape[-1]
     shown = range(d) if d <= 12 else np.linspace(0, d - 1, 10).round().astype(int)[1:-1].tolist()

@@ -9,6 +9,7 @@ import torch
 
 from hjdc import progress
 from hjdc.analysis import Prepared
+from hjdc.fitting import NewtonTraining
 from hjdc.model.networks import compiled
 from hjdc.ode import State
 from hjdc.progress import duration
@@ -81,6 +82,12 @@ def training_seconds(plan: Plan, runs: float, stack: int = 1, batch: int = 0) ->
     if shape.kinks:
         cost *= KINK_COST
     return runs * training.iterations * cost * _multiply_add(plan)
+
+
+def newton_seconds(plan: Plan, training: NewtonTraining) -> float:
+    """Most of a step is a product of the Jacobian with itself."""
+    weights = plan.network.size(3)
+    return training.newton_steps * training.rows * weights**2 * _multiply_add(plan)
 
 
 def evaluation_seconds(plan: Plan, n: int) -> float:

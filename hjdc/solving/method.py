@@ -24,6 +24,10 @@ class WindowTooLong(Exception):
     """Paths are lost late in a window, in a solve that is then to start anew with shorter ones."""
 
 
+class NetworkTooSmall(Exception):
+    """A small network missed, in a solve that is then to start anew with the usual one."""
+
+
 @dataclass
 class Part:
     """A window and its points (x, t, u, ∇u). The rounds train its network, and fill in the rest."""

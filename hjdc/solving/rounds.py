@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjdc import progress
 from hjdc.evaluation import Fit
+from hjdc.fitting import NewtonTraining, gauss_newton
 from hjdc.fitting.data import Slice, TrainingSet
 from hjdc.fitting.loop import Stage, held_out_error, train
 from hjdc.fitting.losses import SquaresOrDistance
@@ -117,6 +118,8 @@ class _Trainer:
         for stack in [mine] if group.together and mine else [[part] for part in mine]:
             stage = self._stage(group, stack, round_)
             histories = train(stage, self.monitor)
+            if isinstance(stage.options, NewtonTraining):
+                histories = [torch.cat([histories[0], gauss_newton.finish(stage, self.monitor)])]
             errors = torch.zeros(len(stack))
             if rounds.most > 1:
                 errors = held_out_error(stage.network, stage.held_out, strays=group.strays)

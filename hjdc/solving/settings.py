@@ -88,6 +88,7 @@ class TrainSettings(Section):
     together: bool
     tolerance: Annotated[Real, Field(ge=0)]
     resample: Natural
+    newton_steps: Natural | None = 0  # older configs have none
 
 
 SolutionKind = Literal["mean", "viscosity"]
@@ -114,6 +115,9 @@ class Settings(Section):
     def seeking(self, solution: SolutionKind) -> "Settings":
         return self.model_copy(update={"solution": solution})
 
+    def without_newton_steps(self) -> "Settings":
+        return self.model_copy(update={"train": self.train.model_copy(update={"newton_steps": 0})})
+
     def scheme(self, automatic: str) -> str:
         return automatic if self.integrator.kind == "auto" else self.integrator.kind
 
@@ -124,6 +128,7 @@ class Settings(Section):
             f"train.batch_of={self.train.batch_of}": self.train.batch_of != "points",
             f"train.loss={self.train.loss}": self.train.loss != "auto",
             "train.resample": self.train.resample > 0,
+            "train.newton_steps": bool(self.train.newton_steps),
         }
         return next((what for what, is_set in unsupported.items() if is_set), None)
 

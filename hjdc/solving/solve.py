@@ -12,14 +12,14 @@ from hjdc import presets
 from hjdc.analysis import Prepared, tolerating_refusal
 from hjdc.errors import InputError, SolveError
 from hjdc.evaluation import Check, Scorer, Scoring, check
-from hjdc.fitting import Monitor
+from hjdc.fitting import Monitor, NewtonTraining
 from hjdc.model import Solution, solution_of
 from hjdc.modes import own_modes
 from hjdc.problem import Problem
 from hjdc.progress import showing, stage
 from hjdc.ranks import ALONE, Ranks
 from hjdc.solving.forecast import announce, expected_work
-from hjdc.solving.method import Crossing, Method, WindowTooLong
+from hjdc.solving.method import Crossing, Method, NetworkTooSmall, WindowTooLong
 from hjdc.solving.methods import METHODS
 from hjdc.solving.refusals import checked, require_memory
 from hjdc.solving.rounds import fit_all
@@ -136,6 +136,9 @@ class _Solver:
             except WindowTooLong as reason:
                 log.info("%s. Starting anew with windows of half the length.", reason)
                 self.shortening *= 2
+            except NetworkTooSmall as reason:
+                log.info("%s. Starting anew with a larger one.", reason)
+                self.settings = self.settings.without_newton_steps()
             self.has_fallen_back = True
 
     def _checked(self, work: float) -> Attempt:
@@ -164,7 +167,8 @@ class _Solver:
         is_portable = _is_portable(settings)
         if plan.fingerprint in self.fingerprints or (self.fingerprints and is_portable):
             raise SolveError("the settings fix every size, so no work can be added")
-        is_only_plan = not (settings.tolerance or survey.falls_back or self.has_fallen_back)
+        may_fall_back = survey.falls_back or isinstance(plan.training, NewtonTraining)
+        is_only_plan = not (settings.tolerance or may_fall_back or self.has_fallen_back)
         self.fingerprints.append(plan.fingerprint)
         self.monitor.begin(plan.fingerprint, is_portable, is_only_plan)
         used = presets.merge(settings.model_dump(), plan.chosen())

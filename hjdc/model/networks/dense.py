@@ -1,6 +1,7 @@
 """The paper's ResNet, as a stack of independent copies that run as batched matrix products."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
@@ -36,6 +37,10 @@ class Architecture:
     @property
     def terms(self) -> int:
         return 1
+
+    def size(self, inputs: int) -> int:
+        """The number of weights, without kinks."""
+        return self.width * (inputs + 2 + (self.depth - 2) * (self.width + 1))
 
     def random(self, inputs: int, seed: int) -> "Network":
         return Network.random(self, inputs, seed)
@@ -143,23 +148,54 @@ class Network:
 
         Autograd's double backward gives the same, but recomputes σ' and keeps a larger graph.
         """
-        tangents, pushed = [d_gradient], []
+        tangents, pushed = self._pushed(run, d_gradient)
+        gradients, d_y = self._head_backward(run.layers[-1][1], d_value, tangents[-1])
+        blocks: list[Tensor] = []
+        for below, d_a, tangent, adjoint in self._factors(run, tangents, pushed, d_y):
+            d_matrix = torch.bmm(below.mT, d_a).baddbmm_(tangent.mT, adjoint)
+            blocks.insert(0, torch.cat([d_matrix, d_a.sum(1, keepdim=True)], 1))
+        hidden = torch.stack(blocks[1:], 1) if blocks[1:] else self.weights["hidden"].clone()
+        return gradients | {"first": blocks[0], "hidden": hidden.mul_(self.kappa)}
+
+    def jacobian(self, run: Pass, directions: Tensor) -> Tensor:
+        """(n, weights): of each point's slope along its direction (1, n, inputs).
+
+        This is `backward` for each point by itself, for one copy without kinks. The columns are the
+        flattened `first`, `hidden` and `last`.
+        """
+        tangents, pushed = self._pushed(run, directions)
+        n, width = tangents[-1].shape[1:]
+        heights = [*(matrix.shape[1] + 1 for matrix in run.matrices), 1]
+        rows = directions.new_empty(n, sum(heights), width)
+        *blocks, last = rows.split(heights, 1)
+        last[:, 0] = tangents[-1][0]
+        for block, factors in zip(blocks[::-1], self._factors(run, tangents, pushed), strict=True):
+            below, d_a, tangent, adjoint = (v[0] for v in factors)
+            gain = 1 if block is blocks[0] else self.kappa
+            block[:, -1] = d_a = gain * d_a
+            torch.mul(below[..., None], d_a[:, None], out=block[:, :-1])
+            block[:, :-1].addcmul_(tangent[..., None], adjoint[:, None], value=gain)
+        return rows.flatten(1)
+
+    def _pushed(self, run: Pass, direction: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """How each layer's input changes along this direction of the first; and how each a does."""
+        tangents, pushed = [direction], []
         for matrix, (_, _, slope) in zip(run.matrices, run.layers, strict=True):
             pushed.append(torch.bmm(tangents[-1], matrix))
             tangents.append(pushed[-1] * slope)
-        gradients, d_y = self._head_backward(run.layers[-1][1], d_value, tangents[-1])
-        blocks: list[Tensor] = []
+        return tangents, pushed
+
+    def _factors(
+        self, run: Pass, tangents: list[Tensor], pushed: list[Tensor], d_y: Tensor | None = None
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """From the last layer back: two pairs, whose outer products sum to its gradient."""
         for k in reversed(range(len(run.layers))):
             curvature = ACTIVATIONS[self.activation].curvature(*run.layers[k])
             d_a = pushed[k].mul_(run.adjoints[k][0]).mul_(curvature)
             if d_y is not None:
                 d_a.addcmul_(d_y, run.layers[k][2])
-            below = run.layers[k - 1][1] if k else run.inputs
-            d_matrix = torch.bmm(below.mT, d_a).baddbmm_(tangents[k].mT, run.adjoints[k][1])
-            blocks.insert(0, torch.cat([d_matrix, d_a.sum(1, keepdim=True)], 1))
+            yield run.layers[k - 1][1] if k else run.inputs, d_a, tangents[k], run.adjoints[k][1]
             d_y = torch.bmm(d_a, run.matrices[k].mT) if k else None
-        hidden = torch.stack(blocks[1:], 1) if blocks[1:] else self.weights["hidden"].clone()
-        return gradients | {"first": blocks[0], "hidden": hidden.mul_(self.kappa)}
 
     def _head_backward(
         self, y: Tensor, d_value: Tensor | None, d_adjoint: Tensor

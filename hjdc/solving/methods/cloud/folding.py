@@ -8,8 +8,7 @@ from dataclasses import replace
 from hjdc import progress
 from hjdc.analysis import Prepared
 from hjdc.fitting import Slice
-from hjdc.fitting.scaling import following_frame
-from hjdc.model import Window, embedded
+from hjdc.model import Window
 from hjdc.ode import Characteristics
 from hjdc.pointwise import SheetFinder
 from hjdc.ranks import Ranks
@@ -22,6 +21,8 @@ from hjdc.solving.methods.cloud.method import Cloud
 from hjdc.solving.methods.cloud.pilot import Pilot, follow_pilot
 from hjdc.solving.methods.cloud.plan import plan_cloud
 from hjdc.solving.methods.cloud.sheet_plan import SheetLabels
+from hjdc.solving.methods.cloud.small import SmallCloud
+from hjdc.solving.methods.cloud.small_plan import plan_small
 from hjdc.solving.survey import Survey
 
 
@@ -39,9 +40,11 @@ class FoldingCloud(Cloud):
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Cloud:
-        """Or the plain cloud, if this one does not suit."""
+        """Or another cloud, if this one does not suit."""
         pilot = follow_pilot(survey)
         plain = plan_cloud(survey, pilot)
+        if small := plan_small(survey, pilot, plain):
+            return SmallCloud(survey.problem, small, pilot)
         if not suits(survey, pilot):
             return Cloud(survey.problem, plain, pilot)
         return cls(survey.problem, plan_folding(survey, pilot, plain), pilot)
@@ -147,17 +150,7 @@ class FoldingCloud(Cloud):
             network.kappa = self.plan.network.kappa
         if reduction is None or self.problem.periodic:
             return windows
-        axes, others = (v.to(self.plan.device) for v in (reduction.axes, reduction.other_axes))
-        paths = self.paths.along(others)
-
-        def whole(window: Window) -> Window:
-            if not others.numel():
-                return embedded(window, axes, None)
-            span = window.frame.start, window.frame.end
-            rest = following_frame(paths, *span, True, True, tuning.REST_TOLERANCE, self._circles)
-            return embedded(window, axes, (rest, others))
-
-        return list(map(whole, windows))
+        return [self._in_all_coordinates(window, reduction.axes) for window in windows]
 
 
 def _sharpen(window: Window, factor: float, rounding: float | None = None) -> None:

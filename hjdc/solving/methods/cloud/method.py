@@ -12,7 +12,7 @@ from hjdc.evaluation import Fit, Particles
 from hjdc.fitting.data import Slice
 from hjdc.fitting.losses import Regression, SquaresOrDistance, bregman
 from hjdc.fitting.scaling import choose_units, following_frame
-from hjdc.model import Circles, Field, Piecewise, Support, Window
+from hjdc.model import Circles, Field, Piecewise, Support, Window, embedded
 from hjdc.ode import Characteristics, integrate, launch, without_lost
 from hjdc.problem import Gaussian
 from hjdc.solving.forecast import Cost, integration_seconds, training_seconds
@@ -133,6 +133,17 @@ class Cloud:
 
     def _windows(self) -> list[Window]:
         return [part.window for part in self._parts]
+
+    def _in_all_coordinates(self, window: Window, axes: Tensor) -> Window:
+        """From one that saw only these axes (d, k). Along the others u is a quadratic."""
+        axes = axes.to(self.plan.device)
+        if not (others := torch.linalg.qr(axes, "complete").Q[:, axes.shape[1] :]).numel():
+            return embedded(window, axes, None)
+        options = (True, True, tuning.REST_TOLERANCE, self._circles)
+        rest = following_frame(
+            self.paths.along(others), window.frame.start, window.frame.end, *options
+        )
+        return embedded(window, axes, (rest, others))
 
     def finish(self) -> Fit:
         windows, pilot = self._windows(), self.pilot

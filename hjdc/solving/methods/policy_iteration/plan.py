@@ -184,5 +184,5 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         explores=has_kinks,
         value_weight=VALUE_WEIGHT["viscosity" if has_kinks else "mean"],
         coarseness=tuning.COARSENESS * min(max(fineness, 0.1), 2),
-        evaluations=None if settings.N else tuning.PATH_EVALUATIONS,
+        evaluations=None if settings.N else tuning.PATH_EVALUATIONS[has_kinks],
     )

@@ -41,7 +41,8 @@ NOISY_WIDTH = 0.5  # of the usual one
 NOISY_WORK = (0.8, 9.0)  # times the root of the usual work, for a dense and for a local network
 THIN_LAYERS = 10  # a Péclet number, above which a network needs kink outputs
 EARLY_NOISE = (0.4, 0.4, 0.25, 0.15, 0.08)  # with thin layers, by pass: the least σ√T, in widths
-PATH_EVALUATIONS = 250  # of ψ for each path: where they take more, they are fewer
+# Of ψ for each path, without and with thin layers: where paths take more, they are fewer.
+PATH_EVALUATIONS = (250, 340)
 LATER_NOISY_STARTS = 0.85  # sample paths leave the region, so it needs starts at all times
 COARSENESS, USUAL_TOLERANCE = 0.5, 2e-5  # of the steps, at that integrator.tolerance
 MOST_BIAS = 0.25  # of a pass's correction: that share is left to the next pass

@@ -1,0 +1,144 @@
+"""Levenberg–Marquardt steps with geodesic acceleration (Transtrum and Sethna, 2012).
+
+A row is the mismatch of ∇ψ at one point, along one random direction. With r these rows and J their
+Jacobian in the weights, a step is v + a/2, where
+
+    (JᵀJ + λ)v = −Jᵀr,   (JᵀJ + λ)a = −Jᵀ(the second derivative of r along v).
+
+It costs rows·weights², so the network must be small. It then gains digits where SOAP has stalled.
+"""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjdc.fitting.data import TrainingSet
+from hjdc.fitting.loop import Stage, held_out_error
+from hjdc.fitting.monitor import Monitor
+from hjdc.fitting.training import NewtonTraining
+from hjdc.model import Network, tangential
+from hjdc.streams import stream
+from hjdc.workers import chunks, in_parallel, thread_count
+
+_NAMES = ("first", "hidden", "last")  # in the order of the Jacobian's columns
+_FIRST_DAMPING, _DOWN, _UP, _TRIES = 1e-6, 2, 4, 8  # λ; its factors; and raises in one step
+_PROBE = 0.1  # of v, for the second difference
+_SAME_ROWS = 10  # steps: for longer, the network would learn the rows by heart
+_TRIAL = 0.25  # of the steps: by then most of the digits are there
+_ROWS_AT_ONCE, _BLOCKS = 512, 4  # of J, which then stay in the cache; and of JᵀJ's lower triangle
+
+
+class Rows(NamedTuple):
+    inputs: Tensor  # (n, d + 1)
+    directions: Tensor  # likewise, in the network's own coordinates
+    targets: Tensor  # (n,)
+
+    def take(self, index: Tensor | slice) -> "Rows":
+        return Rows(*(tensor[index] for tensor in self))
+
+
+def _flat(weights: dict[str, Tensor]) -> Tensor:
+    return torch.cat([weights[name].flatten() for name in _NAMES])
+
+
+def _moved(network: Network, step: Tensor) -> Network:
+    old = [network.weights[name] for name in _NAMES]
+    parts = zip(_NAMES, old, step.split([weight.numel() for weight in old]), strict=True)
+    return replace(network, weights={name: w + change.view_as(w) for name, w, change in parts})
+
+
+def _mismatch(network: Network, rows: Rows) -> Tensor:
+    return (network(rows.inputs[None]).gradient[0] * rows.directions).sum(-1) - rows.targets
+
+
+def _draw(data: TrainingSet, n: int, seed: int) -> Rows:
+    generator, (count, N, d) = torch.Generator().manual_seed(seed), data.targets.shape
+    slices, particles = (
+        torch.randint(size, (n,), generator=generator).to(data.maps.device) for size in (count, N)
+    )
+    along = torch.randn(n, d, generator=generator).to(data.maps)
+    along = tangential(along / along.norm(dim=-1, keepdim=True), data.normals[slices, particles])
+    directions = torch.nn.functional.pad((data.maps[slices] @ along[..., None])[..., 0], (0, 1))
+    targets = (data.targets[slices, particles] * along).sum(-1)
+    return Rows(data.inputs[slices, particles], directions, targets)
+
+
+def _gram(network: Network, rows: Rows) -> Tensor:
+    """JᵀJ over the number of rows. Only its lower triangle is filled."""
+    n, size = len(rows.targets), len(_flat(network.weights))
+
+    def summed(part: slice) -> Tensor:
+        own, total = rows.take(part), rows.inputs.new_zeros(size, size)
+        for few in map(own.take, chunks(len(own.targets), 1, _ROWS_AT_ONCE)):
+            J = network.jacobian(network(few.inputs[None]), few.directions[None])
+            for block in chunks(size, 1, -(-size // _BLOCKS)):
+                total[block.start :, block].addmm_(J[:, block.start :].T, J[:, block])
+        return total
+
+    return torch.stack(in_parallel(summed, chunks(n, 1, -(-n // thread_count())))).sum(0) / n
+
+
+def step(network: Network, rows: Rows, damping: float) -> tuple[Network, float, float]:
+    """The network, the next λ, and the mean square of the rows. It never makes that larger."""
+    gram, run = _gram(network, rows), network(rows.inputs[None])
+    r = (run.gradient[0] * rows.directions).sum(-1) - rows.targets
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+
+    def descent(factor: Tensor, values: Tensor) -> Tensor:
+        slope = _flat(network.backward(run, None, (rows.directions * values[:, None])[None]))
+        return -torch.cholesky_solve(slope[:, None], factor)[:, 0] / len(values)
+
+    for failures in range(_TRIES):
+        factor = torch.linalg.cholesky_ex(gram + damping * identity).L
+        v = descent(factor, r)
+        probes = [_moved(network, sign * _PROBE * v) for sign in (1, -1)]
+        ahead, behind = in_parallel(lambda probe: _mismatch(probe, rows), probes)
+        trial = _moved(network, v + descent(factor, (ahead + behind - 2 * r) / _PROBE**2) / 2)
+        if (loss := float(_mismatch(trial, rows).square().mean())) < r.square().mean():
+            return trial, damping if failures else damping / _DOWN, loss
+        damping *= _UP
+    return network, damping, float(r.square().mean())
+
+
+@torch.no_grad()
+def finish(stage: Stage, monitor: Monitor) -> Tensor:
+    """Improve the stage's one network in place. Returns the losses, one for each step taken.
+
+    It ends with the weights that had the least held-out error.
+    """
+    options, best = stage.options, stage.network
+    assert isinstance(options, NewtonTraining)
+    network, data, name = best.copy(0), stage.data(0), f"{stage.name}-newton"
+    losses = torch.zeros(options.newton_steps, dtype=torch.float64)
+    numbers = losses.new_tensor([0, _FIRST_DAMPING, float(held_out_error(best, stage.held_out))])
+
+    def state() -> dict[str, Tensor]:
+        parts = {"best": best.weights, "now": network.weights}
+        named = {f"{kind}.{key}": w for kind, own in parts.items() for key, w in own.items()}
+        return named | {"losses": losses, "numbers": numbers}
+
+    monitor.restore(name, state())
+    done, damping, least = int(numbers[0]), float(numbers[1]), float(numbers[2])
+    monitor.skip(done)
+    while done < options.newton_steps and least > options.newton_goal:
+        if done >= _TRIAL * options.newton_steps and least > options.hopeless:
+            break
+        rows = _draw(data, options.rows, stream(stage.seeds[0], "rows", done))
+        for _ in range(min(_SAME_ROWS, options.newton_steps - done)):
+            started = time.perf_counter()
+            network, damping, losses[done] = step(network, rows, damping)
+            done += 1
+            monitor.stepped(1, time.perf_counter() - started)
+        if (error := float(held_out_error(network, stage.held_out))) < least:
+            least = monitor.work.error = error
+            for key, weight in best.weights.items():
+                weight.copy_(network.weights[key])
+        numbers = numbers.new_tensor([done, damping, least])
+        if monitor.is_due():
+            monitor.save(name, state())
+    monitor.skip(options.newton_steps - done)
+    monitor.save(name, state())
+    return losses[:done]

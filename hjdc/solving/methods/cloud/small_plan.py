@@ -1,0 +1,136 @@
+"""When a small network with Gauss–Newton steps suits a cloud, and its sizes."""
+
+import math
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from hjdc.analysis import Prepared
+from hjdc.errors import InputError
+from hjdc.fitting import NewtonTraining
+from hjdc.ode import State, spread
+from hjdc.solving.methods.cloud import tuning
+from hjdc.solving.methods.cloud.pilot import Pilot, choose_substeps
+from hjdc.solving.methods.cloud.plan import CloudPlan
+from hjdc.solving.survey import Survey, unexplained
+from hjdc.words import counted, short
+
+_EXACT = 1e-7  # the pilot's paths are a hundred times better
+
+
+@dataclass(frozen=True)
+class SmallPlan(CloudPlan):
+    """One window, whose network sees only the `axes` (d, k)."""
+
+    saved_as: ClassVar[str] = "SmallPlan"
+    training: NewtonTraining
+    axes: Tensor = field(repr=False)
+    is_asked_for: bool = field(repr=False)  # and so no larger network is to take its place
+
+    def chosen(self) -> dict[str, Any]:
+        values = super().chosen()
+        values["train"]["newton_steps"] = self.training.newton_steps
+        return values | {"dtype": "float64"}
+
+
+def active_axes(problem: Prepared, clouds: State) -> Tensor:
+    """Orthonormal columns (d, k). u is a function along them, plus a quadratic along the others.
+
+    The momenta (times, n, d) of such a u leave an affine function of x only along those axes.
+    """
+    x, p, _ = clouds
+    width, whole = spread(x[0]), torch.eye(problem.dim).to(x)
+    if problem.periodic or x.shape[1] < problem.dim + 4:
+        return whole
+    _, strengths, rows = torch.linalg.svd(torch.cat([*map(unexplained, x, p)]) * width, False)
+    k = max(int((strengths > _EXACT * strengths[0]).sum()), 1)
+    axes, others = torch.linalg.qr((rows[:k] / width).T, "complete").Q.tensor_split([k], 1)
+    coupling = torch.cat([*map(unexplained, x @ others, p @ others)]) if others.numel() else 0 * p
+    return axes if k < problem.dim and coupling.norm() <= _EXACT * p.norm() else whole
+
+
+def _obstacle(survey: Survey, pilot: Pilot, plain: CloudPlan) -> str | None:
+    """What rules out Gauss–Newton steps."""
+    settings = survey.settings.without_newton_steps()
+    found = {
+        "a caustic or a kink": pilot.caustic_time is not None or pilot.corners.cause,
+        "a quadratic u, which needs no network": pilot.linear,
+        "more than one window": plain.windows > 1,
+        "a local network": plain.is_local,
+        "network.kinks": plain.network.kinks,
+        "network.quadratic=false": not plain.quadratic,
+    }
+    return next((what for what, is_so in found.items() if is_so), settings.needs_a_cloud())
+
+
+def _is_left_open(survey: Survey) -> bool:
+    """Whether the settings leave the network's size and its training to the plan."""
+    network, train = survey.settings.network, survey.settings.train
+    sizes = (network.depth, network.width, train.iterations, train.newton_steps)
+    is_usual = train.optimizer == "soap" and network.activation == "sin" and train.effort >= 1
+    return is_usual and sizes == (None,) * 4 and not survey.problem.switches
+
+
+def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | None:
+    """None if the `plain` plan is the better one."""
+    problem, settings, train = survey.problem, survey.settings, survey.settings.train
+    obstacle, is_asked_for = _obstacle(survey, pilot, plain), bool(train.newton_steps)
+    if is_asked_for and obstacle:
+        raise InputError(f"train.newton_steps: cannot be used with {obstacle}. Leave it out.")
+    if not is_asked_for and (obstacle or not _is_left_open(survey)):
+        return None
+    axes = active_axes(problem, pilot.sample.states.take(slice(None, None, 4)))
+    k, tolerance = axes.shape[1], settings.tolerance
+    if not is_asked_for and k > len(tuning.SMALL_SIZES):
+        return None
+
+    width, steps, usual_error = tuning.SMALL_SIZES[min(k, len(tuning.SMALL_SIZES)) - 1]
+    growth = (train.effort * max(usual_error / (tolerance or 1), 1)) ** tuning.EFFORT_ON_SMALL
+    shape = replace(
+        plain.network,
+        width=settings.network.width or round(width * growth),
+        depth=settings.network.depth or tuning.SMALL_DEPTH,
+    )
+    weights = shape.size(k + len(problem.periodic) + 1)
+    if weights > tuning.MOST_WEIGHTS:
+        if not is_asked_for:
+            return None
+        raise InputError(
+            f"train.newton_steps: needs a network of at most {tuning.MOST_WEIGHTS} weights, but "
+            f"this one has {weights}. Lower network.width or network.depth."
+        )
+    first = tuning.SMALL_START if train.iterations is None else train.iterations
+    training = NewtonTraining(
+        **asdict(
+            replace(plain.training, iterations=first, batch=train.batch or 256, compiles=False)
+        ),
+        newton_steps=train.newton_steps or math.ceil(steps * growth**2),
+        rows=tuning.ROWS_PER_WEIGHT * weights,
+        newton_goal=tuning.SMALL_MARGIN * (tolerance or usual_error / train.effort),
+        hopeless=math.inf if is_asked_for else tuning.SMALL_HOPELESS,
+    )
+
+    M = settings.M or max(plain.M, math.ceil(tuning.SMALL_NODES * growth))
+    N = settings.N or min(plain.N, tuning.SMALL_PARTICLES * 2 ** (k - 1))
+    accuracy = tuning.SMALL_TIGHTENING * settings.integrator.tolerance
+    substeps, error = choose_substeps(
+        problem, pilot.sample, M, plain.integrator, settings.integrator.substeps, accuracy
+    )
+    lines = plain.lines | {
+        "particles": (
+            f"N={N} at M={M} nodes, by {plain.scheme} in {M * substeps} steps for an error of "
+            f"{short(error)}"
+        ),
+        "network": f"small, as u varies in {counted(k, 'direction')}; {weights} weights in float64",
+        "training": (
+            f"{first} steps of {train.optimizer}, and then up to {training.newton_steps} of "
+            f"Gauss–Newton on {training.rows} points"
+        ),
+    }
+    kept = {part.name: getattr(plain, part.name) for part in fields(plain)}
+    kept.update(N=N, M=M, substeps=substeps, integration_error=error, dtype=torch.float64)
+    kept.update(network=shape, training=training, lines=lines)
+    kept.update(rounds=replace(plain.rounds, most=1))
+    return SmallPlan(**kept, axes=axes, is_asked_for=is_asked_for)
