@@ -148,6 +148,10 @@ def cases():
     wind = {"D": [0, 1], "disturbance": (-0.25, 0.25), "horizon": 0.5, "region": box}
     return {
         "Cloud": (hjdc.Problem("p@p/2 + sum(cos(x))", "x@x/4", box, 0.3), {"M": 4}),
+        "SmallCloud": (
+            hjdc.Problem("p@p/2", "cos(sum(x))", box, 0.2),
+            {"M": 4, "train.newton_steps": 2},
+        ),
         "FoldingCloud": (hjdc.Problem("p@p/2", "sum(cos(4*x))", box, 0.3), {"M": 4}),
         "March": (
             hjdc.Problem("p@p/2 + sum(cos(x))", "sum(cos(x))", T=0.3, region=box),
@@ -156,6 +160,14 @@ def cases():
         "PolicyIteration": (hjdc.ControlProblem(**damped, horizon="inf"), {"N": 16}),
         "PolicyIteration with noise": (
             hjdc.ControlProblem(**damped, horizon=0.5, noise="0.3 + 0.1*x"),
+            {"N": 16},
+        ),
+        "PolicyIteration on a radius": (
+            hjdc.Problem("p@p", "log(1 + x@x)", T=0.5, region=box, noise=1),
+            {"N": 16},
+        ),
+        "PolicyIteration on axes": (
+            hjdc.Problem("p@p", "log(2 + sin(sum(x)))", T=0.5, region=box, noise=1),
             {"N": 16},
         ),
         "Collocation": (
@@ -182,7 +194,7 @@ def main(method):
         assert solution.density(x / 2, 0.2).min() > 0
     if problem.general_control:
         assert solution.rollout(x, 4).states.shape == solution.optimize(x, 4).states.shape
-    if problem.noise:
+    if problem.noise and problem.control_affine:
         assert solution.rollout(x, 4).cost.min() > 0
     if problem.sets:
         assert abs(solution.filter(x, 0.5, 0.0, level=0)).max() <= 1

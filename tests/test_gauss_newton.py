@@ -65,7 +65,8 @@ def test_the_plan_finds_rotated_directions_exactly(g, count):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"train.newton_steps": 0}, {"network.width": 20}, {"train.effort": 0.5}]
+    "settings",
+    [{"train.newton_steps": 0}, {"network.width": 20}, {"train.effort": 0.5}, {"tolerance": 1e-3}],
 )
 def test_given_sizes_keep_the_usual_network(settings):
     assert not hasattr(planned(rotated("cos(y[0])"), **settings), "axes")

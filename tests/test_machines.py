@@ -139,7 +139,12 @@ def test_a_legacy_code_page_gets_the_letters_spelt_out(cli, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", ["Cloud", "PolicyIteration with noise", *(method.__name__ for method in METHODS)]
+    "method",
+    [
+        *("Cloud", "SmallCloud"),
+        *(f"PolicyIteration {how}" for how in ("with noise", "on a radius", "on axes")),
+        *(method.__name__ for method in METHODS),
+    ],
 )
 def test_every_method_runs_on_a_second_device(method):
     line = [sys.executable, str(Path(__file__).with_name("second_device.py")), method]

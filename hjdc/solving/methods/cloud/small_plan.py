@@ -70,7 +70,8 @@ def _is_left_open(survey: Survey) -> bool:
     network, train = survey.settings.network, survey.settings.train
     sizes = (network.depth, network.width, train.iterations, train.newton_steps)
     is_usual = train.optimizer == "soap" and network.activation == "sin" and train.effort >= 1
-    return is_usual and sizes == (None,) * 4 and not survey.problem.switches
+    wants_digits = max(survey.settings.tolerance or 0, train.tolerance) <= tuning.SMALL_FAILURE
+    return is_usual and wants_digits and sizes == (None,) * 4 and not survey.problem.switches
 
 
 def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | None:
