@@ -67,7 +67,7 @@ def test_formulas_mean_what_numpy_means_at_each_point(text, obvious):
         ("2x[0]", "cannot be read"),
         ("0,5*x[0]", "stray comma"),
         ("norm(x, 1)", "takes 1 argument"),
-        ("max()", "takes 1 or more"),
+        ("max()", "takes 1 argument or more"),
         ("x[0] > 0 & t < 1", "need comparisons"),
         ("interp(A, x, 0, 1)", "needs a point of 2 coordinate"),
         ("interp(A, x[:2], 1, 0)", "low < high"),

@@ -29,7 +29,7 @@ def test_a_method_is_added_by_one_line(monkeypatch, cli, tmp_path):
     problem = ["hamiltonian.formula=0.5*p[0]-p[1]+1", "g.formula=sum(sin(x))", "region=uniform"]
     sizes = ["N=1024", "train.iterations=200", "network.width=24", "figures.show=[errors,field]"]
     code, text = cli("example=./mine.yaml", *problem, *sizes, "hydra.run.dir=run")
-    assert code == 0 and "transport, since H is linear" in text and "against shooting" in text
+    assert code == 0 and "transport, since H is linear" in text and "from shooting" in text
     solution, x = hjdc.load(tmp_path / "run"), BOX.draw(50, seed=0).numpy()
     exact = np.sin(x - [0.25, -0.5]).sum(1) - 0.5
     assert relative(solution.value(x, 0.5), exact) < 1e-2

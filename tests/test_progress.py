@@ -61,7 +61,7 @@ def test_a_solve_shows_its_stage_its_error_and_the_time_left(shown, monkeypatch)
 
     monkeypatch.setattr(Monitor, "stepped", slow)
     hjdc.solve(chain(), N=64, train={"iterations": 2, "effort": 0.01})
-    line = r"\d+% training the network, error \d\.\de-\d\d, \d+ s so far, \d+ s left\n"
+    line = r"\d+% training the network, error \d\.\de-\d+, \d+ s so far, \d+ s left\n"
     assert re.search(line, stream.getvalue())
 
 

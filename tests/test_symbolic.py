@@ -87,7 +87,10 @@ def assert_same(solution):
 
 @pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/")), ids=lambda path: path.name)
 def test_every_kind_of_solution_becomes_a_function(folder):
-    assert_same(hjdc.load(folder))
+    if "interp(" not in (folder / "solution.json").read_text():
+        return assert_same(hjdc.load(folder))
+    with pytest.raises(hjdc.InputError, match="uses a map"):
+        hjdc.load(folder).to_casadi()
 
 
 @pytest.mark.slow

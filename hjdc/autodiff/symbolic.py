@@ -133,7 +133,8 @@ class _Symbols(TorchDispatchMode):
                 return COMPOSITES[name](*args, **kwargs)
         if name in ("_local_scalar_dense", "is_nonzero", "any", "all"):
             raise _Refused("it decides by a tensor's value, in `if` or .item(). Use torch.where")
-        raise _Refused(f"it uses the operation {name.removeprefix('_')}, which CasADi lacks")
+        what = "a map or " * (name == "nan_to_num") + f"the operation {name.removeprefix('_')}"
+        raise _Refused(f"it uses {what}, which CasADi lacks")
 
     def _pointwise(self, name: str, *operands: Any) -> Tensor:
         tensors = torch.broadcast_tensors(

@@ -38,7 +38,7 @@ _CLEAR = 3  # standard errors
 _MOST_LOST = 0.05  # of a point's paths: with more, the mean of the rest says little
 _LEFT = 0.1  # of ψ's error, at most, is left in the mean of many paths
 _LARGEST_GRADIENT, _LARGEST_GAP = 12, 1  # times the median of a point's samples; and ∇ψ's size
-_SWEEPS = 2
+_SWEEPS, _POLISH = 2, 8
 _MANY_PROBES, _MOST_COLUMNS = 8, 128  # with so many wanted, the trace is taken along all of σ
 
 
@@ -158,6 +158,8 @@ class OtherWays:
         rough = self._optimiser.rough(int(own.sizes.median()))
         others = rough.multistart(x, t, own.cost, pairs, _SWEEPS, seed)
         rows = ((others.cost < rough.threshold(own.cost)) & (t > 0)).nonzero()[:, 0]
+        if len(rows):  # the search's few sweeps only show that a way is better, and not how much
+            others = others.replaced(rows, rough.improved(others.take(rows), _POLISH)[0])
 
         def shift(which: Tensor, elapsed: Tensor) -> Tensor:
             return self.sign * others.at(others.nodes.shift, rows[which], elapsed)
