@@ -58,7 +58,8 @@ def test_the_check_tries_ends_that_the_solver_did_not(monkeypatch):
     monkeypatch.setattr(lqr_start, "other_rests", lambda *_, **__: None)
     solution = hjdc.solve(two_rests()[0], N=128, **BRIEF, network={"kinks": 0})
     error = relative(solution.value(LINE), by_the_nearer_rest(LINE))
-    assert error > 1 and solution.info["value_error"] > 1 and warned(solution, "other paths beat")
+    assert error > 1 and solution.info["value_error"] > 1
+    assert warned(solution, "misses better paths")
     assert solution.refine([[-1.0], [1.0]], tolerance=1e-4).value == pytest.approx(0, abs=1e-3)
 
 

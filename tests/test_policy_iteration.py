@@ -192,7 +192,7 @@ def test_the_check_finds_a_better_way_than_the_policy_takes():
         problem, progress=False, N=16, network={"kinks": 0}, train={"iterations": 0, "effort": 0.01}
     )
     assert solution.info["beaten"] > 0.1
-    assert "other paths beat" in solution.info["warnings"][0]
+    assert "misses better paths" in solution.info["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import hjdc
 from hjdc.analysis.corners import find_corners
 from hjdc.evaluation.check import check
 from hjdc.pointwise.multistart import Multistart
+from hjdc.words import short
 
 FREE, QUICK = "0.5*sum(p**2)", {"train": {"effort": 0.03}}
 
@@ -209,7 +210,7 @@ def test_a_tolerance_adds_work_until_it_is_met(where):
 def test_a_tolerance_out_of_reach_ends_with_what_was_reached(settings, reason):
     solution = hjdc.solve(chain(), **{"tolerance": 1e-9} | settings)
     assert warned(solution, reason) and warned(
-        solution, f"is {solution.info['gradient_error']:.1e}"
+        solution, f"is {short(solution.info['gradient_error'])}"
     )
 
 

@@ -48,7 +48,7 @@ class CombinedReference(RolloutReference):
         found, beaten = super().best(x, t, own, tolerance, at_kinks)
         if tolerance:
             exact = self._shooting.best(x, t, own, tolerance, at_kinks)[0]
-            wins = exact.converged & (self._sign * (exact.value - found.value) > 0)
+            wins = exact.known & (self._sign * (exact.value - found.value) > 0)
             found.put(wins, exact.take(wins))
             beaten |= self._sign * (found.value - own.value) > _SLACK * self.scale
         return found, beaten

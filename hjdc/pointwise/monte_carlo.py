@@ -31,6 +31,7 @@ from hjdc.workers import in_batches
 
 _COARSENESS = 0.3
 _FIRST_PATHS, _MOST_PATHS = 8, 32  # from a point, to score ψ; fewer if a step takes many probes
+_FIRST_NUMBERS = 64  # paths times coordinates, at least
 _OTHER_WAY_PATHS = 64  # ψ tells nothing of their cost, which so keeps all its variance
 _REFINING_PATHS = (256, 4096)  # likewise, for a tolerance
 _SCORING_SHARE = 0.75  # of a mean's size: a standard error below it is taken out reliably
@@ -54,11 +55,13 @@ def _sizes(columns: Tensor) -> Tensor:
     return torch.column_stack([columns[:, 0].abs(), length(columns[:, 1:])])
 
 
-def _estimate(samples: Tensor) -> Estimate:
-    """From (paths, n, 1 + d)."""
+def _estimate(samples: Tensor, usual: Tensor | float = 0.0) -> Estimate:
+    """From (paths, n, 1 + d), where ∇u has the `usual` sizes (n,)."""
     # The gradient along a path that lingers on a ridge has no finite variance, and so is cut off.
+    # Less than ∇u itself never is: rare paths to where ψ is poor may carry most of its error.
     sizes = length(samples[..., 1:])
-    shares = (_LARGEST_GRADIENT * sizes.nanmedian(0).values / (sizes + 1e-300)).clamp(max=1)
+    most = _LARGEST_GRADIENT * sizes.nanmedian(0).values + usual
+    shares = (most / (sizes + 1e-300)).clamp(max=1)
     samples = torch.cat([samples[..., :1], samples[..., 1:] * shares[..., None]], -1)
     is_kept = samples.isfinite().all(-1, True)
     count = is_kept.sum(0)
@@ -204,13 +207,14 @@ class MonteCarloReference:
         count, most = (
             _REFINING_PATHS if tolerance else (_FIRST_PATHS, _MOST_PATHS * 10 // self.sampler.work)
         )
-        count = _OTHER_WAY_PATHS if shift else count
+        # Few coordinates give few numbers to tell a variance by, and so take more paths.
+        count = max(count, _FIRST_NUMBERS // x.shape[1], _OTHER_WAY_PATHS * bool(shift))
         samples = x.new_zeros(0, *fitted.shape)
         while True:
             seed = stream(0, "reference", len(samples))
             more = sampled_errors(self.sampler, x, t, count, seed, shift, with_gain=not shift)
             samples, count = torch.cat([samples, more]), len(samples) + count
-            mean, variance = _estimate(samples)
+            mean, variance = _estimate(samples, usual[:, 1])
             errors, sizes = _sizes(variance.sqrt()), _sizes(mean)
             is_within = (2 * errors <= (tolerance or 0) * usual).all(1)
             is_told = (errors.nanmean(0) <= _SCORING_SHARE * sizes.nanmean(0)).all()
