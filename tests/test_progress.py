@@ -56,7 +56,7 @@ def test_a_solve_shows_its_stage_its_error_and_the_time_left(shown, monkeypatch)
     stream, stepped = shown(io.StringIO), Monitor.stepped
 
     def slow(monitor, *arguments):
-        wait_for(stream, "training")
+        wait_for(stream, "training the network, error")
         stepped(monitor, *arguments)
 
     monkeypatch.setattr(Monitor, "stepped", slow)
