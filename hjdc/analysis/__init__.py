@@ -17,4 +17,4 @@ from hjdc.analysis.reduction import Reduction, find_reduction
 from hjdc.analysis.rests import Rests, other_rests
 from hjdc.analysis.stiffness import MOST_DENSE, flow_exponents, focusing_rate
 from hjdc.analysis.structure import agree, probe_points
-from hjdc.analysis.symmetries import centre_of_symmetry, uncoupling_axes
+from hjdc.analysis.symmetries import active_axes, centre_of_symmetry, uncoupled, uncoupling_axes

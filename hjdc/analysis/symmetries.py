@@ -1,6 +1,7 @@
-"""Whether u depends only on the distance from a point, or is a sum along some rotated axes.
+"""Whether u varies in few directions, is a sum along some axes, or depends only on a distance.
 
-Each is guessed from derivatives at a few points, and then tested on the values of H, g and σ.
+The first is read off a few characteristics. The others are guessed from derivatives at a few
+points, and then tested on the values of H, g and σ.
 """
 
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor
 from hjdc.analysis.prepared import Prepared
 from hjdc.analysis.structure import agree
 from hjdc.autodiff import linearise
-from hjdc.ode import length, momentum_scale, spread
+from hjdc.ode import State, length, momentum_scale, spread, unexplained
 
 _TOLERANCE = 1e-5  # axes from differences are good to about seven digits
+_EXACT = 1e-7  # where six digits of u are at stake; the paths are a hundred times better
 _POINTS = 4  # whose second derivatives are summed, since at one they may vanish
 
 
@@ -76,6 +78,30 @@ def uncoupling_axes(problem: Prepared) -> Tensor | None:
     return axes[:, sizes > _TOLERANCE * sizes.max()] if sizes.any() else None
 
 
+def active_axes(problem: Prepared, clouds: State) -> Tensor:
+    """Orthonormal columns (d, k). u is a function along them, plus a quadratic along the others.
+
+    The momenta (times, n, d) of such a u leave an affine function of x only along those axes.
+    """
+    x, p, _ = clouds
+    width, whole = spread(x[0]), torch.eye(problem.dim).to(x)
+    if problem.periodic or x.shape[1] < problem.dim + 4:
+        return whole
+    _, strengths, rows = torch.linalg.svd(torch.cat([*map(unexplained, x, p)]) * width, False)
+    k = max(int((strengths > _EXACT * strengths[0]).sum()), 1)
+    axes, others = torch.linalg.qr((rows[:k] / width).T, "complete").Q.tensor_split([k], 1)
+    coupling = torch.cat([*map(unexplained, x @ others, p @ others)]) if others.numel() else 0 * p
+    return axes if k < problem.dim and coupling.norm() <= _EXACT * p.norm() else whole
+
+
+def uncoupled(problem: Prepared, axes: Tensor) -> tuple[Tensor, ...]:
+    """Single axes (d, 1) with the same span, if u is a sum along them. Else these axes as one."""
+    if problem.periodic or axes.shape[1] == 1:
+        return (axes,)
+    turned = axes @ torch.linalg.eigh(axes.T @ _second_derivatives(problem) @ axes).eigenvectors
+    return turned.split(1, 1) if _is_sum_along(problem, turned, _EXACT) else (axes,)
+
+
 def _second_derivatives(problem: Prepared) -> Tensor:
     """A sum of those of g and H, which is diagonal along such axes, with distinct entries."""
     x, p, t = problem.probe
@@ -91,11 +117,11 @@ def _second_derivatives(problem: Prepared) -> Tensor:
     return total + total.T
 
 
-def _is_sum_along(problem: Prepared, axes: Tensor) -> bool:
+def _is_sum_along(problem: Prepared, axes: Tensor, tolerance: float = _TOLERANCE) -> bool:
     """Then two points can swap some of their components, and keep the sum of their values."""
     x, p, t = _wide_probe(problem)
     generator = torch.Generator().manual_seed(0)
-    is_swapped = (torch.rand(x.shape, generator=generator) < 0.5).to(x.device)
+    is_swapped = (torch.rand(len(x), axes.shape[1], generator=generator) < 0.5).to(x.device)
     x_gap, p_gap = ((v.roll(1, 0) - v) @ axes * is_swapped @ axes.T for v in (x, p))
 
     def values(y: Tensor, q: Tensor) -> tuple[Tensor, ...]:
@@ -108,10 +134,10 @@ def _is_sum_along(problem: Prepared, axes: Tensor) -> bool:
         strict=True,
     )
     if not all(
-        agree(a + b, c + e, _TOLERANCE) for (a, b), (c, e) in zip(before, after, strict=True)
+        agree(a + b, c + e, tolerance) for (a, b), (c, e) in zip(before, after, strict=True)
     ):
         return False
     # The variance along an axis must not change with the components along the others.
-    along = axes.T[torch.arange(len(x)) % len(axes)]
+    along = axes.T[torch.arange(len(x)) % axes.shape[1]]
     moved = x + x_gap - along * (along * x_gap).sum(-1, True)
     return agree(_diffusion(problem, x, along, t), _diffusion(problem, moved, along, t), _TOLERANCE)

@@ -8,8 +8,11 @@ Jacobian in the weights, a step is v + a/2, where
 It costs rows·weights², so the network must be small. It then gains digits where SOAP has stalled.
 """
 
+import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -19,7 +22,7 @@ from hjdc.fitting.data import TrainingSet
 from hjdc.fitting.loop import Stage, held_out_error
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.training import NewtonTraining
-from hjdc.model import Network, tangential
+from hjdc.model import Network, Pass, tangential
 from hjdc.streams import stream
 from hjdc.workers import chunks, in_parallel, thread_count
 
@@ -28,7 +31,7 @@ _FIRST_DAMPING, _DOWN, _UP, _TRIES = 1e-6, 2, 4, 8  # λ; its factors; and raise
 _PROBE = 0.1  # of v, for the second difference
 _SAME_ROWS = 10  # steps: for longer, the network would learn the rows by heart
 _TRIAL = 0.25  # of the steps: by then most of the digits are there
-_ROWS_AT_ONCE, _BLOCKS = 512, 4  # of J, which then stay in the cache; and of JᵀJ's lower triangle
+_BLOCK = 128  # rows of JᵀJ in one product: few, so that little of the upper triangle is formed
 
 
 class Rows(NamedTuple):
@@ -50,8 +53,8 @@ def _moved(network: Network, step: Tensor) -> Network:
     return replace(network, weights={name: w + change.view_as(w) for name, w, change in parts})
 
 
-def _mismatch(network: Network, rows: Rows) -> Tensor:
-    return (network(rows.inputs[None]).gradient[0] * rows.directions).sum(-1) - rows.targets
+def _mismatch(run: Pass, rows: Rows) -> Tensor:
+    return (run.gradient[0] * rows.directions).sum(-1) - rows.targets
 
 
 def _draw(data: TrainingSet, n: int, seed: int) -> Rows:
@@ -66,41 +69,61 @@ def _draw(data: TrainingSet, n: int, seed: int) -> Rows:
     return Rows(data.inputs[slices, particles], directions, targets)
 
 
-def _gram(network: Network, rows: Rows) -> Tensor:
-    """JᵀJ over the number of rows. Only its lower triangle is filled."""
-    n, size = len(rows.targets), len(_flat(network.weights))
+class _Linearised(NamedTuple):
+    """Some of the rows, which one thread looks after."""
 
-    def summed(part: slice) -> Tensor:
-        own, total = rows.take(part), rows.inputs.new_zeros(size, size)
-        for few in map(own.take, chunks(len(own.targets), 1, _ROWS_AT_ONCE)):
-            J = network.jacobian(network(few.inputs[None]), few.directions[None])
-            for block in chunks(size, 1, -(-size // _BLOCKS)):
-                total[block.start :, block].addmm_(J[:, block.start :].T, J[:, block])
-        return total
+    rows: Rows
+    r: Tensor
+    Jt: Tensor  # Jᵀ
+    gram: Tensor  # JᵀJ, of which only the lower triangle is filled
 
-    return torch.stack(in_parallel(summed, chunks(n, 1, -(-n // thread_count())))).sum(0) / n
+    @classmethod
+    def of(cls, network: Network, rows: Rows) -> "_Linearised":
+        run = network(rows.inputs[None])
+        Jt = network.jacobian(run, rows.directions[None])
+        gram = Jt.new_zeros(len(Jt), len(Jt))
+        for block in chunks(len(Jt), 1, _BLOCK):
+            torch.mm(Jt[block], Jt[: block.stop].T, out=gram[block, : block.stop])
+        return cls(rows, _mismatch(run, rows), Jt, gram)
+
+    def bending(self, network: Network, v: Tensor) -> Tensor:
+        """Jᵀ times the second derivative of r along v."""
+        ahead = _mismatch(_moved(network, _PROBE * v)(self.rows.inputs[None]), self.rows)
+        return self.Jt @ (2 * (ahead - self.r - _PROBE * v @ self.Jt) / _PROBE**2)
+
+    def squares(self, network: Network) -> Tensor:
+        return _mismatch(network(self.rows.inputs[None]), self.rows).square().sum()
 
 
 def step(network: Network, rows: Rows, damping: float) -> tuple[Network, float, float]:
     """The network, the next λ, and the mean square of the rows. It never makes that larger."""
-    gram, run = _gram(network, rows), network(rows.inputs[None])
-    r = (run.gradient[0] * rows.directions).sum(-1) - rows.targets
-    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    n = len(rows.targets)
+    shares = map(rows.take, chunks(n, 1, math.ceil(n / thread_count())))
+    parts = in_parallel(partial(_Linearised.of, network), shares)
 
-    def descent(factor: Tensor, values: Tensor) -> Tensor:
-        slope = _flat(network.backward(run, None, (rows.directions * values[:, None])[None]))
-        return -torch.cholesky_solve(slope[:, None], factor)[:, 0] / len(values)
+    def total(function: Callable[[_Linearised], Tensor]) -> Tensor:
+        return reduce(torch.add, in_parallel(function, parts))
 
+    gram = reduce(torch.Tensor.add_, (part.gram for part in parts))
+    diagonal = gram.diagonal().clone()
+    slope = total(lambda part: part.Jt @ part.r)
+    loss = float(sum(part.r @ part.r for part in parts)) / n
     for failures in range(_TRIES):
-        factor = torch.linalg.cholesky_ex(gram + damping * identity).L
-        v = descent(factor, r)
-        probes = [_moved(network, sign * _PROBE * v) for sign in (1, -1)]
-        ahead, behind = in_parallel(lambda probe: _mismatch(probe, rows), probes)
-        trial = _moved(network, v + descent(factor, (ahead + behind - 2 * r) / _PROBE**2) / 2)
-        if (loss := float(_mismatch(trial, rows).square().mean())) < r.square().mean():
-            return trial, damping if failures else damping / _DOWN, loss
+        gram.diagonal().copy_(diagonal + n * damping)
+        factor = torch.linalg.cholesky_ex(gram).L
+        v = -_solved(factor, slope)
+        a = -_solved(factor, total(partial(_Linearised.bending, network=network, v=v)))
+        trial = _moved(network, v + a / 2)
+        if (lower := float(total(partial(_Linearised.squares, network=trial))) / n) < loss:
+            return trial, damping if failures else damping / _DOWN, lower
         damping *= _UP
-    return network, damping, float(r.square().mean())
+    return network, damping, loss
+
+
+def _solved(factor: Tensor, b: Tensor) -> Tensor:
+    """As `cholesky_solve`, which would copy the factor first."""
+    half = torch.linalg.solve_triangular(factor, b[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
 
 
 @torch.no_grad()

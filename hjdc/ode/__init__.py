@@ -23,5 +23,6 @@ from hjdc.ode.state import (
     phase_units,
     rates,
     spread,
+    unexplained,
 )
 from hjdc.ode.tangents import Tangents, tangent_flow

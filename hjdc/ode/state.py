@@ -93,6 +93,13 @@ def spread(points: Tensor) -> Tensor:
     return torch.where(std > 0, std, std.max().where(std.max() > 0, 1.0))
 
 
+def unexplained(x: Tensor, values: Tensor) -> Tensor:
+    """What no affine function of x explains of the values."""
+    basis = torch.linalg.qr((x - x.mean(0)) / spread(x)).Q
+    centred = values - values.mean(0)
+    return centred - basis @ (basis.T @ centred)
+
+
 def momentum_scale(width: Tensor, p: Tensor) -> Tensor:
     """Each coordinate's size (d,) of p, also of one that is zero so far.
 

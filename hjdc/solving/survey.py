@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import MOST_DENSE, Corners, Prepared, find_corners, flow_exponents, focusing_rate
-from hjdc.ode import MAX_LOST_SHARE, MOST_STEPS, RK4, State, flow, launch, phase_units, spread
+from hjdc.ode import (
+    MAX_LOST_SHARE,
+    MOST_STEPS,
+    RK4,
+    State,
+    flow,
+    launch,
+    phase_units,
+    spread,
+    unexplained,
+)
 from hjdc.solving.locality import Locality, find_locality
 from hjdc.solving.settings import Settings
 from hjdc.solving.tuning import PULSE_SHARE, WINDOW_GROWTH
@@ -165,13 +175,6 @@ def count_curved(problem: Prepared) -> int:
     ends = slopes(x, p), slopes(x.roll(1, 0), p.roll(1, 0))
     bend = slopes(x.lerp(x.roll(1, 0), 0.5), p.lerp(p.roll(1, 0), 0.5)) - (ends[0] + ends[1]) / 2
     return max(1, int((bend.abs() > 1e-9 * ends[0].abs().nanmean()).any(0).sum()))
-
-
-def unexplained(x: Tensor, values: Tensor) -> Tensor:
-    """What no affine function of x explains of the values."""
-    basis = torch.linalg.qr((x - x.mean(0)) / spread(x)).Q
-    centred = values - values.mean(0)
-    return centred - basis @ (basis.T @ centred)
 
 
 def count_directions(clouds: list[State], quadratic: bool) -> int:

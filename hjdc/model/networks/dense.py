@@ -158,24 +158,25 @@ class Network:
         return gradients | {"first": blocks[0], "hidden": hidden.mul_(self.kappa)}
 
     def jacobian(self, run: Pass, directions: Tensor) -> Tensor:
-        """(n, weights): of each point's slope along its direction (1, n, inputs).
+        """(weights, n): of each point's slope along its direction (1, n, inputs).
 
-        This is `backward` for each point by itself, for one copy without kinks. The columns are the
-        flattened `first`, `hidden` and `last`.
+        This is `backward` for each point by itself, for one copy without kinks. The rows are the
+        flattened `first`, `hidden` and `last`. Points come last, as layers are too narrow for the
+        processor's vectors.
         """
         tangents, pushed = self._pushed(run, directions)
         n, width = tangents[-1].shape[1:]
         heights = [*(matrix.shape[1] + 1 for matrix in run.matrices), 1]
-        rows = directions.new_empty(n, sum(heights), width)
-        *blocks, last = rows.split(heights, 1)
-        last[:, 0] = tangents[-1][0]
+        result = directions.new_empty(sum(heights), width, n)
+        *blocks, last = result.split(heights)
+        last[0] = tangents[-1][0].T
         for block, factors in zip(blocks[::-1], self._factors(run, tangents, pushed), strict=True):
-            below, d_a, tangent, adjoint = (v[0] for v in factors)
+            below, d_a, tangent, adjoint = (v[0].T.contiguous() for v in factors)
             gain = 1 if block is blocks[0] else self.kappa
-            block[:, -1] = d_a = gain * d_a
-            torch.mul(below[..., None], d_a[:, None], out=block[:, :-1])
-            block[:, :-1].addcmul_(tangent[..., None], adjoint[:, None], value=gain)
-        return rows.flatten(1)
+            torch.mul(d_a, gain, out=block[-1])
+            torch.mul(below[:, None], block[-1], out=block[:-1])
+            block[:-1].addcmul_(tangent[:, None], adjoint, value=gain)
+        return result.flatten(0, 1)
 
     def _pushed(self, run: Pass, direction: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """How each layer's input changes along this direction of the first; and how each a does."""

@@ -17,7 +17,7 @@ from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.cloud import tuning
 from hjdc.solving.methods.cloud.folding_plan import FoldingPlan, plan_folding, spaced_times, suits
 from hjdc.solving.methods.cloud.labels import mesh_means, newton_means, own_momenta
-from hjdc.solving.methods.cloud.method import Cloud
+from hjdc.solving.methods.cloud.method import Cloud, sharpen
 from hjdc.solving.methods.cloud.pilot import Pilot, follow_pilot
 from hjdc.solving.methods.cloud.plan import plan_cloud
 from hjdc.solving.methods.cloud.sheet_plan import SheetLabels
@@ -95,7 +95,7 @@ class FoldingCloud(Cloud):
             for k, own in enumerate(others)
         ]
         for part in parts if self._reduction else ():
-            _sharpen(part.window, tuning.SMOOTH_SHARPENING)
+            sharpen(part.window, tuning.SMOOTH_SHARPENING)
         return parts
 
     def _past(self) -> list[Part]:
@@ -110,7 +110,7 @@ class FoldingCloud(Cloud):
 
     def _on_the_mesh(self, k: int, labels: list[Slice], sizes: tuning.MeanSizes) -> Part:
         part = self._on_the_means(k, labels, sizes.points, is_gradient=True)
-        _sharpen(part.window, sizes.sharpening, tuning.MEAN_ROUNDING)
+        sharpen(part.window, sizes.sharpening, tuning.MEAN_ROUNDING)
         part.window.network.kappa *= sizes.gain
         return part
 
@@ -120,7 +120,7 @@ class FoldingCloud(Cloud):
         labels = newton_means(finder, self.plan, times, sizes.points + tuning.EXACT_HELD_OUT)
         part = self._on_the_means(k, labels, sizes.points, sizes.is_gradient)
         if sizes.is_gradient:
-            _sharpen(part.window, tuning.SHEET_SHARPENING, tuning.MEAN_ROUNDING)
+            sharpen(part.window, tuning.SHEET_SHARPENING, tuning.MEAN_ROUNDING)
         return part
 
     def _on_the_means(self, k: int, labels: list[Slice], n: int, is_gradient: bool) -> Part:
@@ -150,12 +150,4 @@ class FoldingCloud(Cloud):
             network.kappa = self.plan.network.kappa
         if reduction is None or self.problem.periodic:
             return windows
-        return [self._in_all_coordinates(window, reduction.axes) for window in windows]
-
-
-def _sharpen(window: Window, factor: float, rounding: float | None = None) -> None:
-    """Stretch the network's inputs, and give its kinks this log δ."""
-    assert window.stretch is not None
-    window.stretch = factor * window.stretch
-    if rounding is not None and "kinks" in window.network.weights:
-        window.network.weights["kinks"][:, 1] = rounding
+        return self._in_all_coordinates([[window] for window in windows], [reduction.axes])

@@ -12,7 +12,7 @@ from hjdc.evaluation import Fit, Particles
 from hjdc.fitting.data import Slice
 from hjdc.fitting.losses import Regression, SquaresOrDistance, bregman
 from hjdc.fitting.scaling import choose_units, following_frame
-from hjdc.model import Circles, Field, Piecewise, Support, Window, embedded
+from hjdc.model import Circles, Field, Frame, Piecewise, Support, Window, embedded
 from hjdc.ode import Characteristics, integrate, launch, without_lost
 from hjdc.problem import Gaussian
 from hjdc.solving.forecast import Cost, integration_seconds, training_seconds
@@ -134,16 +134,22 @@ class Cloud:
     def _windows(self) -> list[Window]:
         return [part.window for part in self._parts]
 
-    def _in_all_coordinates(self, window: Window, axes: Tensor) -> Window:
-        """From one that saw only these axes (d, k). Along the others u is a quadratic."""
-        axes = axes.to(self.plan.device)
-        if not (others := torch.linalg.qr(axes, "complete").Q[:, axes.shape[1] :]).numel():
-            return embedded(window, axes, None)
-        options = (True, True, tuning.REST_TOLERANCE, self._circles)
-        rest = following_frame(
-            self.paths.along(others), window.frame.start, window.frame.end, *options
-        )
-        return embedded(window, axes, (rest, others))
+    def _in_all_coordinates(self, sums: list[list[Window]], axes: list[Tensor]) -> list[Window]:
+        """Each window from its terms, which saw only their own axes (d, k).
+
+        Along the other directions u is a quadratic.
+        """
+        axes = [own.to(self.plan.device) for own in axes]
+        seen = torch.cat(axes, 1)
+        others = torch.linalg.qr(seen, "complete").Q[:, seen.shape[1] :]
+        paths, options = self.paths.along(others), (True, True, tuning.REST_TOLERANCE, Circles())
+
+        def rest(frame: Frame) -> tuple[Frame, Tensor] | None:
+            if not others.numel():
+                return None
+            return following_frame(paths, frame.start, frame.end, *options), others
+
+        return [embedded([*zip(own, axes, strict=True)], rest(own[0].frame)) for own in sums]
 
     def finish(self) -> Fit:
         windows, pilot = self._windows(), self.pilot
@@ -210,3 +216,11 @@ class Cloud:
             rows = torch.arange(z.shape[1], device=z.device)
             clouds.append(z[rows % 3, rows])
         window.support = Support.of(clouds)
+
+
+def sharpen(window: Window, factor: float, rounding: float | None = None) -> None:
+    """Stretch the network's inputs, and give its kinks this log δ."""
+    assert window.stretch is not None
+    window.stretch = factor * window.stretch
+    if rounding is not None and "kinks" in window.network.weights:
+        window.network.weights["kinks"][:, 1] = rounding

@@ -27,11 +27,11 @@ from hjdc.ode.characteristics import (
     relative_distance,
 )
 from hjdc.ode.integrators import Integrator
-from hjdc.ode.state import State, launch
+from hjdc.ode.state import State, launch, unexplained
 from hjdc.pointwise import Lattice, resolves
 from hjdc.solving.method import Crossing
 from hjdc.solving.methods.cloud import tuning
-from hjdc.solving.survey import Survey, count_curved, count_directions, pilot_particles, unexplained
+from hjdc.solving.survey import Survey, count_curved, count_directions, pilot_particles
 from hjdc.solving.tuning import BRIEF_EFFORT, SURVEY_TANGENTS, TANGENT_STEPS
 
 

@@ -74,10 +74,7 @@ def plan_cloud(survey: Survey, pilot: Pilot) -> CloudPlan:
     lines = {
         "method": "one cloud of particles from rho0, as in the paper",
         "windows": f"{K}, {why}",
-        "particles": (
-            f"N={N} at M={M} nodes, by {scheme} in {M * substeps} steps "
-            f"for an error of {short(error)}"
-        ),
+        "particles": describe_particles(N, M, scheme, substeps, error),
         **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
     return CloudPlan(
@@ -96,6 +93,12 @@ def plan_cloud(survey: Survey, pilot: Pilot) -> CloudPlan:
         sobol=settings.sampling == "sobol",
         loss=settings.train.loss,
         together=settings.train.together,
+    )
+
+
+def describe_particles(N: int, M: int, scheme: str, substeps: int, error: float) -> str:
+    return (
+        f"N={N} at M={M} nodes, by {scheme} in {M * substeps} steps for an error of {short(error)}"
     )
 
 

@@ -1,19 +1,21 @@
-"""A smooth cloud that varies in few directions: a small network sees only those."""
+"""A smooth cloud that varies in few directions: small networks see only those."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.fitting import Slice
+from hjdc.evaluation import Fit
 from hjdc.model import Window
-from hjdc.ode import Characteristics, length
+from hjdc.ode import length
 from hjdc.problem import Samples
 from hjdc.solving.forecast import Cost, newton_seconds
-from hjdc.solving.method import NetworkTooSmall, Part
+from hjdc.solving.method import Group, NetworkTooSmall, Part
 from hjdc.solving.methods.cloud import tuning
-from hjdc.solving.methods.cloud.method import Cloud
+from hjdc.solving.methods.cloud.method import Cloud, sharpen
 from hjdc.solving.methods.cloud.pilot import Pilot
 from hjdc.solving.methods.cloud.small_plan import SmallPlan
 from hjdc.streams import stream
@@ -21,52 +23,67 @@ from hjdc.words import short
 
 
 class SmallCloud(Cloud):
+    """Its parts are the terms of one window."""
+
     plan: SmallPlan
 
     def __init__(self, problem: Prepared, plan: SmallPlan, pilot: Pilot) -> None:
         super().__init__(problem, plan, pilot)
-        self.steps += plan.training.newton_steps
+        self.steps = len(plan.terms) * (plan.training.iterations + plan.training.newton_steps)
         self._frame_tolerance, self._level_tolerance = math.inf, tuning.EXACT_FRAME[1]
 
     def cost(self) -> Cost:
         labels, training, _ = super().cost()
-        return Cost(labels, training + newton_seconds(self.plan, self.plan.training))
+        each = training + newton_seconds(self.plan, self.plan.training)
+        return Cost(labels, len(self.plan.terms) * each)
 
     def _starts(self, draw: int, n: int | None = None) -> Tensor:
         """With more in the tails of ρ₀. At this accuracy one point beyond all others would show."""
-        n, density, axes = n or self.plan.N, self.problem.density, self.plan.axes.cpu()
-        if isinstance(density, Samples) or axes.shape[1] > len(tuning.SMALL_SIZES):
+        n, problem, terms = n or self.plan.N, self.problem, self.plan.terms
+        if isinstance(problem.density, Samples) or terms[0].shape[1] > len(tuning.SMALL_SIZES):
             return super()._starts(draw, n)
-        pool = super()._starts(
-            draw, max(min(tuning.TAIL_POOL, tuning.NUMBERS // 8 // len(axes)), n)
-        )
-        low, high = (z := pool @ axes).aminmax(dim=0)
-        cells = ((z - low) / (high - low + 1e-300) * tuning.TAIL_CELLS).long()
-        cells = (cells * (tuning.TAIL_CELLS + 1) ** torch.arange(axes.shape[1])).sum(1)
-        chances = cells.bincount()[cells].double() ** (tuning.SMALL_TAIL_POWER - 1)
+        size = min(tuning.TAIL_POOL, tuning.NUMBERS // 8 // problem.dim)
+        pool = super()._starts(draw, max(size, n))
+        crowding = torch.stack([_neighbours(pool @ axes.cpu()) for axes in terms]).prod(0)
+        chances = crowding ** (tuning.SMALL_TAIL_POWER - 1)
         chances[: min(tuning.LEVEL_PARTICLES, n // 2)] = 1e100  # the level needs usual particles
         generator = torch.Generator().manual_seed(stream(self.plan.seed, "tails", draw))
         return pool[torch.multinomial(chances, n, generator=generator).sort().values]
 
-    def _slices(self, paths: Characteristics, nodes: range) -> list[Slice]:
-        return super()._slices(paths.along(self.plan.axes), nodes)
+    def groups(self) -> Iterator[Group]:
+        self._move_the_cloud()
+        self._parts = [self._term(i, axes) for i, axes in enumerate(self.plan.terms)]
+        title = "the network" if len(self._parts) == 1 else f"{len(self._parts)} networks"
+        yield Group(self._parts, self.plan.training, self._objective, title, together=False)
 
-    def _at_the_nodes(self, k: int) -> Part:
-        own, others = (self._slices(paths, self._nodes(k)) for paths in (self.paths, self.held_out))
-        part = self._part(k, self.paths.along(self.plan.axes), lambda _: own, others[::3], True)
-        assert part.window.stretch is not None
-        part.window.stretch *= tuning.SMALL_SHARPENING
-        return part
+    def _term(self, number: int, axes: Tensor) -> Part:
+        paths, nodes = self.paths.along(axes), self._nodes(0)
+        own, others = self._slices(paths, nodes), self._slices(self.held_out.along(axes), nodes)
+        part = self._part(0, paths, lambda _: own, others[::3], is_smooth=True)
+        sharpen(part.window, tuning.SMALL_SHARPENING)
+        return replace(part, name=number)
 
     def _windows(self) -> list[Window]:
-        (window,) = super()._windows()
-        if not self.problem.periodic:
-            window = self._in_all_coordinates(window, self.plan.axes)
+        terms = super()._windows()
+        if self.problem.periodic:  # then one term has seen all the coordinates
+            return terms
+        return self._in_all_coordinates([terms], list(self.plan.terms))
+
+    def finish(self) -> Fit:
+        fit = super().finish()
+        fit.losses = [torch.cat(fit.losses)]
         # In all coordinates, so that it also shows a direction that the pilot has missed.
-        x, p, _ = self.held_out.states
-        times = self.held_out.times[:, None]
-        gaps = torch.stack([window(x[i], times[i])[1] for i in range(len(times))]) - p
+        (x, p, _), times = self.held_out.states, self.held_out.times[:, None]
+        gaps = torch.stack([fit.field.gradient(x[i], t) for i, t in enumerate(times)]) - p
         error = float(length(gaps).mean() / (length(p).mean() + 1e-300))
         if not self.plan.is_asked_for and not error <= tuning.SMALL_FAILURE:
             raise NetworkTooSmall(f"A small network leaves an error of {short(error)}")
-        return [window]
+        return fit
+
+
+def _neighbours(points: Tensor) -> Tensor:
+    """For each of the points (n, k), how many lie in its cell of a coarse grid."""
+    low, high = points.aminmax(dim=0)
+    cells = ((points - low) / (high - low + 1e-300) * tuning.TAIL_CELLS).long()
+    cells = (cells * (tuning.TAIL_CELLS + 1) ** torch.arange(points.shape[1])).sum(1)
+    return cells.bincount()[cells].double()

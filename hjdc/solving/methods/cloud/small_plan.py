@@ -7,48 +7,29 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared
+from hjdc.analysis import Prepared, active_axes, tolerating_refusal, uncoupled
 from hjdc.errors import InputError
 from hjdc.fitting import NewtonTraining
-from hjdc.ode import State, spread
 from hjdc.solving.methods.cloud import tuning
 from hjdc.solving.methods.cloud.pilot import Pilot, choose_substeps
-from hjdc.solving.methods.cloud.plan import CloudPlan
-from hjdc.solving.survey import Survey, unexplained
-from hjdc.words import counted, short
-
-_EXACT = 1e-7  # the pilot's paths are a hundred times better
+from hjdc.solving.methods.cloud.plan import CloudPlan, describe_particles
+from hjdc.solving.survey import Survey
+from hjdc.words import counted
 
 
 @dataclass(frozen=True)
 class SmallPlan(CloudPlan):
-    """One window, whose network sees only the `axes` (d, k)."""
+    """One window, which is a sum of `terms`. Each is a network that sees only these axes (d, k)."""
 
     saved_as: ClassVar[str] = "SmallPlan"
     training: NewtonTraining
-    axes: Tensor = field(repr=False)
+    terms: tuple[Tensor, ...] = field(repr=False)
     is_asked_for: bool = field(repr=False)  # and so no larger network is to take its place
 
     def chosen(self) -> dict[str, Any]:
         values = super().chosen()
         values["train"]["newton_steps"] = self.training.newton_steps
         return values | {"dtype": "float64"}
-
-
-def active_axes(problem: Prepared, clouds: State) -> Tensor:
-    """Orthonormal columns (d, k). u is a function along them, plus a quadratic along the others.
-
-    The momenta (times, n, d) of such a u leave an affine function of x only along those axes.
-    """
-    x, p, _ = clouds
-    width, whole = spread(x[0]), torch.eye(problem.dim).to(x)
-    if problem.periodic or x.shape[1] < problem.dim + 4:
-        return whole
-    _, strengths, rows = torch.linalg.svd(torch.cat([*map(unexplained, x, p)]) * width, False)
-    k = max(int((strengths > _EXACT * strengths[0]).sum()), 1)
-    axes, others = torch.linalg.qr((rows[:k] / width).T, "complete").Q.tensor_split([k], 1)
-    coupling = torch.cat([*map(unexplained, x @ others, p @ others)]) if others.numel() else 0 * p
-    return axes if k < problem.dim and coupling.norm() <= _EXACT * p.norm() else whole
 
 
 def _obstacle(survey: Survey, pilot: Pilot, plain: CloudPlan) -> str | None:
@@ -74,6 +55,14 @@ def _is_left_open(survey: Survey) -> bool:
     return is_usual and wants_digits and sizes == (None,) * 4 and not survey.problem.switches
 
 
+def _terms(problem: Prepared, pilot: Pilot) -> tuple[Tensor, ...]:
+    axes = active_axes(problem, pilot.sample.states.take(slice(None, None, 4)))
+    if axes.shape[1] <= tuning.MOST_SMALL_TERMS:
+        with tolerating_refusal("u was not tested for being a sum"):
+            return uncoupled(problem, axes)
+    return (axes,)
+
+
 def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | None:
     """None if the `plain` plan is the better one."""
     problem, settings, train = survey.problem, survey.settings, survey.settings.train
@@ -82,12 +71,14 @@ def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | No
         raise InputError(f"train.newton_steps: cannot be used with {obstacle}. Leave it out.")
     if not is_asked_for and (obstacle or not _is_left_open(survey)):
         return None
-    axes = active_axes(problem, pilot.sample.states.take(slice(None, None, 4)))
-    k, tolerance = axes.shape[1], settings.tolerance
-    if not is_asked_for and k > len(tuning.SMALL_SIZES):
+    terms, tolerance = _terms(problem, pilot), settings.tolerance
+    k = terms[0].shape[1]
+    width, steps, usual_error = tuning.SMALL_SIZES[min(k, len(tuning.SMALL_SIZES)) - 1]
+    # In three directions they only draw level with the usual network, until more digits are asked.
+    pays = k < len(tuning.SMALL_SIZES) or (tolerance or 1) < usual_error
+    if not is_asked_for and not (pays and k <= len(tuning.SMALL_SIZES)):
         return None
 
-    width, steps, usual_error = tuning.SMALL_SIZES[min(k, len(tuning.SMALL_SIZES)) - 1]
     growth = (train.effort * max(usual_error / (tolerance or 1), 1)) ** tuning.EFFORT_ON_SMALL
     shape = replace(
         plain.network,
@@ -119,12 +110,12 @@ def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | No
     substeps, error = choose_substeps(
         problem, pilot.sample, M, plain.integrator, settings.integrator.substeps, accuracy
     )
+    what = f"small, as u varies in {counted(k, 'direction')}"
+    if len(terms) > 1:
+        what = f"a small one for each of the {len(terms)} directions along which u is a sum"
     lines = plain.lines | {
-        "particles": (
-            f"N={N} at M={M} nodes, by {plain.scheme} in {M * substeps} steps for an error of "
-            f"{short(error)}"
-        ),
-        "network": f"small, as u varies in {counted(k, 'direction')}; {weights} weights in float64",
+        "particles": describe_particles(N, M, plain.scheme, substeps, error),
+        "network": f"{what}; {weights} weights in float64",
         "training": (
             f"{first} steps of {train.optimizer}, and then up to {training.newton_steps} of "
             f"Gauss–Newton on {training.rows} points"
@@ -134,4 +125,4 @@ def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | No
     kept.update(N=N, M=M, substeps=substeps, integration_error=error, dtype=torch.float64)
     kept.update(network=shape, training=training, lines=lines)
     kept.update(rounds=replace(plain.rounds, most=1))
-    return SmallPlan(**kept, axes=axes, is_asked_for=is_asked_for)
+    return SmallPlan(**kept, terms=terms, is_asked_for=is_asked_for)

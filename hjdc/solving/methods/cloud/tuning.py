@@ -77,8 +77,9 @@ POISSON_SHARE, SHEET_SHARE = 0.3, 1.0  # of the training's time, is about that o
 REST_TOLERANCE = 1e-7
 
 # A small network with Gauss–Newton steps. By the number of directions in which u varies: its width,
-# the steps, and the error that they usually leave. In three the usual network is as good.
-SMALL_SIZES = ((11, 400, 1e-5), (12, 200, 2e-5))
+# the steps, and the error that they usually leave.
+SMALL_SIZES = ((11, 400, 1e-5), (12, 200, 2e-5), (15, 300, 1e-4))
+MOST_SMALL_TERMS = 4  # of a sum along single axes, since each takes about ten seconds
 SMALL_FAILURE, SMALL_HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual one wins
 SMALL_DEPTH = 6  # for so many weights, a deep network beats a wide one
 EFFORT_ON_SMALL = 0.11  # a power, for the width: a step's cost grows with the sixth power of that
