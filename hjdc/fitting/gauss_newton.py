@@ -29,7 +29,7 @@ from hjdc.workers import chunks, in_parallel, thread_count
 _NAMES = ("first", "hidden", "last")  # in the order of the Jacobian's columns
 _FIRST_DAMPING, _DOWN, _UP, _TRIES = 1e-6, 2, 4, 8  # λ; its factors; and raises in one step
 _PROBE = 0.1  # of v, for the second difference
-_SAME_ROWS = 10  # steps: for longer, the network would learn the rows by heart
+_SAME_ROWS = 3  # steps: for longer, the network would learn the rows by heart
 _TRIAL = 0.25  # of the steps: by then most of the digits are there
 _BLOCK = 128  # rows of JᵀJ in one product: few, so that little of the upper triangle is formed
 

@@ -73,7 +73,7 @@ def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | No
         return None
     terms, tolerance = _terms(problem, pilot), settings.tolerance
     k = terms[0].shape[1]
-    width, steps, usual_error = tuning.SMALL_SIZES[min(k, len(tuning.SMALL_SIZES)) - 1]
+    width, depth, steps, usual_error = tuning.SMALL_SIZES[min(k, len(tuning.SMALL_SIZES)) - 1]
     # In three directions they only draw level with the usual network, until more digits are asked.
     pays = k < len(tuning.SMALL_SIZES) or (tolerance or 1) < usual_error
     if not is_asked_for and not (pays and k <= len(tuning.SMALL_SIZES)):
@@ -83,7 +83,7 @@ def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | No
     shape = replace(
         plain.network,
         width=settings.network.width or round(width * growth),
-        depth=settings.network.depth or tuning.SMALL_DEPTH,
+        depth=settings.network.depth or depth,
     )
     weights = shape.size(k + len(problem.periodic) + 1)
     if weights > tuning.MOST_WEIGHTS:
