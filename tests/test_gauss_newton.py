@@ -42,26 +42,48 @@ def test_the_jacobian_is_that_of_autograd(depth, activation):
     def slopes(change):
         return (gauss_newton._moved(network, change)(inputs).gradient * directions).sum(-1)[0]
 
-    found = network.jacobian(network(inputs), directions)
+    found = network.jacobian(network(inputs), directions).T
     assert torch.allclose(found, torch.autograd.functional.jacobian(slopes, 0 * found[0]))
 
 
 @pytest.mark.parametrize(
-    ("g", "count"),
+    ("g", "settings", "counts"),
     [
-        ("cos(y[0])", 1),
-        ("cos(y[0]) + y[1]**2 - y[2]*y[3]/2", 1),
-        ("cos(y[0]) + 1e-4*sin(y[1])", 2),
-        ("cos(y[0]) + 0.1*y[0]*y[1]", 2),
-        ("sum(cos(y[:3]))", None),
+        ("cos(y[0])", {}, [1]),
+        ("cos(y[0]) + y[1]**2 - y[2]*y[3]/2", {}, [1]),
+        ("cos(y[0]) + 1e-4*sin(y[1])", {}, [1, 1]),
+        ("sum(cos(y[:3]))", {}, [1, 1, 1]),
+        ("cos(y[0]) + 0.1*y[0]*y[1]", {}, [2]),
+        ("cos(y[0]) + cos(y[1]) + 1e-5*sin(y[0] + y[1])", {}, [2]),
+        ("0.5*prod(cos(y[:3]))", {}, None),
+        ("0.5*prod(cos(y[:3]))", {"tolerance": 1e-5}, [3]),
+        ("sum(cos(y[:5]))", {"tolerance": 1e-5}, None),
     ],
 )
-def test_the_plan_finds_rotated_directions_exactly(g, count):
-    plan = planned(rotated(g))
-    if count is None:
-        assert not hasattr(plan, "axes")
-    else:
-        assert np.allclose(np.linalg.svd(Q[:count] @ plan.axes.numpy())[1], [1] * count, atol=1e-12)
+def test_the_plan_finds_rotated_directions_exactly(g, settings, counts):
+    plan = planned(rotated(g), **settings)
+    if counts is None:
+        assert not hasattr(plan, "terms")
+        return
+    assert [axes.shape[1] for axes in plan.terms] == counts
+    overlaps = Q[: sum(counts)] @ torch.cat(plan.terms, 1).numpy()
+    assert np.allclose(np.linalg.svd(overlaps)[1], 1, atol=1e-12)
+    if len(counts) > 1:
+        assert np.allclose(abs(overlaps).max(0), 1, atol=1e-12)
+
+
+def test_the_terms_of_a_sum_are_saved_as_one_network(tmp_path):
+    problem = rotated("cos(y[0]) + sin(y[1])/2 + y[2]**2/2", T=0.3)
+    sizes = {"newton_steps": 30, "iterations": 100}
+    hjdc.solve(problem, train=sizes, N=512, progress=False, **{"network.depth": 4}).save(tmp_path)
+    solution, x = hjdc.load(tmp_path), np.random.default_rng(0).normal(size=(200, 8))
+    a, b, c = Q[:3] @ x.T
+    a = newton(lambda s: s - 0.2 * np.sin(s) - a, a, tol=1e-13)
+    b = newton(lambda s: s + 0.1 * np.cos(s) - b, b, tol=1e-13)
+    exact = np.stack([-np.sin(a), np.cos(b) / 2, c / 1.2], 1) @ Q[:3]
+    value = np.cos(a) + np.sin(a) ** 2 / 10 + np.sin(b) / 2 + np.cos(b) ** 2 / 40 + c**2 / 2.4
+    assert relative(solution.gradient(x, 0.2), exact) < 2e-3
+    assert relative(solution.value(x, 0.2), value) < 2e-3
 
 
 @pytest.mark.parametrize(
@@ -69,7 +91,7 @@ def test_the_plan_finds_rotated_directions_exactly(g, count):
     [{"train.newton_steps": 0}, {"network.width": 20}, {"train.effort": 0.5}, {"tolerance": 1e-3}],
 )
 def test_given_sizes_keep_the_usual_network(settings):
-    assert not hasattr(planned(rotated("cos(y[0])"), **settings), "axes")
+    assert not hasattr(planned(rotated("cos(y[0])"), **settings), "terms")
 
 
 @pytest.mark.parametrize(
@@ -100,7 +122,7 @@ def test_a_ridge_gets_digits_that_the_first_steps_do_not_reach(tmp_path):
 
 @pytest.mark.slow
 def test_a_network_that_is_too_small_is_replaced(monkeypatch, caplog):
-    monkeypatch.setattr(tuning, "SMALL_SIZES", ((2, 10, 1e-5),))
+    monkeypatch.setattr(tuning, "SMALL_SIZES", (tuning.SmallSizes(2, 6, 10, 1e-5),) * 3)
     monkeypatch.setattr("hjdc.solving.sizing.WORK", 4e10)
     with caplog.at_level(logging.INFO, "hjdc"):
         solution = hjdc.solve(rotated("cos(2*y[0])", T=0.15), progress=False, N=1024)
@@ -129,4 +151,4 @@ def test_an_interrupted_finish_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr(Monitor, "is_due", lambda self: True)
     with pytest.raises(KeyboardInterrupt):
         solved(tmp_path)
-    assert np.array_equal(solved(tmp_path), wanted) and len(calls) == 15 + 20
+    assert np.array_equal(solved(tmp_path), wanted) and len(calls) == 15 + 18

@@ -105,7 +105,10 @@ def test_importing_changes_nothing_global_and_quick_commands_need_no_torch():
 import sys
 from hjdc.cli.main import main
 assert [main([a]) for a in ("--help", "examples", "table")] == [0, 0, 0]
+import hjdc.cli.launch  # it forks the process that draws, which it can only do before torch starts
 assert "torch" not in sys.modules
+for name in [name for name in sys.modules if name.startswith("hydra")]:
+    del sys.modules[name]
 import torch, matplotlib
 state = lambda: (torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(),
                  matplotlib.rcParams._get("backend"))

@@ -12,7 +12,7 @@ from hjdc.cli.config.problem_file import as_typed
 from hjdc.cli.config.schema import FigureSettings
 from hjdc.evaluation import Evaluation, Scorer, figure_data
 from hjdc.files import write_atomically
-from hjdc.problem import PROBLEM_KEYS
+from hjdc.reading.names import PROBLEM_KEYS
 from hjdc.report.page import Section, write_page
 from hjdc.report.painter import Drawn, Painter
 from hjdc.report.tables import as_csv, cell, flattened

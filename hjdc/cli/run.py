@@ -25,9 +25,9 @@ from hjdc.files import write_atomically
 from hjdc.fitting import Monitor
 from hjdc.model import Solution
 from hjdc.modes import own_modes
-from hjdc.problem import PROBLEM_KEYS, Samples
+from hjdc.problem import Samples
 from hjdc.ranks import ALONE, Ranks
-from hjdc.reading.names import replace_files
+from hjdc.reading.names import PROBLEM_KEYS, replace_files
 from hjdc.report.painter import Painter
 from hjdc.solving.solve import run
 from hjdc.workers import sharing_cores, thread_count

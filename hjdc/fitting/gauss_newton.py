@@ -108,14 +108,16 @@ def step(network: Network, rows: Rows, damping: float) -> tuple[Network, float, 
     diagonal = gram.diagonal().clone()
     slope = total(lambda part: part.Jt @ part.r)
     loss = float(sum(part.r @ part.r for part in parts)) / n
-    for failures in range(_TRIES):
+    for _ in range(_TRIES):
         gram.diagonal().copy_(diagonal + n * damping)
         factor = torch.linalg.cholesky_ex(gram).L
         v = -_solved(factor, slope)
         a = -_solved(factor, total(partial(_Linearised.bending, network=network, v=v)))
         trial = _moved(network, v + a / 2)
         if (lower := float(total(partial(_Linearised.squares, network=trial))) / n) < loss:
-            return trial, damping if failures else damping / _DOWN, lower
+            # Nielsen's rule: λ falls if the step gained about what the linear model promised.
+            gain = (loss - lower) / float(damping * v @ v - v @ slope / n)
+            return trial, damping * max(1 / _DOWN, 1 - (2 * gain - 1) ** 3), lower
         damping *= _UP
     return network, damping, loss
 

@@ -12,7 +12,6 @@ from hjdc.problem.noise import Noise
 from hjdc.problem.problem import Problem
 from hjdc.problem.sets import Sets
 from hjdc.problem.spec import (
-    PROBLEM_KEYS,
     problem_from_spec,
     problem_to_spec,
     sets_from_spec,

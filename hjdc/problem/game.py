@@ -17,16 +17,7 @@ from hjdc.problem.input_search import InputSearch, spread_over
 from hjdc.problem.sets import Sets
 from hjdc.problem.system import System
 
-_OWN_KEYS = ("D", "disturbance", "disturbances", "obstacle", "goal", "tube")
-KEYS = ("f", "B", "dynamics", "controls", "limits", *_OWN_KEYS)  # all but the target
 _COASTING, _REPLIES = 8, 8  # inputs whose velocities are averaged; disturbances that c reckons with
-
-
-def describes(block: Any) -> bool:
-    """Whether a config's `hamiltonian` is that of a reach problem."""
-    if not isinstance(block, dict) or any(key in block for key in ("cost", "q", "R", "free_time")):
-        return False
-    return any(key in block for key in ("target", *_OWN_KEYS))
 
 
 class Game(Hamiltonian, System):

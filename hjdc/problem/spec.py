@@ -16,7 +16,16 @@ from hjdc.problem.problem import Problem, final_time, named_states
 from hjdc.problem.sets import Sets
 from hjdc.problem.transcript import transcribed
 from hjdc.reading.formula import Formula, constant, count, number
-from hjdc.reading.names import CONTROL_KEYS, ENTRIES, replace_files, second_order, unsupported
+from hjdc.reading.names import (
+    CONTROL_KEYS,
+    ENTRIES,
+    PROBLEM_KEYS,
+    REACH_KEYS,
+    describes_a_game,
+    replace_files,
+    second_order,
+    unsupported,
+)
 from hjdc.reading.tables import read_matrix, read_points
 
 MAX_DIM = 2000
@@ -30,19 +39,6 @@ DENSITIES: dict[str, type[densities.Density]] = {
     "product": densities.Product,
     "samples": densities.Samples,
 }
-PROBLEM_KEYS = (
-    "dim",
-    "T",
-    "hamiltonian",
-    "g",
-    "rho0",
-    "region",
-    "parameters",
-    "discount",
-    "periodic",
-    "states",
-    "noise",
-)
 
 
 def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Problem:
@@ -65,12 +61,12 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
         return Formula(part["formula"], variables, dim, parameters, label).require_scalar()
 
     H: Any = _mapping(spec["hamiltonian"], "hamiltonian")
-    if spec.get("discount") and ("formula" in H or game.describes(H)):
+    if spec.get("discount") and ("formula" in H or describes_a_game(H)):
         raise InputError(f"discount: needs a control problem. {unsupported('u')}")
     if "formula" in H:
         H = formula("hamiltonian", "xpt")
-    elif game.describes(H):
-        _keys(H, "reach", ["target"], [*game.KEYS, "parameters"])
+    elif describes_a_game(H):
+        _keys(H, "reach", ["target"], [*REACH_KEYS, "parameters"])
         if not spec.get("region"):
             raise InputError("region: a reach problem needs one, where its answer is wanted.")
         H = game.Game(H, dim, with_own(H, "hamiltonian"), T)

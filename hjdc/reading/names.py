@@ -11,6 +11,12 @@ from hjdc.words import counted
 
 # Names for the entries of x and c travel with the parameters, under a key that none can have.
 ENTRIES = "named entries"
+PROBLEM_KEYS = (
+    *("dim", "T", "hamiltonian", "g", "rho0", "region"),
+    *("parameters", "discount", "periodic", "states", "noise"),
+)
+_ONLY_REACH = ("D", "disturbance", "disturbances", "obstacle", "goal", "tube")
+REACH_KEYS = ("f", "B", "dynamics", "controls", "limits", *_ONLY_REACH)  # all but the target
 CONTROL_KEYS = (
     *("f", "B", "q", "R", "dynamics", "cost", "controls", "limits"),
     *("constraint", "terminal_constraint", "target", "free_time"),
@@ -142,3 +148,10 @@ def mentioned(value: Any, parameters: Mapping[str, Any]) -> set[str]:
             found |= new
             pending += (parameters[name] for name in new)
     return found
+
+
+def describes_a_game(block: Any) -> bool:
+    """Whether a config's `hamiltonian` is that of a reach problem."""
+    if not isinstance(block, dict) or any(key in block for key in ("cost", "q", "R", "free_time")):
+        return False
+    return any(key in block for key in ("target", *_ONLY_REACH))

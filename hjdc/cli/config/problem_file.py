@@ -6,8 +6,15 @@ from typing import Any
 
 from hjdc import presets
 from hjdc.errors import InputError, suggest
-from hjdc.problem import PROBLEM_KEYS, game
-from hjdc.reading.names import CONTROL_KEYS, is_infinity, read_names, replace_files, second_order
+from hjdc.reading.names import (
+    CONTROL_KEYS,
+    PROBLEM_KEYS,
+    describes_a_game,
+    is_infinity,
+    read_names,
+    replace_files,
+    second_order,
+)
 from hjdc.reading.plain_yaml import parse_yaml
 from hjdc.reading.text import read_text
 
@@ -176,7 +183,7 @@ def as_typed(config: dict[str, Any]) -> dict[str, Any]:
     parts = {key: config.get(key) or None for key in PROBLEM_KEYS}
     block, names = parts["hamiltonian"] or {}, {}
     if block.get("formula") is None:
-        is_reach = game.describes(block)
+        is_reach = describes_a_game(block)
         names = {"T": "horizon", "g": "terminal_cost"}
         names["hamiltonian"] = "reach" if is_reach else "control"
         parts["g"] = None if is_reach else parts["g"]

@@ -12,7 +12,8 @@ from hjdc.cli.config.parameters import unused_parameters
 from hjdc.errors import InputError, suggest
 from hjdc.evaluation import Scoring
 from hjdc.pointwise import LEAST_RISK
-from hjdc.problem import PROBLEM_KEYS, Problem, problem_from_spec
+from hjdc.problem import Problem, problem_from_spec
+from hjdc.reading.names import PROBLEM_KEYS
 from hjdc.report.names import NAMES, NEED_A_PLANE
 from hjdc.solving import Count, Natural, Real, Section, Settings
 from hjdc.solving.refusals import checked

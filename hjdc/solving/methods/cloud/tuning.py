@@ -89,7 +89,7 @@ class SmallSizes(NamedTuple):
 SMALL_SIZES = (  # by the number of directions in which u varies
     SmallSizes(9, 8, 500, 1e-5),
     SmallSizes(12, 6, 350, 1.5e-5),
-    SmallSizes(15, 6, 450, 1e-4),
+    SmallSizes(15, 6, 430, 1e-4),
 )
 MOST_SMALL_TERMS = 4  # of a sum along single axes, since each takes about ten seconds
 SMALL_FAILURE, SMALL_HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual one wins
