@@ -1,5 +1,6 @@
 """The training step in C against the one in torch, and the threads that share out work."""
 
+import pickle
 import shutil
 import threading
 
@@ -14,6 +15,7 @@ from hjdc.fitting.data import TrainingSet, batches
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
+from hjdc.model import Field, Frame, Piecewise, Window
 from hjdc.model.networks.dense import Architecture, Network
 from hjdc.workers import in_parallel, sharing_cores
 
@@ -80,6 +82,63 @@ def test_the_fused_step_is_torchs(sizes, threads):
             for mine, wanted in ((own.state, other.state), (own.weights, other.weights)):
                 for name in mine:
                     mine[name].copy_(wanted[name])
+
+
+@needs_compiler
+@pytest.mark.parametrize(("inputs", "width"), [(1, 2), (30, 17), (4, 48)])
+def test_the_fused_step_turns_its_bases_as_torch_does(inputs, width):
+    """From covariances of full rank, which leave no direction to rounding."""
+    torch.manual_seed(0)
+    network = Architecture(3, width, "sin", 0.5, "torch", 0).random(inputs, 0)
+    networks = [network.to("cpu", torch.float32).copy(0) for _ in range(2)]
+    own, other = (Optimizer(net.weights, rotate=True) for net in networks)
+    for name, array in own.state.items():
+        noise = torch.rand_like(array) + 0.1
+        if name[-2:] in (".L", ".R"):
+            basis = torch.linalg.qr(noise - 0.6).Q
+            noise = basis * torch.linspace(1, 5, basis.shape[-1]) @ basis.mT
+        if ".Q" not in name:
+            other.state[name].copy_(array.copy_(noise))
+    with fused.Team(fused.library()) as team:
+        step = fused.FusedStep(team, networks[0], None, own)
+        for count in (20, 40):
+            for gradient in step.gradients.values():
+                gradient.normal_()
+            step.update(0.01, count)
+            other.step(step.gradients, 0.01, count)
+    torch.testing.assert_close(own.weights, other.weights, rtol=0, atol=1e-5)
+    torch.testing.assert_close(own.state, other.state, rtol=0, atol=1e-3)
+
+
+def moving_window(d):
+    """With frames of several pieces, as after a Riccati solution."""
+    generator = torch.Generator().manual_seed(0)
+
+    def part(pieces, powers, *shape):
+        numbers = torch.randn(pieces, powers, *shape, generator=generator).double()
+        return Piecewise(torch.linspace(0, 1, pieces + 1).double() ** 2, numbers / d)
+
+    parts = (part(1, 1, d), part(2, 3, d, d), part(5, 6), part(3, 6, d), part(7, 6, d, d))
+    network = Architecture(4, 24, "sin", 0.5, "torch", 3).random(d + 1, 0).to("cpu", torch.float32)
+    stretch = torch.randn(d, d, generator=generator).double()
+    return Window(Frame(0.0, 1.0, *parts, onset=0.1), network, 0.7, stretch)
+
+
+@needs_compiler
+@pytest.mark.parametrize("d", [1, 5, 19])
+def test_a_compiled_window_gives_what_its_window_does(d):
+    plain = Field([moving_window(d)])
+    quick = pickle.loads(pickle.dumps(plain.compiled(is_repeated=True)))
+    x = torch.randn(2000, d, generator=torch.Generator().manual_seed(1)).double()
+    spans = [(0, 1), (0.3, 0.31), (0.6, 0.6)]  # over all pieces, within one, and at one time
+    for t in (torch.linspace(*span, len(x)).double() for span in spans):
+        one_by_one = [plain(x[i : i + 1], t[i : i + 1]) for i in range(0, len(x), 100)]
+        wanted = tuple(map(torch.cat, zip(*one_by_one, strict=True)))
+        for field in (plain, quick):
+            found = tuple(v[::100] for v in field(x, t))
+            torch.testing.assert_close(found, wanted, atol=1e-5, rtol=1e-5)
+    assert quick.windows[0]._in_c and pickle.dumps(quick)
+    assert quick(x.requires_grad_(), t)[0].requires_grad
 
 
 @needs_compiler

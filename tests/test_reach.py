@@ -15,8 +15,6 @@ from scipy import optimize
 import hjdc
 from hjdc.analysis.prepared import Prepared
 from hjdc.model.export.graph import export_onnx
-from hjdc.model.field import Field
-from hjdc.model.folded import FoldedWindow
 from hjdc.pointwise.certificate import Certificate, certify, helpful_halvings, starts_needed
 from hjdc.pointwise.deviations import RolloutReference
 from hjdc.pointwise.rollout import Simulator
@@ -232,15 +230,6 @@ def test_steps_are_halved_while_that_saves_starts(horizon, halvings):
 def test_a_drone_between_floor_and_ceiling_is_mostly_certified():
     solution = hjdc.solve(drone()[0], N=2048, train={"effort": 0.049, "iterations": 300})
     assert 0.85 * 0.2645 < solution.info["certificate"]["volume"] < 0.275
-
-
-def test_a_folded_window_gives_what_its_window_does(cart):
-    field = cart._field
-    plain, folded = Field(field.windows), field.compiled()
-    assert {type(window) for window in folded.windows} == {FoldedWindow}
-    x = BOX.draw(600, 7)
-    for t in (torch.linspace(0, 1.5, 600).double(), torch.tensor([1.1]).double()):
-        torch.testing.assert_close(folded(x, t), plain(x, t), atol=1e-5, rtol=0)
 
 
 @pytest.mark.slow

@@ -107,7 +107,7 @@ def test_a_run_needs_no_compiler(monkeypatch, caplog):
     from hjdc.fitting import fused
 
     monkeypatch.setenv("CC", "no-such-compiler")
-    monkeypatch.setattr(native, "build", native.build.__wrapped__)
+    monkeypatch.setattr(native, "_build", native._build.__wrapped__)
     monkeypatch.setattr(fused, "library", fused.library.__wrapped__)
     monkeypatch.setattr("hjdc.solving.sizing.COMPILING_WORK", 0)
     caplog.set_level("INFO", "hjdc")

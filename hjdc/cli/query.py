@@ -4,22 +4,25 @@ import io
 import logging
 import math
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from pydantic_core import to_json
+import orjson
 
 from hjdc import progress
 from hjdc.errors import InputError
 from hjdc.files import write_atomically
 from hjdc.model import PolicySolution, ReachSolution, Solution, load
+from hjdc.model.networks import compiled
 from hjdc.reading.formula import number
 from hjdc.reading.tables import read_points
 from hjdc.workers import in_parallel, sharing_cores
 
 log = logging.getLogger(__name__)
 _ROWS = 2**14  # in one piece of the work
+_LEAST_COMPILED = 2**22  # bytes of points: fewer do not repay the building of the C code
 _MOST_ESTIMATED = 20_000  # rows, unless more are asked for: an error costs several answers
 _MOST_ARRIVALS = 200_000  # likewise: each takes up to a hundred answers
 _MOST_OPTIMISED = 200  # likewise, where each takes several optimal paths
@@ -39,6 +42,10 @@ def query(
     if output and output.resolve() == points.resolve():
         raise InputError(f"--output: {output} is the file of points. Choose another name.")
     solution = load(folder)
+    if points.is_file() and points.stat().st_size >= _LEAST_COMPILED:
+        solution._field = solution._field.compiled()
+        if compiled.serves(solution._field.windows[0].network):
+            threading.Thread(target=compiled.library).start()  # while the table is read
     x, t = _points(points, solution, time)
     if t is None:
         is_whole = time is None or math.inf == solution.T
@@ -96,7 +103,8 @@ def query(
                 work.done += len(rows)
     _warn(solution, dict(zip(names, table.T, strict=True)))
     if is_text:
-        lines = (_as_csv(table[start : start + _ROWS]) for start in range(0, len(x), _ROWS))
+        with sharing_cores():
+            lines = in_parallel(_as_csv, np.split(table, range(_ROWS, len(x), _ROWS)))
         content = b"".join([",".join(names).encode() + b"\n", *lines])
     else:
         np.save(buffer := io.BytesIO(), table)
@@ -175,9 +183,22 @@ def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> 
 
 
 def _as_csv(table: np.ndarray) -> bytes:
-    """Through a JSON writer, which finds the shortest exact digits five times faster than %g."""
-    text = to_json(table.tolist()).replace(b"Infinity", b"inf").replace(b"NaN", b"nan")
-    return (text[2:-2] + b"],[").replace(b".0,", b",").replace(b".0]", b"]").replace(b"],[", b"\n")
+    """Through a JSON writer, which finds the shortest exact digits twenty times faster than %g."""
+    cells = table.ravel()
+    text = np.frombuffer(orjson.dumps(cells, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)[
+        1:
+    ].copy()
+    ends = np.append(np.flatnonzero(text == ord(",")), len(text) - 1)
+
+    def end_with(word: bytes, where: np.ndarray) -> None:
+        text[ends[where, None] - np.arange(len(word), 0, -1)] = list(word)
+
+    end_with(b"  ", (text[ends - 2] == ord(".")) & (text[ends - 1] == ord("0")))
+    end_with(b" nan", np.isnan(cells))  # JSON has null for these three
+    end_with(b" inf", np.isposinf(cells))
+    end_with(b"-inf", np.isneginf(cells))
+    text[ends[table.shape[1] - 1 :: table.shape[1]]] = ord("\n")
+    return text[text != ord(" ")].tobytes()
 
 
 def _warn(solution: Solution, columns: dict[str, np.ndarray]) -> None:

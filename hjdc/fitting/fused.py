@@ -90,7 +90,7 @@ class FusedStep:
         self._optimizer = optimizer
         self._data: TrainingSet | None = None
         self.gradients = {name: torch.zeros_like(w) for name, w in network.weights.items()}
-        self._numbers = (c_float * 5)()
+        self._numbers = (c_float * 6)()
         self._soap = self._soap_task() if optimizer.rotated else None
 
     def __call__(self, data: TrainingSet, batch: Batch, lr: float, count: int) -> Tensor:
@@ -100,16 +100,21 @@ class FusedStep:
         self._regression()
         for name, gradient in self.gradients.items():
             torch.sum(self._partial[name], 0, out=gradient)
+        self.update(lr, count)
+        return self._losses.sum(0)
+
+    def update(self, lr: float, count: int) -> None:
+        """The optimiser's step, on the `gradients`."""
         optimizer = self._optimizer
-        if self._soap is None or refreshes_bases(count):
+        if self._soap is None:
             optimizer.step(self.gradients, lr, count)
         else:
             corrected = optimizer.corrected(lr, count)
-            self._numbers[:] = [*optimizer.betas, *corrected, updates_covariances(count)]
+            updates = (updates_covariances(count), refreshes_bases(count))
+            self._numbers[:] = [*optimizer.betas, *corrected, *updates]
             self._soap()
             if rest := {k: g for k, g in self.gradients.items() if k not in optimizer.rotated}:
                 optimizer.step(rest, lr, count)
-        return self._losses.sum(0)
 
     def _lay_out(self, data: TrainingSet, batch: Batch) -> None:
         """All batches of one training set have the same shape and shares."""

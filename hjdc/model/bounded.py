@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
+from hjdc.model.compiled_window import compiled_windows
 from hjdc.model.field import Field
 from hjdc.ode import Fitted
 from hjdc.problem import Hamiltonian, Transform
@@ -16,7 +17,7 @@ class BoundedField(Field):
     transform: Transform
 
     def __post_init__(self) -> None:
-        self._rest = self.compiled()
+        self._rest = Field(compiled_windows(self.windows))
 
     @property
     def floor(self) -> float | None:
@@ -28,7 +29,7 @@ class BoundedField(Field):
 
     def for_rollouts(self, problem: Prepared) -> Fitted:
         around = problem.around(replace(self.transform, floor=None))
-        rest = self.compiled(is_repeated=True)
+        rest = Field(compiled_windows(self.windows, is_repeated=True))
         return lambda x, t: tuple(around((0, 1), x, t.expand(len(x)), *rest(x, t)))
 
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:

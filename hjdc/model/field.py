@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.model.folded import FoldedWindow
-from hjdc.model.networks.local import LocalNetwork, as_terms
+from hjdc.model.compiled_window import compiled_windows
+from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.window import Frame, Window
 from hjdc.ode import Fitted
 from hjdc.pointwise import ClosedLoop
@@ -59,9 +59,8 @@ class Field:
         )
 
     def compiled(self, is_repeated: bool = False) -> "Field":
-        """The same ψ, with its networks in C, which is twice as fast as torch."""
-        terms = (replace(w, network=as_terms(w.network, is_repeated)) for w in self.windows)
-        return Field(list(map(FoldedWindow.of, terms)))
+        """The same ψ in C, which is at least twice as fast as torch."""
+        return replace(self, windows=compiled_windows(self.windows, is_repeated))
 
     def steering(self) -> "Field":
         """The function on whose gradient the inputs act."""

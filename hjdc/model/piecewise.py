@@ -9,7 +9,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from hjdc.modes import is_transformed
+
 _DEGREE = 5
+_MANY_TIMES = 1024  # for fewer, looking for a shared piece costs more than it may save
 
 
 @dataclass
@@ -73,6 +76,16 @@ class Piecewise:
         low, high = self.knots.index_select(0, index), self.knots[1:].index_select(0, index)
         return index, self._powers((2 * t - low - high) / (high - low))
 
+    def _holding_all(self, t: Tensor) -> "Piecewise":
+        """Just the piece in which all these times lie, if there is one; that is far quicker."""
+        if len(self.knots) == 2 or len(t) < _MANY_TIMES or is_transformed(t):
+            return self
+        ends = torch.stack(t.detach().aminmax())
+        first, last = torch.bucketize(ends, self.knots[1:-1], right=True).tolist()
+        if first != last:
+            return self
+        return Piecewise(self.knots[first : first + 2], self.coefficients[first : first + 1])
+
     def _in_first(self, t: Tensor) -> Tensor:
         """The powers, if there is one piece. An exported graph is handed one at a time."""
         return self._powers(
@@ -84,10 +97,12 @@ class Piecewise:
         powers = [torch.ones_like(s), s]
         for _ in range(self.coefficients.shape[1] - 2):
             powers.append(powers[-1] * s)
-        return torch.stack(powers[: self.coefficients.shape[1]], 1)
+        return torch.stack(powers[: self.coefficients.shape[1]]).T
 
     def __call__(self, t: Tensor) -> Tensor:
         """(n,) -> (n, ...)."""
+        if not torch.compiler.is_exporting() and (piece := self._holding_all(t)) is not self:
+            return piece(t)
         flat = self.coefficients.reshape(*self.coefficients.shape[:2], -1)
         if torch.compiler.is_exporting() or len(flat) == 1 < min(len(t), flat.shape[1]):
             return (self._in_first(t) @ flat[0]).reshape(-1, *self.coefficients.shape[2:])
@@ -115,6 +130,9 @@ class Piecewise:
         t = t[:1] if self.coefficients.shape[:2] == (1, 1) else t
         if len(t) == 1:
             return x @ (self(t).mT if transposed else self(t))[0]
+        if len((piece := self._holding_all(t)).knots) == 2:
+            matrices = piece.coefficients[0].mT if transposed else piece.coefficients[0]
+            return (piece._in_first(t).T[..., None] * (x @ matrices)).sum(0)
         # A piece at a time, so that no matrix is formed for each point.
         index, powers = self._locate(t)
         matrices = (self.coefficients.mT if transposed else self.coefficients).flatten(1, 2)

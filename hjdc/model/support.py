@@ -7,7 +7,7 @@ from torch import Tensor
 
 _ANCHORS, _ANCHOR_NUMBERS = (384, 2048), 2**12  # in few dimensions, more of them show finer holes
 _NEIGHBOUR, _SLACK = 8, 1.2  # an anchor answers for this far beyond its so-manieth neighbour
-_FIRST_ANCHORS = 256  # cover most points, which then need not be held against the rest
+_FIRST_ANCHORS = 128  # cover half of the points, which then need not be held against the rest
 
 
 @dataclass
@@ -44,10 +44,11 @@ class Support:
         result = torch.ones_like(nearest, dtype=torch.bool)
         for j, (low, high) in enumerate(self.box):
             rows = ((nearest == j) & ((low <= z) & (z <= high)).all(-1)).nonzero()[:, 0]
-            for part in (slice(_FIRST_ANCHORS), slice(_FIRST_ANCHORS, None)):
-                if len(rows) and len(anchors := self.anchors[j, part]):
-                    room = (self._reach(j)[part] - torch.cdist(z[rows], anchors)).amax(1)
-                    result[rows], rows = room < 0, rows[room < 0]
+            start = 0
+            while len(rows) and start < self.anchors.shape[1]:
+                part = slice(start, start := max(2 * start, _FIRST_ANCHORS))
+                is_outside = _is_outside(z[rows], self.anchors[j, part], self._reach(j)[part])
+                result[rows], rows = is_outside, rows[is_outside]
         return result
 
     def __post_init__(self) -> None:
@@ -66,3 +67,10 @@ class Support:
 
 def _distance(points: Tensor, anchors: Tensor) -> Tensor:
     return torch.cdist(points, anchors).amin(1)
+
+
+def _is_outside(points: Tensor, centres: Tensor, radii: Tensor) -> Tensor:
+    """Of all these balls, by |z − c|² − r² = |z|² − 2z·c + (|c|² − r²)."""
+    offsets = (centres * centres).sum(1) - radii * radii
+    nearest = torch.addmm(offsets, points, centres.T, alpha=-2).amin(1)
+    return nearest + (points * points).sum(1) > 0

@@ -50,11 +50,14 @@ class Sheet:
     """
 
     def __init__(self, path: Path, width: int) -> None:
-        self.path, self.lines = path, read_text(path).split("\n")
+        text = read_text(path)
+        self.path, self.lines = path, text.split("\n")
         count = len(self.lines)
         sample = dict(islice(self._content(range(count)), _HEAD))
         sample |= dict(islice(self._content(range(count)[::-1]), _TAIL))
-        for mark in ',."':  # whole numbers may go on for longer than the sample
+        for mark in filter(
+            text.__contains__, ',."'
+        ):  # whole numbers may go on for longer than the sample
             after = range(min(_HEAD, count), count)
             sample |= dict(islice(self._content(after, mark), 1))
         numbers = sorted(sample)

@@ -1,9 +1,9 @@
-/* `Optimizer.step` for one matrix, on the steps that keep its eigenbases. */
+/* `Optimizer.step` for one matrix. */
 
 typedef struct { /* as `fused._SoapJob` */
   int64_t m, n;
   float *weight, *gradient, *mean, *square, *L, *R, *QL, *QR;
-  const float *numbers; /* β₁, β₂, ε, the step's size, and whether the covariances are updated */
+  const float *numbers; /* β₁, β₂, ε, the step's size; whether covariances and bases are updated */
 } SoapJob;
 
 /* Into the scratch layout, as it is and transposed; either may be left out. */
@@ -14,6 +14,65 @@ static void spread(int64_t m, int64_t n, int64_t stride, const float *A, float *
 
 static void blend(int64_t n, int64_t stride, float *restrict covariance, const float *fresh, float beta) {
   EACH(i, n) EACH(j, n) covariance[i * n + j] += (1 - beta) * (fresh[i * stride + j] - covariance[i * n + j]);
+}
+
+/* A += factor·v·vᵀA, in its rows and columns from k on. It may touch a few columns before them. */
+static void reflect(int64_t n, int64_t k, int64_t stride, const float *v, float factor, float *A) {
+  for (int64_t j = k - k % LANES; j < n; j += LANES) {
+    vector sum = {0};
+    for (int64_t i = k; i < n; i++) sum += v[i] * *(vector *)(A + i * stride + j);
+    sum *= factor;
+    for (int64_t i = k; i < n; i++) *(vector *)(A + i * stride + j) += v[i] * sum;
+  }
+}
+
+/* Replaces A by the Q of its QR decomposition, through Householder's reflections, the rows of V. */
+static void orthonormalise(int64_t n, int64_t stride, float *A, float *V) {
+  float factors[n];
+  EACH(k, n) {
+    float *v = V + k * stride, tail = 0, head = A[k * stride + k];
+    for (int64_t i = k + 1; i < n; i++) v[i] = A[i * stride + k], tail += v[i] * v[i];
+    float size = copysignf(sqrtf(head * head + tail), head);
+    v[k] = head + size, factors[k] = tail > 1e-30f ? -1 / (size * v[k]) : 0;
+    reflect(n, k, stride, v, factors[k], A);
+  }
+  memset(A, 0, 4 * n * stride);
+  EACH(i, n) A[i * stride + i] = 1;
+  for (int64_t k = n - 1; k >= 0; k--) reflect(n, k, stride, V + k * stride, factors[k], A);
+}
+
+/* One power iteration, as in `Optimizer._precondition`. The moments have n rows, and their entry
+ * (i, j) is at i·down + j·across. */
+static void refresh(int64_t n, int64_t others, int64_t down, int64_t across, int64_t stride,
+                    const float *covariance, float *basis, float *mean, float *square, float *scratch) {
+  float *old = scratch, *a = old + stride * stride, *b = a + stride * stride, *fresh = b + stride * stride;
+  float size = 1e-30f, strengths[n];
+  int64_t order[n];
+  memset(scratch, 0, 16 * stride * stride);
+  spread(n, n, stride, basis, old, 0);
+  EACH(i, n) size = fmaxf(size, covariance[i * n + i]), strengths[i] = 0;
+  EACH(i, n) EACH(j, n) a[i * stride + j] = covariance[i * n + j] / size;
+  product(n, n, n, stride, a, old, b, 0);
+  EACH(i, n) EACH(j, n) {
+    b[i * stride + j] += 1e-7f * old[i * stride + j];
+    strengths[j] += old[i * stride + j] * b[i * stride + j];
+  }
+  EACH(j, n) { /* a stable sort, the strongest first */
+    int64_t place = j;
+    for (; place && strengths[order[place - 1]] < strengths[j]; place--) order[place] = order[place - 1];
+    order[place] = j;
+  }
+  EACH(i, n) EACH(j, n) fresh[i * stride + j] = b[i * stride + order[j]];
+  orthonormalise(n, stride, fresh, a);
+  EACH(i, n) memcpy(basis + i * n, fresh + i * stride, 4 * n);
+
+  EACH(i, n) EACH(j, others) a[i * stride + j] = square[order[i] * down + j * across];
+  EACH(i, n) EACH(j, others) square[i * down + j * across] = a[i * stride + j];
+  EACH(i, n) EACH(j, others) a[i * stride + j] = mean[i * down + j * across];
+  product(n, others, n, stride, old, a, b, 0);
+  memset(a, 0, 4 * n * stride);
+  product(n, others, n, stride, fresh, b, a, 1);
+  EACH(i, n) EACH(j, others) mean[i * down + j * across] = a[i * stride + j];
 }
 
 int64_t soap_scratch(const SoapJob *job) {
@@ -32,6 +91,10 @@ void soap(const SoapJob *job, float *scratch) {
     blend(m, stride, job->L, work, beta2);
     product(n, n, m, stride, turned, G, work, 0);
     blend(n, stride, job->R, work, beta2);
+  }
+  if (job->numbers[5]) {
+    refresh(m, n, n, 1, stride, job->L, job->QL, job->mean, job->square, work);
+    refresh(n, m, 1, n, stride, job->R, job->QR, job->mean, job->square, work);
   }
   spread(m, m, stride, job->QL, left, 0);
   spread(n, n, stride, job->QR, right, right_turned);

@@ -71,21 +71,33 @@ class Net(ctypes.Structure):
 
 
 @functools.cache
-def _library() -> ctypes.CDLL | None:
-    if built := build("hjdc.model.networks", "evaluation"):
+def library() -> ctypes.CDLL | None:
+    if built := build("hjdc.model.networks", "evaluation", "window"):
+        built.evaluate_window.argtypes = [
+            c_void_p,
+            c_int64,
+            *[c_void_p] * 3,
+            c_int64,
+            *[c_void_p] * 2,
+        ]
         built.evaluate.argtypes = [c_void_p, c_void_p, c_int64, c_int64, *[c_void_p] * 4]
         built.evaluation_scratch.restype = c_int64
     return built
 
 
+def can_sum(network: Network, sites: Tensor, size: int) -> bool:
+    """Whether C can sum its terms, at padded points of this size."""
+    # C would read past the end of a damaged solution's arrays.
+    is_sound = sites.shape[1] + 1 == network.weights["first"].shape[1]
+    is_sound &= all(len(w[0]) == len(sites) for k, w in network.weights.items() if "own" in k)
+    return is_sound and serves(network) and bool(0 <= sites.min() <= sites.max() < size)
+
+
 def summed(network: Network, sites: Tensor, padded: Tensor) -> tuple[Tensor, Tensor] | None:
     """The terms' sum and its gradient, with no graph. None if torch must do it."""
     (W, n, size), first = padded.shape, network.weights["first"]
-    is_sound = (padded.dtype, len(first), sites.shape[1] + 1) == (first.dtype, W, first.shape[1])
-    # C would read past the end of a damaged solution's arrays.
-    is_sound &= all(len(w[0]) == len(sites) for k, w in network.weights.items() if "own" in k)
-    is_sound &= bool(0 <= sites.min() <= sites.max() < size)
-    if not (is_sound and serves(network) and (built := _library())):
+    fits = (padded.dtype, W) == (first.dtype, len(first))
+    if not (fits and can_sum(network, sites, size) and (built := library())):
         return None
     values = padded.new_zeros((W, n), dtype=torch.float64)
     slopes = padded.new_zeros(padded.shape, dtype=torch.float64)

@@ -39,11 +39,15 @@ class LocalNetwork(Network):
         own = {k: self.weights[prefix + k] for k in _TRUNK if prefix + k in self.weights}
         return Network(own, self.activation, self.kappa) if own else None
 
-    def __call__(self, inputs: Tensor) -> Pass:
-        padded, found = torch.nn.functional.pad(inputs, (0, 1)), None
+    def wants_c(self, inputs: Tensor, n: int) -> bool:
+        """Whether these n points are enough for it, and need no graph."""
         has_graph = inputs.requires_grad or self.weights["first"].requires_grad
         is_plain = not (has_graph or torch.compiler.is_exporting() or is_transformed(inputs))
-        if is_plain and inputs.shape[1] * self.terms >= self.least_compiled:
+        return is_plain and n * self.terms >= self.least_compiled
+
+    def __call__(self, inputs: Tensor) -> Pass:
+        padded, found = torch.nn.functional.pad(inputs, (0, 1)), None
+        if self.wants_c(inputs, inputs.shape[1]):
             found = compiled.summed(self, self.sites, padded)
         value, gradient = found or self._summed(padded)
         gradient = gradient[..., :-1]
