@@ -15,7 +15,7 @@ from hjdc.streams import stream
 from hjdc.workers import chunks, concatenated, in_parallel
 
 BLOCK = 100  # steps whose random indices are drawn, and sent to the device, at once
-_GROUPS = 32  # slices in a batch: enough to mix the times, few enough to gather their maps
+_GROUPS = 32  # slices in a batch, about: enough to mix the times, few enough to gather their maps
 _MOST_POINTS = 4096  # in one pass of a window's network, to bound its memory
 _MOST_MAGNIFIED = 3  # times the median slice's: near a focus the cloud is tiny and its slope huge
 
@@ -157,7 +157,8 @@ def batches(data: TrainingSet, options: Training, seeds: list[int], block: int) 
     if options.batch_of == "nodes":
         return [_at_a_node(data, size, seeds, block * BLOCK + i) for i in range(BLOCK)]
     # Points come in groups that share a slice, and so a map.
-    G = 1 if len(data.inputs) == 1 else max(g for g in range(1, _GROUPS + 1) if size % g == 0)
+    counts = (g for g in range(min(size, _GROUPS // 2), size + 1) if size % g == 0)
+    G = 1 if len(data.inputs) == 1 else min(counts, key=lambda g: abs(g - _GROUPS))
     pairs = zip(data.spans, generators, strict=True)
     slices = torch.stack(
         [torch.randint(s.start, s.stop, (BLOCK, G), generator=g) for s, g in pairs], 1

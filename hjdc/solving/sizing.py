@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from typing import NamedTuple
 
 from hjdc.fitting import Training
 from hjdc.model import Architecture, LocalArchitecture
@@ -18,7 +19,7 @@ BATCH = 512  # smaller ones leave the optimiser most of the time
 EFFORT_ON_WIDTH = 1 / 12  # a power: further effort is best spent on steps
 # Up to so many coordinates in a term: the width, and the terms in a batch. Larger ones have rarer
 # corners to learn.
-LOCAL_SHAPES, LOCAL_DEPTH = ((2, 48, 640), (float("inf"), 64, 2000)), 4
+LOCAL_SHAPES, LOCAL_DEPTH = ((2, 48, 640), (float("inf"), 64, 1000)), 4
 LOCAL_RATE = 0.6  # of train.lr; and a later window needs as much, to sharpen its kinks
 LEAST_OWN_BATCH = 24  # points, for weights that see only one term of each
 # As a share of a dense network's in ten directions: for so many terms, and growing by this power.
@@ -34,6 +35,17 @@ DIRECTIONS_ON_WORK, DIRECTIONS_ON_GOAL = 0.35, 1.3
 COMPILING_WORK = 5e10  # a few seconds, of which the kernels save the time that building them takes
 FEWER_ROUNDS_EFFORT, ONE_ROUND_EFFORT = 4, 8  # that effort, and the one of `precise`'s time
 NEAR_MISS = 1.3  # times a tolerance: further rounds close such a gap; a larger takes capacity
+
+
+class Proportions(NamedTuple):
+    """How a method departs from the usual sizes of a dense network's training."""
+
+    width: float = 1.0  # a factor
+    more_layers: int = 0
+    batch: float = 1.0  # a factor
+
+
+USUAL = Proportions()
 
 
 def step_cost(width: int, depth: int, batch: int, stack: int) -> float:
@@ -54,7 +66,7 @@ def size_training(
     work: float = 1.0,
     runs: float = 1.0,
     has_kinks: bool = False,
-    narrowing: float = 1.0,
+    proportions: Proportions = USUAL,
 ) -> tuple[Architecture, Training]:
     """Size the network by the directions that it must resolve, and spend the work on steps.
 
@@ -63,8 +75,9 @@ def size_training(
     network, train = settings.network, settings.train
     growth = max(1.0, train.effort) ** EFFORT_ON_WIDTH
     base, depth = next(shape for most, *shape in SHAPES if directions <= most)
-    width = 16 * round(max(narrowing * base, SHAPES[0][1]) * growth / 16)
-    batch = 256 * round(BATCH / 256 * growth**2)
+    width = 16 * round(max(proportions.width * base, SHAPES[0][1]) * growth / 16)
+    depth += proportions.more_layers
+    batch = 256 * round(proportions.batch * BATCH / 256 * growth**2)
     terms, graph = 1, locality.graph
     if graph:
         size = graph.size(locality.radius)

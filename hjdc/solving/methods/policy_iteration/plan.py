@@ -14,7 +14,7 @@ from hjdc.solving.methods.policy_iteration.lqr_start import LqrStart
 from hjdc.solving.plan import Plan, as_asked
 from hjdc.solving.refusals import against_policy_iteration, needs_policy_iteration
 from hjdc.solving.settings import Settings
-from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
+from hjdc.solving.sizing import USUAL, describe_training, most_points, size_rounds, size_training
 from hjdc.solving.survey import Survey
 from hjdc.solving.tuning import (
     EXACT_TIGHTENING,
@@ -120,15 +120,19 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
     locality = locality or find_locality(problem, settings, lqr.frame).given(directions, settings)
+    proportions = USUAL
     if noise:
         shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK[bool(locality.graph)] * work**0.5
+        proportions = tuning.NOISY_PROPORTIONS
+    elif not (has_kinks or locality.graph):
+        proportions, work = tuning.SMOOTH_PROPORTIONS, tuning.SMOOTH_WORK * work
     shape, training = size_training(
         settings,
         directions,
         locality,
         work=work,
         has_kinks=has_kinks,
-        narrowing=tuning.NOISY_WIDTH if noise else 1,
+        proportions=proportions,
     )
     goal = KINK_GOAL if has_kinks else tuning.GOAL
     spare = round(shares[-1] * training.iterations)
