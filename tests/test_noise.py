@@ -12,7 +12,7 @@ from conftest import relative
 import hjdc
 from hjdc.analysis import centre_of_symmetry, find_graph, prepare, uncoupling_axes
 from hjdc.model.export.graph import export_onnx
-from hjdc.pointwise import ClosedLoop, MonteCarloReference, NoisyLoop, noisy_residual
+from hjdc.pointwise import ClosedLoop, CostSampler, MonteCarloReference, NoisyLoop, noisy_residual
 from hjdc.pointwise.monte_carlo import sampled_errors
 
 SMALL = {"N": 512, "network": {"width": 32, "depth": 4}, "progress": False}
@@ -166,7 +166,7 @@ def test_the_steps_have_weak_order_two():
 def test_a_stiff_drift_takes_few_steps_and_keeps_its_variance():
     region = hjdc.Uniform(-1, 1, dim=2)
     problem = hjdc.Problem("dot(p, [1e4, 1]*x)", 0, T=1, region=region, noise=1)
-    sampler, x = NoisyLoop(closed_loop(problem, lambda x, t: 0 * t), 0.3), torch.ones(4000, 2)
+    sampler, x = CostSampler(closed_loop(problem, lambda x, t: 0 * t), 0.3), torch.ones(4000, 2)
     ends = sampler.sampled(x.double(), 1, 1.0, seed=0)[1][-1]
     assert np.allclose(ends.var(0), [1 / 2e4, (1 - math.exp(-2)) / 2], rtol=0.1)
     t = torch.ones(8).double()

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 # These move entries, or look only at a shape.
+from hjdc.autodiff.tape import REARRANGEMENTS
+
 MOVES = {
-    *("t", "permute", "transpose", "expand", "view", "_unsafe_view", "unsqueeze", "squeeze"),
-    *("select", "slice", "select_backward", "slice_backward", "cat", "stack", "roll", "flip"),
-    *("clone", "unbind", "split", "split_with_sizes", "diagonal", "diag_embed", "tril", "triu"),
+    *REARRANGEMENTS,
+    *("diag_embed", "tril", "triu"),
     *("index", "index_select", "index_put", "index_copy", "gather", "repeat", "constant_pad_nd"),
     *("copy", "fill", "zero", "_to_copy", "detach", "alias", "lift_fresh", "as_strided", "unfold"),
     *("empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones"),

@@ -5,6 +5,7 @@ only moves entries then needs no translation. The code holds no text of the user
 """
 
 import ctypes
+import itertools
 import math
 from typing import Any
 
@@ -12,15 +13,11 @@ import torch
 from torch import Tensor
 
 from hjdc import native
-from hjdc.autodiff.tape import Program, Step, Tape
+from hjdc.autodiff.tape import REARRANGEMENTS, Program, Step, Tape
 
 _MOST_TERMS = 3000  # more take the compiler seconds
 _MOST_CALLS = 12  # of sin and its kin, which torch does faster, many points at a time
-_MOVES = {
-    *("t", "permute", "transpose", "expand", "view", "_unsafe_view", "unsqueeze", "squeeze"),
-    *("select", "slice", "select_backward", "slice_backward", "cat", "stack", "roll", "flip"),
-    *("clone", "unbind", "split", "split_with_sizes", "diagonal", "getitem", "_as_list"),
-}
+_MOVES = {*REARRANGEMENTS, "getitem", "_as_list"}
 _EXTREMES = {"amax": "maximum", "max": "maximum", "amin": "minimum", "min": "minimum"}
 _CALLS = "sin cos tan asin acos atan sinh cosh tanh exp expm1 log log1p erf"
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -173,17 +170,19 @@ def terms_of(
 
 
 def _source(tape: Tape, inputs: list[Tensor]) -> tuple[str, list[torch.Size]]:
-    """The code, and each output's shape for one point. Arrays are stored by columns."""
-    names = [f"in{k}[{{}} * n + i]" for k in range(len(inputs))]
+    """The code, and each output's shape for one point. Each array comes with its two strides."""
+    names = [f"in{k}[i * in{k}_down + {{}} * in{k}_across]" for k in range(len(inputs))]
     terms, outputs = terms_of(tape, inputs, _POINTWISE, names)
     if sum(code.split("(")[0] in (*_CALLS.split(), "pow") for code in terms) > _MOST_CALLS:
         raise Unsupported
-    arrays = [f"const double *in{k}" for k in range(len(inputs))]
-    arrays += [f"double *restrict out{k}" for k in range(len(outputs))]
+    arrays = [("const double *", f"in{k}") for k in range(len(inputs))]
+    arrays += [("double *restrict ", f"out{k}") for k in range(len(outputs))]
+    arguments = [f"{kind}{v}, int64_t {v}_down, int64_t {v}_across" for kind, v in arrays]
     lines = [f"const double v{k} = {code};" for k, code in enumerate(terms)]
     for k, output in enumerate(outputs):
-        lines += [f"out{k}[{j} * n + i] = v{v};" for j, v in enumerate(output.flatten().tolist())]
-    head = f"#include <math.h>\n#include <stdint.h>\nvoid run(int64_t n, {', '.join(arrays)}) {{"
+        for j, term in enumerate(output.flatten().tolist()):
+            lines.append(f"out{k}[i * out{k}_down + {j} * out{k}_across] = v{term};")
+    head = f"#include <math.h>\n#include <stdint.h>\nvoid run(int64_t n, {', '.join(arguments)}) {{"
     source = "\n".join([head, "for (int64_t i = 0; i < n; i++) {", *lines, "}}"])
     return source, [output.shape[1:] for output in outputs]
 
@@ -196,7 +195,8 @@ def compiled(tape: Tape, inputs: list[Tensor]) -> Program | None:
         return None
     if any(len(shape) > 1 for shape in shapes) or not (library := native.build(source, "-O1")):
         return None
-    library.run.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * (len(inputs) + len(shapes))]
+    array = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+    library.run.argtypes = [ctypes.c_int64, *array * (len(inputs) + len(shapes))]
     kinds = [(v.shape[1:], v.dtype, v.device) for v in inputs]
 
     def run(*given: Tensor) -> list[Tensor]:
@@ -206,9 +206,13 @@ def compiled(tape: Tape, inputs: list[Tensor]) -> Program | None:
             ((n, *s), *kind) for s, *kind in kinds
         ]:
             return tape.program()(*given)
-        columns = [v.t().contiguous() for v in given]
-        outputs = [given[0].new_empty(*shape, n) for shape in shapes]
-        library.run(n, *[v.data_ptr() for v in (*columns, *outputs)])
-        return [output.t() for output in outputs]
+        # Stored as the points are, since arithmetic that mixes the two orders is slow.
+        if given[0].stride(0) == 1:
+            outputs = [given[0].new_empty(*shape, n).t() for shape in shapes]
+        else:
+            outputs = [given[0].new_empty(n, *shape) for shape in shapes]
+        arrays = ((v.data_ptr(), v.stride(0), v.stride(-1)) for v in (*given, *outputs))
+        library.run(n, *itertools.chain.from_iterable(arrays))
+        return outputs
 
     return run

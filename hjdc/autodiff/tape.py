@@ -13,6 +13,12 @@ from torch import Tensor
 
 Program = Callable[..., list[Tensor]]
 
+# These only move entries about.
+REARRANGEMENTS = {
+    *("t", "permute", "transpose", "expand", "view", "_unsafe_view", "unsqueeze", "squeeze"),
+    *("select", "slice", "select_backward", "slice_backward", "cat", "stack", "roll", "flip"),
+    *("clone", "unbind", "split", "split_with_sizes", "diagonal"),
+}
 # These look only at the shape of their first argument.
 _SHAPE_ONLY = {"size", "ones_like", "zeros_like", "full_like", "new_ones", "new_zeros", "new_full"}
 # These change nothing if they keep the shape and the type.

@@ -43,12 +43,14 @@ class Circles:
 
     def _in_order(self, plain: Tensor, periodic: Tensor) -> Tensor:
         order = self.order(plain.shape[-1] + periodic.shape[-1])
-        return torch.cat([plain, periodic], -1)[..., [order.index(i) for i in range(len(order))]]
+        return _picked(
+            torch.cat([plain, periodic], -1), [order.index(i) for i in range(len(order))]
+        )
 
     def lift(self, x: Tensor) -> Tensor:
         if not (k := len(self.indices)):
             return x
-        x, radii = x[..., self.order(x.shape[-1])], self._radii(x)
+        x, radii = _picked(x, self.order(x.shape[-1])), self._radii(x)
         angles = x[..., -k:] / radii
         return torch.cat([x[..., :-k], radii * angles.cos(), radii * angles.sin()], -1)
 
@@ -85,6 +87,11 @@ class Circles:
             return sizes
         plain, cos, sin = self._split(sizes)
         return torch.cat([plain, (cos + sin) / 2, (cos + sin) / 2], -1)
+
+
+def _picked(x: Tensor, order: list[int]) -> Tensor:
+    """The periodic coordinates often come last as it is, and then need no copy."""
+    return x if order == sorted(order) else x[..., order]
 
 
 def tangential(vectors: Tensor, normals: Tensor) -> Tensor:

@@ -79,9 +79,9 @@ class Field:
         return loop
 
     def owner(self, t: Tensor) -> Tensor:
-        starts = t.new_tensor([window.frame.start for window in self.windows])
         # Within rounding error, 0.6 and 3 * 0.2 are the same edge.
-        return (t[:, None] >= starts * (1 - 1e-14)).sum(1).clamp(min=1) - 1
+        edges = t.new_tensor([window.frame.start * (1 - 1e-14) for window in self.windows[1:]])
+        return (t[:, None] >= edges).sum(1)
 
     def each(
         self, function: Callable[[Window, Tensor, Tensor], tuple[Tensor, ...]], x: Tensor, t: Tensor

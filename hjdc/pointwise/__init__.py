@@ -10,6 +10,7 @@ from hjdc.pointwise.lookahead import LOOKAHEAD, coasted, pulled_back
 from hjdc.pointwise.monte_carlo import MonteCarloReference, OtherWays, sampled_errors
 from hjdc.pointwise.multistart import Multistart, TrialPaths
 from hjdc.pointwise.newton import HASTY, PATIENT
+from hjdc.pointwise.noisy_cost import CostSampler
 from hjdc.pointwise.noisy_loop import NoisyLoop
 from hjdc.pointwise.projection import Remainder
 from hjdc.pointwise.reference import Found

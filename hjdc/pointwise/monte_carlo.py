@@ -17,7 +17,7 @@ from hjdc.analysis import Prepared
 from hjdc.deadline import is_overdue
 from hjdc.ode import length
 from hjdc.pointwise.closed_loop import ClosedLoop, Shift
-from hjdc.pointwise.noisy_loop import NoisyLoop
+from hjdc.pointwise.noisy_cost import CostSampler
 from hjdc.pointwise.optimisation import (
     ROUGH_TOLERANCE,
     SuccessiveApproximation,
@@ -83,7 +83,7 @@ def _real_shares(sizes: Tensor, errors: Tensor) -> Tensor:
     return pooled.where(is_faint, real / squares).clamp(0, 1).sqrt()
 
 
-def _gain(sampler: NoisyLoop, x: Tensor, t: Tensor, one: Tensor, other: Tensor) -> Tensor:
+def _gain(sampler: CostSampler, x: Tensor, t: Tensor, one: Tensor, other: Tensor) -> Tensor:
     """Its rate, from two independent samples of ∇v − ∇ψ. One squared would add its variance."""
     H, p = sampler.problem.hamiltonian, sampler.loop.fit(x, t)[1]
 
@@ -98,7 +98,7 @@ def _gain(sampler: NoisyLoop, x: Tensor, t: Tensor, one: Tensor, other: Tensor) 
 
 
 def sampled_errors(
-    sampler: NoisyLoop,
+    sampler: CostSampler,
     x: Tensor,
     t: Tensor,
     count: int,
@@ -137,7 +137,7 @@ class OtherWays:
     It needs an H that is convex in p, or concave: then u is the greatest expected cost.
     """
 
-    def __init__(self, sampler: NoisyLoop) -> None:
+    def __init__(self, sampler: CostSampler) -> None:
         self.sampler, form = sampler, sampler.problem.form
         self.sign = int(form.convex) - int(form.concave)
 
@@ -188,7 +188,7 @@ class MonteCarloReference:
         x = problem.density.draw(256, seed=0).to(loop.rest)
         t = torch.linspace(0, loop.problem.T, len(x)).to(x)
         t = t if not problem.infinite_horizon else torch.full_like(t, loop.problem.T)
-        sampler = NoisyLoop(loop, _COARSENESS, has_layers=fit.has_kinks).with_enough_probes(x, t)
+        sampler = CostSampler(loop, _COARSENESS, has_layers=fit.has_kinks).with_enough_probes(x, t)
         # Where the probes' variance is far above ψ's error, no affordable number of paths tells it.
         if sampler.probes >= _MANY_PROBES and sampler.noise.size <= _MOST_COLUMNS:
             sampler = replace(sampler, probes=sampler.noise.size)

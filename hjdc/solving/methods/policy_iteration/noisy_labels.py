@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hjdc.ode import Fitted
-from hjdc.pointwise import ClosedLoop, NoisyLoop, OtherWays, sampled_errors
+from hjdc.pointwise import ClosedLoop, CostSampler, OtherWays, sampled_errors
 from hjdc.pointwise.closed_loop import Shift
 from hjdc.pointwise.optimisation import is_shared, path_batches
 from hjdc.ranks import Ranks
@@ -45,7 +45,7 @@ class NoisyLabeller(Labeller):
         self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks
     ) -> tuple[Tensor, ...]:
         pilots = self._starts(_PILOTS, stream(seed, "pilots"))
-        sampler = NoisyLoop(loop, self.plan.coarseness / self.refinement, 1, self.plan.explores)
+        sampler = CostSampler(loop, self.plan.coarseness / self.refinement, self.plan.explores)
         sampler = sampler.with_enough_probes(*pilots)
         if len(self.shares_lost) in tuning.MEASURING_PASSES and _is_biased(sampler, *pilots, seed):
             self.refinement *= 2
@@ -119,7 +119,7 @@ def _for_all_rows(rows: Tensor, shift: Shift, x: Tensor) -> Shift:
     return whole
 
 
-def _is_biased(sampler: NoisyLoop, x: Tensor, t: Tensor, seed: int) -> bool:
+def _is_biased(sampler: CostSampler, x: Tensor, t: Tensor, seed: int) -> bool:
     """Whether steps of half the length give clearly other corrections.
 
     Products of two independent samples measure the squares of means, free of their variance.
