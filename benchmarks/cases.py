@@ -20,9 +20,9 @@ _FOCUS = 3 * math.pi / 4
 # name -> the example, changes to its problem, changes to the solver, and the stretches scored
 EXAMPLES = {
     "chain10d": ("chain10d", {}, {}, [(0, 0.6)]),
-    "potential30d": ("potential30d", {}, {}, [(0, 0.4)]),
-    "sinusoid20d": ("sinusoid20d", {}, {}, [(0, 2 / 9)]),
-    "caustic2d": ("caustic2d", {}, {}, [(0, 0.8)]),
+    "potential30d": ("potential30d", {"T": 0.4}, {}, [(0, 0.4)]),
+    "sinusoid20d": ("sinusoid20d", {"T": 0.22}, {}, [(0, 0.22)]),
+    "caustic2d": ("caustic2d", {"T": 0.8}, {}, [(0, 0.8)]),
     "harmonic30d-resnet": (
         "harmonic30d",
         {},
@@ -32,6 +32,7 @@ EXAMPLES = {
     "chain100d": ("chain10d", {"dim": 100}, {}, [(0, 0.6)]),
 }
 TARGETS = list(EXAMPLES)
+EXAMPLES["potential30d-folded"] = ("potential30d", {}, {}, [(0, 0.4)])
 EXAMPLES |= {
     f"chain{d}d": ("chain10d", {"dim": d}, {}, [(0, 0.6)]) for d in (2, 3, 4, 5, 6, 30, 300, 1000)
 }

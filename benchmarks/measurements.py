@@ -3,16 +3,22 @@
 import functools
 
 import baselines
+import torch
 from cases import EXAMPLES, OTHERS, ROTATED, TARGETS, UNEVEN, case, measured, score
 from derivatives import derivatives
 from speeds import speeds
 
 import hjdc
 from hjdc import presets
+from hjdc.solving.refusals import checked
 from hjdc.solving.settings import settings_from_keywords
+from hjdc.solving.solve import choose
+from hjdc.solving.survey import Survey
+from hjdc.workers import sharing_cores
 
 GRID_POINTS = {2: (51, 101), 3: (25, 51), 4: (17, 25, 31), 5: (11, 15), 6: (9, 11)}
-COMPARED, SMALL = TARGETS[:4], [f"chain{d}d" for d in GRID_POINTS]
+SMALL = [f"chain{d}d" for d in GRID_POINTS]
+COMPARED = [*TARGETS[:4], "chain2d"]  # in all but the first, u varies in few directions
 ABLATIONS = {
     "chain10d": {
         "nothing": {},
@@ -24,7 +30,7 @@ ABLATIONS = {
         "tanh for sin": {"network.activation": "tanh"},
         "random for Sobol": {"sampling": "random"},
     },
-    "potential30d": {
+    "potential30d-folded": {
         "nothing": {},
         "no scaling": {"network.scaling": False},
         "one window": {"partition.windows": 1},
@@ -56,6 +62,16 @@ def physics_informed(name, seed, effort):
     settings = settings_from_keywords("fast", {"seed": seed, "train.effort": effort})
     problem, _, horizon, *_ = case(name)
     return score(name, lambda: baselines.physics_informed(problem, settings, horizon))
+
+
+def physics_informed_small(name, seed):
+    """Finding the directions is hjdc's work, and off the clock."""
+    settings = settings_from_keywords("fast", {"seed": seed})
+    problem, _, horizon, *_ = case(name)
+    with torch.no_grad():
+        small = choose(Survey(prepared := checked(problem, settings), settings))
+    with sharing_cores():
+        return score(name, lambda: baselines.physics_informed(prepared, settings, horizon, small))
 
 
 def grid(dim, points):
@@ -113,18 +129,24 @@ def measurements(part, seed):
         ],
         "uneven": [(n, "fast", "default", call(ours, n, seed)) for n in UNEVEN],
         "fast": [(n, "fast", "default", call(ours, n, seed)) for n in TARGETS],
-        "curves": at_efforts(COMPARED, 0.01, 0.1),
-        "small": at_efforts(SMALL, 0.02, 0.15),
+        "curves": at_efforts(COMPARED, 0.1),
+        "small": [(n, "fast", "default", call(ours, n, seed)) for n in SMALL],
         "precise": [("chain10d", "precise", "default", call(ours, "chain10d", seed, "precise"))],
         "others": [(n, "fast", "default", call(ours, n, seed)) for n in OTHERS],
         "pinn": [
-            (n, "physics-informed", f"effort {e}", call(physics_informed, n, seed, e))
-            for n in COMPARED
-            for e in (0.1, 0.5)
+            *(
+                (n, "physics-informed", f"effort {e}", call(physics_informed, n, seed, e))
+                for n in COMPARED
+                for e in ((0.1, 0.5) if n == "chain10d" else (0.1,))
+            ),
+            *(
+                (n, "physics-informed", "Gauss–Newton", call(physics_informed_small, n, seed))
+                for n in COMPARED[1:]
+            ),
         ],
         "paper": [
             (n, "paper", f"{PAPER_CAP} iterations", call(paper, n, seed, PAPER_CAP))
-            for n in COMPARED
+            for n in TARGETS[:4]
         ],
         "paper-full": [("sinusoid20d", "paper", "default", call(paper, "sinusoid20d", seed))],
         "grid": [

@@ -200,3 +200,12 @@ def test_an_output_that_is_a_link_or_a_pipe_stays_one(tmp_path):
     assert link.is_symlink() and real.read_text() == "a"
     assert pipe.is_fifo() and os.read(reader, 9) == b"b"
     os.close(reader)
+
+
+def test_a_table_is_written_with_every_digit_and_with_what_json_lacks():
+    from hjdc.cli.query import _as_csv
+
+    table = np.array([[1, -0.0, 0.1, 1e22], [np.nan, np.inf, -np.inf, 10.0], [1 / 3, 5e-324, 2, 0]])
+    text = _as_csv(table).decode()
+    assert text.splitlines()[1] == "nan,inf,-inf,10" and text.endswith(",2,0\n")
+    np.testing.assert_array_equal(np.loadtxt(text.splitlines(), delimiter=","), table)

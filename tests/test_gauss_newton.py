@@ -13,7 +13,7 @@ import hjdc
 from hjdc.fitting import gauss_newton
 from hjdc.fitting.monitor import Monitor
 from hjdc.model import Architecture
-from hjdc.solving.methods.cloud import tuning
+from hjdc.solving import small_networks
 from hjdc.solving.refusals import checked
 from hjdc.solving.settings import settings_from_keywords
 from hjdc.solving.solve import choose, run
@@ -121,8 +121,21 @@ def test_a_ridge_gets_digits_that_the_first_steps_do_not_reach(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("periodic", [[], [0]])
+def test_a_smooth_solution_on_a_region_gets_them_too(periodic):
+    region = hjdc.Uniform(-np.pi, np.pi, dim=1)
+    problem = hjdc.Problem("p@p/2", "cos(x[0])", region=region, T=0.4, periodic=periodic)
+    solution, x = hjdc.solve(problem, progress=False), np.linspace(-3, 3, 101)
+    assert solution.info["settings"]["train"]["newton_steps"]
+    foot = newton(lambda s: s - 0.3 * np.sin(s) - x, x, tol=1e-13)
+    value = np.cos(foot) + 0.15 * np.sin(foot) ** 2
+    assert relative(solution.gradient(x[:, None], 0.3), -np.sin(foot)[:, None]) < 1e-5
+    assert relative(solution.value(x[:, None], 0.3), value) < 1e-5
+
+
+@pytest.mark.slow
 def test_a_network_that_is_too_small_is_replaced(monkeypatch, caplog):
-    monkeypatch.setattr(tuning, "SMALL_SIZES", (tuning.SmallSizes(2, 6, 10, 1e-5),) * 3)
+    monkeypatch.setattr(small_networks, "SIZES", (small_networks.Sizes(2, 6, 10, 1e-5),) * 3)
     monkeypatch.setattr("hjdc.solving.sizing.WORK", 4e10)
     with caplog.at_level(logging.INFO, "hjdc"):
         solution = hjdc.solve(rotated("cos(2*y[0])", T=0.15), progress=False, N=1024)

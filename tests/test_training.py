@@ -161,6 +161,13 @@ def test_batches_of_nodes_sweep_through_the_window_with_the_same_particles(stage
     assert [len((rows[k : k + 3] % 30).unique()) == 7 for k in (1, 2, 5)] == [False, True, True]
 
 
+@pytest.mark.parametrize("batch", [142, 67, 512])
+def test_a_batch_of_any_size_mixes_the_times(stages, batch):
+    hjdc.solve(chain(), N=64, M=8, train={"batch": batch, "iterations": 1})
+    rows = first_batch(stages[0][0]).rows
+    assert rows.numel() == batch and len((rows // 64).unique()) >= 7
+
+
 def test_bregman_is_half_of_least_squares_for_a_mechanical_hamiltonian(stages):
     hjdc.solve(chain(), **SMALL, dtype="float64", train={"loss": "bregman"})
     ((stage, _),) = stages

@@ -111,13 +111,16 @@ def refitted(
     if (left / whiten)[is_held].abs().mean() < (error / whiten)[is_held].abs().mean():
         frame, value = better, value + rise
     most = len(slices) if len(slices) > 1 else _LEVEL_SIZES[-1]
-    return replace(frame, level=_levelled(frame, t, data.action - value, is_held, most))
+    return replace(frame, level=levelled(frame, t, data.action - value, is_held, most))
 
 
-def _levelled(frame: Frame, t: Tensor, error: Tensor, is_held: Tensor, most: int) -> Piecewise:
+def levelled(
+    frame: Frame, t: Tensor, error: Tensor, is_held: Tensor, most: int = _LEVEL_SIZES[-1]
+) -> Piecewise:
     """The level, plus the polynomial of at most so many terms that best predicts held errors.
 
-    What one term gets wrong as a function of time, all get wrong alike, so this can be most of it.
+    What one local term gets wrong as a function of time, all get wrong alike, so this can be most
+    of the error. The frame must have a single piece.
     """
     powers = torch.linalg.vander(frame.phase(t), N=_LEVEL_SIZES[-1])
 

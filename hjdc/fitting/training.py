@@ -19,6 +19,11 @@ class Training:
     resample: int
     compiles: bool  # there are enough steps to repay building the fused one
 
+    @property
+    def steps(self) -> int:
+        """Of all kinds."""
+        return self.iterations
+
     def rate(self, step: int) -> float:
         if self.schedule == "constant":
             return self.lr
@@ -35,3 +40,7 @@ class NewtonTraining(Training):
     rows: int
     newton_goal: float
     hopeless: float  # with a larger error after the first steps, the rest are not taken
+
+    @property
+    def steps(self) -> int:
+        return self.iterations + self.newton_steps

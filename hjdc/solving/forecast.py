@@ -81,13 +81,10 @@ def training_seconds(plan: Plan, runs: float, stack: int = 1, batch: int = 0) ->
         cost *= _FUSED_SHARE
     if shape.kinks:
         cost *= KINK_COST
-    return runs * training.iterations * cost * _multiply_add(plan)
-
-
-def newton_seconds(plan: Plan, training: NewtonTraining) -> float:
-    """Most of a step is a product of the Jacobian with itself."""
-    weights = plan.network.size(3)
-    return training.newton_steps * training.rows * weights**2 * _multiply_add(plan)
+    total = runs * training.iterations * cost
+    if isinstance(training, NewtonTraining):  # most of a step is the product JᵀJ
+        total += training.newton_steps * training.rows**3 / 4
+    return total * _multiply_add(plan)
 
 
 def evaluation_seconds(plan: Plan, n: int) -> float:

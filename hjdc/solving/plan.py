@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import torch
 
-from hjdc.fitting import Training
+from hjdc.fitting import NewtonTraining, Training
 from hjdc.model import Architecture, LocalArchitecture, Network
 from hjdc.ode import Integrator, named
 from hjdc.solving.settings import Settings
@@ -79,7 +79,7 @@ class Plan:
     def chosen(self) -> dict[str, Any]:
         """The values of the config's automatic keys."""
         network, training = self.network, self.training
-        return {
+        values: dict[str, Any] = {
             "solution": self.solution,
             "N": self.N,
             "integrator": {"kind": self.scheme},
@@ -92,6 +92,10 @@ class Plan:
             },
             "train": {"iterations": training.iterations, "batch": training.batch},
         }
+        if isinstance(training, NewtonTraining):
+            values["train"]["newton_steps"] = training.newton_steps
+            values["dtype"] = "float64"
+        return values
 
 
 def _described(value: Any) -> str:

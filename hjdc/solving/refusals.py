@@ -57,7 +57,9 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
             "the least or greatest action. Samples show that this H is neither. Try solution=mean, "
             "or pose a game as a reach problem."
         )
-    if is_windowed and (obstacle := settings.needs_a_cloud()):
+    may_be_smooth = settings.solution != "viscosity" and not problem.sets
+    others = settings.without_newton_steps() if may_be_smooth else settings
+    if is_windowed and (obstacle := others.needs_a_cloud()):
         raise InputError(f"A region or solution=viscosity cannot be used with {obstacle}.")
     if (reason := needs_policy_iteration(problem)) and (
         obstacle := against_policy_iteration(settings)

@@ -10,16 +10,15 @@ from torch import Tensor
 from hjdc.analysis import Prepared
 from hjdc.evaluation import Fit
 from hjdc.model import Window
-from hjdc.ode import length
 from hjdc.problem import Samples
-from hjdc.solving.forecast import Cost, newton_seconds
-from hjdc.solving.method import Group, NetworkTooSmall, Part
+from hjdc.solving.forecast import Cost
+from hjdc.solving.method import Group, Part
 from hjdc.solving.methods.cloud import tuning
 from hjdc.solving.methods.cloud.method import Cloud, sharpen
 from hjdc.solving.methods.cloud.pilot import Pilot
 from hjdc.solving.methods.cloud.small_plan import SmallPlan
+from hjdc.solving.small_networks import SHARPENING, SIZES, require_digits
 from hjdc.streams import stream
-from hjdc.words import short
 
 
 class SmallCloud(Cloud):
@@ -29,18 +28,17 @@ class SmallCloud(Cloud):
 
     def __init__(self, problem: Prepared, plan: SmallPlan, pilot: Pilot) -> None:
         super().__init__(problem, plan, pilot)
-        self.steps = len(plan.terms) * (plan.training.iterations + plan.training.newton_steps)
+        self.steps = len(plan.terms) * plan.training.steps
         self._frame_tolerance, self._level_tolerance = math.inf, tuning.EXACT_FRAME[1]
 
     def cost(self) -> Cost:
         labels, training, _ = super().cost()
-        each = training + newton_seconds(self.plan, self.plan.training)
-        return Cost(labels, len(self.plan.terms) * each)
+        return Cost(labels, len(self.plan.terms) * training)
 
     def _starts(self, draw: int, n: int | None = None) -> Tensor:
         """With more in the tails of ρ₀. At this accuracy one point beyond all others would show."""
         n, problem, terms = n or self.plan.N, self.problem, self.plan.terms
-        if isinstance(problem.density, Samples) or terms[0].shape[1] > len(tuning.SMALL_SIZES):
+        if isinstance(problem.density, Samples) or terms[0].shape[1] > len(SIZES):
             return super()._starts(draw, n)
         size = min(tuning.TAIL_POOL, tuning.NUMBERS // 8 // problem.dim)
         pool = super()._starts(draw, max(size, n))
@@ -60,7 +58,7 @@ class SmallCloud(Cloud):
         paths, nodes = self.paths.along(axes), self._nodes(0)
         own, others = self._slices(paths, nodes), self._slices(self.held_out.along(axes), nodes)
         part = self._part(0, paths, lambda _: own, others[::3], is_smooth=True)
-        sharpen(part.window, tuning.SMALL_SHARPENING)
+        sharpen(part.window, SHARPENING)
         return replace(part, name=number)
 
     def _windows(self) -> list[Window]:
@@ -74,10 +72,8 @@ class SmallCloud(Cloud):
         fit.losses = [torch.cat(fit.losses)]
         # In all coordinates, so that it also shows a direction that the pilot has missed.
         (x, p, _), times = self.held_out.states, self.held_out.times[:, None]
-        gaps = torch.stack([fit.field.gradient(x[i], t) for i, t in enumerate(times)]) - p
-        error = float(length(gaps).mean() / (length(p).mean() + 1e-300))
-        if not self.plan.is_asked_for and not error <= tuning.SMALL_FAILURE:
-            raise NetworkTooSmall(f"A small network leaves an error of {short(error)}")
+        fitted = torch.stack([fit.field.gradient(x[i], t) for i, t in enumerate(times)])
+        require_digits(self.plan.training, fitted, p)
         return fit
 
 

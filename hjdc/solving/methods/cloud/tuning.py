@@ -76,29 +76,8 @@ POISSON_SHARE, SHEET_SHARE = 0.3, 1.0  # of the training's time, is about that o
 # Of the quadratic in the other coordinates. No network corrects it, and it may pass a focus.
 REST_TOLERANCE = 1e-7
 
-
-class SmallSizes(NamedTuple):
-    """Of a small network with Gauss–Newton steps. For so few weights, depth beats width."""
-
-    width: int
-    depth: int
-    steps: int
-    error: float  # that they usually leave
-
-
-SMALL_SIZES = (  # by the number of directions in which u varies
-    SmallSizes(9, 8, 500, 1e-5),
-    SmallSizes(12, 6, 350, 1.5e-5),
-    SmallSizes(15, 6, 430, 1e-4),
-)
+# A small network with Gauss–Newton steps.
 MOST_SMALL_TERMS = 4  # of a sum along single axes, since each takes about ten seconds
-SMALL_FAILURE, SMALL_HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual one wins
-EFFORT_ON_SMALL = 0.11  # a power, for the width: a step's cost grows with the sixth power of that
-SMALL_START = 600  # steps of SOAP: more gain nothing, since Gauss–Newton soon passes them
-ROWS_PER_WEIGHT, MOST_WEIGHTS = 2, 5000  # a step then takes seconds
-SMALL_MARGIN = 0.4  # of the wanted error, for the held-out one
 SMALL_NODES, SMALL_PARTICLES = 24, 2048  # the latter double with each direction
-SMALL_SHARPENING = 2.5  # of its inputs: with few weights, it cannot make up for too smooth a start
-SMALL_TIGHTENING = 0.1  # of integrator.tolerance
 # Starts are chosen from so many, by this power of their density, in so many cells on each axis.
 TAIL_POOL, SMALL_TAIL_POWER, TAIL_CELLS = 2**19, 0.35, 16

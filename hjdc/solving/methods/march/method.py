@@ -11,8 +11,8 @@ from torch import Tensor
 
 from hjdc.analysis import crossing_times
 from hjdc.evaluation import Fit
-from hjdc.fitting import Slice
-from hjdc.model import Circles, Field, Support, Window
+from hjdc.fitting import NewtonTraining, Slice, levelled
+from hjdc.model import Circles, Field, Support, Window, tangential
 from hjdc.ode import RK4, Characteristics, Initial, State, join
 from hjdc.pointwise import SemiLagrangian
 from hjdc.ranks import Ranks
@@ -29,6 +29,7 @@ from hjdc.solving.methods.march.cover import Cover
 from hjdc.solving.methods.march.distant import DistantPaths
 from hjdc.solving.methods.march.labels import Labeller
 from hjdc.solving.methods.march.plan import plan_march
+from hjdc.solving.small_networks import SHARPENING, require_digits
 from hjdc.solving.survey import Survey
 from hjdc.solving.tuning import HELD_OUT, STRAYS, SURVEY_TANGENTS, TANGENT_STEPS, VALUE_WEIGHT
 from hjdc.solving.windows import Stepper, next_window, part_of, split
@@ -63,6 +64,7 @@ class March:
         self.scout = _Sweep("scout", self._stepper(tuning.SCOUT_SHARE, "a rough "))
         self.final = _Sweep("window", self._stepper(1.0, ""))
         self.steps = self.final.stepper.steps + self.scout.stepper.steps * plan.scouts
+        self.steps += plan.training.steps - plan.training.iterations
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
@@ -128,7 +130,9 @@ class March:
             t, data, _ = self.labeller.label(scheme, guess, *self.cover.targets(k, N, other), other)
             return t, self.circles.lift_state(data)
 
-        window, units = next_window(plan, own, k, last, self.circles, tuning.FLOOR)
+        sharpening = SHARPENING if isinstance(plan.training, NewtonTraining) else 1.0
+        window, units = next_window(plan, own, k, last, self.circles, tuning.FLOOR, sharpening)
+        self._last_labels = t, data
         z = window.frame.whitened(data.x, t[:1])
         snapshots = 1 if plan.holds_still else 3
         nearest = ((window.frame.phase(t) + 1) / 2 * (snapshots - 1)).round()
@@ -140,6 +144,8 @@ class March:
     def finish(self) -> Fit:
         plan, final, windows = self.plan, self.final, self.final.stepper.windows
         warnings = []
+        if isinstance(plan.training, NewtonTraining):
+            self._level_and_test(windows[0], plan.training)
         if plan.scouts:
             outside = self.cover.trace(windows, final.schemes, stream(plan.seed, "check"))
             if outside > tuning.MOST_OUTSIDE:
@@ -166,6 +172,15 @@ class March:
             directions=self.flow.directions,
             warnings=warnings,
         )
+
+    def _level_and_test(self, window: Window, training: NewtonTraining) -> None:
+        """Gauss–Newton steps fit only ∇ψ, which leaves a function of time free."""
+        t, labels = self._last_labels
+        value, gradient = Field([window]).each(Window.on_lifted, labels.x, t)
+        is_held = torch.arange(len(t), device=t.device) >= len(t) - HELD_OUT
+        fitted = tangential(gradient, self.circles.normals(labels.x))
+        require_digits(training, fitted[is_held], labels.p[is_held])
+        window.frame.level = levelled(window.frame, t, labels.action - value, is_held)
 
     def _caustic_time(self, sweep: _Sweep) -> float | None:
         """The first crossing among characteristics that stay where the solution is wanted."""

@@ -1,13 +1,14 @@
 """The sizes of a march: its windows, points, integrator steps and training."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from hjdc.solving.methods.march import tuning
 from hjdc.solving.plan import Plan, as_asked
 from hjdc.solving.settings import Settings
 from hjdc.solving.sizing import describe_training, most_points, size_rounds, size_training
+from hjdc.solving.small_networks import TIGHTENING, may_be_small, small_changes
 from hjdc.solving.survey import Survey, corner_warnings, pulse_edges
 from hjdc.solving.tuning import (
     EXACT_PARTICLES,
@@ -84,7 +85,7 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
         **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
     loosening = EXACT_TIGHTENING if is_exact else tuning.LOOSENING
-    return MarchPlan(
+    plan = MarchPlan(
         **as_asked(settings, survey.solution, scheme),
         edges=tuple(edges),
         N=N,
@@ -103,6 +104,13 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
         falls_back=survey.falls_back and not is_exact,
         may_shorten=_may_shorten(survey, K),
     )
+    is_smooth = not (is_viscous or survey.flow.corners.cause)
+    if may_be_small(survey, plan, is_smooth) and (
+        small := small_changes(survey, plan, problem.dim)
+    ):
+        tolerance = TIGHTENING * settings.integrator.tolerance
+        return replace(plan, **small[0], integration_tolerance=tolerance)
+    return plan
 
 
 def _may_shorten(survey: Survey, windows: int) -> bool:
