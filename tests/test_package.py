@@ -78,10 +78,15 @@ def test_the_tutorial_runs(cli, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["control.md", "constraints.md", "noise.md", "reach.md"])
+@pytest.mark.parametrize(
+    "name",
+    ["control", "constraints", "noise", "reach", "viscosity", "local", "caustics", "accuracy"],
+)
 def test_a_guide_runs(name, cli, monkeypatch):
-    solution = run_page(name, cli, monkeypatch)["solution"]
-    assert solution.info["value_error"] < 0.5 and len([*Path().glob("outputs/*/report.html")]) == 1
+    names = run_page(f"{name}.md", cli, monkeypatch)
+    folders = [report.parent for report in Path().glob("outputs/*/report.html")]
+    assert len(folders) == ("```sh" in (ROOT / "docs" / f"{name}.md").read_text())
+    assert (names.get("solution") or hjdc.load(folders[0])).info["value_error"] < 0.5
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -94,7 +94,7 @@ def small_changes(survey: Survey, plain: Plan, k: int) -> tuple[dict[str, Any], 
         hopeless=math.inf if train.newton_steps else HOPELESS,
     )
     lines = plain.lines | {
-        "network": f"small, as it need see only {counted(k, 'direction')}; {weights} weights",
+        "network": f"small, as u varies in {counted(k, 'direction')}; {weights} weights",
         "training": (
             f"{first} steps of {train.optimizer}, and then up to {training.newton_steps} of "
             f"Gauss–Newton on {training.rows} points"

@@ -51,7 +51,7 @@ def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | No
     lines = changes["lines"]
     lines["particles"] = describe_particles(N, M, plain.scheme, substeps, error)
     if len(terms) > 1:
-        lines["network"] = f"one for each of {len(terms)} terms of u; {lines['network']}"
+        lines["network"] = f"{len(terms)} small ones, as u is a sum along so many directions"
     changes |= {"N": N, "M": M, "substeps": substeps, "integration_error": error}
     kept = {part.name: getattr(plain, part.name) for part in fields(plain)}
     return SmallPlan(**kept | changes, terms=terms)
