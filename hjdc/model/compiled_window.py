@@ -61,6 +61,8 @@ class CompiledWindow(Window):
         is_dense = type(frame.whiten) is type(frame.hessian) is Piecewise and d <= _MOST_DIM
         if stretch is None or not is_dense or network.part("dense_") or network.is_silent():
             return None
+        if not compiled.can_sum(network, network.sites, d + 2):
+            return None
         matrix = stretch if stretch.ndim == 2 else stretch.expand(d).diag()
         inward = replace(frame.whiten, coefficients=frame.whiten.coefficients @ matrix)
         parts = (frame.mean, frame.level, frame.momentum, frame.hessian, inward)
@@ -74,8 +76,6 @@ class CompiledWindow(Window):
             polynomials.append(
                 _Polynomial(pieces, powers, size, knots.data_ptr(), numbers.data_ptr())
             )
-        if not compiled.can_sum(network, network.sites, d + 2):
-            return None
         net = Net.of(network, 0, {})
         return _Window(d, self.scale, *polynomials, net, arrays[0].data_ptr()), arrays
 
