@@ -73,7 +73,8 @@ def physics_informed(problem, settings, T, small=None):
     shape, options = size_training(settings, count_directions([rate], quadratic=False))
     stretch, k = units.stretch, axes.shape[1]
     if small:
-        sizes, stretch = small_networks.SIZES[k - 1], small_networks.SHARPENING * stretch
+        sizes = small_networks.sizes_for(k)
+        stretch = sizes.sharpening * stretch
         shape = replace(shape, width=sizes.width, depth=sizes.depth)
         options = small.plan.training
     network = Network.random(shape, k + 1, stream(settings.seed, "weights", 0))

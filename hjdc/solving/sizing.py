@@ -86,7 +86,7 @@ def size_training(
         base, rows = next(shape for most, *shape in LOCAL_SHAPES if size <= most)
         width, directions = 16 * round(base * growth / 16), 1
         least = 2 if graph.is_alike else LEAST_OWN_BATCH
-        batch = max(2 * round(rows * growth**2 / terms / 2), least)
+        batch = max(2 * round(rows / terms / 2), least)
         counted = max(terms, USUAL_DIRECTIONS)  # a trunk has as much to learn from fewer
         work *= LOCAL_WORK * (counted / LOCAL_TERMS) ** TERMS_ON_WORK
         work *= min(counted / FEW_TERMS, 1)

@@ -27,17 +27,22 @@ class Sizes(NamedTuple):
     depth: int
     steps: int
     error: float  # that they usually leave
+    sharpening: float  # of its inputs: with few weights, it cannot make up for too smooth a start
 
 
 # By the number of directions in which u varies.
-SIZES = (Sizes(9, 8, 500, 1e-5), Sizes(12, 6, 350, 1.5e-5), Sizes(15, 6, 430, 1e-4))
+SIZES = (Sizes(11, 7, 500, 1e-5, 4.0), Sizes(12, 6, 350, 1.5e-5, 2.5), Sizes(15, 6, 380, 1e-4, 2.5))
 FAILURE, HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual network wins
 EFFORT_ON_WIDTH = 0.11  # a power: a step's cost grows with the sixth power of the width
 FIRST_STEPS, FIRST_BATCH = 600, 256  # of SOAP: more gain nothing, as Gauss–Newton soon passes them
+FIRST_RATE = 0.25  # of train.lr: with sharpened inputs, more would scramble the first layer
 ROWS_PER_WEIGHT, MOST_WEIGHTS = 2, 5000  # a step then takes seconds
 MARGIN = 0.4  # of the wanted error, for the held-out one
-SHARPENING = 2.5  # of its inputs: with few weights, it cannot make up for too smooth a start
 TIGHTENING = 0.1  # of integrator.tolerance
+
+
+def sizes_for(directions: int) -> Sizes:
+    return SIZES[min(directions, len(SIZES)) - 1]
 
 
 def may_be_small(survey: Survey, plain: Plan, is_smooth: bool) -> bool:
@@ -70,7 +75,7 @@ def small_changes(survey: Survey, plain: Plan, k: int) -> tuple[dict[str, Any], 
     None if the `plain` plan is the better one.
     """
     settings, train, tolerance = survey.settings, survey.settings.train, survey.settings.tolerance
-    usual = SIZES[min(k, len(SIZES)) - 1]
+    usual = sizes_for(k)
     growth = (train.effort * max(usual.error / (tolerance or 1), 1)) ** EFFORT_ON_WIDTH
     width = settings.network.width or round(usual.width * growth)
     shape = replace(plain.network, width=width, depth=settings.network.depth or usual.depth)
@@ -87,7 +92,7 @@ def small_changes(survey: Survey, plain: Plan, k: int) -> tuple[dict[str, Any], 
     first = FIRST_STEPS if train.iterations is None else train.iterations
     start = replace(plain.training, iterations=first, batch=train.batch or FIRST_BATCH)
     training = NewtonTraining(
-        **asdict(replace(start, compiles=False)),
+        **asdict(replace(start, lr=FIRST_RATE * train.lr, compiles=False)),
         newton_steps=train.newton_steps or math.ceil(usual.steps * growth**2),
         rows=ROWS_PER_WEIGHT * weights,
         newton_goal=MARGIN * (tolerance or usual.error / train.effort),

@@ -17,7 +17,7 @@ from hjdc.solving.methods.cloud import tuning
 from hjdc.solving.methods.cloud.method import Cloud, sharpen
 from hjdc.solving.methods.cloud.pilot import Pilot
 from hjdc.solving.methods.cloud.small_plan import SmallPlan
-from hjdc.solving.small_networks import SHARPENING, SIZES, require_digits
+from hjdc.solving.small_networks import SIZES, require_digits, sizes_for
 from hjdc.streams import stream
 
 
@@ -58,7 +58,7 @@ class SmallCloud(Cloud):
         paths, nodes = self.paths.along(axes), self._nodes(0)
         own, others = self._slices(paths, nodes), self._slices(self.held_out.along(axes), nodes)
         part = self._part(0, paths, lambda _: own, others[::3], is_smooth=True)
-        sharpen(part.window, SHARPENING)
+        sharpen(part.window, sizes_for(axes.shape[1]).sharpening)
         return replace(part, name=number)
 
     def _windows(self) -> list[Window]:

@@ -29,7 +29,7 @@ from hjdc.solving.methods.march.cover import Cover
 from hjdc.solving.methods.march.distant import DistantPaths
 from hjdc.solving.methods.march.labels import Labeller
 from hjdc.solving.methods.march.plan import plan_march
-from hjdc.solving.small_networks import SHARPENING, require_digits
+from hjdc.solving.small_networks import require_digits, sizes_for
 from hjdc.solving.survey import Survey
 from hjdc.solving.tuning import HELD_OUT, STRAYS, SURVEY_TANGENTS, TANGENT_STEPS, VALUE_WEIGHT
 from hjdc.solving.windows import Stepper, next_window, part_of, split
@@ -130,7 +130,8 @@ class March:
             t, data, _ = self.labeller.label(scheme, guess, *self.cover.targets(k, N, other), other)
             return t, self.circles.lift_state(data)
 
-        sharpening = SHARPENING if isinstance(plan.training, NewtonTraining) else 1.0
+        is_small = isinstance(plan.training, NewtonTraining)
+        sharpening = sizes_for(self.problem.dim).sharpening if is_small else 1.0
         window, units = next_window(plan, own, k, last, self.circles, tuning.FLOOR, sharpening)
         self._last_labels = t, data
         z = window.frame.whitened(data.x, t[:1])

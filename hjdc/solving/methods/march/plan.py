@@ -109,7 +109,8 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
         small := small_changes(survey, plan, problem.dim)
     ):
         tolerance = TIGHTENING * settings.integrator.tolerance
-        return replace(plan, **small[0], integration_tolerance=tolerance)
+        finer = (_trace_steps(settings, 0, 1, 1, tuning.MOST_FINE_STEPS),)
+        return replace(plan, **small[0], integration_tolerance=tolerance, steps=finer)
     return plan
 
 
