@@ -31,7 +31,7 @@ class Sizes(NamedTuple):
 
 
 # By the number of directions in which u varies.
-SIZES = (Sizes(11, 7, 500, 1e-5, 4.0), Sizes(12, 6, 350, 1.5e-5, 2.5), Sizes(15, 6, 380, 1e-4, 2.5))
+SIZES = (Sizes(14, 6, 350, 1e-5, 4.0), Sizes(12, 6, 350, 1.5e-5, 2.5), Sizes(15, 6, 380, 1e-4, 2.5))
 FAILURE, HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual network wins
 EFFORT_ON_WIDTH = 0.11  # a power: a step's cost grows with the sixth power of the width
 FIRST_STEPS, FIRST_BATCH = 600, 256  # of SOAP: more gain nothing, as Gauss–Newton soon passes them
