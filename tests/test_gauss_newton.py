@@ -135,7 +135,7 @@ def test_a_smooth_solution_on_a_region_gets_them_too(periodic):
 
 @pytest.mark.slow
 def test_a_network_that_is_too_small_is_replaced(monkeypatch, caplog):
-    monkeypatch.setattr(small_networks, "SIZES", (small_networks.Sizes(2, 6, 10, 1e-5, 1),) * 3)
+    monkeypatch.setattr(small_networks, "SIZES", (small_networks.Sizes(2, 6, 10, 1e-5, 1, 1),) * 3)
     monkeypatch.setattr("hjdc.solving.sizing.WORK", 4e10)
     with caplog.at_level(logging.INFO, "hjdc"):
         solution = hjdc.solve(rotated("cos(2*y[0])", T=0.15), progress=False, N=1024)

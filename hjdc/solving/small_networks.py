@@ -28,14 +28,18 @@ class Sizes(NamedTuple):
     steps: int
     error: float  # that they usually leave
     sharpening: float  # of its inputs: with few weights, it cannot make up for too smooth a start
+    rate: float  # of train.lr: with very sharp inputs, more would scramble the first layer
 
 
 # By the number of directions in which u varies.
-SIZES = (Sizes(14, 6, 350, 1e-5, 4.0), Sizes(12, 6, 350, 1.5e-5, 2.5), Sizes(15, 6, 380, 1e-4, 2.5))
+SIZES = (
+    Sizes(width=14, depth=6, steps=350, error=1e-5, sharpening=4.0, rate=0.25),
+    Sizes(width=12, depth=6, steps=350, error=1.5e-5, sharpening=2.5, rate=1.0),
+    Sizes(width=15, depth=6, steps=390, error=1e-4, sharpening=2.5, rate=1.0),
+)
 FAILURE, HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual network wins
 EFFORT_ON_WIDTH = 0.11  # a power: a step's cost grows with the sixth power of the width
 FIRST_STEPS, FIRST_BATCH = 600, 256  # of SOAP: more gain nothing, as Gauss–Newton soon passes them
-FIRST_RATE = 0.25  # of train.lr: with sharpened inputs, more would scramble the first layer
 ROWS_PER_WEIGHT, MOST_WEIGHTS = 2, 5000  # a step then takes seconds
 MARGIN = 0.4  # of the wanted error, for the held-out one
 TIGHTENING = 0.1  # of integrator.tolerance
@@ -92,7 +96,7 @@ def small_changes(survey: Survey, plain: Plan, k: int) -> tuple[dict[str, Any], 
     first = FIRST_STEPS if train.iterations is None else train.iterations
     start = replace(plain.training, iterations=first, batch=train.batch or FIRST_BATCH)
     training = NewtonTraining(
-        **asdict(replace(start, lr=FIRST_RATE * train.lr, compiles=False)),
+        **asdict(replace(start, lr=usual.rate * train.lr, compiles=False)),
         newton_steps=train.newton_steps or math.ceil(usual.steps * growth**2),
         rows=ROWS_PER_WEIGHT * weights,
         newton_goal=MARGIN * (tolerance or usual.error / train.effort),
