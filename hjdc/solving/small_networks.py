@@ -35,7 +35,7 @@ class Sizes(NamedTuple):
 SIZES = (
     Sizes(width=14, depth=6, steps=350, error=1e-5, sharpening=4.0, rate=0.25),
     Sizes(width=12, depth=6, steps=350, error=1.5e-5, sharpening=2.5, rate=1.0),
-    Sizes(width=15, depth=6, steps=390, error=1e-4, sharpening=2.5, rate=1.0),
+    Sizes(width=15, depth=6, steps=430, error=1e-4, sharpening=2.5, rate=1.0),
 )
 FAILURE, HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual network wins
 EFFORT_ON_WIDTH = 0.11  # a power: a step's cost grows with the sixth power of the width
