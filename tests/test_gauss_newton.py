@@ -74,7 +74,7 @@ def test_the_plan_finds_rotated_directions_exactly(g, settings, counts):
 
 def test_the_terms_of_a_sum_are_saved_as_one_network(tmp_path):
     problem = rotated("cos(y[0]) + sin(y[1])/2 + y[2]**2/2", T=0.3)
-    sizes = {"newton_steps": 30, "iterations": 100}
+    sizes = {"newton_steps": 60, "iterations": 300}
     hjdc.solve(problem, train=sizes, N=512, progress=False, **{"network.depth": 4}).save(tmp_path)
     solution, x = hjdc.load(tmp_path), np.random.default_rng(0).normal(size=(200, 8))
     a, b, c = Q[:3] @ x.T
