@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# These move entries, or look only at a shape.
 from hjdc.autodiff.tape import REARRANGEMENTS
 
+# These move entries, or look only at a shape.
 MOVES = {
     *REARRANGEMENTS,
     *("diag_embed", "tril", "triu"),

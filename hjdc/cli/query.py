@@ -183,7 +183,7 @@ def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> 
 
 
 def _as_csv(table: np.ndarray) -> bytes:
-    """Through a JSON writer, which finds the shortest exact digits twenty times faster than %g."""
+    """Through a JSON writer, which finds the shortest exact digits far faster than %g."""
     cells = table.ravel()
     text = np.frombuffer(orjson.dumps(cells, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)[
         1:

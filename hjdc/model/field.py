@@ -59,7 +59,7 @@ class Field:
         )
 
     def compiled(self, is_repeated: bool = False) -> "Field":
-        """The same ψ in C, which is at least twice as fast as torch."""
+        """The same ψ in C, which is faster than torch."""
         return replace(self, windows=compiled_windows(self.windows, is_repeated))
 
     def steering(self) -> "Field":

@@ -7,7 +7,7 @@ from torch import Tensor
 
 _ANCHORS, _ANCHOR_NUMBERS = (384, 2048), 2**12  # in few dimensions, more of them show finer holes
 _NEIGHBOUR, _SLACK = 8, 1.2  # an anchor answers for this far beyond its so-manieth neighbour
-_FIRST_ANCHORS = 128  # cover half of the points, which then need not be held against the rest
+_FIRST_ANCHORS = 128  # cover many points, which then need not be held against the rest
 
 
 @dataclass

@@ -12,7 +12,7 @@ from hjdc.solving.settings import Settings
 # A tolerance: attempts with ever more work, each of which costs more than all before it.
 TOLERANCE_MARGIN = 0.9  # is aimed for, since the check and the held-out points differ by a tenth
 INTEGRATOR_SHARE = 0.1  # of the tolerance: errors add up, and the integrator's is cheap to lower
-EFFORT_ON_ERROR, LEAST_EFFORT_ON_ERROR = 0.6, 0.08  # powers: the usual one, and the least of use
+EFFORT_ON_ERROR, LEAST_EFFORT_ON_ERROR = 0.6, 0.08  # powers: a hopeful one, and the least of use
 EFFORT_ON_RATE = 0.4  # a power: a longer training ends better at a lower rate
 LEAST_GROWTH, TRIAL_GROWTH, MOST_GROWTH = 2.0, 4.0, 32.0  # of the work, between two attempts
 MOST_EFFORT, MOST_WORK = 128, 4  # half an hour to an hour; or this many times a larger one given
