@@ -185,9 +185,8 @@ def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> 
 def _as_csv(table: np.ndarray) -> bytes:
     """Through a JSON writer, which finds the shortest exact digits far faster than %g."""
     cells = table.ravel()
-    text = np.frombuffer(orjson.dumps(cells, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)[
-        1:
-    ].copy()
+    as_json = orjson.dumps(cells, option=orjson.OPT_SERIALIZE_NUMPY)
+    text = np.frombuffer(as_json, np.uint8, offset=len("[")).copy()
     ends = np.append(np.flatnonzero(text == ord(",")), len(text) - 1)
 
     def end_with(word: bytes, where: np.ndarray) -> None:

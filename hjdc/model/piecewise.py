@@ -125,14 +125,12 @@ class Piecewise:
     def apply(self, x: Tensor, t: Tensor, transposed: bool = False) -> Tensor:
         """Rows x (n, d) times the matrices at t, which is (n,) or (1,)."""
         if torch.compiler.is_exporting():
-            powers, matrices = self._in_first(t).T[..., None], self.coefficients[0]
-            return (powers * (x @ (matrices.mT if transposed else matrices))).sum(0)
+            return self._apply_first(x, t, transposed)
         t = t[:1] if self.coefficients.shape[:2] == (1, 1) else t
         if len(t) == 1:
             return x @ (self(t).mT if transposed else self(t))[0]
         if len((piece := self._holding_all(t)).knots) == 2:
-            matrices = piece.coefficients[0].mT if transposed else piece.coefficients[0]
-            return (piece._in_first(t).T[..., None] * (x @ matrices)).sum(0)
+            return piece._apply_first(x, t, transposed)
         # A piece at a time, so that no matrix is formed for each point.
         index, powers = self._locate(t)
         matrices = (self.coefficients.mT if transposed else self.coefficients).flatten(1, 2)
@@ -141,6 +139,11 @@ class Piecewise:
         pieces = zip(terms.index_select(0, order).split(sizes), matrices, sizes, strict=True)
         products = [own.mm(matrix) for own, matrix, size in pieces if size or not len(x)]
         return torch.empty_like(x).index_copy(0, order, torch.cat(products))
+
+    def _apply_first(self, x: Tensor, t: Tensor, transposed: bool) -> Tensor:
+        """As `apply`, where all times lie in the first piece."""
+        matrices = self.coefficients[0].mT if transposed else self.coefficients[0]
+        return (self._in_first(t).T[..., None] * (x @ matrices)).sum(0)
 
 
 @dataclass
