@@ -3,7 +3,7 @@
     python benchmarks/nonconvex.py
 
 The refusal is switched off here. Such an H does not say which side chooses which input, so no
-deviation can be judged, and rollouts follow the policy alone.
+input can be judged: rollouts follow the policy alone, and all their gradients are kept.
 """
 
 from unittest import mock
@@ -12,6 +12,7 @@ from corners import PI, on_a_grid, plain
 
 import hjdc
 from hjdc.analysis.prepared import Prepared
+from hjdc.pointwise import Simulator
 from hjdc.pointwise.deviations import RolloutReference
 
 VALUE_ITERATION = "hjdc.solving.methods.value_iteration"
@@ -33,7 +34,8 @@ def main():
         with (
             mock.patch("hjdc.solving.solve.checked", unrefused),
             mock.patch(f"{VALUE_ITERATION}.method.reason_for", lambda survey: "this is a trial"),
-            mock.patch(f"{VALUE_ITERATION}.method.with_deviations", lambda *given: given[2]),
+            mock.patch(f"{VALUE_ITERATION}.labels.with_deviations", lambda *given: given[2]),
+            mock.patch.object(Simulator, "_regret", lambda _, x, *rest: x.new_zeros(2, len(x))),
             mock.patch.object(RolloutReference, "best", lambda _, x, t, own, *rest: (own, t < 0)),
         ):
             try:
