@@ -3,6 +3,8 @@
 
 def short(number: float) -> str:
     """An error or a tolerance, as in 3.1e-4."""
+    if number == 0:
+        return "0"
     mantissa, _, exponent = f"{number:.1e}".partition("e")
     return f"{mantissa}e{int(exponent)}" if exponent else mantissa
 

@@ -12,6 +12,7 @@ from toy_method import Transport
 import hjdc
 from hjdc.ode.integrators import rk4
 from hjdc.solving.methods import METHODS
+from hjdc.solving.methods.value_iteration import tuning
 from hjdc.solving.solve import choose
 
 BOX = hjdc.Uniform(-1, 1, dim=2)
@@ -148,3 +149,18 @@ def test_training_finds_a_second_well_that_g_does_not_slope_towards():
     problem = plain("abs(p[0]) - x[1]*p[0] + 3*abs(p[1])", "min(0.5*x@x, 4*(x[1] - 2.5)**2 - 4)")
     solution = hjdc.solve(problem, solution="viscosity", **SMALL)
     assert abs(solution.value([[0.0, 0.0], [0.5, 0.4]], 1) + 4).max() < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("network", ["dense", "local"])
+def test_rollouts_take_finer_steps_if_their_error_calls_for_it(network, monkeypatch):
+    pendulum = "-4*x[{1}]*p[{0}] + 4*sin(x[{0}])*p[{1}] + 0.5*abs(p[{1}])"
+    H = " + ".join(pendulum.format(i, i + 1) for i in (0, 2, 4))
+    problem = hjdc.Problem(H, "0.5*x@x", T=0.6, region=hjdc.Uniform(-1, 1, dim=6))
+    settings = {"N": 512, "network": network, "train": {"iterations": 200, "effort": 0.01}}
+    errors = []
+    for tolerated in (math.inf, 0):
+        monkeypatch.setattr(tuning, "STEP_ERROR", tolerated)
+        solution = hjdc.solve(problem, solution="viscosity", progress=False, **settings)
+        errors.append(solution.info["integration_error"])
+    assert errors[1] < errors[0] / 3

@@ -13,6 +13,7 @@ from hjdc.words import counted, percent, short
     [
         (short(3.14e-4), "3.1e-4"),
         (short(2e-12), "2.0e-12"),
+        (short(0.0), "0"),
         (short(3e13), "3.0e13"),
         (short(float("inf")), "inf"),
         (percent(0), "0%"),

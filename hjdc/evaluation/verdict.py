@@ -8,7 +8,7 @@ import numpy as np
 
 from hjdc.evaluation.norms import Table
 from hjdc.evaluation.scorer import Scorer
-from hjdc.words import percent, short
+from hjdc.words import counted, percent, short
 
 _LARGE_ERROR, _LARGE_MEAN_ERROR, _MUCH_UNCHECKED = 1e-2, 2e-2, 0.05
 # A dense network resolves about this many directions to three digits; with more, it says so here.
@@ -22,7 +22,7 @@ _SMOOTH_IT = "Smooth the jump, as tanh(z/width) does for sign(z)."
 
 def digits(error: float) -> str:
     right = math.floor(-math.log10(max(error, 1e-15)))
-    count = f"{right} digit{'s' * (right > 1)}" if right > 0 else "no digit"
+    count = counted(right, "digit") if right > 0 else "less than a digit"
     return f"{count} ({short(error)})"
 
 

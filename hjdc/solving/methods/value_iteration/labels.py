@@ -65,7 +65,7 @@ class Labeller:
 
     def at(self, x: Tensor, t: Tensor, seed: int, ranks: Ranks = ALONE) -> Labels:
         simulator, policy, ending = self.simulator, self.policy, self.ending
-        steps, end = self.steps * (1 + self.k - self.first), self.plan.edges[self.first]
+        end, steps = self._end_and_steps()
         hold = math.ceil(self.steps * (tuning.DEVIATION_HOLD if self.has_draft else 1))
         # Among a local network's many inputs, no deviation is better in all, and some always lag.
         is_dense = not self.plan.is_local
@@ -81,6 +81,10 @@ class Labeller:
         found = ranks.in_batches(batch, batches, simulator.problem.is_traced)
         return Labels(x, t, *(tensor.to(x.device) for tensor in found))
 
+    def _end_and_steps(self) -> tuple[float, int]:
+        """Of a whole rollout."""
+        return self.plan.edges[self.first], self.steps * (1 + self.k - self.first)
+
     def _gap(self, one: Tensor, other: Tensor) -> Tensor:
         """In the network's units, but for what the floor hides."""
         one, other = (self.transform.compressed(self.transform.floored(v)) for v in (one, other))
@@ -88,12 +92,13 @@ class Labeller:
 
     def needs_finer_steps(self, seed: int) -> bool:
         """Whether halving them moves the labels much, beside what the draft misses them by."""
-        simulator, (start, end) = self.simulator, self.plan.edges[self.k : self.k + 2]
-        t = torch.full((_STEP_TRIALS,), end, dtype=torch.float64, device=self.plan.device)
+        simulator, start = self.simulator, self.plan.edges[self.k + 1]
+        end, steps = self._end_and_steps()
+        t = torch.full((_STEP_TRIALS,), start, dtype=torch.float64, device=self.plan.device)
         x = wanted_points(simulator.problem, t, stream(seed, "steps"))
         usual, finer = (
-            simulator.outcome(simulator.rollout(self.policy, x, t, start, steps), self.ending)
-            for steps in (self.steps, 2 * self.steps)
+            simulator.outcome(simulator.rollout(self.policy, x, t, end, count), self.ending)
+            for count in (steps, 2 * steps)
         )
         change, miss = (self._gap(finer, v).nanmean() for v in (usual, self.policy(x, t)[0]))
         return bool(change > tuning.STEP_ERROR * miss)

@@ -56,7 +56,7 @@ def reason_for(survey: Survey) -> str | None:
     return "a front's quickest path may be a detour" if problem.is_front else None
 
 
-def _windows_and_steps(survey: Survey, rates: Rates) -> tuple[int, str, float, str]:
+def _windows_and_steps(survey: Survey, rates: Rates, is_local: bool) -> tuple[int, str, float, str]:
     """The number of windows, and of steps over the horizon, each with its reason."""
     settings, sets, T = survey.settings, survey.problem.sets, survey.problem.T
     care = tuning.OBSTACLE_PACE if sets and sets.obstacle else 1
@@ -71,7 +71,7 @@ def _windows_and_steps(survey: Survey, rates: Rates) -> tuple[int, str, float, s
     if sets and sets.counts_always:
         needs["paths pass the sets quickly"] = rates.fastest / tuning.PASSING_STEP
     cause = max(needs, key=needs.__getitem__)
-    least = max(care * tuning.LEAST_STEPS, K * tuning.LEAST_WINDOW_STEPS)
+    least = max(care * tuning.LEAST_STEPS, 0 if is_local else K * tuning.LEAST_WINDOW_STEPS)
     total = settings.M or max(T * needs[cause], least)
     return K, "as asked" if settings.partition.windows else why, total, cause
 
@@ -93,7 +93,10 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
     """None if the rollouts would be too long, and another method can take the problem."""
     problem, settings, sets = survey.problem, survey.settings, survey.problem.sets
     rates, T, effort = rates_of(simulator), problem.T, settings.train.effort
-    K, why, total, cause = _windows_and_steps(survey, rates)
+    directions = max(int(problem.matters.sum()), KINK_DIRECTIONS)
+    locality = survey.locality.given(directions, settings)
+    is_local = locality.graph is not None
+    K, why, total, cause = _windows_and_steps(survey, rates, is_local)
     if total > tuning.MOST_STEPS and not settings.M:
         if not sets:
             return None
@@ -112,9 +115,6 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
             "function, as clip(target, -1, 1) does without moving the set, or try a shorter "
             "horizon. Or set M, the number of steps, to go on."
         )
-    directions = max(int(problem.matters.sum()), KINK_DIRECTIONS)
-    locality = survey.locality.given(directions, settings)
-    is_local = locality.graph is not None
     work = tuning.WORK * (K + 1) * max(1, directions / KINK_DIRECTIONS) ** 0.5
     work = tuning.LOCAL_WORK if is_local else min(work, tuning.MOST_WORK)
     shape, training = size_training(settings, directions, locality, 1, work, K + 1, has_kinks=True)
@@ -128,7 +128,7 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
     N = settings.N or max(int(points), LEAST_WINDOW_POINTS)
     transform = _transform(sets, levels, T / K, is_local)
     depth = transform.knee or (-levels.floor if levels.floor and levels.floor < 0 else math.inf)
-    is_fixed = settings.M or settings.integrator.substeps or is_local
+    is_fixed = settings.M or settings.integrator.substeps
     lines = {
         "method": f"value iteration with rollouts, since {reason}",
         **_on_the_inputs(problem),

@@ -7,7 +7,7 @@ TURNING_PACE = 1.8  # a policy from the window before is of no use after a radia
 # slip past a set between two nodes.
 STEERING_STEP, STIFF_STEP, PASSING_STEP = 0.11, 0.7, 0.12
 LEAST_STEPS, MOST_STEPS = 48, 4096  # over the horizon; the latter takes an hour
-LEAST_WINDOW_STEPS = 12
+LEAST_WINDOW_STEPS = 12  # if a rollout ends with its window; a local network's goes on
 # Steps are halved while that moves the labels by this share of what a draft misses them by, which
 # is about half the final error. More than so many times the planned steps would not repay.
 STEP_ERROR, MOST_REFINEMENT = 0.25, 4
