@@ -70,7 +70,8 @@ def test_a_fold_in_rotated_coordinates_beside_a_quadratic_saves_and_loads(tmp_pa
     Q = rotation(5)
     g = "cos((Q@x)[0]) + sum(((Q@x)[1:] - 1)**2)/4"
     problem = hjdc.Problem(FREE, g, hjdc.Gaussian(0, 1.2, 5), 2, parameters={"Q": Q})
-    hjdc.solve(problem, **BRIEF).save(tmp_path)
+    # With less training the error varies threefold with the seed and the processor.
+    hjdc.solve(problem, train={"effort": 0.12}, progress=False).save(tmp_path)
     solution, one = hjdc.load(tmp_path), cosines(1)[1]
     y = np.random.default_rng(0).normal(0, 1.2, (2000, 5))
     for t in (0.5, 1.7):
