@@ -174,8 +174,7 @@ def describe_training(
         reason = "u is quadratic, so a network is trained only where that fit misses"
         return {"training": f"{reason} ({steps})"}
     size = f"depth {shape.depth}, width {shape.width}"
-    varies = f"u varies in {counted(directions, 'direction')}"
-    network = f"dense ({locality.reason}); {size}, as {varies}"
+    network = f"dense ({locality.reason}); {size}, sized for {counted(directions, 'direction')}"
     if graph := locality.graph:
         sites = "all alike" if graph.is_alike else "each with some weights of its own"
         network = (
