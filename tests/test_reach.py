@@ -107,6 +107,15 @@ def test_the_filter_stops_a_reckless_driver_and_leaves_a_safe_one_alone(cart):
     assert np.median(x[:, 0]) > 0  # it did let them drive
 
 
+def test_rollouts_that_give_no_gradient_stop_the_solve_with_the_cause(monkeypatch):
+    def without_gradient(simulator, path, ending, is_strict):
+        return simulator.outcome(path, ending), torch.full_like(path.states[0], math.nan)
+
+    monkeypatch.setattr(Simulator, "outcome_and_gradient", without_gradient)
+    with pytest.raises(hjdc.SolveError, match="gives a gradient of u"):
+        rough(braking(), iterations=10)
+
+
 def test_with_no_certified_set_the_filter_trusts_no_control(monkeypatch):
     nothing = Certificate(math.inf, 0.0, 0.5, 1e-2, 0.999, 0, 0)
     monkeypatch.setattr("hjdc.evaluation.safety.certify", lambda *_: nothing)

@@ -74,6 +74,11 @@ class ValueIteration:
         self._lost[k] = N + held - len(t)
         own, held_out = split((t, data), min(held, len(t) // 2))
         has_gradient = own[1].finite()
+        if not has_gradient.any():
+            raise SolveError(
+                f"No rollout in the window up to t={plan.edges[k + 1]:.3g} gives a gradient of u, "
+                "since none has the best inputs for its own costate. Try a larger M or region."
+            )
         sloped = own[0][has_gradient], own[1].take(has_gradient)
         sizes = (tuning.FLOOR, tuning.SHARPENING)
         if draft:
