@@ -158,9 +158,12 @@ def test_rollouts_take_finer_steps_if_their_error_calls_for_it(network, monkeypa
     H = " + ".join(pendulum.format(i, i + 1) for i in (0, 2, 4))
     problem = hjdc.Problem(H, "0.5*x@x", T=0.6, region=hjdc.Uniform(-1, 1, dim=6))
     settings = {"N": 512, "network": network, "train": {"iterations": 200, "effort": 0.01}}
-    errors = []
+    # The first halvings gain less than first order, which would blur a shorter comparison.
+    monkeypatch.setattr(tuning, "MOST_REFINEMENT", 8)
+    infos = []
     for tolerated in (math.inf, 0):
         monkeypatch.setattr(tuning, "STEP_ERROR", tolerated)
-        solution = hjdc.solve(problem, solution="viscosity", progress=False, **settings)
-        errors.append(solution.info["integration_error"])
-    assert errors[1] < errors[0] / 3
+        infos.append(hjdc.solve(problem, solution="viscosity", progress=False, **settings).info)
+    coarse, fine = infos
+    assert fine["settings"]["M"] == 8 * coarse["settings"]["M"]
+    assert fine["integration_error"] < coarse["integration_error"] / 4
