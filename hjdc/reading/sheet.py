@@ -187,7 +187,8 @@ class Sheet:
             return None
         if not fits(cells) and not fits(cells := self._cut(re.sub(r"\s#.*", "", text))):
             found = sum(bool(cell) or i in self._kept for i, cell in enumerate(cells))
-            raise InputError(f"line {line} has {found} values, but the table has {width}.")
+            values = counted(found, "value")
+            raise InputError(f"line {line} has {values}, but the table has {width}.")
         return [self._value(cells[i], line) for i in places]
 
     def _value(self, cell: str, line: int) -> float:
