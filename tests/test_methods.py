@@ -93,6 +93,7 @@ def test_the_runge_kutta_step_has_order_four():
     assert math.log2(error(8) / error(16)) == pytest.approx(4, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1], ids=["convex", "concave"])
 def test_a_plain_hamiltonian_with_a_corner_and_a_running_cost(sign, tmp_path):
     """The cart moves its end by t²/2, and pays 0.4·s at the time to go s."""
@@ -145,6 +146,7 @@ def test_two_threads_give_the_result_of_one(problem, settings, monkeypatch):
     assert shared.info["value_error"] == pytest.approx(alone.info["value_error"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_training_finds_a_second_well_that_g_does_not_slope_towards():
     problem = plain("abs(p[0]) - x[1]*p[0] + 3*abs(p[1])", "min(0.5*x@x, 4*(x[1] - 2.5)**2 - 4)")
     solution = hjdc.solve(problem, solution="viscosity", **SMALL)

@@ -266,6 +266,7 @@ def test_a_saved_solution_knows_its_noise(regulated, tmp_path):
         hjdc.load(tmp_path, problem=known.linear_quadratic(4, proportional=True)[0])
 
 
+@pytest.mark.slow
 def test_a_discount_gives_the_stationary_regulator():
     problem = regulator(1, horizon=math.inf, discount=0.2)
     P = math.sqrt(0.4**2 + 1) - 0.4  # P² + 0.8P = 1

@@ -71,6 +71,7 @@ def test_it_may_be_cheaper_to_leave_for_ever():
     assert solution.value([2.0]) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "q", "value"),
     [

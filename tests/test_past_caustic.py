@@ -66,6 +66,7 @@ def test_the_papers_recipe_keeps_its_labels_and_is_checked_too():
     assert any("the mean error is" in warning for warning in solution.info["warnings"])
 
 
+@pytest.mark.slow
 def test_a_fold_in_rotated_coordinates_beside_a_quadratic_saves_and_loads(tmp_path):
     Q = rotation(5)
     g = "cos((Q@x)[0]) + sum(((Q@x)[1:] - 1)**2)/4"
@@ -95,6 +96,7 @@ def test_another_coordinate_may_pass_through_a_focus():
         assert found == pytest.approx(-2 * math.sin(2 * t), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_tolerance_holds_past_the_caustic_too():
     problem = hjdc.Problem(FREE, "cos(x[0])", box(1), 3)
     sizes = {"N": 256, "M": 16, "train.iterations": 200, "network.width": 16, "progress": False}
@@ -103,6 +105,7 @@ def test_a_tolerance_holds_past_the_caustic_too():
     assert any("not reached. The mean error is" in warning for warning in info["warnings"])
 
 
+@pytest.mark.slow
 def test_samples_get_a_lower_bound_that_leaves_out_the_spread():
     samples = np.random.default_rng(0).uniform(-math.pi, math.pi, (40_000, 1))
     solution = hjdc.solve(hjdc.Problem(FREE, "cos(x[0])", samples, 3), **BRIEF)

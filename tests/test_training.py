@@ -348,6 +348,7 @@ def test_one_round_is_all_for_a_fixed_budget_or_a_good_fit(rounds_of, train):
     assert rounds_of(chain(), train=train | {"batch": 32})[0] == (1,)
 
 
+@pytest.mark.slow
 def test_only_the_window_well_before_a_caustic_gets_a_second_round(rounds_of, monkeypatch):
     problem = hjdc.Problem("0.5*p@p", "cos(x[0])", hjdc.Uniform(-3, 3, 1), T=1.5)
     monkeypatch.setattr(tuning, "GOAL", 0.0)
