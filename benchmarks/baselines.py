@@ -6,19 +6,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from hjdc.fitting import gauss_newton
-from hjdc.fitting.optimizer import Optimizer
-from hjdc.fitting.scaling import choose_units
-from hjdc.fitting.warm_start import standing_frame
-from hjdc.model.circles import Circles
-from hjdc.model.networks.dense import Network
-from hjdc.model.window import Window
-from hjdc.ode.adaptive import flow
-from hjdc.ode.state import State, launch
-from hjdc.solving import small_networks
-from hjdc.solving.sizing import size_training
-from hjdc.solving.survey import count_directions
-from hjdc.streams import stream
+from hjdc.base.streams import stream
+from hjdc.fitting import Optimizer, choose_units, gauss_newton, standing_frame
+from hjdc.model import Circles, Network, Window
+from hjdc.ode import State, flow, launch
+from hjdc.solving import count_directions, size_training, small_networks
 
 
 class _Residual(Network):

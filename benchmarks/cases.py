@@ -11,10 +11,9 @@ import psutil
 import torch
 
 import hjdc
-from hjdc import presets
-from hjdc.ode.adaptive import flow_through
-from hjdc.ode.state import State, launch
-from hjdc.problem.spec import problem_from_spec
+from hjdc.base import presets
+from hjdc.ode import State, flow_through, launch
+from hjdc.problem import problem_from_spec
 
 _FOCUS = 3 * math.pi / 4
 # name -> the example, changes to its problem, changes to the solver, and the stretches scored

@@ -6,10 +6,9 @@ import torch
 from speeds import seconds
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from hjdc import presets
-from hjdc.analysis.structure import probe_points
-from hjdc.problem.derived import Derived
-from hjdc.problem.spec import problem_from_spec
+from hjdc.analysis import probe_points
+from hjdc.base import presets
+from hjdc.problem import Derived, problem_from_spec
 
 
 def derivatives(example):

@@ -9,12 +9,10 @@ from derivatives import derivatives
 from speeds import speeds
 
 import hjdc
-from hjdc import presets
-from hjdc.solving.refusals import checked
-from hjdc.solving.settings import settings_from_keywords
-from hjdc.solving.solve import choose
-from hjdc.solving.survey import Survey
-from hjdc.workers import sharing_cores
+from hjdc.base import presets
+from hjdc.base.workers import sharing_cores
+from hjdc.solution.solve import checked, choose
+from hjdc.solving import Survey, settings_from_keywords
 
 GRID_POINTS = {2: (51, 101), 3: (25, 51), 4: (17, 25, 31), 5: (11, 15), 6: (9, 11)}
 SMALL = [f"chain{d}d" for d in GRID_POINTS]

@@ -11,11 +11,11 @@ from unittest import mock
 from corners import PI, on_a_grid, plain
 
 import hjdc
-from hjdc.analysis.prepared import Prepared
-from hjdc.pointwise import Simulator
-from hjdc.pointwise.deviations import RolloutReference
+from hjdc.analysis import Prepared
+from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
+from hjdc.methods.value_iteration.rollouts.simulator import Simulator
 
-VALUE_ITERATION = "hjdc.solving.methods.value_iteration"
+VALUE_ITERATION = "hjdc.methods.value_iteration"
 CASES = {
     "a cart in a wind": plain("-x[1]*p[0] + abs(p[1]) - 0.4*abs(p[0])", "norm(x) - 0.5"),
     "a saddle": plain("abs(p[0]) - abs(p[1])", "cos(2*x[0] + x[1]) + sin(2*x[1])", 0.6),
@@ -32,7 +32,7 @@ def unrefused(problem, settings):
 def main():
     for name, problem in CASES.items():
         with (
-            mock.patch("hjdc.solving.solve.checked", unrefused),
+            mock.patch("hjdc.solution.solve.checked", unrefused),
             mock.patch(f"{VALUE_ITERATION}.method.reason_for", lambda survey: "this is a trial"),
             mock.patch(f"{VALUE_ITERATION}.labels.with_deviations", lambda *given: given[2]),
             mock.patch.object(Simulator, "_regret", lambda _, x, *rest: x.new_zeros(2, len(x))),

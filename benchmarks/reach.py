@@ -14,7 +14,7 @@ import numpy as np
 import reach_references as references
 
 import hjdc
-from hjdc import presets
+from hjdc.base import presets
 from hjdc.problem import problem_from_spec
 
 _POINTS = 50_000

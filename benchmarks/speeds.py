@@ -9,16 +9,20 @@ import torch
 from cases import case, measured
 
 import hjdc
-from hjdc import presets
-from hjdc.fitting.data import TrainingSet
-from hjdc.fitting.loop import Stage, train
-from hjdc.fitting.losses import Regression, SquaresOrDistance
-from hjdc.fitting.monitor import Monitor
-from hjdc.fitting.optimizer import Optimizer
-from hjdc.fitting.training import Training
-from hjdc.model.networks.dense import Network
-from hjdc.problem.spec import problem_from_spec
-from hjdc.workers import sharing_cores
+from hjdc.base import presets
+from hjdc.base.workers import sharing_cores
+from hjdc.fitting import (
+    Monitor,
+    Optimizer,
+    Regression,
+    SquaresOrDistance,
+    Stage,
+    Training,
+    TrainingSet,
+    train,
+)
+from hjdc.model import Network
+from hjdc.problem import problem_from_spec
 
 
 def seconds(function, repeats):

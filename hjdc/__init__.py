@@ -7,18 +7,18 @@ importing torch.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hjdc.errors import InputError, SolveError
+from hjdc.base import __version__ as __version__
+from hjdc.base.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from hjdc.model.loading import load
-    from hjdc.model.solution import Solution
     from hjdc.problem.densities import Gaussian, Mixture, Product, Sphere, Step, Uniform
     from hjdc.problem.hamiltonian import Hamiltonian
-    from hjdc.problem.limits import Ball
+    from hjdc.problem.keywords import Ball
     from hjdc.problem.problem import ControlProblem, Problem, ReachProblem
-    from hjdc.solving.solve import solve
+    from hjdc.solution.loading import load
+    from hjdc.solution.solution import Solution
+    from hjdc.solution.solve import solve
 
-__version__ = "0.1.0"
 __all__ = [
     "Ball",
     "ControlProblem",
@@ -40,10 +40,10 @@ __all__ = [
 _MODULES = (
     "problem.densities",
     "problem.hamiltonian",
-    "problem.limits",
+    "problem.keywords",
     "problem.problem",
-    "model.loading",
-    "solving.solve",
+    "solution.loading",
+    "solution.solve",
 )
 
 

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hjdc import InputError, presets
+from hjdc import InputError
+from hjdc.base import presets
 from hjdc.cli import catalogue
 from hjdc.cli.folder import read_metrics
 from hjdc.cli.summary import job_rows

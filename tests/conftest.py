@@ -1,24 +1,25 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 
 import hjdc
-from hjdc.evaluation import scorer
-from hjdc.fitting.monitor import Monitor
-from hjdc.solving.refusals import checked
-from hjdc.solving.settings import settings_from_keywords
-from hjdc.solving.solve import run
-from hjdc.solving.survey import Survey
+from hjdc.checking import check
+from hjdc.fitting import Monitor
+from hjdc.solution.solve import checked, run
+from hjdc.solving import Survey, settings_from_keywords
 
 # The suite runs a worker on each core.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 # No test may depend on the speed of the machine.
-scorer.LEAST_SECONDS = 600
+check.LEAST_SECONDS = 600
 
+TESTS = Path(__file__).parent
+RELEASED = TESTS / "released"
 PROBLEM_FILE = """\
 dim: 2
 T: 0.5
@@ -53,10 +54,10 @@ def relative(found, wanted):
 
 
 def solve_fully(problem, recipe="fast", monitor=None, **keywords):
-    """The solution, and what the solve leaves for evaluation."""
+    """The solution and its check."""
     settings = settings_from_keywords(recipe, keywords)
-    scored = run(checked(problem, settings), settings, monitor or Monitor()).scorer
-    return scored.solution, scored.fit
+    attempt = run(checked(problem, settings), settings, monitor or Monitor())
+    return attempt.solution, attempt.check
 
 
 def surveyed(problem, **keywords):

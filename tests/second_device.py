@@ -14,8 +14,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import hjdc
-from hjdc import devices
-from hjdc.evaluation import scorer
+from hjdc.base import devices
+from hjdc.checking import check
 from hjdc.solving import settings
 
 NAME, aten = "gpu", torch.ops.aten
@@ -179,8 +179,8 @@ def cases():
 
 
 def main(method):
-    scorer.LEAST_SECONDS = 600
-    solving = importlib.import_module("hjdc.solving.solve")
+    check.LEAST_SECONDS = 600
+    solving = importlib.import_module("hjdc.solution.solve")
     library, chosen, choose = install(), [], solving.choose
     solving.choose = lambda *given: chosen.append(choose(*given)) or chosen[-1]
     problem, own = cases()[method]
@@ -192,7 +192,7 @@ def main(method):
     assert solution.gradient(x, 0.2).shape == x.shape
     if problem.rho0:
         assert solution.density(x / 2, 0.2).min() > 0
-    if problem.general_control:
+    if problem.system.controls and not (problem.control_affine or problem.sets):
         assert solution.rollout(x, 4).states.shape == solution.optimize(x, 4).states.shape
     if problem.noise and problem.control_affine:
         assert solution.rollout(x, 4).cost.min() > 0

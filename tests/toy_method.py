@@ -2,19 +2,26 @@
 
 import torch
 
-from hjdc.evaluation.fit import Fit
-from hjdc.model.circles import Circles
-from hjdc.model.field import Field
-from hjdc.model.support import Support
-from hjdc.ode.state import State
-from hjdc.solving.forecast import Cost, training_seconds
-from hjdc.solving.plan import Plan, as_asked
-from hjdc.solving.sizing import size_rounds, size_training
-from hjdc.solving.starts import Starts
-from hjdc.solving.windows import Stepper, next_window, part_of, split
+from hjdc.checking import Answer, Check, Fit
+from hjdc.model import Circles, Support
+from hjdc.ode import State
+from hjdc.solving import (
+    Cost,
+    Method,
+    Plan,
+    Starts,
+    Stepper,
+    as_asked,
+    next_window,
+    part_of,
+    size_rounds,
+    size_training,
+    split,
+    training_seconds,
+)
 
 
-class Transport:
+class Transport(Method):
     def __init__(self, problem, plan):
         self.problem, self.plan = problem, plan
         self.stepper = Stepper(plan, shares=(1.0,), value_weight=1.0, warm_rate=1.0, strays=0)
@@ -60,9 +67,10 @@ class Transport:
         return self.stepper.groups(self.part)
 
     def finish(self):
-        return Fit(
+        fit = Fit(
             problem=self.problem,
-            field=Field(self.stepper.windows, reference="shooting"),
+            field=Answer(self.stepper.windows),
+            kind=self.plan.solution,
             losses=self.stepper.losses,
             M=1,
             caustic_time=None,
@@ -70,3 +78,4 @@ class Transport:
             lost=0,
             directions=self.problem.dim,
         )
+        return Check(fit)

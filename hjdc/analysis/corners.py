@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from hjdc.analysis.structure import steepest_change
+from hjdc.functions import steepest_change
 from hjdc.ode import length, spread
 from hjdc.problem import Problem
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis.prepared import Prepared
+from hjdc.base.workers import chunks
 from hjdc.ode import momentum_scale, spread
-from hjdc.workers import chunks
 
 _POINTS = 4  # at which every coordinate is moved: a coupling may vanish on much of the space
 # Couplings below these shares of a coordinate's strongest are left out in turn, until few remain.

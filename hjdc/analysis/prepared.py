@@ -11,23 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.analysis.structure import (
-    Structure,
-    agree,
-    jumps,
-    probe_points,
-    structure,
-    switches,
-    time_breaks,
-)
-from hjdc.autodiff import RAISED_BY_USER, Function, Replay, differentiate, smoothed
-from hjdc.errors import SolveError
+from hjdc.analysis.structure import Structure, agree, probe_points, structure, switches, time_breaks
+from hjdc.base.errors import SolveError
+from hjdc.functions import RAISED_BY_USER, Function, Replay, smoothed
+from hjdc.functions.jumps import jumps
 from hjdc.ode import flow, launch
-from hjdc.problem import Coefficient, Derived, FunctionHamiltonian, Mirrored, Problem, Transform
+from hjdc.problem import Derived, FunctionHamiltonian, Mirrored, Problem
 
 log = logging.getLogger(__name__)
-SMOOTHING = 2e-2  # of a switch's spread: the cost changes by a tenth of that, and steps stay few
-SOFTENING = 2e-3  # of the usual running cost, at a limit: less makes the loop stiffer for little
 
 
 @contextmanager
@@ -69,7 +60,6 @@ class Prepared(Problem):
         self._initial = Replay("g", original.initial, x)
         self.is_traced = H.is_traced and self._initial.tape is not None
         self._replays = [H.only, self._initial]
-        self._around: dict[Transform, Replay] = {}
 
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._initial((0, 1), x)
@@ -94,43 +84,22 @@ class Prepared(Problem):
             return self
         (x, p, t), twin = self.probe, copy.copy(self.original)
         try:
-            if H := self.control_affine:
-                parts = (_without_jumps(part, share, x, t) for part in (H.f, H.B, H.q))
-                twin.hamiltonian = H.with_parts(*parts)
+            if system := self.control_affine:
+                twin.hamiltonian = system.smoothed(share, x, t)
             else:
                 function = smoothed(self.hamiltonian, share, x, p, t)
                 twin.hamiltonian = FunctionHamiltonian(lambda y, q, s: function(y, q, s))
-            smooth = self._kin(twin)
+            smooth = self.kin(twin)
         except (RuntimeError, TypeError, IndexError):  # a comparison may be needed as a mask
             return self
         is_sound = smooth.hamiltonian(x, p, t).isfinite().all()
         return smooth if is_sound and not smooth.jumps else self
 
     @functools.cached_property
-    def smoothed(self) -> "Prepared":
-        """What is solved in place of a control problem with jumps."""
-        return self.smoothed_by(SMOOTHING) if self.control_affine else self
-
-    @functools.cached_property
-    def is_bang_bang(self) -> bool:
-        """Whether paths switch, and their velocity depends on the direction of p alone."""
-        H, (x, p, t) = self.hamiltonian, self.probe
-        return self.switches and agree(H.derivatives(x, p, t)[2], H.derivatives(x, 2 * p, t)[2])
-
-    @functools.cached_property
     def is_front(self) -> bool:
         """Whether H(x, λp) = λH(x, p). Each level set of u then moves by itself."""
         H, (x, p, t) = self.hamiltonian, self.probe
         return not self.discount and agree(2 * H(x, p, t), H(x, 2 * p, t))
-
-    @functools.cached_property
-    def can_wait(self) -> bool:
-        """Whether a front only advances: H ≥ 0, also for a p against its drift."""
-        H, (x, p, t) = self.hamiltonian, self.probe
-        if not (self.is_front and self.form.convex):
-            return False
-        drift = H.derivatives(x, p, t)[2] + H.derivatives(x, -p, t)[2]
-        return not any((H(x, q, t) < 0).any() for q in (p, -p, -drift))
 
     @functools.cached_property
     def matters(self) -> Tensor:
@@ -160,31 +129,11 @@ class Prepared(Problem):
             return is_affine and not self.jumps
         return False
 
-    @functools.cached_property
-    def noise_slope(self) -> Replay:
-        """Of x, t, increments ΔW and a costate p: the gradient in x of p·σΔW."""
-        noise, (x, p, t) = self.noise, self.probe
-        assert noise is not None
-
-        def slope(x: Tensor, t: Tensor, increments: Tensor, p: Tensor) -> tuple[Tensor]:
-            return (differentiate(lambda y: (p * noise.kick(y, t, increments)).sum(-1), x)[1],)
-
-        increments = torch.arange(len(x) * noise.size).to(x).sin().view(len(x), -1)
-        return self.replay("The noise", slope, x, t, increments, p)
-
     def replay(self, name: str, function: Function, *examples: Tensor) -> Replay:
         """Of a further function that is made of the problem's. It is audited with them."""
         self._replays.append(Replay(name, function, *examples))
         self._replays[-1].compile()
         return self._replays[-1]
-
-    def around(self, transform: Transform) -> Replay:
-        """`Transform.around`."""
-        if transform not in self._around:
-            x, p, t = self.probe
-            rest = p[:, 0].tanh() * (transform.knee or 1)
-            self._around[transform] = self.replay("The target", transform.around, x, t, rest, p)
-        return self._around[transform]
 
     def audit(self) -> None:
         """Test the functions and their traced forms again, where they have been used."""
@@ -211,24 +160,6 @@ class Prepared(Problem):
         twin.rho0, twin.region = None, self.density
         return twin
 
-    @functools.cached_property
-    def softened(self) -> "Prepared":
-        """With a small quadratic cost on each free control, so that its law has no jump.
-
-        It is `smoothed` too.
-        """
-        if self.smoothed is not self:
-            return self.smoothed.softened
-        H = self.control_affine
-        if H is None or not H.has_free_controls:
-            return self
-        x = self.density.draw(512, seed=0).to(self.device)
-        running = H.q(x, self.probe[2])
-        usual = float((running - running.min()).mean() + self.g(x).std() / self.T) or 1.0
-        twin = copy.copy(self.original)
-        twin.hamiltonian = H.regularised(SOFTENING * usual)
-        return self._kin(twin)
-
     def looked_at_for(self, span: float) -> "Prepared":
         twin = copy.copy(self)
         twin.T = span if self.infinite_horizon else self.T
@@ -239,9 +170,9 @@ class Prepared(Problem):
         H = Mirrored(self.original.hamiltonian)
         where: dict[str, Any] = {"rho0": self.rho0, "region": self.region}
         problem = Problem(H, lambda x: -self.g(x), T=self.T, periodic=self.periodic, **where)
-        return self._kin(problem)
+        return self.kin(problem)
 
-    def _kin(self, problem: Problem) -> "Prepared":
+    def kin(self, problem: Problem) -> "Prepared":
         """Another problem that is made of the same functions, and is audited with them."""
         kin = Prepared(problem, self.device)
         self._replays += kin._replays
@@ -264,7 +195,7 @@ class _WithoutHamiltonian(Prepared):
         )
         self.periodic, self.discount = original.periodic, original.discount
         self.states, self._replays = original.states, []
-        is_autonomous = not any(part.takes_time for part in self.coefficients)
+        is_autonomous = not self.system.takes_time
         self.form = Structure(False, is_autonomous, False, convex=True, concave=False)
 
     initial = Problem.initial
@@ -272,18 +203,13 @@ class _WithoutHamiltonian(Prepared):
     @functools.cached_property
     def jumps(self) -> bool:
         x, _, t = self.probe
-        parts = (functools.partial(part.mixed, time=t) for part in self.coefficients)
-        return any(jumps(part, x) for part in parts) or jumps(self.g, x)
+        return any(part.jumps(x, t) for part in self.parts) or jumps(self.g, x)
 
 
 def prepare(problem: Problem, device: torch.device | str = "cpu") -> Prepared:
-    return (_WithoutHamiltonian if problem.general_control else Prepared)(problem, device)
-
-
-def _without_jumps(part: Coefficient, share: float, x: Tensor, time: Tensor) -> Coefficient:
-    if part.is_one_matrix or not jumps(lambda y: part.mixed(y, time), x):
-        return part
-    return part.smoothed(share, x, time)
+    if isinstance(problem, Prepared):
+        return problem
+    return (Prepared if problem.system.has_hamiltonian else _WithoutHamiltonian)(problem, device)
 
 
 def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False) -> Tensor:

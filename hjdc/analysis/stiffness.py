@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import NUDGE, forward_jacobian
+from hjdc.functions import NUDGE, forward_jacobian
 from hjdc.ode import State, rates
 from hjdc.problem import Hamiltonian, Problem
 

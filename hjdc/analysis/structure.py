@@ -1,20 +1,19 @@
 """What samples show of a Hamiltonian's form."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from hjdc.base.workers import chunks
+from hjdc.functions import steepest_change
 from hjdc.ode import momentum_scale, spread
 from hjdc.problem import ENERGY, Derived, Hamiltonian, Problem
-from hjdc.workers import chunks
 
 # H is scanned at this many times and points, or in many dimensions at fewer times.
 _SCAN_TIMES, _SCAN_POINTS, _SCAN_NUMBERS = 2**15, 6, 2**22
 _RETREATS = 30  # halvings of a point's move out of the domain
-_HALVINGS = 24  # a smooth change is then a ten-millionth of its size
 _UNSEEN_SHARE = 1e-3  # of H's whole change in time: more than this must not hide between samples
 
 
@@ -45,7 +44,7 @@ def probe_points(problem: Problem, device: torch.device | str = "cpu") -> tuple[
     T = problem.T if math.inf > problem.T else 1.0
     t = T * torch.rand(len(x), generator=generator, dtype=x.dtype).to(device)
     p = problem.initial(x)[1]
-    if problem.general_control:  # it has no H, and so no characteristics to follow
+    if not problem.system.has_hamiltonian:  # then there are no characteristics to follow
         return x, p, t
     width = spread(x)
     _, H_x, H_p = (v.nan_to_num(0, 0, 0) for v in problem.hamiltonian.derivatives(x, p, t))
@@ -63,52 +62,12 @@ def probe_points(problem: Problem, device: torch.device | str = "cpu") -> tuple[
     return y, q, t
 
 
-def steepest_change(
-    gradient: Callable[[Tensor], Tensor], a: Tensor, b: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Halve segments towards the larger change of a gradient: only a jump survives.
-
-    Returns the place, and the gradient on its two sides.
-    """
-    direction = b - a
-    at_a = gradient(a)
-    at_b = gradient(b)
-    for _ in range(_HALVINGS):
-        middle = (a + b) / 2
-        between = gradient(middle)
-        first, second = ((q * direction).sum(-1).abs() for q in (between - at_a, at_b - between))
-        left = (first > second)[:, None]
-        a, at_a = a.where(left, middle), at_a.where(left, between)
-        b, at_b = middle.where(left, b), between.where(left, at_b)
-    return a, at_a, at_b
-
-
 def switches(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor) -> bool:
     """Whether ∂H/∂p jumps across a surface in p, as under a bang-bang control."""
     x, p, t = x[:64], p[:64], t[:64]
     _, before, after = steepest_change(lambda q: H.derivatives(x, q, t)[2], p, -p.roll(1, 0))
     jump, size = ((v * (p + p.roll(1, 0))).sum(-1).abs() for v in (after - before, before))
     return bool((jump > 1e-3 * size.nanmean()).any())
-
-
-def jumps(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
-    """Whether a function's values (n,) jump between the points x (n, d). A pole is no jump."""
-    other = x.roll(1, 0)
-    along = (other - x) / (other - x).square().sum(-1, True)
-
-    def values(y: Tensor) -> Tensor:
-        return function(y).detach()[:, None] * along
-
-    place, before, after = steepest_change(values, x, other)
-    step = 100 * (other - x) / 2**_HALVINGS
-    pairs = (
-        (before, after),
-        (values(place - step), values(place + step)),
-        (values(x), values(other)),
-    )
-    jump, wider, whole = (((b - a) * (other - x)).sum(-1).abs() for a, b in pairs)
-    # Over a wider step a jump stays the same, while a slope gives more and a pole less.
-    return bool(((jump > 1e-3 * whole.nanmean()) & ((wider - jump).abs() < 0.1 * jump)).any())
 
 
 def structure(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor, is_autonomous: bool) -> Structure:

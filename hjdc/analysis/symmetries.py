@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hjdc.analysis.prepared import Prepared
 from hjdc.analysis.structure import agree
-from hjdc.autodiff import linearise
+from hjdc.functions import linearise
 from hjdc.ode import State, length, momentum_scale, spread, unexplained
 
 _TOLERANCE = 1e-5  # axes from differences are good to about seven digits

@@ -4,9 +4,9 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-from hjdc import presets
+from hjdc.base import presets
+from hjdc.base.errors import InputError
 from hjdc.cli.folder import read_config, read_metrics
-from hjdc.errors import InputError
 from hjdc.report.tables import cell
 
 # Those that make a problem. Older configs lack the last three.

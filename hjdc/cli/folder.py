@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from hjdc import presets
-from hjdc.errors import InputError
-from hjdc.files import write_atomically
+from hjdc.base import presets
+from hjdc.base.errors import InputError
+from hjdc.base.files import write_atomically
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 

@@ -14,17 +14,17 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from hjdc import progress
+from hjdc.base import progress
+from hjdc.base.errors import InputError, SolveError
 from hjdc.cli import sweep
 from hjdc.cli.config.overrides import Overrides
 from hjdc.cli.folder import claim, read_config, read_metrics, write_config
 from hjdc.cli.imports import importing
 from hjdc.cli.terminal import advising_resume, spell_out_symbols
-from hjdc.errors import InputError, SolveError
 from hjdc.report.painter import Painter
 
 if TYPE_CHECKING:
-    from hjdc.ranks import Ranks
+    from hjdc.base.ranks import Ranks
 
 log = logging.getLogger(__name__)
 _failures: list[Exception] = []  # carried past Hydra, which would print a traceback
@@ -35,7 +35,7 @@ def _process_group() -> Iterator["Ranks"]:
     """Under torchrun, its ranks. Only results are exchanged, so gloo serves GPUs too."""
     import torch.distributed as dist
 
-    from hjdc.ranks import ALONE, Ranks
+    from hjdc.base.ranks import ALONE, Ranks
 
     if not _under_torchrun():
         yield ALONE
@@ -87,9 +87,9 @@ def _from_config(config: dict[str, Any], folder: Path, slot: int, alone: bool) -
     """A run whose folder exists already, so that bad input is recorded there too."""
     with progress.showing(_is_first_rank()), ExitStack() as stack:
         with progress.stage("starting"), importing():
+            from hjdc.base.ranks import ALONE
             from hjdc.cli.config.schema import parse
             from hjdc.cli.run import execute
-            from hjdc.ranks import ALONE
 
         ranks = ALONE if alone else stack.enter_context(_process_group())
         execute(config, folder, lambda: parse(config, folder, slot), ranks)

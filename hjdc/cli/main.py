@@ -7,10 +7,11 @@ import signal
 import sys
 from pathlib import Path
 
-from hjdc import __version__, presets, progress
+from hjdc import __version__
+from hjdc.base import presets, progress
+from hjdc.base.errors import InputError, SolveError, suggest
 from hjdc.cli.imports import importing
 from hjdc.cli.terminal import advising_resume, spell_out_symbols
-from hjdc.errors import InputError, SolveError, suggest
 from hjdc.report.tables import FORMATS
 
 USAGE = """\
@@ -99,8 +100,8 @@ def _command(name: str, options: argparse.Namespace) -> int:
                 options.arrival,
             )
     else:
-        from hjdc.model.export.c_code import export_c
-        from hjdc.model.export.graph import export_onnx
+        from hjdc.solution.export.c_code import export_c
+        from hjdc.solution.export.onnx_model import export_onnx
 
         is_c = options.output is not None and options.output.suffix.lower() == ".c"
         kind = options.format or ("c" if is_c else "onnx")

@@ -11,14 +11,16 @@ from pathlib import Path
 import numpy as np
 import orjson
 
-from hjdc import progress
-from hjdc.errors import InputError
-from hjdc.files import write_atomically
-from hjdc.model import PolicySolution, ReachSolution, Solution, load
+from hjdc.base import progress
+from hjdc.base.errors import InputError
+from hjdc.base.files import write_atomically
+from hjdc.base.workers import in_parallel, sharing_cores
 from hjdc.model.networks import compiled
 from hjdc.reading.formula import number
 from hjdc.reading.tables import read_points
-from hjdc.workers import in_parallel, sharing_cores
+from hjdc.solution.loading import load
+from hjdc.solution.reach import ReachSolution
+from hjdc.solution.solution import Solution
 
 log = logging.getLogger(__name__)
 _ROWS = 2**14  # in one piece of the work
@@ -122,10 +124,11 @@ def _is_small_enough(n: int) -> bool:
 
 
 def _has_inputs(solution: Solution) -> bool:
-    """The table of a control problem with an H in closed form has none, unless they are named."""
-    problem = solution.problem
-    return bool(
-        problem and (problem.sets or problem.general_control or problem.system.control_names)
+    """The table of a problem that is typed by f, B, q and R has none, unless they are named."""
+    if not (problem := solution.problem):
+        return False
+    return bool(problem.system.control_names) or (
+        problem.system.is_typed_in_full and not problem.noise
     )
 
 
@@ -148,7 +151,7 @@ def _points(
     path: Path, solution: Solution, time: str | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     states = solution.problem.states if solution.problem else ()
-    if not solution._needs_time:  # a column of times is still allowed
+    if not solution._field.needs_time:  # a column of times is still allowed
         with suppress(InputError):
             return read_points(path, solution.dim, False, states)
     return read_points(path, solution.dim, time is None, states)
@@ -158,9 +161,9 @@ def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
     if asked is not None:
         return asked
     if solution.problem is None:
-        log.warning("The errors are left as nan: they need H and g, which were not formulas.")
+        log.warning("The errors are left as nan: they need H and g, which could not be saved.")
         return False
-    if n > (_MOST_OPTIMISED if solution.problem.general_control else _MOST_ESTIMATED):
+    if n > (_MOST_ESTIMATED if solution.problem.system.has_hamiltonian else _MOST_OPTIMISED):
         log.warning("The errors of so many points are left as nan. Add --errors to get them.")
         return False
     return True
@@ -168,17 +171,15 @@ def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
 
 def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
     flags, inputs = [solution.extrapolates(x, t)], []
-    if _has_inputs(solution) and isinstance(solution, ReachSolution):
-        inputs = [solution._inputs(x, np.maximum(solution._time_to_go(t), 0))]
-    elif _has_inputs(solution):
-        inputs = [
-            solution.control(x, np.maximum(solution.T - t, 0) if math.inf > solution.T else None)
-        ]
+    points, times, export = solution._arguments(x, t)
+    if _has_inputs(solution):
+        law = solution._law("query")
+        time = law.to_go(times).clamp(min=0) if math.inf > solution.T else 0 * times
+        inputs = [export(law.inputs(points, time))]
     if refine:
         refined = solution.refine(x, t)
         found = [refined.value, refined.gradient, *flags, refined.converged]
         return np.column_stack([x, t, *found, *inputs])
-    points, times, export = solution._arguments(x, t)  # one pass gives both
     return np.column_stack([x, t, *map(export, solution._field(points, times)), *flags, *inputs])
 
 
@@ -204,12 +205,11 @@ def _warn(solution: Solution, columns: dict[str, np.ndarray]) -> None:
     n, caustic = len(columns["t"]), solution.caustic_time
     if "converged" in columns:
         if failed := n - int(columns["converged"].sum()):
-            search = "The optimiser" if isinstance(solution, PolicySolution) else "Shooting"
-            log.warning("%s did not converge at %d of %d points.", search, failed, n)
+            log.warning("The search for u did not converge at %d of %d points.", failed, n)
     elif far := int(columns["extrapolated"].sum()):
         where = (
             "infeasible, or far from the paths"
-            if isinstance(solution, PolicySolution)
+            if solution._field.has_constraints
             else "far from the particles"
         )
         log.warning("%d of %d points are %s: the fit means little there.", far, n, where)

@@ -15,22 +15,22 @@ import numpy as np
 import torch
 
 import hjdc
-from hjdc import machine, progress
+from hjdc.base import machine, progress
+from hjdc.base.errors import InputError, SolveError
+from hjdc.base.files import write_atomically
+from hjdc.base.modes import own_modes
+from hjdc.base.ranks import ALONE, Ranks
+from hjdc.base.workers import sharing_cores, thread_count
+from hjdc.checking import Scoring
 from hjdc.cli import outputs
 from hjdc.cli.config.schema import Job
 from hjdc.cli.folder import locked, write_config, write_metrics
-from hjdc.errors import InputError, SolveError
-from hjdc.evaluation import Scoring, evaluate
-from hjdc.files import write_atomically
 from hjdc.fitting import Monitor
-from hjdc.model import Solution
-from hjdc.modes import own_modes
 from hjdc.problem import Samples
-from hjdc.ranks import ALONE, Ranks
 from hjdc.reading.names import PROBLEM_KEYS, replace_files
 from hjdc.report.painter import Painter
-from hjdc.solving.solve import run
-from hjdc.workers import sharing_cores, thread_count
+from hjdc.solution.solution import Solution
+from hjdc.solution.solve import run
 
 log = logging.getLogger(__name__)
 _REQUIRED = ("gradient_error", "value_error", "mean_error", "unchecked", "residual", "caustic_time")
@@ -66,7 +66,9 @@ def execute(
         try:
             write_metrics(folder, metrics)
             with progress.showing(), progress.stage("preparing"):
-                config = _stages(config, folder, job(), ranks, painter or Painter(), metrics)
+                config, summary = _stages(
+                    config, folder, job(), ranks, painter or Painter(), metrics
+                )
         except KeyboardInterrupt:
             metrics |= {"status": "interrupted", "reason": "Stopped by a signal."}
             raise
@@ -88,7 +90,7 @@ def execute(
         write_metrics(folder, metrics)
         write_config(folder, config)  # only now: `resume` needs the automatic values left open
         shutil.rmtree(folder / "checkpoints", ignore_errors=True)
-        closing = outputs.closing_lines(metrics, folder)
+        closing = outputs.closing_lines(metrics, summary, folder)
         log.debug(closing)
     print(closing, flush=True)
 
@@ -110,8 +112,8 @@ def _stages(
     ranks: Ranks,
     painter: Painter,
     metrics: dict[str, Any],
-) -> dict[str, Any]:
-    """Fills in `metrics`, and returns the config with the values that were used."""
+) -> tuple[dict[str, Any], list[str]]:
+    """Fills in `metrics`. Returns the config with the values used, and the result in sentences."""
     started, seconds = time.perf_counter(), metrics["seconds"]
     with _using_threads(job):
         # Rounding depends on the number of threads, so a resumed run must use the same.
@@ -122,28 +124,37 @@ def _stages(
             log.warning(note)
         monitor = Monitor(folder / "checkpoints")
         scoring = Scoring(**job.outputs.evaluate.model_dump(), with_residual=True)
-        check = run(job.problem, job.settings, monitor, ranks, scoring, lambda s: _save(s, folder))
-        solved, solution = time.perf_counter() - monitor.check_seconds, check.scorer.solution
+        best = run(job.problem, job.settings, monitor, ranks, scoring, lambda s: _save(s, folder))
+        solved, check, info = (
+            time.perf_counter() - monitor.check_seconds,
+            best.check,
+            best.solution.info,
+        )
         seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
-        drawings = outputs.Figures(folder, check.scorer, job.outputs.figures, painter)
+        warnings = list(info["warnings"])
         with progress.stage("making the tables and figures"):
-            for evaluation in evaluate(check):
-                drawings.order(evaluation)
-            outputs.write_tables(folder, evaluation)
+            orders = outputs.order_figures(folder, check, job.outputs.figures, painter, warnings)
+            further = check.further_findings()
+            outputs.write_tables(folder, check)
         seconds["evaluate"] = time.perf_counter() - solved
     with progress.stage("drawing the figures"):
-        figures = drawings.collect()
-    evaluation.warnings += drawings.warnings
+        figures = outputs.collect_figures(orders, warnings)
     seconds["total"] = time.perf_counter() - started
-    config |= solution.info["settings"] | {"device": config["device"]}
-    metrics |= evaluation.metrics | {
-        "steps": solution.info["steps"],
-        "warnings": evaluation.warnings,
-    }
-    metrics |= {"status": "ok", "reason": None}
-    with outputs.optional("report.html", evaluation.warnings):
-        outputs.write_report(folder, config, metrics, figures)
-    return config
+    config |= info["settings"] | {"device": config["device"]}
+    metrics |= {key: info[key] for key in ("integration_error", "lost_particles", "steps")}
+    metrics |= check.metrics | {"energy_drift": None}
+    for finding in further:
+        metrics |= finding.numbers()
+        warnings += finding.warnings()
+    metrics |= {"verdict": check.verdict, "warnings": warnings, "status": "ok", "reason": None}
+    results = [line for finding in check.findings + further for line in finding.summary()]
+
+    def summary() -> list[str]:
+        return results + [f"Warning: {warning}" for warning in warnings]
+
+    with outputs.optional("report.html", warnings):
+        outputs.write_report(folder, config, metrics, summary(), check.equation, figures)
+    return config, summary()
 
 
 def _keep_files(config: dict[str, Any], job: Job, folder: Path) -> dict[str, Any]:

@@ -5,13 +5,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+from hjdc.base.files import write_atomically
 from hjdc.cli.folder import read_metrics
 from hjdc.cli.sweep import read_plan
-from hjdc.evaluation import trends
-from hjdc.files import write_atomically
 from hjdc.report import style
 from hjdc.report.sweeps import trend_figure
 from hjdc.report.tables import as_csv, as_markdown, columns, flattened
+from hjdc.report.trends import trends
 
 log = logging.getLogger(__name__)
 _SHOWN = ("status", "gradient_error", "value_error", "residual", "seconds.total")

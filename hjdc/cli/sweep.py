@@ -15,12 +15,12 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from hjdc import machine
+from hjdc.base import machine
+from hjdc.base.errors import InputError
+from hjdc.base.files import write_atomically
 from hjdc.cli.config.escaping import restored, unescaped
 from hjdc.cli.config.parameters import unused_parameters
 from hjdc.cli.folder import claim, write_config
-from hjdc.errors import InputError
-from hjdc.files import write_atomically
 
 
 def resolved(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:

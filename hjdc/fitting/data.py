@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjdc.base.streams import stream
+from hjdc.base.workers import chunks, concatenated, in_parallel
 from hjdc.fitting.training import Training
 from hjdc.model import Frame, LocalNetwork, Window, tangential
 from hjdc.ode import State
-from hjdc.streams import stream
-from hjdc.workers import chunks, concatenated, in_parallel
 
 BLOCK = 100  # steps whose random indices are drawn, and sent to the device, at once
 _GROUPS = 32  # slices in a batch, about: enough to mix the times, few enough to gather their maps

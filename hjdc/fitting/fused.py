@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjdc.base.workers import helpers, thread_count
 from hjdc.fitting.data import Batch, TrainingSet
 from hjdc.fitting.losses import Regression, SquaresOrDistance
 from hjdc.fitting.optimizer import Optimizer, refreshes_bases, updates_covariances
 from hjdc.model import LocalNetwork, Net, Network, fields, pointer
 from hjdc.model.networks import compiled
-from hjdc.workers import helpers, thread_count
 
 log = logging.getLogger(__name__)
 

@@ -18,19 +18,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hjdc.base.streams import stream
+from hjdc.base.workers import chunks, in_parallel, thread_count
 from hjdc.fitting.data import TrainingSet
 from hjdc.fitting.loop import Stage, held_out_error
 from hjdc.fitting.monitor import Monitor
-from hjdc.fitting.training import NewtonTraining
+from hjdc.fitting.training import Newton
 from hjdc.model import Network, Pass, tangential
-from hjdc.streams import stream
-from hjdc.workers import chunks, in_parallel, thread_count
 
 _NAMES = ("first", "hidden", "last")  # in the order of the Jacobian's columns
 _FIRST_DAMPING, _DOWN, _UP, _TRIES = 1e-6, 2, 4, 8  # λ; its factors; and raises in one step
 _PROBE = 0.1  # of v, for the second difference
 _SAME_ROWS = 3  # steps: for longer, the network would learn the rows by heart
 _TRIAL = 0.25  # of the steps: by then most of the digits are there
+_HOPELESS = 1e-3  # with a larger error after that, the usual network wins
 _BLOCK = 128  # rows of JᵀJ in one product: few, so that little of the upper triangle is formed
 
 
@@ -129,15 +130,14 @@ def _solved(factor: Tensor, b: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def finish(stage: Stage, monitor: Monitor) -> Tensor:
+def finish(stage: Stage, options: Newton, monitor: Monitor) -> Tensor:
     """Improve the stage's one network in place. Returns the losses, one for each step taken.
 
     It ends with the weights that had the least held-out error.
     """
-    options, best = stage.options, stage.network
-    assert isinstance(options, NewtonTraining)
+    best = stage.network
     network, data, name = best.copy(0), stage.data(0), f"{stage.name}-newton"
-    losses = torch.zeros(options.newton_steps, dtype=torch.float64)
+    losses = torch.zeros(options.steps, dtype=torch.float64)
     numbers = losses.new_tensor([0, _FIRST_DAMPING, float(held_out_error(best, stage.held_out))])
 
     def state() -> dict[str, Tensor]:
@@ -148,11 +148,11 @@ def finish(stage: Stage, monitor: Monitor) -> Tensor:
     monitor.restore(name, state())
     done, damping, least = int(numbers[0]), float(numbers[1]), float(numbers[2])
     monitor.skip(done)
-    while done < options.newton_steps and least > options.newton_goal:
-        if done >= _TRIAL * options.newton_steps and least > options.hopeless:
+    while done < options.steps and least > options.goal:
+        if options.is_a_trial and done >= _TRIAL * options.steps and least > _HOPELESS:
             break
         rows = _draw(data, options.rows, stream(stage.seeds[0], "rows", done))
-        for _ in range(min(_SAME_ROWS, options.newton_steps - done)):
+        for _ in range(min(_SAME_ROWS, options.steps - done)):
             started = time.perf_counter()
             network, damping, losses[done] = step(network, rows, damping)
             done += 1
@@ -164,6 +164,6 @@ def finish(stage: Stage, monitor: Monitor) -> Tensor:
         numbers = numbers.new_tensor([done, damping, least])
         if monitor.is_due():
             monitor.save(name, state())
-    monitor.skip(options.newton_steps - done)
+    monitor.skip(options.steps - done)
     monitor.save(name, state())
     return losses[:done]

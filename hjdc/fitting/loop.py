@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.errors import SolveError
+from hjdc.base.errors import SolveError
+from hjdc.base.workers import in_parallel, thread_count
 from hjdc.fitting import fused
 from hjdc.fitting.data import BLOCK, Batch, TrainingSet, batches, whole_slices
 from hjdc.fitting.losses import Regression, mismatch
@@ -18,7 +19,6 @@ from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
 from hjdc.model import Network
-from hjdc.workers import in_parallel, thread_count
 
 _CHECK_EVERY = 5 * BLOCK  # steps: a check costs as much as tens of them
 _GLANCE = 32  # particles, whose error is rarely three times that of all

@@ -10,9 +10,9 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from hjdc.errors import InputError
-from hjdc.files import write_atomically
-from hjdc.progress import Work
+from hjdc.base.errors import InputError
+from hjdc.base.files import write_atomically
+from hjdc.base.progress import Work
 
 log = logging.getLogger(__name__)
 
@@ -30,12 +30,12 @@ class Monitor:
         self.seconds = self.check_seconds = 0.0  # spent in training, and in checking
         self._due = time.monotonic() + _CHECKPOINT_SECONDS
 
-    def begin(self, fingerprint: str, is_portable: bool, is_alone: bool) -> None:
-        """Use only checkpoints of the plan with this fingerprint, unless they serve any plan.
+    def begin(self, fingerprint: str, is_alone: bool) -> None:
+        """Use only checkpoints of the plan with this fingerprint.
 
         Unless it `is_alone`, the same solve has other plans too.
         """
-        self._prefix = "" if is_portable else f"{fingerprint}-"
+        self._prefix = f"{fingerprint}-"
         found = self.folder.glob("*.safetensors") if self.folder else ()
         if is_alone and any(not path.name.startswith(self._prefix) for path in found):
             log.warning(

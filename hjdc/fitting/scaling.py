@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from hjdc.base.workers import chunks, in_batches
 from hjdc.fitting.data import Slice
 from hjdc.model import Circles, Frame, Piecewise, tangential
 from hjdc.ode import Characteristics, State, spread
-from hjdc.workers import chunks, in_batches
 
 _SAMPLE = 16384  # particles behind a frame: its sampling noise is then far below the remainder
 _UNIT_POINTS, _UNIT_SLICES = 4096, 16  # behind the units, which need be right only roughly

@@ -6,15 +6,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from hjdc.base.workers import chunks, in_batches
 from hjdc.fitting.data import Slice, quadratic_part
 from hjdc.fitting.scaling import Units
-from hjdc.model.circles import tangential
-from hjdc.model.field import Field
-from hjdc.model.networks.local import LocalArchitecture
-from hjdc.model.piecewise import Banded, Diagonal, Piecewise
-from hjdc.model.window import Frame, Window
+from hjdc.model import (
+    Banded,
+    Diagonal,
+    Field,
+    Frame,
+    LocalArchitecture,
+    Piecewise,
+    Window,
+    tangential,
+)
 from hjdc.ode import join, spread
-from hjdc.workers import chunks, in_batches
 
 _DEGREE = 5  # in time
 _STRETCH = 0.35  # of the inputs: a term that starts smooth and stays so is better in the tails

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from hjdc.base.workers import chunks, in_batches
 from hjdc.model.field import Field
-from hjdc.workers import chunks, in_batches
 
 _SCANS = (64, 512)  # the fewest and the most times: a shorter visit of the set can be missed
 _BISECTIONS = 18
@@ -16,7 +16,7 @@ _POINTS = 2**13  # at once
 def arrival_times(field: Field, x: Tensor) -> Tensor:
     """(n,), and inf where ψ stays positive. ψ need not fall steadily, so all of time is scanned."""
     T = field.frame.end
-    scans = min(max(math.ceil(T / (field.step or T)), _SCANS[0]), _SCANS[1])
+    scans = min(max(math.ceil(T / field.step), _SCANS[0]), _SCANS[1])
 
     def batch(part: slice) -> tuple[Tensor]:
         y = x[part]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,7 +16,6 @@ class Circles:
     A circle's length is its period, so that distances and gradients keep their units.
     """
 
-    saved_as: ClassVar[str] = "Circles"  # in the fingerprints of checkpoints
     indices: list[int] = field(default_factory=list)
     periods: list[float] = field(default_factory=list)
 

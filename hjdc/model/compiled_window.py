@@ -12,12 +12,12 @@ from typing import Any
 
 from torch import Tensor
 
+from hjdc.base.modes import is_transformed
 from hjdc.model.networks import compiled
 from hjdc.model.networks.compiled import Net, fields
 from hjdc.model.networks.local import LocalNetwork, as_terms
 from hjdc.model.piecewise import Piecewise
 from hjdc.model.window import Window
-from hjdc.modes import is_transformed
 
 _MOST_DIM = 128  # beyond it the frame's products are quicker in a BLAS
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import Expression, casadi
+from hjdc.functions import Expression, casadi
 from hjdc.model.coordinates import Axes, Radius
 from hjdc.model.field import Field
 from hjdc.model.networks.dense import Network

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared
+from hjdc.base.workers import chunks
 from hjdc.model.compiled_window import compiled_windows
 from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.window import Frame, Window
-from hjdc.ode import Fitted
-from hjdc.pointwise import ClosedLoop
 from hjdc.problem import Hamiltonian
-from hjdc.workers import chunks
 
 _NUMBERS = 2**17  # in a layer of the network at once
 
@@ -24,10 +22,7 @@ class Field:
     """Windows are closed on the left, and the last also on the right. t is (n,) or (1,)."""
 
     windows: list[Window]
-    reference: str = "shooting"  # the name of the one that finds u from this ψ
     has_kinks: bool = False  # whether u may have any
-    step: float | None = None  # the longest for which rollouts hold their inputs, if they do
-    lookahead: float = 0.0  # steps by which they look ahead
 
     @property
     def device(self) -> torch.device:
@@ -39,18 +34,13 @@ class Field:
         return self.windows[-1].frame
 
     @property
+    def step(self) -> float:
+        """The shortest time that it is meant to resolve."""
+        return self.frame.end
+
+    @property
     def terms(self) -> int:
         return self.windows[0].network.terms
-
-    @property
-    def floor(self) -> float | None:
-        """The least value of u, if that is known."""
-        return None
-
-    @property
-    def may_be_stiff(self) -> bool:
-        """Whether its closed loop needs adaptive steps, as in the reference that scores it."""
-        return self.reference in ("optimisation", "monte carlo")
 
     def in_float64(self) -> "Field":
         """The same ψ, without the rounding of a network in single precision."""
@@ -58,25 +48,9 @@ class Field:
             [replace(w, network=w.network.to(self.device, torch.float64)) for w in self.windows]
         )
 
-    def compiled(self, is_repeated: bool = False) -> "Field":
+    def compiled(self, is_repeated: bool = False) -> Self:
         """The same ψ in C, which is faster than torch."""
         return replace(self, windows=compiled_windows(self.windows, is_repeated))
-
-    def steering(self) -> "Field":
-        """The function on whose gradient the inputs act."""
-        return self
-
-    def for_rollouts(self, problem: Prepared) -> Fitted:
-        """`steering` in its quickest form, for millions of calls. It need keep no graph."""
-        return self.compiled(is_repeated=True)
-
-    def closed_loop(self, problem: Prepared, fit: Fitted | None = None) -> ClosedLoop:
-        """Under the policy of ψ, or of another `fit` in its place."""
-        problem = problem.softened.looked_at_for(self.frame.end)
-        frame, fit = self.frame, fit or self.for_rollouts(problem)
-        loop = ClosedLoop(problem, fit, frame.rest, frame.onset or 0.0)
-        loop.axes = frame.circles.basis
-        return loop
 
     def owner(self, t: Tensor) -> Tensor:
         # Within rounding error, 0.6 and 3 * 0.2 are the same edge.

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from hjdc.modes import is_transformed
+from hjdc.base.modes import is_transformed
 
 _DEGREE = 5
 _MANY_TIMES = 1024  # for fewer, looking for a shared piece costs more than it may save

@@ -4,7 +4,6 @@ It does what `Field` does, and a test holds the two together.
 """
 
 import bisect
-import functools
 import math
 from collections.abc import Callable
 
@@ -12,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import Replay
+from hjdc.base.modes import own_modes
+from hjdc.functions import Replay
 from hjdc.model.circles import Circles
 from hjdc.model.field import Field
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
 from hjdc.model.piecewise import Banded, Piecewise
 from hjdc.model.window import Window
-from hjdc.modes import own_modes
-from hjdc.problem import ControlHamiltonian
+from hjdc.problem import System
 
 Array = np.ndarray
 
@@ -187,40 +186,24 @@ class Single:
         return value, x
 
 
-@functools.lru_cache(16)
-def law_at_a_point(H: ControlHamiltonian) -> Callable[[Array, Array, float], Array]:
-    """x, ∇u and the physical time -> the control, as `H.inputs` gives it."""
-    low, high = (-math.inf, math.inf) if H.limits is None else _plain(H.limits)
-    is_free = _plain(H.R.diag() == 0)
-    gain, push = -np.linalg.inv(_plain(H.R) + np.diag(is_free)), _push(H)
+def law_at_a_point(system: System) -> Callable[[Array, Array, float], Array]:
+    """x, ∇u and the physical time -> the control, as `system.inputs` gives it."""
+    cost, B = system.cost, system.dynamics.constant
+    if B is not None and not (cost.has_free_controls or cost.controls.is_round):
+        gain, (low, high) = _plain(-B @ cost.inverse), _plain(cost.controls.limits)
+        return lambda x, p, time: np.minimum(np.maximum(p.dot(gain), low), high)
 
-    def law(x: Array, p: Array, time: float) -> Array:
-        c = push(x, p, time).dot(gain)
-        if H.has_free_controls:
-            c = np.where(is_free, np.sign(c) * np.maximum(high, -low), c)
-        return c if H.limits is None else np.minimum(np.maximum(c, low), high)
-
-    return law
-
-
-def _push(H: ControlHamiltonian) -> Callable[[Array, Array, float], Array]:
-    """x, p and the time -> pᵀB. A formula is compiled; code may change, and so is called."""
-    if H.B.constant is not None:
-        matrix = _plain(H.B.constant)
-        return lambda x, p, time: p.dot(matrix)
-
-    def called(x: Tensor, p: Tensor, time: Tensor) -> tuple[Tensor]:
-        return (H.B.along(x, p, time),)
-
-    examples = torch.rand(
-        2, 64, H.dim, generator=torch.Generator().manual_seed(0), device="cpu"
-    ).double()
+    generator = torch.Generator().manual_seed(0)
+    x, p = torch.rand(2, 64, system.dim, generator=generator, device="cpu").double()
+    is_code = any(part.is_code for part in system.dynamics.parts)  # it may change, and so is called
     with own_modes():
-        replay = Replay("B", called, *([*examples, examples[0, :, 0]] if H.spec() else []))
+        replay = Replay(
+            "B", lambda *at: (system.inputs(*at),), *([] if is_code else [x, p, x[:, 0]])
+        )
         replay.compile()
 
-    def push(x: Array, p: Array, time: float) -> Array:
+    def law(x: Array, p: Array, time: float) -> Array:
         given = map(torch.from_numpy, (x[None], p[None], np.array([time])))
         return replay((0,), *given)[0].numpy(force=True)[0]
 
-    return push
+    return law

@@ -1,4 +1,4 @@
-"""Integrators: of characteristics, of stiff closed loops and of the Riccati equation."""
+"""Integrators: of characteristics, and of the Riccati equation."""
 
 from hjdc.ode.adaptive import MOST_STEPS, flow, flow_through
 from hjdc.ode.characteristics import (
@@ -6,10 +6,10 @@ from hjdc.ode.characteristics import (
     Characteristics,
     integrate,
     integrate_through,
+    node_times,
     relative_distance,
     without_lost,
 )
-from hjdc.ode.exponential import Modes, discounted_sum
 from hjdc.ode.integrators import INTEGRATORS, RK4, Euler, Integrator, named, rk4
 from hjdc.ode.riccati import Leg
 from hjdc.ode.state import (
@@ -25,4 +25,3 @@ from hjdc.ode.state import (
     spread,
     unexplained,
 )
-from hjdc.ode.tangents import Tangents, tangent_flow

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from hjdc.deadline import is_overdue
+from hjdc.base.deadline import is_overdue
+from hjdc.base.workers import chunks, in_batches
 from hjdc.ode.state import State, combine, join, length, rates
 from hjdc.problem import Derived, Hamiltonian
-from hjdc.workers import chunks, in_batches
 
 _STAGES = (2, 4, 6, 8)
 _ROUGH = 1e-7  # a tolerance from which the last stage costs more than its longer steps save

@@ -8,11 +8,11 @@ from itertools import groupby, pairwise
 import torch
 from torch import Tensor
 
-from hjdc.errors import SolveError
+from hjdc.base.errors import SolveError
+from hjdc.base.workers import chunks, in_parallel
 from hjdc.ode.integrators import Integrator
 from hjdc.ode.state import State, join
 from hjdc.problem import ENERGY, Derived, Hamiltonian
-from hjdc.workers import chunks, in_parallel
 
 MAX_LOST_SHARE = 0.25
 _TYPICAL_PARTICLES = 4096  # enough for a median or a quantile

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import by_columns
+from hjdc.functions import by_columns
 from hjdc.problem import Hamiltonian, Problem
 
 Fitted = Callable[[Tensor, Tensor], tuple[Tensor, ...]]  # x, t -> ψ, ∇ψ

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal, Normal
 
-from hjdc.errors import InputError
-from hjdc.modes import own_modes
+from hjdc.base.errors import InputError
+from hjdc.base.modes import own_modes
 from hjdc.reading.formula import constant, count, number
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from hjdc.autodiff import Replay
+from hjdc.functions import Replay
 from hjdc.problem.hamiltonian import Hamiltonian
 
 ENERGY, H_X, H_P = range(3)

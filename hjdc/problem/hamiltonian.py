@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from hjdc.autodiff import UserMethod, differentiate
-from hjdc.errors import InputError
+from hjdc.base.errors import InputError
+from hjdc.functions import Recording, UserMethod, differentiate
 from hjdc.reading.formula import Formula
 from hjdc.reading.names import unsupported
 
@@ -34,23 +34,16 @@ class Hamiltonian:
         H, H_x, H_p = differentiate(lambda x, p: self(x, p, t), x, p)
         return H, H_x, H_p
 
-    def spec(self) -> dict[str, Any] | None:
-        """Plain data that rebuilds this Hamiltonian, or None if it is code."""
-        return None
-
 
 class FunctionHamiltonian(Hamiltonian):
-    """A formula, or a callable of (x, p) or (x, p, t)."""
+    """A formula, a recording, or a callable of (x, p) or (x, p, t)."""
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         self.function = function
-        self._takes_time = isinstance(function, Formula) or takes_time(function)
+        self._takes_time = isinstance(function, Formula | Recording) or takes_time(function)
 
     def __call__(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
         return self.function(x, p, t) if self._takes_time else self.function(x, p)
-
-    def spec(self) -> dict[str, Any] | None:
-        return formula_spec(self.function)
 
 
 class Mirrored(Hamiltonian):
@@ -65,12 +58,6 @@ class Mirrored(Hamiltonian):
     def derivatives(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         H, H_x, H_p = self.original.derivatives(x, -p, t)
         return -H, -H_x, H_p
-
-
-def formula_spec(function: object) -> dict[str, Any] | None:
-    if not isinstance(function, Formula):
-        return None
-    return {"formula": function.text, "parameters": function.parameters}
 
 
 def takes_time(function: Callable[..., Tensor]) -> bool:

@@ -1,4 +1,4 @@
-"""The bounded set from which one side of a game takes its inputs: a box, or an ellipsoid."""
+"""The set from which inputs are taken: a box, which may be open on some sides, or an ellipsoid."""
 
 import itertools
 
@@ -11,9 +11,29 @@ _BISECTIONS = 36  # of a multiplier's logarithm, which leave ten digits
 class Box:
     """Inputs (..., m) between the lower and upper `limits` (2, m)."""
 
+    is_round = False
+
     def __init__(self, limits: Tensor) -> None:
         self.limits, self.size = limits, limits.shape[1]
+        self.is_bounded, self.is_unlimited = (
+            bool(limits.isfinite().all()),
+            bool(limits.isinf().all()),
+        )
         self.centre, self.radius = limits.mean(0), (limits[1] - limits[0]) / 2
+
+    def inside(self, z: Tensor, unit: Tensor | float = 1.0) -> Tensor:
+        """Inputs strictly within it, from any numbers z. z = 0 gives a middle one.
+
+        An input with an open side lies about a `unit` from its limit, or from 0.
+        """
+        low, high = self.limits.to(z)
+        share = z / (1 + z.square().sum(-1, True)).sqrt() if self.is_round else z.tanh()
+        between = (low + high) / 2 + share * (high - low) / 2
+        one_sided = (low + unit * z.exp()).where(low.isfinite(), high - unit * z.exp())
+        unbounded = one_sided.where(low.isfinite() | high.isfinite(), unit * z)
+        return between.where(low.isfinite() & high.isfinite(), unbounded)
+
+    # The rest needs finite limits.
 
     def at(self, z: Tensor) -> Tensor:
         """The input for z in the cube [−1, 1]^m, or the boundary's if z lies further out."""
@@ -67,6 +87,8 @@ class Box:
 
 class Ellipsoid(Box):
     """The one that fills the box of its `limits`. With equal radii it is a ball."""
+
+    is_round = True
 
     def within_unit_set(self, z: Tensor) -> Tensor:
         return z / z.square().sum(-1, True).clamp(min=1).sqrt()

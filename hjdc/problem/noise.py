@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.errors import InputError
-from hjdc.problem.coefficients import Coefficient
+from hjdc.base.errors import InputError
+from hjdc.problem.parts import Part
 from hjdc.reading.formula import Formula
 
 
@@ -23,9 +23,8 @@ class Noise:
     ) -> None:
         if horizon is None and not callable(source):
             source = Formula(source, ("x", "t"), dim, parameters, "noise")
-        self.part = part = Coefficient(source, "noise", dim, parameters)
+        self.part = part = Part(source, "noise", dim, parameters)
         formula, self._dim, self._horizon = part.formula, dim, horizon
-        part.takes_time |= bool(formula and formula.uses("t"))
         if part.takes_time and horizon == math.inf:
             raise InputError("noise: cannot depend on time, since the horizon is infinite.")
         shape = part.shape()

@@ -1,5 +1,6 @@
 """The problem u_t + H(x, ∇u, t) = 0, u(·, 0) = g, and where its answer is wanted."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -8,23 +9,21 @@ from typing import Any, Never
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import UserFunction, differentiate
-from hjdc.errors import InputError
-from hjdc.modes import own_modes
-from hjdc.problem.coefficients import Coefficient
-from hjdc.problem.control import ControlHamiltonian
+from hjdc.base.errors import InputError
+from hjdc.base.modes import own_modes
+from hjdc.functions import Recording, UserFunction, differentiate
 from hjdc.problem.densities import Density, as_density
 from hjdc.problem.derived import Derived
 from hjdc.problem.game import Game
-from hjdc.problem.general import GeneralControl, control_system
 from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
+from hjdc.problem.keywords import read_periods
 from hjdc.problem.noise import read_noise
-from hjdc.problem.periods import read_periods, require_periodic
-from hjdc.problem.quadratic_control import QuadraticControl
+from hjdc.problem.parts import Part
 from hjdc.problem.sets import Sets
 from hjdc.problem.system import HamiltonianSystem, System
 from hjdc.problem.vetting import (
     require_finite,
+    require_periodic,
     require_usable,
     usual_width,
     vet_coefficient,
@@ -79,14 +78,14 @@ class Problem:
         self.hamiltonian = H if isinstance(H, Hamiltonian) else FunctionHamiltonian(H)
         self.g = _function(g, "x", self.dim, parameters, "g")
         self.periodic = read_periods(periodic, self.dim, parameters)
-        self.discount = H.discount if isinstance(H, ControlHamiltonian | GeneralControl) else 0.0
-        if math.inf == self.T and not isinstance(H, ControlHamiltonian | GeneralControl):
+        self.discount, is_controlled = self.system.discount, bool(self.system.input_sizes)
+        if math.inf == self.T and not is_controlled:
             raise InputError("T: must be finite. Only a control problem has an infinite horizon.")
-        self.noise = read_noise(noise, self.dim, parameters, self.T if self.coefficients else None)
-        if self.noise and (reason := _against_noise(self)):
+        self.noise = read_noise(noise, self.dim, parameters, self.T if is_controlled else None)
+        if self.noise and (reason := _against_noise(self.system)):
             raise InputError(f"noise: cannot be used {reason}")
-        if self.noise and (general := self.general_control):
-            self.hamiltonian = QuadraticControl(general, density.draw(256, seed=0), self.T)
+        if isinstance(H, System):
+            H.find_form(density, bool(self.noise))
 
     @property
     def system(self) -> System:
@@ -94,19 +93,19 @@ class Problem:
         return H if isinstance(H, System) else HamiltonianSystem(self.hamiltonian, self.T)
 
     @property
+    def game(self) -> Game | None:
+        return self._stated if isinstance(self._stated, Game) else None
+
+    @property
     def sets(self) -> Sets | None:
         """The target and the obstacle, if the sign of u tells where they can be reached."""
-        return self._stated.sets if isinstance(self._stated, Game) else None
+        return self.game.sets if self.game else None
 
     @property
-    def control_affine(self) -> ControlHamiltonian | None:
-        """f, B, q and R, if the dynamics are affine in a control whose cost is quadratic."""
-        return self._stated if isinstance(self._stated, ControlHamiltonian) else None
-
-    @property
-    def general_control(self) -> GeneralControl | None:
-        """The dynamics, cost and constraints, if the problem has no H in closed form."""
-        return self._stated if isinstance(self._stated, GeneralControl) else None
+    def control_affine(self) -> System | None:
+        """The system, if its dynamics are affine in a control whose cost is quadratic."""
+        system = self.system
+        return system if system.controls and system.has_hamiltonian and not self.game else None
 
     @property
     def _stated(self) -> Hamiltonian:
@@ -119,18 +118,23 @@ class Problem:
         return value.to(x), gradient.contiguous()
 
     @property
-    def coefficients(self) -> list[Coefficient]:
-        """The parts that H is made of, such as f and B. A plain H has none."""
+    def parts(self) -> list[Part]:
+        """The functions besides g that it is made of, such as f, B and σ. A plain H is none."""
+        return self.system.parts + ([self.noise.part] if self.noise else [])
+
+    @property
+    def plain_function(self) -> Callable[..., Tensor]:
+        """The formula or the recording that H is; or else H itself."""
         H = self._stated
-        return H.parts if isinstance(H, Game | ControlHamiltonian | GeneralControl) else []
+        is_data = isinstance(H, FunctionHamiltonian) and isinstance(H.function, Formula | Recording)
+        return H.function if isinstance(H, FunctionHamiltonian) and is_data else H
 
     @property
     def python_parts(self) -> list[str]:
-        """The names of the functions that are Python code, and not formulas."""
-        names = [part.label for part in self.coefficients if not part.formula]
-        names += ["noise"] * bool(self.noise and not self.noise.part.formula)
+        """The names of the functions that are Python code."""
+        names = [part.label for part in self.parts if part.is_code]
         names += ["g"] * isinstance(self.g, UserFunction)
-        return names + ["H"] * (not self.coefficients and self._stated.spec() is None)
+        return names + ["H"] * (not isinstance(self.plain_function, System | Formula | Recording))
 
     def vet(self, x: Tensor, p: Tensor, t: Tensor) -> None:
         """Near these points, refuse Python code that mixes points or has false derivatives."""
@@ -138,11 +142,13 @@ class Problem:
         noise = torch.randn(2, *x.shape, generator=torch.Generator().manual_seed(0)).to(x)
         x = x + 1e-2 * usual_width(x) * noise[0]
         p = p + 1e-2 * usual_width(p) * noise[1]
-        for part in self.coefficients + ([self.noise.part] if self.noise else []):
-            if not (part.formula or part.is_one_matrix):
+        for part in self.parts:
+            if part.is_code and not part.is_one_matrix:
                 vet_coefficient(part.label, part, x, t)
         if isinstance(g := self.g, UserFunction):
-            vet_coefficient("terminal_cost" if self.coefficients else "g", lambda y, _: g(y), x, t)
+            vet_coefficient(
+                "terminal_cost" if self.system.controls else "g", lambda y, _: g(y), x, t
+            )
         if "H" in self.python_parts:
             vet_hamiltonian(self._stated, x, p, t)
 
@@ -157,14 +163,22 @@ class Problem:
                 require_usable(part.label, part, x)
             require_usable("g", self.g, x)
             if noise := self.noise:
-                require_usable("noise", lambda x, t=t: noise.variances(x, t).sum(-1), x)
-            if self.general_control:
-                for part in self.coefficients:
-                    require_finite(part.label, part(x, t), x)
-                continue
-            p = self.initial(x)[1]
-            require_usable("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
-        require_periodic(self.periodic, self.hamiltonian, self.g, self.noise, x, min(self.T, 1e3))
+                require_usable("noise", lambda x, t=t, of=noise.variances: of(x, t).sum(-1), x)
+            for part in self.system.parts:
+                require_finite(part.label, part.rows(x, t), x)
+            if self.system.has_hamiltonian:
+                p = self.initial(x)[1]
+                require_usable("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
+        p = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
+        t = torch.linspace(0, min(self.T, 1e3), len(x)).to(x)
+        parts: dict[str, Any] = {
+            own.label: functools.partial(own, time=t) for own in self.system.parts
+        }
+        g = {"the terminal cost" if parts else "g": self.g}
+        parts = (parts or {"the hamiltonian": lambda y: self.hamiltonian(y, p, t)}) | g
+        if noise := self.noise:
+            parts["the noise"] = lambda y: noise.variances(y, t)
+        require_periodic(self.periodic, parts, x)
 
     @property
     def with_noise_in_H(self) -> Hamiltonian:
@@ -232,7 +246,7 @@ class ControlProblem(Problem):
         parts = {"f": f, "B": B, "q": q, "R": R, "dynamics": dynamics, "cost": cost}
         parts |= {"controls": controls, "limits": limits, "free_time": free_time}
         parts |= {"constraint": constraint, "terminal_constraint": terminal_constraint}
-        H = control_system(parts | {"target": target}, dim, parameters, T, discount)
+        H = System(parts | {"target": target}, dim, parameters, T, discount)
         can_end = math.inf > T or free_time
         g = terminal_cost if can_end and terminal_cost is not None else 0
         where = {"region": region, "parameters": parameters, "periodic": periodic}
@@ -290,23 +304,22 @@ class ReachProblem(Problem):
         parts |= {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
         H = Game(parts, dim, parameters, T)
         where = {"region": region, "parameters": parameters, "periodic": periodic}
-        super().__init__(H, H.ending, T=T, states=states, noise=noise, **where)
+        super().__init__(H, H.g, T=T, states=states, noise=noise, **where)
 
 
-def _against_noise(problem: Problem) -> str | None:
-    if problem.sets:
+def _against_noise(system: System) -> str | None:
+    if isinstance(system, Game):
         return (
             "in a reach problem, since under noise no start is sure to reach a set or to avoid it. "
             "Bound it as a disturbance, or pose a control problem with a cost for the target."
         )
-    if general := problem.general_control:
-        if hard := [*general.path, *general.ending]:
-            return (
-                f"with {hard[0].label}, which no control can keep for sure under noise. Add a "
-                "penalty to the cost instead."
-            )
-        if general.free_time:
-            return "with free_time. Give a fixed horizon, or an infinite one with a discount."
+    if hard := [*system.path, *system.ending]:
+        return (
+            f"with {hard[0].label}, which no control can keep for sure under noise. Add a penalty "
+            "to the cost instead."
+        )
+    if system.free_time:
+        return "with free_time. Give a fixed horizon, or an infinite one with a discount."
     return None
 
 
@@ -350,7 +363,7 @@ def _function(
     source: Any, variables: str, dim: int, parameters: dict[str, Any] | None, label: str
 ) -> Callable[..., Tensor]:
     if callable(source):
-        is_ours = isinstance(source, Formula | Hamiltonian | UserFunction)
+        is_ours = isinstance(source, Formula | Recording | Hamiltonian | UserFunction)
         is_ours |= isinstance(getattr(source, "__self__", None), Game)
         return source if is_ours else UserFunction(source)
     return Formula(source, variables, dim, parameters, label).require_scalar()

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.errors import InputError, suggest
-from hjdc.problem.coefficients import Coefficient
+from hjdc.base.errors import InputError, suggest
+from hjdc.problem.parts import Part
 
 GOALS = ("avoid", "reach", "forward")
 
@@ -38,15 +38,15 @@ class Sets:
         self.sign = 1 if goal == "avoid" else -1  # the control wants sign·u large
         if target is None:
             raise InputError("target: is missing. Give a function that is negative in the target.")
-        self.target = Coefficient(target, "target", dim, parameters)
+        self.target = Part(target, "target", dim, parameters)
         self.spec: dict[str, Any] | None = None  # what they were read from, if they were saved
         self.obstacle = None
         if obstacle is not None:
-            self.obstacle = Coefficient(obstacle, "obstacle", dim, parameters)
+            self.obstacle = Part(obstacle, "obstacle", dim, parameters)
         self.parts = [part for part in (self.target, self.obstacle) if part]
         self.counts_always = self.tube or obstacle is not None  # not only where a path ends
         for part in self.parts:
-            part.require_shape(())
+            part.shaped(())
             if part.formula and part.formula.is_condition:
                 raise InputError(
                     f"{part.label}: needs a function that is negative inside the set, but got a "

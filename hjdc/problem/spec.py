@@ -2,19 +2,20 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from hjdc.errors import InputError, suggest
+from hjdc.base.errors import InputError, suggest
+from hjdc.functions import Recording
 from hjdc.problem import densities, game
-from hjdc.problem.general import GeneralControl, control_system
-from hjdc.problem.hamiltonian import formula_spec
+from hjdc.problem.parts import Part
 from hjdc.problem.problem import Problem, final_time, named_states
 from hjdc.problem.sets import Sets
-from hjdc.problem.transcript import transcribed
+from hjdc.problem.system import System
 from hjdc.reading.formula import Formula, constant, count, number
 from hjdc.reading.names import (
     CONTROL_KEYS,
@@ -55,10 +56,11 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     def with_own(part: Mapping[str, Any], label: str) -> dict[str, Any]:
         return shared | _mapping(part.get("parameters") or {}, f"{label}.parameters")
 
-    def formula(label: str, variables: str) -> Formula:
+    def formula(label: str, variables: str) -> Formula | Recording:
         part = _keys(spec[label], label, ["formula"], ["parameters"])
-        parameters = with_own(part, label)
-        return Formula(part["formula"], variables, dim, parameters, label).require_scalar()
+        if isinstance(source := part["formula"], Recording):
+            return source
+        return Formula(source, variables, dim, with_own(part, label), label).require_scalar()
 
     H: Any = _mapping(spec["hamiltonian"], "hamiltonian")
     if spec.get("discount") and ("formula" in H or describes_a_game(H)):
@@ -73,14 +75,14 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     else:
         _keys(H, "hamiltonian", [], [*CONTROL_KEYS, "parameters"])
         discount = number(spec.get("discount") or 0, "discount", shared)
-        H = control_system(H, dim, with_own(H, "hamiltonian"), T, discount)
+        H = System(H, dim, with_own(H, "hamiltonian"), T, discount)
     where: dict[str, Any] = {
         key: _density(spec[key], key, dim, shared, folder)
         for key in ("rho0", "region")
         if spec.get(key)
     }
-    can_end = math.inf > T or (isinstance(H, GeneralControl) and H.free_time)
-    g = H.ending if isinstance(H, game.Game) else formula("g", "x") if can_end else 0
+    can_end = math.inf > T or (isinstance(H, System) and H.free_time)
+    g = H.g if isinstance(H, game.Game) else formula("g", "x") if can_end else 0
     where |= {key: spec.get(key) for key in ("periodic", "states", "noise")}
     if isinstance(noise := where["noise"], Mapping):  # as it is saved
         where["noise"] = _keys(noise, "noise", ["formula"], ["parameters"])["formula"]
@@ -88,41 +90,73 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     return Problem(H, g, T=T, parameters=shared, **where)
 
 
+def _examples(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """x, p and t, at which code is recorded."""
+    x = problem.density.draw(256, seed=0)
+    return (
+        x,
+        problem.initial(x)[1].lerp(x.roll(1, 0), 1e-3),
+        torch.linspace(0, min(problem.T, 1e3), len(x)).to(x),
+    )
+
+
+def _as_data(function: Callable[..., Tensor], *examples: Tensor) -> dict[str, Any] | None:
+    """Of H, g or a part. None if it is code that cannot be recorded."""
+    formula = function.formula if isinstance(function, Part) else function
+    if isinstance(formula, Formula):
+        return {"formula": formula.text, "parameters": formula.parameters}
+    examples = function.with_inputs(*examples) if isinstance(function, Part) else examples
+    recording = Recording.of(function, *examples)
+    return {"formula": recording, "parameters": {}} if recording else None
+
+
+def _system_to_spec(system: System, x: Tensor, time: Tensor) -> dict[str, Any] | None:
+    spec: dict[str, Any] = {"parameters": {}}
+    for part in system.parts:
+        if (data := _as_data(part, x, time)) is None:
+            return None
+        key, is_listed, _ = part.label.partition("[")  # as in constraint[1]
+        spec[key] = [*spec.get(key, []), data["formula"]] if is_listed else data["formula"]
+        spec["parameters"] |= data["parameters"]
+    return spec | system.keys()
+
+
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
-    """The inverse, with tensors for arrays. None if H or g is code."""
-    H, g = problem.hamiltonian.spec(), formula_spec(problem.g)
-    g = {"formula": 0} if isinstance(problem.hamiltonian, game.Game) else g  # its sets say it all
-    noise = {"noise": formula_spec(problem.noise.part.formula)} if problem.noise else {}
-    if None in (H, g, *noise.values()):
+    """The inverse, with tensors for arrays and recordings for code. None if one cannot be made."""
+    (x, p, t), H = _examples(problem), problem.plain_function
+    parts = {
+        "hamiltonian": _system_to_spec(H, x, t) if isinstance(H, System) else _as_data(H, x, p, t),
+        "g": {"formula": 0} if problem.sets else _as_data(problem.g, x),  # its sets say it all
+        **({"noise": _as_data(problem.noise.part, x, t)} if problem.noise else {}),
+    }
+    if not all(parts.values()):
         return None
     # A density that is code is kept as samples of it.
     density = problem.density.spec() or densities.Samples(problem.density.draw(4096, 0)).spec()
     key = "rho0" if problem.region is None else "region"
     T = problem.T if math.inf > problem.T else "inf"  # which JSON has no number for
     periodic = {str(index): period for index, period in problem.periodic.items()}
-    spec = {"dim": problem.dim, "T": T, "hamiltonian": H, "g": g, key: density}
+    spec = {"dim": problem.dim, "T": T, key: density}
     rest = {"discount": problem.discount, "periodic": periodic, "states": problem.states or None}
-    return spec | rest | noise
+    return spec | parts | rest
 
 
 def sets_to_spec(sets: Sets, problem: Problem) -> dict[str, Any] | None:
-    """With formulas for Python functions too. None if one has no formula."""
-    x = problem.density.draw(256, seed=0)
-    time = torch.linspace(0, problem.T, len(x), dtype=x.dtype)
-    parts = {part.label: transcribed(part, x, time) for part in sets.parts}
+    """None if one is code that cannot be recorded."""
+    x, _, time = _examples(problem)
+    parts = {part.label: _as_data(part, x, time) for part in sets.parts}
     rest = {"goal": sets.goal, "tube": sets.tube, "dim": problem.dim, "T": problem.T}
     return parts | rest if all(parts.values()) else None
 
 
 def sets_from_spec(spec: Mapping[str, Any]) -> Sets:
-    def formula(label: str) -> Formula | None:
-        if not (part := spec.get(label)):
-            return None
-        variables = ("x",) if "time" in part["parameters"] else ("x", "time")
-        return Formula(part["formula"], variables, spec["dim"], part["parameters"], label)
+    def function(label: str) -> Formula | Recording | None:
+        if not (part := spec.get(label)) or isinstance(part["formula"], Recording):
+            return part and part["formula"]
+        return Formula(part["formula"], ("x", "time"), spec["dim"], part["parameters"], label)
 
     wanted = (spec["goal"], spec["tube"], spec["dim"])
-    sets = Sets(formula("target"), formula("obstacle"), *wanted, {}, spec["T"])
+    sets = Sets(function("target"), function("obstacle"), *wanted, {}, spec["T"])
     sets.spec = dict(spec)
     return sets
 

@@ -2,16 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from hjdc.autodiff import by_columns, differentiate, differing, nudged
-from hjdc.errors import InputError
+from hjdc.base.errors import InputError
+from hjdc.functions import by_columns, differentiate, differing, nudged
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.reading.names import SECOND_ORDER
 
+_NEARLY = 1e-4  # of a function's size: a period such as 6.28319 is near enough
 _SINGLES = 12  # points that are also tried alone
 _STEPS = (1e-3, 1e-4, 1e-5)  # of the finite differences, in widths
 _HIDDEN = 1e-4  # of the usual slope: an inner iteration may leave so much, and no fit shows it
@@ -63,7 +64,7 @@ def require_usable(name: str, function: Callable[..., Tensor], *inputs: Tensor) 
 
 
 def require_finite(name: str, values: Tensor, x: Tensor) -> None:
-    bad = ~values.reshape(len(x), -1).isfinite().all(-1)
+    bad = ~values.isfinite().all(-1)
     if bad.any():
         raise InputError(
             f"{name}: is NaN or infinite at x = {[round(v, 4) for v in x[bad][0][:6].tolist()]}, "
@@ -163,3 +164,18 @@ def vet_hamiltonian(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor) -> None:
     values = (H(*at).detach() for at in ((x, p, t), nudged((x, p, t))))
     if differing(H.derivatives(x, p, t)[0], *values).any():
         raise InputError("hamiltonian: the first result of `derivatives` must be H, but differs.")
+
+
+def require_periodic(
+    periods: dict[int, float], functions: Mapping[str, Callable[[Tensor], Tensor]], x: Tensor
+) -> None:
+    for index, period in periods.items():
+        turn = torch.zeros_like(x[0]).index_fill(0, torch.tensor(index, device=x.device), period)
+        for name, function in functions.items():
+            here, there = function(x).detach(), function(x + turn).detach()
+            if not ((here - there).abs() <= _NEARLY * here.abs().amax(0) + 1e-12).all():
+                raise InputError(
+                    f"periodic: {name} does not repeat when x[{index}] grows by {period:.6g}. "
+                    f"Write it in sin and cos, such as 1 - cos(x[{index}]) for a square, or give "
+                    f"the period: {{{index}: period}}."
+                )

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from hjdc.errors import InputError
+from hjdc.base.errors import InputError
 from hjdc.reading.sheet import Row
 
 _TIME_NAMES = ("t", "time", "times")

@@ -14,13 +14,21 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from hjdc.errors import InputError, suggest
-from hjdc.modes import as_float64, own_modes
+from hjdc.base.errors import InputError, suggest
+from hjdc.base.modes import as_float64, own_modes
+from hjdc.base.words import counted
 from hjdc.reading import maps
 from hjdc.reading.names import ENTRIES, meant, misplaced, unsupported
-from hjdc.reading.operations import BY_ENTRY, CONDITIONS, FUNCTIONS, OPERATORS, guarded, stack
+from hjdc.reading.operations import (
+    BY_ENTRY,
+    CONDITIONS,
+    FUNCTIONS,
+    OPERATORS,
+    guarded,
+    stack,
+    sum_of_squares,
+)
 from hjdc.reading.syntax import Source, as_text
-from hjdc.words import counted
 
 MAX_DEPTH = 150
 MAX_ELEMENTS = 1_000_000
@@ -83,6 +91,7 @@ class Formula:
         self._seen: dict[str, int] = {}
         self._seen_in_branches: dict[str, int] = {}  # of `where`, whose terms are `guarded`
         self._conditions: set[int] = set()
+        self._norms: dict[int, list[int]] = {}  # each one's argument
         self._open: list[Source] = []
         self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
         self._result = self._compile(source, label, 0)
@@ -257,6 +266,8 @@ class Formula:
         right = self._slots[inputs[1]][..., 0]
         if isinstance(node.op, ast.Pow) and inputs[1] not in self._varying and not right.ndim:
             power = float(right)  # far faster than a tensor exponent
+            if power == 2 and inputs[0] in self._norms:  # a polynomial, with no kink at 0
+                return self._shared(node, "squares", sum_of_squares, self._norms[inputs[0]])
             return self._shared(node, f"Pow {power}", lambda a: a**power, inputs[:1])
         return self._shared(node, type(node.op).__name__, OPERATORS[type(node.op)], inputs)
 
@@ -356,7 +367,10 @@ class Formula:
             slot, shift = self._term(node.args[0], depth), self._integer(node.args[1], depth)
             return self._shared(node, f"roll {shift}", lambda a: a.roll(shift, -2), [slot])
         inputs = [self._term(argument, depth) for argument in node.args]
-        return self._shared(node, name, FUNCTIONS[name][0], inputs)
+        slot = self._shared(node, name, FUNCTIONS[name][0], inputs)
+        if name == "norm":
+            self._norms[slot] = inputs
+        return slot
 
 
 @own_modes()

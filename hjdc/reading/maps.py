@@ -6,7 +6,7 @@ As in `operations.py`, every term carries the batch of points as its last axis.
 import torch
 from torch import Tensor
 
-from hjdc.words import counted
+from hjdc.base.words import counted
 
 USAGE = "Write interp(array, point, low, high), such as interp(room, x[:2], [0, 0], [8, 6])."
 _MOST_AXES = 3

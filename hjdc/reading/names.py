@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-from hjdc.errors import InputError
-from hjdc.words import counted
+from hjdc.base.errors import InputError
+from hjdc.base.words import counted
 
 # Names for the entries of x and c travel with the parameters, under a key that none can have.
 ENTRIES = "named entries"

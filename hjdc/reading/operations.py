@@ -47,9 +47,13 @@ def guarded(operation: Operation) -> Operation:
     return apply
 
 
+def sum_of_squares(a: Tensor) -> Tensor:
+    return _over_entries(torch.sum)(a * a)
+
+
 def _norm(a: Tensor) -> Tensor:
     """The Euclidean norm, with a zero gradient at 0."""
-    square = _over_entries(torch.sum)(a * a)
+    square = sum_of_squares(a)
     return square.where(square != 0, 1.0).sqrt() * (square != 0)
 
 

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import yaml
 
-from hjdc.errors import InputError
-from hjdc.presets import LOADER
+from hjdc.base.errors import InputError
+from hjdc.base.presets import LOADER
 
 _MOST_DEPTH, _MOST_RETRIES = 20, 500
 _WORDS = {"": None, "~": None, "null": None}

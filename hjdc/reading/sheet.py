@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdc.errors import InputError
+from hjdc.base.errors import InputError
+from hjdc.base.words import counted
 from hjdc.reading.formula import number
 from hjdc.reading.text import read_text
-from hjdc.words import counted
 
 log = logging.getLogger(__name__)
 

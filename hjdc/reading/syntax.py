@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Collection
 from typing import Any, NoReturn
 
-from hjdc.errors import InputError
+from hjdc.base.errors import InputError
 from hjdc.reading.names import SECOND_ORDER, without_comments
 
 MAX_LENGTH = 50_000

@@ -11,7 +11,7 @@ from tokenize import TokenError
 
 import numpy as np
 
-from hjdc.errors import InputError
+from hjdc.base.errors import InputError
 from hjdc.reading import columns as names
 from hjdc.reading.sheet import Row, Sheet, is_numeric
 

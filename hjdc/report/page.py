@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jinja2
 
-from hjdc.files import write_atomically
+from hjdc.base.files import write_atomically
 from hjdc.report.tables import Rows, cell, columns
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from hjdc.evaluation.trends import Trend
 from hjdc.report.style import COLOURS, panels
+from hjdc.report.trends import Trend
 
 
 def trend_figure(key: str, by_metric: dict[str, list[Trend]]) -> Figure:

@@ -7,16 +7,15 @@ from typing import NamedTuple
 
 import torch
 
-from hjdc import progress
 from hjdc.analysis import Prepared
-from hjdc.fitting import NewtonTraining
+from hjdc.base import progress
+from hjdc.base.progress import duration
+from hjdc.base.workers import thread_count
 from hjdc.model.networks import compiled
 from hjdc.ode import State
-from hjdc.progress import duration
 from hjdc.solving.plan import Plan
 from hjdc.solving.sizing import step_cost
 from hjdc.solving.tuning import KINK_COST
-from hjdc.workers import thread_count
 
 log = logging.getLogger(__name__)
 
@@ -82,8 +81,8 @@ def training_seconds(plan: Plan, runs: float, stack: int = 1, batch: int = 0) ->
     if shape.kinks:
         cost *= KINK_COST
     total = runs * training.iterations * cost
-    if isinstance(training, NewtonTraining):  # most of a step is the product JᵀJ
-        total += training.newton_steps * training.rows**3 / 4
+    if training.newton:  # most of a step is the product JᵀJ
+        total += training.newton.steps * training.newton.rows**3 / 4
     return total * _multiply_add(plan)
 
 

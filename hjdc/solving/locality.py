@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Graph, Prepared, find_graph, leaks
+from hjdc.base.words import counted, first_true, short
 from hjdc.model import Circles, Frame
 from hjdc.ode import RK4, State, launch, momentum_scale, spread
 from hjdc.solving.settings import Settings
-from hjdc.words import counted, short
 
 _PROBES, _PARTICLES, _STEPS = 6, 4, 48  # sites whose influence is followed, and how
 
@@ -96,7 +96,7 @@ def against_local(settings: Settings) -> str | None:
         "network.scaling=false (as in recipe=paper)": not settings.network.scaling,
         "train.loss=bregman": settings.train.loss == "bregman",
     }
-    return next((what for what, is_set in unsupported.items() if is_set), None)
+    return first_true(unsupported)
 
 
 def _of_flow(problem: Prepared, columns: Tensor) -> Tensor:

@@ -2,30 +2,34 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from hjdc.evaluation import Fit
+from hjdc.analysis import Prepared
+from hjdc.base.ranks import Ranks
+from hjdc.checking import Check
 from hjdc.fitting import Regression, Slice, Training, Units
 from hjdc.model import Window
-from hjdc.ranks import Ranks
 from hjdc.solving.forecast import Cost
 from hjdc.solving.plan import Plan
+from hjdc.solving.settings import Settings
 from hjdc.solving.survey import Survey
 
 
-class Crossing(Exception):
-    """Characteristics cross, in a solve that is then to start anew for the viscosity solution."""
+class Restart(Exception):
+    """The solve is to start anew: with these settings, and with windows so many times shorter."""
+
+    def __init__(self, reason: str, changes: dict[str, Any], shortening: int = 1) -> None:
+        super().__init__(reason)
+        self.changes, self.shortening = changes, shortening
 
 
-class WindowTooLong(Exception):
-    """Paths are lost late in a window, in a solve that is then to start anew with shorter ones."""
-
-
-class NetworkTooSmall(Exception):
-    """A small network missed, in a solve that is then to start anew with the usual one."""
+class Crossing(Restart):
+    def __init__(self, reason: str) -> None:
+        text = f"{reason}, so the least cost is the viscosity solution. Solving for that."
+        super().__init__(text, {"solution": "viscosity"})
 
 
 @dataclass
@@ -59,22 +63,28 @@ class Group:
     strays: int = 0  # how many held-out labels of a slice may be wrong
 
 
-class Method(Protocol):
-    """To add one, write a folder in `methods/` and list its class in `METHODS`."""
+class Method:
+    """To add one, write a folder in `methods/` and list its subclass in `METHODS`."""
 
+    plan: Plan
     steps: int  # of training in all first rounds, counting each window's
 
-    @property
-    def plan(self) -> Plan: ...
+    @staticmethod
+    def refuse(problem: Prepared, settings: Settings) -> None:
+        """Raise `InputError` if only it can take the problem, and cannot follow the settings."""
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> "Method | None":
         """The method with its plan for this problem, or None if it does not suit."""
+        raise NotImplementedError
 
-    def cost(self) -> Cost: ...
+    def cost(self) -> Cost:
+        raise NotImplementedError
 
     def groups(self) -> Iterator[Group]:
         """Each group is trained before the next is asked for, which may build on it."""
+        raise NotImplementedError
 
-    def finish(self) -> Fit:
-        """ψ, which names its reference, and the points on which it is to be tested."""
+    def finish(self) -> Check:
+        """What it has fitted, in the check that is to be run on it."""
+        raise NotImplementedError

@@ -1,22 +1,22 @@
 """What a solve will do. Every choice is made before the work, and none changes afterwards."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
-from hjdc.fitting import NewtonTraining, Training
+from hjdc.base import __version__
+from hjdc.base.streams import stream
+from hjdc.fitting import Training
 from hjdc.model import Architecture, LocalArchitecture, Network
 from hjdc.ode import Integrator, named
 from hjdc.solving.settings import Settings
-from hjdc.streams import stream
 
 
 @dataclass(frozen=True)
 class Rounds:
     """A window that misses the goal on held-out points trains again, at half the rate."""
 
-    saved_as: ClassVar[str] = "Rounds"
     most: int
     goal: float
     spare_steps: int  # for all further rounds together
@@ -29,8 +29,6 @@ class Rounds:
 class Plan:
     """A method adds its own fields in a subclass. Mark those that do not bear on the weights
     with `repr=False`, which leaves them out of the `fingerprint`."""
-
-    saved_as: ClassVar[str] = "Plan"
 
     solution: str
     seed: int
@@ -69,8 +67,8 @@ class Plan:
 
     @property
     def fingerprint(self) -> str:
-        """Weights from a checkpoint fit only the points and the units that they were trained on."""
-        return f"{stream(0, _described(self)):014x}"
+        """Weights from a checkpoint fit only the version, points and units of their training."""
+        return f"{stream(0, __version__, self):014x}"
 
     def new_network(self, dim: int, window: int) -> Network:
         network = self.network.random(dim + 1, stream(self.seed, "weights", window))
@@ -92,18 +90,10 @@ class Plan:
             },
             "train": {"iterations": training.iterations, "batch": training.batch},
         }
-        if isinstance(training, NewtonTraining):
-            values["train"]["newton_steps"] = training.newton_steps
+        if training.newton:
+            values["train"]["newton_steps"] = training.newton.steps
             values["dtype"] = "float64"
         return values
-
-
-def _described(value: Any) -> str:
-    """As `repr`, but by the name `saved_as`: renaming a class must not orphan its checkpoints."""
-    if not hasattr(value, "saved_as"):
-        return repr(value)
-    parts = (f"{f.name}={_described(getattr(value, f.name))}" for f in fields(value) if f.repr)
-    return f"{value.saved_as}({', '.join(parts)})"
 
 
 def as_asked(settings: Settings, solution: str, scheme: str) -> dict[str, Any]:

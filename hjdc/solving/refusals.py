@@ -1,21 +1,23 @@
 """All that can be refused before any work."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 
-from hjdc import machine
 from hjdc.analysis import Prepared, prepare
-from hjdc.errors import InputError
+from hjdc.base import machine
+from hjdc.base.errors import InputError
 from hjdc.ode import INTEGRATORS
 from hjdc.problem import Problem
 from hjdc.solving.locality import against_local
+from hjdc.solving.method import Method
 from hjdc.solving.settings import Settings
 
 _MOST_STEPS = 10**7  # of the integrator: each takes about a millisecond, and rounding then leads
 
 
-def checked(problem: Problem, settings: Settings) -> Prepared:
+def accepted(problem: Problem, settings: Settings, methods: Iterable[type[Method]]) -> Prepared:
     """The problem, ready to be solved with these settings."""
     windows, kind = settings.partition.windows, settings.integrator.kind
     if windows and settings.M and windows > settings.M:
@@ -34,17 +36,11 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
     problem.check(settings.torch_device())
     prepared = prepare(problem, settings.torch_device())
     problem.vet(*prepared.probe)
-    if problem.general_control:
-        if obstacle := _against_collocation(settings):
-            raise InputError(f"{obstacle} cannot be used with a problem that needs collocation.")
+    for method in methods:
+        method.refuse(prepared, settings)
+    if not problem.system.has_hamiltonian:
         return prepared
     form = prepared.form
-    if problem.sets and (settings.solution == "mean" or kind not in ("auto", "rk4")):
-        key = "solution=mean" if settings.solution == "mean" else f"integrator={kind}"
-        raise InputError(
-            f"{key} cannot be used with a reach problem, whose rollouts take steps of rk4 for the "
-            "viscosity solution."
-        )
     if kind != "auto" and INTEGRATORS[kind].needs_separable and not form.separable:
         raise InputError(
             f"integrator: {kind} needs H = K(p) + V(x), and this H is not of that form. "
@@ -58,13 +54,8 @@ def checked(problem: Problem, settings: Settings) -> Prepared:
             "or pose a game as a reach problem."
         )
     may_be_smooth = settings.solution != "viscosity" and not problem.sets
-    others = settings.without_newton_steps() if may_be_smooth else settings
-    if is_windowed and (obstacle := others.needs_a_cloud()):
+    if is_windowed and (obstacle := settings.needs_a_cloud(but_newton_steps=may_be_smooth)):
         raise InputError(f"A region or solution=viscosity cannot be used with {obstacle}.")
-    if (reason := needs_policy_iteration(problem)) and (
-        obstacle := against_policy_iteration(settings)
-    ):
-        raise InputError(f"{obstacle} cannot be used here, since {reason}.")
     if settings.network.local and (obstacle := against_local(settings)):
         raise InputError(f"network=local cannot be used with {obstacle}.")
     if settings.train.loss == "bregman" and problem.periodic:
@@ -99,31 +90,3 @@ def require_memory(settings: Settings, dim: int, holds_all_windows: bool) -> Non
             f"{sum(needs.values()) / 1e9:.3g} GB of memory, and may use "
             f"{total / 1e9:.3g} GB on the {device.type}. Try a smaller value."
         )
-
-
-def needs_policy_iteration(problem: Problem) -> str | None:
-    """Why no other method can solve it."""
-    if problem.noise:
-        return "there is noise"
-    if math.inf == problem.T:
-        return "the horizon is infinite"
-    return "the cost is discounted" if problem.discount else None
-
-
-def _against_collocation(settings: Settings) -> str | None:
-    unsupported = {
-        "solution=mean": settings.solution == "mean",
-        f"integrator={settings.integrator.kind}": settings.integrator.kind != "auto",
-        "network=local": settings.network.local,
-        "partition.windows above 1": (settings.partition.windows or 1) > 1,
-    }
-    return next((what for what, is_set in unsupported.items() if is_set), settings.needs_a_cloud())
-
-
-def against_policy_iteration(settings: Settings) -> str | None:
-    """A setting that it cannot follow."""
-    if not settings.network.quadratic:
-        return "network.quadratic=false"
-    if (settings.partition.windows or 1) > 1:
-        return "partition.windows above 1"
-    return settings.needs_a_cloud()

@@ -7,20 +7,25 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.evaluation import Fit
-from hjdc.fitting import NewtonTraining, gauss_newton
-from hjdc.fitting.data import Slice, TrainingSet
-from hjdc.fitting.loop import Stage, held_out_error, train
-from hjdc.fitting.losses import SquaresOrDistance
-from hjdc.fitting.monitor import Monitor
-from hjdc.fitting.sparse import refitted
+from hjdc.base import progress
+from hjdc.base.ranks import Ranks
+from hjdc.base.streams import stream
+from hjdc.base.words import short
+from hjdc.checking import Check
+from hjdc.fitting import (
+    Monitor,
+    Slice,
+    SquaresOrDistance,
+    Stage,
+    TrainingSet,
+    gauss_newton,
+    held_out_error,
+    refitted,
+    train,
+)
 from hjdc.model import Banded, LocalArchitecture, LocalNetwork, Network
-from hjdc.ranks import Ranks
 from hjdc.solving.method import Group, Method, Part
 from hjdc.solving.plan import Plan
-from hjdc.streams import stream
-from hjdc.words import short
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +33,7 @@ PILOT_SHARE = 0.2  # of the steps, before the quadratic part is fitted anew
 WORTHWHILE_ROUND = 0.9  # of the error: a round that leaves more is the last
 
 
-def fit_all(method: Method, monitor: Monitor, ranks: Ranks) -> Fit:
+def fit_all(method: Method, monitor: Monitor, ranks: Ranks) -> Check:
     """Each rank trains its share of every group, and all end with every result."""
     plan, miss = method.plan, 0.0
     trainer = _Trainer(plan, monitor, ranks)
@@ -39,7 +44,8 @@ def fit_all(method: Method, monitor: Monitor, ranks: Ranks) -> Fit:
             # A method's own measure would mean nothing to the user, whom the check will tell.
             miss = max([miss, *(part.miss for part in group.parts if not part.error)])
     with progress.stage("assembling the solution"):
-        fit = method.finish()
+        check = method.finish()
+    fit = check.fit
     fit.warnings += plan.warnings
     if miss and plan.rounds.within == math.inf:  # a tolerance speaks for itself
         fit.warnings.append(
@@ -52,7 +58,7 @@ def fit_all(method: Method, monitor: Monitor, ranks: Ranks) -> Fit:
             f"{fit.lost} of about {total} particles blew up or went astray, and were not trained "
             "on. If the check leaves points unchecked, try a shorter T or a smaller region."
         )
-    return fit
+    return check
 
 
 def _has_sparse_frame(part: Part) -> bool:
@@ -118,8 +124,10 @@ class _Trainer:
         for stack in [mine] if group.together and mine else [[part] for part in mine]:
             stage = self._stage(group, stack, round_)
             histories = train(stage, self.monitor)
-            if isinstance(stage.options, NewtonTraining):
-                histories = [torch.cat([histories[0], gauss_newton.finish(stage, self.monitor)])]
+            if newton := stage.options.newton:
+                histories = [
+                    torch.cat([histories[0], gauss_newton.finish(stage, newton, self.monitor)])
+                ]
             errors = torch.zeros(len(stack))
             if rounds.most > 1:
                 errors = held_out_error(stage.network, stage.held_out, strays=group.strays)

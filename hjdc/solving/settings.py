@@ -1,14 +1,15 @@
 """What the user asked of the solver. Defaults live in the configs; None leaves it to the plan."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import Annotated, Any, TypeVar
 
 import torch
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from hjdc import presets
-from hjdc.devices import chosen_device
-from hjdc.errors import InputError, suggest
+from hjdc.base import presets
+from hjdc.base.devices import chosen_device
+from hjdc.base.errors import InputError, suggest
+from hjdc.base.words import first_true
 from hjdc.model import ACTIVATIONS
 from hjdc.ode import INTEGRATORS
 from hjdc.reading.formula import count, number
@@ -61,7 +62,7 @@ class IntegratorSettings(Section):
 
 class NetworkSettings(Section):
     quadratic: bool
-    local: bool | None = False  # older configs have none
+    local: bool | None
     kinks: Natural | None
     scaling: bool
     depth: Annotated[Count, Field(ge=2)] | None
@@ -88,10 +89,7 @@ class TrainSettings(Section):
     together: bool
     tolerance: Annotated[Real, Field(ge=0)]
     resample: Natural
-    newton_steps: Natural | None = 0  # older configs have none
-
-
-SolutionKind = Literal["mean", "viscosity"]
+    newton_steps: Natural | None
 
 
 class Settings(Section):
@@ -100,37 +98,43 @@ class Settings(Section):
     seed: Natural
     device: str
     dtype: Annotated[str, _one_of("float32", "float64")]
-    solution: Annotated[str, _one_of(*get_args(SolutionKind))] | None
-    tolerance: Annotated[Positive, Field(lt=1)] | None = None  # older configs have none
+    solution: Annotated[str, _one_of("mean", "viscosity")] | None
+    tolerance: Annotated[Positive, Field(lt=1)] | None
     sampling: Annotated[str, _one_of("sobol", "random")]
     integrator: IntegratorSettings
     network: NetworkSettings
     partition: PartitionSettings
     train: TrainSettings
 
+    def changed(self, changes: Mapping[str, Any]) -> "Settings":
+        return Settings.parse(presets.merge(self.model_dump(), changes))
+
     def placed(self, slot: int | None = None) -> "Settings":
         """With a device that works. `slot` picks among several GPUs."""
         return self.model_copy(update={"device": chosen_device(self.device, slot)})
 
-    def seeking(self, solution: SolutionKind) -> "Settings":
-        return self.model_copy(update={"solution": solution})
-
-    def without_newton_steps(self) -> "Settings":
-        return self.model_copy(update={"train": self.train.model_copy(update={"newton_steps": 0})})
-
     def scheme(self, automatic: str) -> str:
         return automatic if self.integrator.kind == "auto" else self.integrator.kind
 
-    def needs_a_cloud(self) -> str | None:
-        """A setting that only the paper's cloud can follow."""
+    def needs_a_cloud(self, but_newton_steps: bool = False) -> str | None:
+        """A setting that only the paper's cloud can follow. A smooth march takes Newton steps."""
         unsupported = {
             "network.scaling=false (as in recipe=paper)": not self.network.scaling,
             f"train.batch_of={self.train.batch_of}": self.train.batch_of != "points",
             f"train.loss={self.train.loss}": self.train.loss != "auto",
             "train.resample": self.train.resample > 0,
-            "train.newton_steps": bool(self.train.newton_steps),
+            "train.newton_steps": self.train.newton_steps and not but_newton_steps,
         }
-        return next((what for what, is_set in unsupported.items() if is_set), None)
+        return first_true(unsupported)
+
+    @property
+    def more_work(self) -> str:
+        """The advice for a more accurate solve."""
+        if not self.network.scaling:
+            return "Use recipe=fast, or raise train.iterations or train.lr."
+        if self.train.optimizer == "adam":
+            return "Use train.optimizer=soap, or a larger train.effort."
+        return "Set a tolerance, or a larger train.effort."
 
     def torch_device(self) -> torch.device:
         return torch.device(self.device)

@@ -4,13 +4,13 @@ import math
 from dataclasses import asdict
 from typing import NamedTuple
 
+from hjdc.base.words import counted, short
 from hjdc.fitting import Training
 from hjdc.model import Architecture, LocalArchitecture
 from hjdc.solving.locality import DENSE, Locality
 from hjdc.solving.plan import Rounds
 from hjdc.solving.settings import Settings
 from hjdc.solving.tuning import FEWER_ROUNDS, KINK_COST, MOST_PARTICLES, USUAL_DIRECTIONS
-from hjdc.words import counted, short
 
 # The network: up to so many directions, this width and depth. Wider ones lose at equal time.
 SHAPES = ((2, 48, 5), (6, 96, 5), (40, 128, 5), (float("inf"), 256, 4))

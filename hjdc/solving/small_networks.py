@@ -5,19 +5,19 @@ network it lost to SOAP.
 """
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hjdc.errors import InputError
-from hjdc.fitting import NewtonTraining
+from hjdc.base.errors import InputError
+from hjdc.base.words import counted, first_true, short
+from hjdc.fitting import Newton, Training
 from hjdc.ode import length
-from hjdc.solving.method import NetworkTooSmall
+from hjdc.solving.method import Restart
 from hjdc.solving.plan import Plan
 from hjdc.solving.survey import Survey
-from hjdc.words import counted, short
 
 
 class Sizes(NamedTuple):
@@ -37,7 +37,7 @@ SIZES = (
     Sizes(width=12, depth=6, steps=350, error=1.5e-5, sharpening=2.5, rate=1.0),
     Sizes(width=15, depth=6, steps=430, error=1e-4, sharpening=2.5, rate=1.0),
 )
-FAILURE, HOPELESS = 2e-4, 1e-3  # with more left, or left early on, the usual network wins
+FAILURE = 2e-4  # with more left, the usual network wins
 EFFORT_ON_WIDTH = 0.11  # a power: a step's cost grows with the sixth power of the width
 FIRST_STEPS, FIRST_BATCH = 600, 256  # of SOAP: more gain nothing, as Gauss–Newton soon passes them
 ROWS_PER_WEIGHT, MOST_WEIGHTS = 2, 5000  # a step then takes seconds
@@ -61,8 +61,8 @@ def may_be_small(survey: Survey, plain: Plan, is_smooth: bool) -> bool:
         "network.kinks": plain.network.kinks,
         "network.quadratic=false": not plain.quadratic,
     }
-    other = settings.without_newton_steps().needs_a_cloud()
-    obstacle = next((what for what, is_so in found.items() if is_so), other)
+    other = settings.needs_a_cloud(but_newton_steps=True)
+    obstacle = first_true(found) or other
     if train.newton_steps:
         if obstacle:
             raise InputError(f"train.newton_steps: cannot be used with {obstacle}. Leave it out.")
@@ -94,19 +94,19 @@ def small_changes(survey: Survey, plain: Plan, k: int) -> tuple[dict[str, Any], 
             f"has {weights}. Lower network.width or network.depth."
         )
     first = FIRST_STEPS if train.iterations is None else train.iterations
-    start = replace(plain.training, iterations=first, batch=train.batch or FIRST_BATCH)
-    training = NewtonTraining(
-        **asdict(replace(start, lr=usual.rate * train.lr, compiles=False)),
-        newton_steps=train.newton_steps or math.ceil(usual.steps * growth**2),
+    newton = Newton(
+        steps=train.newton_steps or math.ceil(usual.steps * growth**2),
         rows=ROWS_PER_WEIGHT * weights,
-        newton_goal=MARGIN * (tolerance or usual.error / train.effort),
-        hopeless=math.inf if train.newton_steps else HOPELESS,
+        goal=MARGIN * (tolerance or usual.error / train.effort),
+        is_a_trial=not train.newton_steps,
     )
+    start = replace(plain.training, iterations=first, batch=train.batch or FIRST_BATCH)
+    training = replace(start, lr=usual.rate * train.lr, compiles=False, newton=newton)
     lines = plain.lines | {
         "network": f"small, as u varies in {counted(k, 'direction')}; {weights} weights",
         "training": (
-            f"{first} steps of {train.optimizer}, and then up to {training.newton_steps} of "
-            f"Gauss–Newton on {training.rows} points"
+            f"{first} steps of {train.optimizer}, and then up to {newton.steps} of "
+            f"Gauss–Newton on {newton.rows} points"
         ),
     }
     rounds = replace(plain.rounds, most=1)
@@ -114,8 +114,9 @@ def small_changes(survey: Survey, plain: Plan, k: int) -> tuple[dict[str, Any], 
     return changes | {"dtype": torch.float64}, growth
 
 
-def require_digits(training: NewtonTraining, fitted: Tensor, p: Tensor) -> None:
+def require_digits(training: Training, fitted: Tensor, p: Tensor) -> None:
     """Of ∇ψ at held-out labels, unless the user has asked for a small network."""
     error = float(length(fitted - p).mean() / (length(p).mean() + 1e-300))
-    if training.hopeless < math.inf and not error <= FAILURE:
-        raise NetworkTooSmall(f"A small network leaves an error of {short(error)}")
+    if training.newton and training.newton.is_a_trial and not error <= FAILURE:
+        reason = f"A small network leaves an error of {short(error)}."
+        raise Restart(f"{reason} Starting anew with a larger one.", {"train": {"newton_steps": 0}})

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared, wanted_points
-from hjdc.streams import stream
+from hjdc.base.streams import stream
 
 _MARGIN = 1.04  # a fit is worst at its rim, so the rim lies a little outside the region
 _END_SHARE = 0.2  # of a window's points lie at its end, from which the next one starts

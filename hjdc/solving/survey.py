@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import MOST_DENSE, Corners, Prepared, find_corners, flow_exponents, focusing_rate
+from hjdc.base.streams import stream
 from hjdc.ode import (
     MAX_LOST_SHARE,
     MOST_STEPS,
@@ -23,7 +24,6 @@ from hjdc.ode import (
 from hjdc.solving.locality import Locality, find_locality
 from hjdc.solving.settings import Settings
 from hjdc.solving.tuning import PULSE_SHARE, WINDOW_GROWTH
-from hjdc.streams import stream
 
 # One seed for all runs, so that a sweep over seeds compares like with like.
 _SEED = stream(0, "survey")

@@ -7,12 +7,21 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from hjdc import progress
-from hjdc.fitting.data import Slice, quadratic_part
-from hjdc.fitting.losses import Regression, SquaresOrDistance
-from hjdc.fitting.scaling import Units, choose_units
-from hjdc.fitting.sparse import local_frame, local_units, refitted
-from hjdc.fitting.warm_start import continued_network, rescaled, standing_frame
+from hjdc.base import progress
+from hjdc.fitting import (
+    Regression,
+    Slice,
+    SquaresOrDistance,
+    Units,
+    choose_units,
+    continued_network,
+    local_frame,
+    local_units,
+    quadratic_part,
+    refitted,
+    rescaled,
+    standing_frame,
+)
 from hjdc.model import Circles, Frame, LocalArchitecture, Support, Window
 from hjdc.solving.method import Group, Part
 from hjdc.solving.plan import Plan

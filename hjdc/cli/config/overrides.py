@@ -6,10 +6,10 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from hjdc import presets
+from hjdc.base import presets
+from hjdc.base.errors import InputError, suggest
 from hjdc.cli.config.escaping import escaped, packed, quoted
 from hjdc.cli.config.problem_file import ALIASES, read_problem_file
-from hjdc.errors import InputError, suggest
 from hjdc.reading.names import replace_files, second_order
 
 _GROUPS = (*presets.GROUPS, *presets.GLOBAL_GROUPS)

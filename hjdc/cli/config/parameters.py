@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hjdc.errors import suggest
+from hjdc.base.errors import suggest
 from hjdc.reading.names import mentioned
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from hjdc import presets
-from hjdc.errors import InputError, suggest
+from hjdc.base import presets
+from hjdc.base.errors import InputError, suggest
 from hjdc.reading.names import (
     CONTROL_KEYS,
     PROBLEM_KEYS,

@@ -6,18 +6,18 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from hjdc import presets
 from hjdc.analysis import Prepared
+from hjdc.base import presets
+from hjdc.base.errors import InputError, suggest
+from hjdc.base.workers import sharing_cores
 from hjdc.cli.config.parameters import unused_parameters
-from hjdc.errors import InputError, suggest
-from hjdc.evaluation import Scoring
-from hjdc.pointwise import LEAST_RISK
+from hjdc.methods.value_iteration.certificates.certificate import LEAST_RISK
 from hjdc.problem import Problem, problem_from_spec
 from hjdc.reading.names import PROBLEM_KEYS
-from hjdc.report.names import NAMES, NEED_A_PLANE
+from hjdc.report.names import NAMES
+from hjdc.solution.migrations import upgraded_config
+from hjdc.solution.solve import checked
 from hjdc.solving import Count, Natural, Real, Section, Settings
-from hjdc.solving.refusals import checked
-from hjdc.workers import sharing_cores
 
 _MAX_TEST_NUMBERS = 2**25
 
@@ -25,9 +25,8 @@ _MAX_TEST_NUMBERS = 2**25
 class EvaluateSettings(Section):
     particles: Count
     times: list[Real]
-    # Older configs lack these.
-    risk: Annotated[Real, Field(ge=LEAST_RISK, lt=1)] = Scoring.risk
-    confidence: Annotated[Real, Field(gt=0, lt=1)] = Scoring.confidence
+    risk: Annotated[Real, Field(ge=LEAST_RISK, lt=1)]
+    confidence: Annotated[Real, Field(gt=0, lt=1)]
 
 
 class FigureSettings(Section):
@@ -58,6 +57,7 @@ def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
     """`slot` picks the GPU when the device is automatic and there are several."""
     if "refused" in config:
         raise InputError(config["refused"])
+    config = upgraded_config(config)
     solver = {key: value for key, value in config.items() if key in Settings.model_fields}
     others = {k: v for k, v in config.items() if k not in solver and k not in PROBLEM_KEYS}
     settings, outputs = Settings.parse(solver), Outputs.parse(others)
@@ -77,21 +77,9 @@ def parse(config: dict[str, Any], folder: Path, slot: int = 0) -> Job:
 def _fitted_to(problem: Problem, outputs: Outputs, notes: list[str]) -> Outputs:
     """Drop a plane or time that does not suit this dim or T, and say so."""
     show, plane, times = outputs.figures.show, outputs.figures.plane, outputs.figures.times
-    if show is None:
-        show = ["loss", "errors", "error_map", "field", "mismatch", "sheets", "density"]
-        show += ["arrival"] * (problem.dim > 1)
-        show += ["closed_loop", "cost"] * bool(problem.control_affine)
-        if problem.general_control:
-            show = ["closed_loop", "cost", "starts", "loss"]
-        if problem.noise:
-            show = ["fan", "errors", "field", "loss"]
-        if problem.sets:
-            show = ["level_sets", "arrival", "plays", "errors", "loss"]
-    for name in show:
+    for name in show or ():
         if name not in NAMES:
             raise InputError(f"figures.show: '{name}' is not a figure. {suggest(name, NAMES)}")
-    if problem.dim == 1:
-        show = list(dict.fromkeys("diagonal" if name in NEED_A_PLANE else name for name in show))
     if max(plane) >= problem.dim or plane[0] == plane[1]:
         asked, plane = list(plane), (0, min(1, problem.dim - 1))
         if asked != [0, 1]:

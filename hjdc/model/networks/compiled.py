@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc import native
+from hjdc.base import native
 from hjdc.model.networks.dense import Network
 
 _FLAGS = "-O3 -march=native -ffp-contract=fast -fno-trapping-math -fopenmp-simd"

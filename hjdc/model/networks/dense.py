@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,7 +26,6 @@ class Pass(NamedTuple):
 class Architecture:
     """`init` is torch (as `nn.Linear`), he (normal, gain √2) or quiet (output 0)."""
 
-    saved_as: ClassVar[str] = "Architecture"  # in the fingerprints of checkpoints
     depth: int
     width: int
     activation: str

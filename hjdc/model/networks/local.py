@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Graph
+from hjdc.base.modes import is_transformed
 from hjdc.model.circles import Circles
 from hjdc.model.networks import compiled
 from hjdc.model.networks.dense import Architecture, Network, Pass
-from hjdc.modes import is_transformed
 
 _TRUNK = ("first", "hidden", "last", "kinks")
 _FADING = 0.5  # of a fresh first layer with each step of distance, as influence fades
@@ -121,7 +121,6 @@ def as_terms(network: Network, is_repeated: bool = False) -> LocalNetwork:
 class LocalArchitecture(Architecture):
     """Terms reach as far as `radius`, and may grow to `widest`. Tables are of lifted points."""
 
-    saved_as: ClassVar[str] = "LocalArchitecture"
     graph: Graph
     circles: Circles
     radius: int

@@ -1,0 +1,35 @@
+"""The methods, in the order in which they are asked whether they suit a problem."""
+
+from hjdc.checking import Answer
+from hjdc.methods.cloud.folding import FoldingCloud
+from hjdc.methods.collocation.answer import CollocationAnswer
+from hjdc.methods.collocation.method import Collocation
+from hjdc.methods.march.method import March
+from hjdc.methods.policy_iteration.answer import PolicyAnswer
+from hjdc.methods.policy_iteration.method import PolicyIteration
+from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer
+from hjdc.methods.value_iteration.answer import GameAnswer, SwitchingAnswer
+from hjdc.methods.value_iteration.method import ValueIteration
+from hjdc.solving import Method
+
+METHODS: list[type[Method]] = [
+    Collocation,
+    PolicyIteration,
+    ValueIteration,
+    March,
+    FoldingCloud,  # or the plain one
+]
+
+
+# By the names that saved solutions give them.
+ANSWERS: dict[str, type[Answer]] = {
+    answer.name: answer
+    for answer in (
+        Answer,
+        PolicyAnswer,
+        NoisyAnswer,
+        SwitchingAnswer,
+        GameAnswer,
+        CollocationAnswer,
+    )
+}

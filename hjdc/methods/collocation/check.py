@@ -1,0 +1,230 @@
+"""The check of collocation: ψ and the closed loop, against optimal paths.
+
+The verdict never gives a cost while a constraint is broken.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from hjdc.base.words import digits, percent, short
+from hjdc.checking import (
+    MORE_EFFORT,
+    Accuracy,
+    Check,
+    Coverage,
+    Finding,
+    Fit,
+    Scored,
+    Scorer,
+    Scoring,
+    Table,
+    View,
+    as_arrays,
+    errors_at,
+    plain,
+)
+from hjdc.methods.collocation.law.policy import Controller
+from hjdc.methods.collocation.program.paths import STAGES, Guess, Path
+from hjdc.methods.collocation.reference import CollocationReference, on_common_times
+from hjdc.model import Field
+
+KEPT = 1e-2  # of its scale: a closed loop that breaks a constraint by less is said to keep it
+FOLLOWED = 0.8  # of a path is scored: towards a constraint on the end, u is singular
+_LARGE_ERROR, _LARGE_EXCESS = 1e-2, 2e-2  # of the amount by which the cost varies
+_LEAST_STARTS, _LATER_SHARE = 8, 0.25
+_SHOWN, _STEPS = 6, 400
+
+
+def _errors(field: Field, x: Any, t: Any, value: Any, gradient: Any) -> dict[str, float]:
+    arrays = (
+        torch.from_numpy(np.array(v, float)).to(field.device) for v in (x, t, value, gradient)
+    )
+    x, t, value, gradient = arrays
+    return errors_at(field(x, t), value, gradient, torch.ones_like(t) / len(t))
+
+
+class Loop(Finding):
+    """From starts with the whole horizon to go: their optimal `paths`, and the closed loop."""
+
+    metrics = (
+        *("test_starts", "infeasible", "infeasible_by", "path_value_error", "path_gradient_error"),
+        *("violation", "violations", "violating", "violated_most"),
+        *("closed_loop_excess", "cost_variation"),
+    )
+
+    def __init__(self, field: Field, controller: Controller, paths: list[Path | None]) -> None:
+        self.equations, scales = controller.equations, controller.policy.scales
+        names, self.test_starts = self.equations.names, len(paths)
+        self.is_feasible = np.array([bool(path and path.is_feasible) for path in paths])
+        self.is_infeasible = np.array([bool(path and path.is_infeasible) for path in paths])
+        self.infeasible = float(self.is_infeasible.mean())
+        if faults := [path.violations.argmax() for path in paths if path and path.is_infeasible]:
+            self.infeasible_by = names[np.bincount(faults).argmax()]
+
+        self.optimal = [path for path in paths if path and path.is_feasible]
+        self.violation, self.cost_variation = None, 1.0
+        if not self.optimal:
+            return
+        self.optimum = np.array([path.values[0] for path in self.optimal])
+        self.run = controller.rollouts(np.array([path.states[0] for path in self.optimal]))
+        worst, size = self.run.violations.max(0), float(np.abs(self.optimum).mean()) or 1
+        self.is_violating = (self.run.violations > KEPT).any(1)
+        self.violation, self.violating = (
+            float(worst.max(initial=0)),
+            float(self.is_violating.mean()),
+        )
+        self.violations = dict(zip(names, (worst * scales.constraints).tolist(), strict=True))
+        if names:
+            self.violated_most = names[worst.argmax()]
+        self.closed_loop_excess = float((self.run.cost - self.optimum).mean() / size)
+        self.cost_variation = scales.cost / size
+
+        columns = []
+        for path in self.optimal:
+            nodes = np.flatnonzero(path.mesh[:-1] <= FOLLOWED / (1 + 2 * self.equations.is_endless))
+            t = np.clip(path.t - path.duration * path.mesh[nodes], 0, field.frame.end)
+            columns.append(
+                (path.states[STAGES * nodes], t, path.values[nodes], path.costates[nodes])
+            )
+        row = _errors(field, *map(np.concatenate, zip(*columns, strict=True)))
+        self.path_value_error = row.get("value_error", math.inf)
+        self.path_gradient_error = row.get("gradient_error", math.inf)
+
+    def sentences(self) -> Iterator[str]:
+        if self.optimal:
+            errors = f"{short(self.path_value_error)} and {short(self.path_gradient_error)}"
+            yield f"Along the optimal paths from it, their errors are {errors}."
+        if self.infeasible:
+            yield (
+                f"From {percent(self.infeasible)} of the region no path was found that keeps the "
+                f"constraints. The one that fails most is '{self.infeasible_by}'."
+            )
+        if self.violation is not None:
+            yield self._on_the_cost(self.closed_loop_excess, self.violation)
+
+    def _on_the_cost(self, excess: float, violation: float) -> str:
+        if not math.isfinite(excess + violation):
+            return "The closed loop blows up from some starts."
+        if violation > KEPT:
+            name = self.violated_most
+            return (
+                f"From {percent(self.violating)} of the feasible starts the closed loop breaks a "
+                f"constraint, so its cost cannot be judged. The worst is '{name}', by "
+                f"{self.violations[name]:.3g}, which is {percent(violation)} of its scale."
+            )
+        # Below the optimum only by what the constraints give way, and by the error of integration.
+        cost = f"{percent(excess)} above" if excess >= 0 else f"within {percent(-excess)} of"
+        if not self.violations:
+            return f"The closed loop's mean cost is {cost} the optimum."
+        kept = f"to {percent(violation)} of their scale" if violation else "exactly"
+        return f"The closed loop keeps the constraints {kept}, at a mean cost {cost} the optimum."
+
+    def warnings(self) -> Iterator[str]:
+        if self.violation is None:
+            yield "No test start is feasible, so neither ψ nor the law could be checked."
+        elif not self.violation <= KEPT:
+            yield f"Do not rely on the law to keep '{self.violated_most}'. {MORE_EFFORT}"
+        elif not self.closed_loop_excess <= _LARGE_EXCESS * min(self.cost_variation, 1):
+            yield f"The closed loop costs clearly more than the optimal paths. {MORE_EFFORT}"
+
+    def view(self) -> View:
+        def shown(paths: Sequence[Guess], cost: np.ndarray) -> View:
+            end = self.run.paths[0].duration / 2 if self.equations.is_endless else None
+            own = as_arrays(on_common_times(self.equations, paths[:_SHOWN], cost, _STEPS, end))
+            is_over = own["times"][:, None] > own["duration"] * (1 + 1e-9)
+            own["states"][is_over] = own["controls"][is_over] = math.nan
+            return own
+
+        laws = {"learned": shown(*self.run[:2]), "optimal": shown(self.optimal, self.optimum)}
+        return {"optimum": self.optimum, "laws": laws}
+
+
+class PathAccuracy(Accuracy):
+    def __init__(self, scorer: Scorer, table: Table, cost_variation: float) -> None:
+        super().__init__(scorer, table, has_final_time=False)
+        self.cost_variation = cost_variation
+
+    def sentences(self) -> Iterator[str]:
+        when = "with the whole horizon to go"
+        if self.stationary:
+            when = "at any time" if self.problem.infinite_horizon else "given enough time"
+        elif self.table["headline"].sum() > 1:
+            when = f"for t from 0 to {self.problem.T:.4g}"
+        if self.value_error is not None and self.gradient_error is not None:
+            yield (
+                f"On average u is right to {digits(self.value_error)} and ∇u to "
+                f"{digits(self.gradient_error)}, in the region, {when}."
+            )
+
+    def warnings(self) -> Iterator[str]:
+        error, variation = self.value_error or 0, self.cost_variation
+        if error > _LARGE_ERROR * min(variation, 1):
+            part = f", which is {short(error / variation)} of its variation" * (variation < 0.5)
+            yield (
+                f"The value error is {short(error)}{part}. Most likely u has jumps or steep edges, "
+                f"or there were too few paths. {self.scorer.more_work} For single starts, use "
+                "solution.optimize."
+            )
+
+
+class CollocationCheck(Check):
+    """Fresh starts in the region, at the given times, and at most `most_starts` at each.
+
+    An infeasible start counts as checked. It has no u, and so no error.
+    """
+
+    equation = "u is the least cost from x with the time t to go, among paths that are allowed"
+
+    def __init__(self, fit: Fit, times: list[float], most_starts: int) -> None:
+        super().__init__(fit)
+        self._times, self._most_starts = times, most_starts
+
+    def run(self, scoring: Scoring, seconds: float = math.inf) -> Self:
+        return super().run(replace(scoring, with_residual=False), seconds)
+
+    def weights(self, n: int) -> dict[float, float]:
+        return dict.fromkeys(self._times, 1 / len(self._times))
+
+    def scores(self, n: int, times: list[float]) -> Iterator[Scored]:
+        reference = self.truth.reference
+        assert isinstance(reference, CollocationReference)
+        n, rows = max(min(n // 4, self._most_starts), _LEAST_STARTS), []
+        for t in reversed(times):  # the whole horizon first, should time run out
+            x = self.points(n if t == self.problem.T else math.ceil(_LATER_SHARE * n), t)
+            to_go = np.full(len(x), math.inf if self.problem.infinite_horizon else t)
+            paths = reference.finder(plain(x), to_go, None)[0]
+            if t == self.problem.T:
+                self._starts, self.loop = x, Loop(self.field, reference.controller, paths)
+            own = [path if path and path.is_feasible else None for path in paths]
+            value = [path.values[0] if path else math.nan for path in own]
+            gradient = [path.costates[0] if path else [math.nan] * x.shape[1] for path in own]
+            row = _errors(self.field, plain(x), [t] * len(x), value, gradient)
+            judged = np.mean([bool(path and path.is_solved) for path in paths])
+            rows.append((t, x, row | {"share_scored": float(judged)}))
+        yield from reversed(rows)
+
+    def measured(self) -> list[Finding]:
+        self.accuracy = PathAccuracy(self, self.table, self.loop.cost_variation)
+        return [self.accuracy, self.loop, Coverage(self, self.table)]
+
+    @property
+    def figures(self) -> list[str]:
+        return ["closed_loop", "cost", "starts", "loss"]
+
+    def view(self, name: str, plane: list[int], times: list[float]) -> View | None:
+        loop = self.loop
+        if name not in ("closed_loop", "cost", "starts") or not loop.optimal:
+            return super().view(name, plane, times)
+        if name != "starts":
+            return loop.view()
+        value = plain(self.fitted(self._starts, self.problem.T)[0])
+        error, is_violating = np.full(len(value), math.nan), np.zeros(len(value), bool)
+        error[loop.is_feasible] = np.abs(value[loop.is_feasible] - loop.optimum)
+        is_violating[loop.is_feasible] = loop.is_violating
+        marks = {"infeasible": loop.is_infeasible, "violating": is_violating}
+        return {"x": plain(self._starts), "value": value, "error": error} | marks

@@ -1,0 +1,1 @@
+"""The feedback law: a network that predicts the path, and the correction of that path."""

@@ -1,0 +1,233 @@
+"""Making a predicted path keep the constraints, by one quadratic program.
+
+Near a constraint on the end, u is singular, and no network tells the control well enough to arrive.
+So the dynamics and the constraints are linearised along the path that the network predicts, and
+its controls and span are changed as little as will keep them. This is the real-time iteration of
+model predictive control (Diehl, Bock and Schlöder, 2005), with the prediction as its reference.
+A change that keeps the constraints costs only to second order.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdc.functions import Expression, casadi
+from hjdc.methods.collocation.law.projection import projection
+from hjdc.methods.collocation.program.equations import SHARP, Equations
+from hjdc.methods.collocation.program.scales import Scales
+
+# A prediction holds a control between each two of these shares of its span. The first is applied.
+EDGES = np.array([0, 0.01, 0.035, 0.09, 0.18, 0.32, 0.5, 0.73, 1])
+PIECES = len(EDGES) - 1
+_SOFTNESS = 3e-4  # of its scale: breaking a constraint by this weighs as a control off by its scale
+_DAMPING = 0.3  # with more, a turn of a thrust that is needed comes too late
+# A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of
+# its scale. To gain clearance at once would take a jolt, and the end may lie on the constraint.
+_MARGINS = (0, 0.3, 1), (2e-4, 1.5e-3, 0)
+_LARGE = 0.05  # of its scale: the linearisation is trusted to mend a smaller violation
+_TRUSTED = 2  # scales, by which a control may change
+_SHORT = 0.05  # of the usual duration: a network does not resolve less
+
+
+class Prediction(NamedTuple):
+    """A column for each piece. A control beyond its limits is the less ready to leave them."""
+
+    controls: Expression  # (m, PIECES)
+    states: Expression  # (d, PIECES), at the end of the piece
+    defects: Expression  # (d, PIECES): how far that is from where the held control leads
+    span: Expression
+
+
+class _Row(NamedTuple):
+    value: Expression  # in units of its constraint's scale
+    is_equality: bool
+    margin: Expression = 0
+
+
+class Correction:
+    """Two functions of x, t and a `Prediction`.
+
+    `whole` gives the corrected prediction, and last the given one's largest violation. It can be
+    repeated. `first` gives what the law needs: the control to apply, and the span.
+    """
+
+    def __init__(self, equations: Equations, scales: Scales, substeps: int) -> None:
+        linear = _Linearisation(equations, scales, substeps)
+        program, outcomes = linear.program(), linear.outcomes()
+        x, t, *_ = arguments = program.mx_in()
+        *data, violation = program.call(arguments)
+        is_equality = np.array([row.is_equality for row in linear.rows])
+        change = projection(program.sparsity_out(1), is_equality)(*data)
+
+        def changed(by: Expression) -> Prediction:
+            return Prediction(*(part(by, *arguments) for part in outcomes))
+
+        self.whole = casadi.Function("whole", arguments, [*changed(change), violation])
+
+        # Where two ways are as good, the network may predict a blend of them that is far from any
+        # path. Its first control is then better than a change that rests on a false linearisation.
+        # So a large change counts only if it achieves half of what it promises.
+        trial, bar = casadi.MX.sym("change", change.numel()), casadi.MX.sym("bar")
+        achieves = program(x, t, *changed(trial))[-1] <= bar
+        tested, untested = (
+            casadi.Function("test", [trial, bar, *arguments], [verdict])
+            for verdict in (achieves, casadi.MX(1))
+        )
+        excess = data[1] @ change - data[2]
+        promised = casadi.mmax(casadi.fmax(excess, -excess * casadi.DM(is_equality)))
+        test = casadi.Function.if_else("test_if_large", tested, untested)
+        counts = test(
+            violation > _LARGE, change, (violation + promised) / 2 + _MARGINS[1][1], *arguments
+        )
+        kept = changed(change * counts)
+        self.first = casadi.Function("first", arguments, [kept.controls[:, 0], kept.span])
+
+
+def _tangent(
+    function: Callable[..., Expression], at: list[Expression], new: list[Expression]
+) -> Expression:
+    """The function's linearisation `at` some arguments, evaluated at `new` ones."""
+    point = [casadi.SX.sym("at", value.numel()) for value in at]
+    whole, value = casadi.vcat(point), function(*point)
+    both = [value, casadi.jacobian(value, whole)]
+    here, slopes = casadi.substitute(both, [whole], [casadi.vcat(at)])
+    return here + slopes @ (casadi.vcat(new) - casadi.vcat(at))
+
+
+class _Linearisation:
+    """The `rows` of the constraints, which are affine in the `change` of the controls and the span.
+
+    That is scaled so that its entries weigh alike. The rows are affine in `bent` too, which is how
+    much of the dynamics' curvature in the controls is added to them.
+    """
+
+    def __init__(self, equations: Equations, scales: Scales, substeps: int) -> None:
+        self.equations, self.scales, self._step = equations, scales, equations.step(substeps)
+        d, m, symbol = equations.dim, equations.controls, casadi.SX.sym
+        self.x, self.t = symbol("x", d), symbol("t")
+        self.time = equations.T - self.t if math.inf > equations.T else 0
+        columns = (symbol("given", size, PIECES) for size in (m, d, d))
+        self.given = Prediction(*columns, symbol("span"))  # type: ignore[call-arg]
+        self.change, self.bent = symbol("change", m * PIECES + 1), symbol("bent")
+
+        self.controls = equations.saturation.map(PIECES)(self.given.controls)
+        self._units = np.outer(scales.control, np.diff(EDGES) ** -0.5)
+        self._new_controls = self.controls + self._units * casadi.reshape(self.change[:-1], m, -1)
+        # With nothing to arrive at, a shorter span would only hide a constraint.
+        self._may_stretch = equations.free_time and equations.has_ending
+        self._span_unit = (self.given.span + _SHORT * scales.duration) * self._may_stretch
+        self._new_span = self.given.span + self._span_unit * self.change[-1]
+
+        self.rows: list[_Row] = []
+        self._states = [self.x]
+        nodes, curvature = casadi.horzcat(self.x, self.given.states), self._curvature()
+        for k, (start, end) in enumerate(pairwise(EDGES.tolist())):
+            self._add_path(nodes[:, k], k, start, equations.is_mixed)
+            bend = curvature(nodes[:, k], self.controls[:, k], self.time + start * self.given.span)
+            bend *= self.bent * (end - start) * self.given.span
+            moved = self._moved(nodes[:, k], k, start, end)
+            self._states.append(moved + self.given.defects[:, k] + bend)
+            self._add_path(nodes[:, k + 1], k, end, ~equations.is_mixed)
+            if equations.is_round:
+                self._add_ball(k)
+        self._add_ending(nodes[:, -1])
+
+    def _in_piece(
+        self, function: Callable[..., Expression], node: Expression, k: int
+    ) -> Expression:
+        """A function of the latest state, the control of piece k and the span."""
+        new = [self._states[-1], self._new_controls[:, k], self._new_span]
+        return _tangent(function, [node, self.controls[:, k], self.given.span], new)
+
+    def _moved(self, node: Expression, k: int, start: float, end: float) -> Expression:
+        def moved(y: Expression, c: Expression, span: Expression) -> Expression:
+            return self._step(y, c, self.time + start * span, (end - start) * span)[0]
+
+        return self._in_piece(moved, node, k)
+
+    def _add_path(self, node: Expression, k: int, share: float, entries: np.ndarray) -> None:
+        equations, sizes = self.equations, self.scales.constraints[: self.equations.path_size]
+
+        def h(y: Expression, c: Expression, span: Expression) -> Expression:
+            return equations.path(y, c, self.time + share * span, SHARP) / sizes
+
+        values, now = self._in_piece(h, node, k), h(self.x, self.controls[:, 0], 0)
+        for i in np.flatnonzero(entries).tolist():
+            is_equality = bool(equations.is_equality[i])
+            # A state may be unable to gain clearance, as a mass cannot, and need only keep its own.
+            margin = casadi.fmin(np.interp(share, *_MARGINS), -now[i])
+            has_margin = not (is_equality or equations.is_mixed[i])
+            self.rows.append(_Row(values[i], is_equality, margin if has_margin else 0))
+
+    def _add_ball(self, k: int) -> None:
+        low, high = self.equations.limits
+
+        def excess(c: Expression) -> Expression:
+            return (casadi.sumsqr((2 * c - high - low) / (high - low)) - 1) / 2
+
+        value = _tangent(excess, [self.controls[:, k]], [self._new_controls[:, k]])
+        self.rows.append(_Row(value, False))
+
+    def _add_ending(self, node: Expression) -> None:
+        equations, first = self.equations, self.equations.path_size
+
+        def e(y: Expression, span: Expression) -> Expression:
+            return equations.ending(y, self.time + span, SHARP)[1] / self.scales.constraints[first:]
+
+        values = _tangent(e, [node, self.given.span], [self._states[-1], self._new_span])
+        self.rows += map(_Row, values.elements(), equations.is_equality[first:].tolist())
+
+    def _curvature(self) -> Expression:
+        """Of x, c and the time: the sum of ẋ's second derivatives in each scaled control."""
+        x, c, time, _ = self.equations.symbols()
+        velocity, total = self.equations.rates(x, c, time, SHARP)[0], casadi.SX.zeros(x.numel())
+        for entry, size in zip(c.elements(), self.scales.control.tolist(), strict=True):
+            total += size**2 * casadi.jacobian(casadi.jacobian(velocity, entry), entry)
+        if self.equations.is_round:  # a step along the ball's surface must come back to it
+            offset = c - self.equations.limits.mean(0)
+            total -= (c.numel() - 1) * casadi.jtimes(velocity, c, offset)
+        return casadi.Function("curvature", [x, c, time], [total])
+
+    def program(self) -> Expression:
+        """Of x, t and the prediction: the arguments of the `projection`, and the violation."""
+        values, is_equality, margins = map(casadi.vcat, zip(*self.rows, strict=True))
+        unknowns = casadi.vertcat(self.change, self.bent)
+        both = [values, casadi.jacobian(values, unknowns)]
+        now, slopes = casadi.substitute(both, [unknowns], [casadi.SX.zeros(unknowns.numel())])
+        excess = casadi.fmax(now, -now * is_equality)
+        # Levenberg and Marquardt's damping. A large turn of a thrust that gains little would lose
+        # more by the curvature than it mends.
+        damping = _DAMPING * casadi.norm_2(slopes[:, -1]) * casadi.norm_2(excess)
+        softness = casadi.repmat(casadi.sqrt(_SOFTNESS**2 + damping), len(self.rows))
+
+        trusted = _TRUSTED * np.tile(self.scales.control[:, None], PIECES)
+        low, high = (np.tile(v[:, None], PIECES) - self.controls for v in self.equations.bounds)
+        is_plain = np.tile(1.0 - self.equations.is_angle[:, None], PIECES)
+        beyond = (self.given.controls - self.controls) * is_plain
+        span, shorter, longer = self.given.span, -1, 1
+        if self._may_stretch:
+            shorter = casadi.fmax(-span / self._span_unit, -0.5)
+            longer = casadi.fmin((self.t - span) / self._span_unit, 1)
+
+        def scaled(change: Expression, reach: np.ndarray, of_span: Expression) -> Expression:
+            change = casadi.fmin(casadi.fmax(change, -reach), reach)
+            return casadi.densify(casadi.vertcat(casadi.vec(change / self._units), of_span))
+
+        results = [scaled(beyond, trusted / 2, 0), casadi.sparsify(slopes[:, :-1]), -now - margins]
+        results += [softness, scaled(low, trusted, shorter), scaled(high, trusted, longer)]
+        arguments = [self.x, self.t, *self.given]
+        return casadi.Function("program", arguments, [*results, casadi.mmax(excess)], {"cse": True})
+
+    def outcomes(self) -> list[Expression]:
+        """Of a change, x, t and the prediction: each part of the changed prediction."""
+        solution = casadi.SX.sym("solution", self.change.numel())
+        sound = casadi.if_else(solution == solution, solution, 0)  # NaN, outside a domain
+        controls = self.equations.saturation.map(PIECES)(self._new_controls)
+        span = casadi.fmax(self._new_span, 0)
+        results = [controls, casadi.hcat(self._states[1:]), self.given.defects, span]
+        results = casadi.substitute(results, [self.change, self.bent], [sound, casadi.SX(0)])
+        arguments = [solution, self.x, self.t, *self.given]
+        return [casadi.Function("outcome", arguments, [result]) for result in results]

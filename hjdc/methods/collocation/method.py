@@ -1,0 +1,177 @@
+"""The passes of collocation: paths, then the law, then ψ."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self
+
+import torch
+
+from hjdc.analysis import Prepared
+from hjdc.base import progress
+from hjdc.base.errors import InputError, SolveError
+from hjdc.base.ranks import Ranks
+from hjdc.base.streams import stream
+from hjdc.base.words import first_true
+from hjdc.checking import Check, Fit
+from hjdc.fitting import rescaled
+from hjdc.methods.collocation import tuning
+from hjdc.methods.collocation.answer import CollocationAnswer
+from hjdc.methods.collocation.check import CollocationCheck
+from hjdc.methods.collocation.labels import frame_along, law_labels, psi_labels
+from hjdc.methods.collocation.law.policy import Controller, Policy, network_inputs
+from hjdc.methods.collocation.law.prediction import Examples, output_units
+from hjdc.methods.collocation.law.vectors import Vectors, fit_vectors
+from hjdc.methods.collocation.neighbours import Paths
+from hjdc.methods.collocation.pilot import Pilot, run_pilot
+from hjdc.methods.collocation.plan import CollocationPlan, plan_collocation
+from hjdc.model import Circles, Frame, Window
+from hjdc.solving import (
+    HELD_OUT,
+    MOST_LOST,
+    USUAL_DIRECTIONS,
+    Cost,
+    Group,
+    Method,
+    Part,
+    Settings,
+    Stepper,
+    Survey,
+    part_of,
+    support_of,
+    training_seconds,
+    units_in,
+)
+
+_LAW_STEP_SECONDS = 1e-3
+_REFERENCE_WORK = 5  # times a label's, for a path of the check
+
+
+class Collocation(Method):
+    plan: CollocationPlan
+
+    def __init__(
+        self, problem: Prepared, plan: CollocationPlan, pilot: Pilot, ranks: Ranks
+    ) -> None:
+        self.problem, self.plan, self.pilot = problem, plan, pilot
+        self.paths, self.circles = Paths(problem, plan, pilot, ranks), Circles.of(problem.periodic)
+        self.policy: Policy | None = None
+        options = (tuning.SHARES, tuning.VALUE_WEIGHT, tuning.WARM_RATE, 0)
+        self.stepper = Stepper(plan, *options, first_steps=1)
+        self.steps = self.stepper.steps
+
+    @staticmethod
+    def refuse(problem: Prepared, settings: Settings) -> None:
+        unsupported = {
+            "solution=mean": settings.solution == "mean",
+            f"integrator={settings.integrator.kind}": settings.integrator.kind != "auto",
+            "network=local": settings.network.local,
+            "partition.windows above 1": (settings.partition.windows or 1) > 1,
+        }
+        obstacle = first_true(unsupported) or settings.needs_a_cloud()
+        if obstacle and not problem.system.has_hamiltonian:
+            raise InputError(f"{obstacle} cannot be used with a problem that needs collocation.")
+
+    @classmethod
+    def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
+        problem, settings = survey.problem, survey.settings
+        if problem.system.has_hamiltonian:
+            return None
+        loosening = tuning.LOOSENING * min(problem.dim, USUAL_DIRECTIONS)
+        pilot = run_pilot(problem.original, loosening * settings.integrator.tolerance, settings.M)
+        plan = plan_collocation(settings, pilot)
+        return cls(problem.looked_at_for(plan.edges[-1]), plan, pilot, ranks)
+
+    def cost(self) -> Cost:
+        plan = self.plan
+        labels = (
+            plan.N * plan.seconds_per_path / 2 + _LAW_STEP_SECONDS * plan.law_training.iterations
+        )
+        check = self._test_starts * _REFERENCE_WORK * plan.seconds_per_path / 2
+        return Cost(labels, training_seconds(plan, 1), check)
+
+    @property
+    def _test_starts(self) -> int:
+        return math.ceil(tuning.CHECK_SHARE * self.plan.N / _REFERENCE_WORK)
+
+    def groups(self) -> Iterator[Group]:
+        return self.stepper.groups(self._part)
+
+    def _part(self, _: int, j: int, last: Window | None) -> Part:
+        plan, paths, optimiser = self.plan, self.paths, self.pilot.optimiser
+        seed = stream(plan.seed, "paths", j)
+        law = (
+            Controller(optimiser.equations, self.policy, last.frame)
+            if self.policy and last
+            else None
+        )
+        paths.extend(math.ceil(tuning.SHARES[j] * plan.N), seed, law)
+        if paths.unsolved > MOST_LOST * len(paths.starts):
+            raise SolveError(
+                f"The optimiser did not converge from {paths.unsolved} of {len(paths.starts)} "
+                "starts. A function may jump or have a pole, or the cost have no lower bound."
+            )
+        (t, data), is_start = psi_labels(optimiser, plan, paths.feasible, paths.restarts, seed)
+        data = self.circles.lift_state(data)
+        held = torch.arange(len(t), device=plan.device) < min(HELD_OUT, len(t) // 8)
+        copies = torch.repeat_interleave(~held * (1 + tuning.START_COPIES * is_start))
+        order = torch.randperm(len(copies), generator=torch.Generator().manual_seed(j))
+        own, held_out = ((t[rows], data.take(rows)) for rows in (copies[order], held))
+
+        frame = last.frame if last else frame_along(plan, own, self.circles)
+        with progress.stage("fitting the control law"):
+            self._fit_law(frame, j)
+        units = units_in(plan, frame, own, last, tuning.FLOOR)
+        if last:
+            window = rescaled(last, units.stretch, units.scale)
+        else:
+            window = Window(
+                frame, plan.new_network(own[1].x.shape[1], 0), units.scale, units.stretch
+            )
+        window.support = support_of(frame, (t, data), tuning.SUPPORT_SNAPSHOTS)
+        return part_of(f"paths-{j}", window, units, own, held_out, lambda _: own, False)
+
+    def _fit_law(self, frame: Frame, j: int) -> None:
+        plan, seed = self.plan, stream(self.plan.seed, "law", j)
+        paths = self.paths.feasible + self.paths.restarts
+        x, t, examples = law_labels(self.pilot.optimiser, plan, paths, seed)
+        inputs = network_inputs(frame, x, t)
+        policy = self.policy = self.policy or self._new_policy(examples, inputs.shape[1])
+        targets = (examples.outputs - policy.offset) / policy.size
+        data = Vectors(inputs, *map(torch.from_numpy, (targets, *examples[1:])))
+        steps = math.ceil(tuning.SHARES[j] * plan.law_training.iterations)
+        fit_vectors(policy.network, data, replace(plan.law_training, iterations=steps), seed)
+
+    def _new_policy(self, examples: Examples, inputs: int) -> Policy:
+        plan, equations = self.plan, self.pilot.optimiser.equations
+        network = plan.law_network.random(inputs, stream(plan.seed, "law"))
+        network.weights["last"] = torch.zeros(1, plan.law_network.width, examples.outputs.shape[1])
+        return Policy(
+            network.to(plan.device, plan.dtype),
+            *output_units(equations, examples),
+            scales=self.pilot.optimiser.scales,
+            horizon=equations.T if math.inf > equations.T else None,
+            takes_time=equations.takes_time or not (equations.free_time or equations.is_endless),
+            lookahead=plan.lookahead,
+            substeps=plan.substeps,
+            steps=plan.rollout_steps,
+            intervals=plan.intervals,
+        )
+
+    def finish(self) -> Check:
+        assert self.policy is not None
+        plan, T = self.plan, self.problem.T
+        fit = Fit(
+            problem=self.problem,
+            field=CollocationAnswer(
+                self.stepper.windows, plan.network.kinks > 0, policy=self.policy
+            ),
+            kind="viscosity",
+            losses=self.stepper.losses,
+            M=plan.intervals,
+            integration_error=self.pilot.error,
+            lost=self.paths.unsolved,
+            directions=self.problem.dim,
+        )
+        times = [T / 4, T / 2, 3 * T / 4] * plan.has_later_starts + [T]
+        return CollocationCheck(fit, times, self._test_starts)

@@ -1,0 +1,190 @@
+"""A control problem in CasADi."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjdc.base.modes import own_modes
+from hjdc.functions import Expression, casadi, evaluated, symbolic
+from hjdc.methods.collocation.program.lifting import lifted
+from hjdc.problem import Part, Problem
+
+Rate = Callable[[Expression, Expression], Expression]  # of the state and the time
+
+SHARP = 1e-9  # a rounding that changes no value, and keeps the slope at a kink finite
+_EXAMPLES = 64
+_MOST_EXPLICIT, _IMPLICIT = 8, 4  # steps
+
+
+class Equations:
+    """Its functions take columns, and last the share by which kinks are rounded.
+
+    rates(x, c, time) gives ẋ and the running cost, and path(x, c, time) the constraints that hold
+    at all times. ending(x, time) gives the terminal cost and the constraints on the end. Arrays
+    over all constraints list those of the path first.
+    """
+
+    @own_modes()
+    def __init__(self, problem: Problem) -> None:
+        system = problem.system
+        self.T, self.discount, self.periodic = problem.T, problem.discount, problem.periodic
+        self.dim, self.controls, self.free_time = problem.dim, system.controls, system.free_time
+        self._set, own, last = system.input_sets[0], list(system.path), list(system.ending)
+        self.limits, self.is_round = self._set.limits.cpu().numpy().copy(), self._set.is_round
+        self.names = [name for part in own + last for name in part.names]
+        self.is_equality = np.array([v for part in own + last for v in part.is_equality], bool)
+
+        generator = torch.Generator().manual_seed(0)
+        x = problem.density.draw(_EXAMPLES, 0).cpu()
+        c = torch.from_numpy(self.within(torch.randn(len(x), self.controls, generator=generator)))
+        time = torch.linspace(0, self.T if math.inf > self.T else 1, len(x), dtype=x.dtype)
+        self._symbols = y, u, now, rounding = self.symbols()
+
+        def of_all(label: str, function: Expression) -> Expression:
+            return symbolic(label, function, x, c, time, rounds=True)(y, u, now, rounding)
+
+        def constraints(parts: Sequence[Part], takes_control: bool) -> Expression:
+            def of(part: Expression) -> Expression:
+                return of_all(part.label, lambda x, c, t: part(x, t, c if takes_control else None))
+
+            return casadi.vertcat(casadi.SX(0, 1), *map(of, parts))
+
+        F = of_all("dynamics" if system.dynamics.is_whole else "f or B", system.velocity)
+        L = of_all("cost" if system.cost.is_whole else "q", system.running_cost)
+        g = of_all("terminal_cost", lambda x, *_: problem.g(x))
+        h, e = constraints(own, True), constraints(last, False)
+        self.rates = casadi.Function("rates", self._symbols, [F, L])
+        self.path = casadi.Function("path", self._symbols, [h])
+        self.ending = casadi.Function("ending", [y, now, rounding], [g, e])
+        self.path_size, self.has_ending = h.numel(), bool(e.numel())
+        self.is_mixed = np.array([casadi.depends_on(entry, u) for entry in h.elements()], bool)
+        self.takes_time = casadi.depends_on(casadi.vertcat(F, L, h, e), now)
+        # Nothing depends on the other coordinates, which may drift for ever.
+        self.matters = np.array(casadi.which_depends(casadi.vertcat(F, L, h), y, 1), bool)
+        cost = casadi.Function("cost", self._symbols, [L])
+        self.lifted = lifted(cost, x.numpy(), c.numpy(), time.numpy(), SHARP)
+        # Only where the cost has no curvature of its own can a control chatter.
+        has_kinks = self.lifted.unknowns.numel_out(0) > 0
+        self.may_chatter = np.array([has_kinks or casadi.is_linear(L, v) for v in u.elements()])
+        self._steps: dict[int, Expression] = {}
+        self.is_angle = self._angles(x.numpy(), c.numpy(), time.numpy())
+
+    def symbols(self) -> list[Expression]:
+        """For x, c, the time and the rounding."""
+        sizes = {"x": self.dim, "c": self.controls, "time": 1, "rounding": 1}
+        return [casadi.SX.sym(name, size) for name, size in sizes.items()]
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether paths go on for ever, so that only their first part can be followed."""
+        return math.inf == self.T and not self.free_time
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The limits (2, m), but for those of an angle, which only say where it wraps."""
+        return np.where(self.is_angle, np.array([[-math.inf], [math.inf]]), self.limits)
+
+    def time_at(self, t: np.ndarray | float) -> np.ndarray:
+        """The physical time, with t to go."""
+        return self.T - np.asarray(t) if math.inf > self.T else np.zeros_like(t)
+
+    def within(self, z: np.ndarray | Tensor, unit: np.ndarray | float = 1.0) -> np.ndarray:
+        """Controls strictly within the limits, from any numbers (..., m)."""
+        return self._set.inside(
+            *(torch.as_tensor(v, device="cpu").double() for v in (z, unit))
+        ).numpy()
+
+    def allowed(self, c: np.ndarray) -> np.ndarray:
+        """Controls (..., m), brought within the limits."""
+        return evaluated(self.saturation, c.reshape(-1, self.controls))[0].reshape(c.shape)
+
+    @functools.cached_property
+    def saturation(self) -> Expression:
+        c, (low, high) = self._symbols[1], self.limits
+        if self.is_round:
+            centre, radius = (high + low) / 2, (high - low) / 2
+            length = casadi.norm_2((c - centre) / radius)
+            return casadi.Function(
+                "saturation", [c], [centre + (c - centre) / casadi.fmax(length, 1)]
+            )
+        first = np.where(np.isfinite(low), low, np.minimum(high, math.pi) - 2 * math.pi)
+        wrapped = c - 2 * math.pi * casadi.floor((c - first) / (2 * math.pi)) * casadi.DM(
+            self.is_angle
+        )
+        return casadi.Function("saturation", [c], [casadi.fmin(casadi.fmax(wrapped, low), high)])
+
+    def excess(self, values: np.ndarray, first: int = 0) -> np.ndarray:
+        """By how much the constraints (..., k) from this one on are broken."""
+        is_equality = self.is_equality[first : first + values.shape[-1]]
+        return np.where(is_equality, np.abs(values), np.maximum(values, 0))
+
+    @functools.cached_property
+    def jacobian(self) -> Expression:
+        """Of x, c and the time: ∂ẋ/∂x, by columns."""
+        y, u, now, _ = self._symbols
+        slopes = casadi.jacobian(self.rates(y, u, now, SHARP)[0], y)
+        return casadi.Function("jacobian", [y, u, now], [casadi.vec(casadi.densify(slopes))])
+
+    def step(self, substeps: int) -> Expression:
+        """Of x, c, the time and a span for which c is held: the next x, and the cost.
+
+        It takes so many `substeps` of RK4. If they are many the system is stiff, and a few
+        implicit ones take their place.
+        """
+        substeps = min(substeps, _MOST_EXPLICIT + 1)
+        if substeps not in self._steps:
+            y, u, now, _ = self._symbols
+            span, is_stiff = casadi.SX.sym("span"), substeps > _MOST_EXPLICIT
+            scheme, count = (_rosenbrock, _IMPLICIT) if is_stiff else (_rk4, substeps)
+            z, elapsed = casadi.SX.sym("z", self.dim + 1), casadi.SX.sym("elapsed")
+            F, L = self.rates(z[:-1], u, now + elapsed, SHARP)
+            both = casadi.vertcat(F, L * casadi.exp(-self.discount * elapsed))
+
+            def at(value: Expression, state: Expression, time: Expression) -> Expression:
+                return casadi.substitute([value], [z, elapsed], [state, casadi.SX(time)])[0]
+
+            rate, slope = (functools.partial(at, v) for v in (both, casadi.jacobian(both, z)))
+            end = casadi.vertcat(y, 0)
+            for i in range(count):
+                end = scheme(rate, slope, end, i * span / count, span / count)
+            results = casadi.cse([end[:-1], end[-1]])
+            self._steps[substeps] = casadi.Function("step", [y, u, now, span], results)
+        return self._steps[substeps]
+
+    def _angles(self, x: np.ndarray, c: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The controls (m,) that are headings: a whole turn changes nothing, and is allowed."""
+
+        def values(c: np.ndarray) -> np.ndarray:
+            parts = (evaluated(f, x, c, time, 0.0) for f in (self.rates, self.path))
+            return np.hstack([array for part in parts for array in part])
+
+        may_turn = (np.diff(self.limits, axis=0)[0] > 2 * math.pi - 1e-2) & (not self.is_round)
+        now, turns = values(c), 2 * math.pi * np.eye(self.controls)
+        size = 1e-9 * np.abs(np.nan_to_num(now)).max(0)
+
+        def is_same(change: np.ndarray) -> bool:
+            return bool((np.abs(values(c + change) - now) <= size).all())
+
+        pairs = zip(may_turn, turns, strict=True)
+        return np.array([may and is_same(turn) and not is_same(turn / 7) for may, turn in pairs])
+
+
+def _rk4(rate: Rate, _: Rate, z: Expression, time: Expression, h: Expression) -> Expression:
+    k1 = rate(z, time)
+    k2 = rate(z + h / 2 * k1, time + h / 2)
+    k3 = rate(z + h / 2 * k2, time + h / 2)
+    return z + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(z + h * k3, time + h))
+
+
+def _rosenbrock(
+    rate: Rate, slope: Rate, z: Expression, time: Expression, h: Expression
+) -> Expression:
+    """ROS2 (Verwer and others, 1999): of order 2, and stable for any decaying mode."""
+    matrix = casadi.SX.eye(z.numel()) - (1 - math.sqrt(0.5)) * h * slope(z, time)
+    k1 = casadi.solve(matrix, rate(z, time))
+    k2 = casadi.solve(matrix, rate(z + h * k1, time + h) - 2 * k1)
+    return z + h / 2 * (3 * k1 + k2)

@@ -1,0 +1,112 @@
+"""The best path from several guesses, on a mesh that is fine enough."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdc.base.deadline import is_overdue
+from hjdc.methods.collocation.program.equations import Equations
+from hjdc.methods.collocation.program.guesses import cold_guess
+from hjdc.methods.collocation.program.paths import Guess, Path
+from hjdc.methods.collocation.program.scales import Scales
+from hjdc.methods.collocation.program.transcription import Transcription
+
+MOST_INTERVALS = 400
+_COARSEST = 10
+_SHRINKING, _MOST_SHRINKINGS = 0.5, 12  # of a free time: see `_shortened`
+_NEARLY_FEASIBLE = 0.02  # of a scale: a finer mesh may close such a gap
+_SECOND_TRIES = 3  # cold guesses, for a start that has no feasible path yet
+
+
+class Task(NamedTuple):
+    """A start x (d,) with t to go. Its `guesses` are tried, and then so many `cold` ones."""
+
+    x: np.ndarray
+    t: float
+    guesses: Sequence[Guess] = ()
+    cold: int = 0
+    seed: int = 0
+    insists: bool = True  # a start that seems infeasible gets further tries
+
+
+class Optimiser:
+    """Any number of threads may use it at once."""
+
+    def __init__(self, equations: Equations, scales: Scales) -> None:
+        self.equations, self.scales = equations, scales
+        self._programs: dict[int, Transcription] = {}
+        self._building = threading.Lock()
+
+    def program(self, intervals: int) -> Transcription:
+        with self._building:
+            if intervals not in self._programs:
+                self._programs[intervals] = Transcription(self.equations, self.scales, intervals)
+        return self._programs[intervals]
+
+    def tries(self, task: Task, intervals: int) -> Iterator[Path]:
+        """The local optimum that each guess leads to."""
+        solve, is_found = self.program(intervals), False
+        for attempt in range(-len(task.guesses), task.cold + _SECOND_TRIES * task.insists):
+            if attempt < 0:
+                guess = task.guesses[attempt].moved_to(task.x, self.equations.periodic)
+            elif attempt < task.cold or not is_found:
+                # The first cold guess is the same for every seed, so only one seed in two has it.
+                number = attempt + task.seed % 2
+                with self._building:
+                    guess = cold_guess(
+                        self.equations, self.scales, task.x, task.t, number, task.seed
+                    )
+            else:
+                return
+            if attempt < 0 or not self.equations.free_time:
+                path = solve(guess, task.t)
+            else:  # as a last resort, any way to the end comes first
+                guess = solve(guess, task.t, 1.0) if attempt >= task.cold else guess
+                path = _shortened(solve, guess, task.t)
+            yield path
+            is_found |= path.is_feasible
+            if is_overdue():
+                return
+
+    def best(self, task: Task, intervals: int) -> Path:
+        """The guesses compete on a coarse mesh. The winner then gets one that is laid for it."""
+        coarse = min(max(intervals // 2, _COARSEST), intervals)
+        path = min(self.tries(task, coarse), key=lambda path: path.rank)
+        is_hopeless = not path.is_solved or path.violations.sum() > _NEARLY_FEASIBLE
+        return path if is_hopeless else self.program(intervals)(path, task.t, _SHRINKING)
+
+    def refined(self, path: Path, tolerance: float) -> tuple[Path, bool]:
+        """On ever finer meshes, until its cost changes by less than this share of the usual one.
+
+        Also says whether that was reached. A path that stays infeasible has reached it.
+        """
+        while path.is_solved and 2 * path.intervals <= MOST_INTERVALS and not is_overdue():
+            if not (finer := self.program(2 * path.intervals)(path, path.t, _SHRINKING)).is_solved:
+                break
+            if path.is_feasible and finer.is_feasible:
+                size = max(self.scales.cost, abs(path.values[0] - path.values[-1]))
+                is_settled = abs(finer.values[0] - path.values[0]) <= tolerance * size
+            else:  # on a coarse mesh a start may only seem infeasible
+                is_settled = (
+                    finer.violations.sum() > path.violations.sum() / 2 and path.is_infeasible
+                )
+            if is_settled:
+                return finer, True
+            path = finer
+        return path, False
+
+
+def _shortened(solve: Transcription, guess: Guess, t: float) -> Path:
+    """The optimum, with a free time that shrinks only step by step.
+
+    A path that just misses its end may have to take much longer to meet it. Left free, the
+    optimiser can jump from a good path to that near miss, and stay there.
+    """
+    for _ in range(_MOST_SHRINKINGS):
+        path = solve(guess, t, _SHRINKING)
+        if not path.is_feasible or path.duration > 1.01 * _SHRINKING * guess.duration:
+            break
+        guess = path
+    return path

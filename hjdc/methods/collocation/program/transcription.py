@@ -1,0 +1,242 @@
+"""A control problem on a mesh, as a nonlinear program.
+
+Each constraint may be broken by a slack, at a price so high that this pays only if it cannot be
+kept. So every program has a solution, which for an infeasible start shows the constraint at fault.
+"""
+
+import math
+
+import numpy as np
+
+from hjdc.base import processes
+from hjdc.functions import Expression, casadi, evaluated
+from hjdc.methods.collocation.program.equations import Equations
+from hjdc.methods.collocation.program.paths import (
+    FEASIBLE,
+    POINTS,
+    STAGES,
+    WEIGHTS,
+    Guess,
+    Path,
+    basis,
+)
+from hjdc.methods.collocation.program.scales import Scales
+
+_PRICE = 1e3  # usual costs, for a slack of a constraint's whole scale
+# On a singular arc the cost ignores a control that chatters. This price for a change within an
+# interval stops that, and vanishes as the mesh is refined.
+_CHATTER = 3e-3
+_ROUNDING = 0.3  # of a kink, over the square of the number of intervals
+_ROUNDING_SLACK = 3  # times what it does to one constraint may show in another, of another scale
+_FIRST_ROUNDING = 0.1  # of a lifted kink, in a guess
+_REST = 1e3  # usual costs, for a velocity of a width in the discount's time: see `_tail`
+LONGEST = 1e3  # usual durations, where a free time has no horizon
+_NEARLY_ACTIVE = 0.02  # of a constraint's scale
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.tol": 1e-8,
+    "ipopt.acceptable_tol": 1e-5,
+    "ipopt.acceptable_iter": 8,
+    "ipopt.max_iter": 300,
+    "ipopt.mu_strategy": "adaptive",
+    "ipopt.nlp_scaling_method": "none",
+    "ipopt.bound_relax_factor": 0.0,  # a cost such as log c ends at the limit
+    "ipopt.bound_push": 1e-4,
+    "ipopt.bound_frac": 1e-3,
+    "ipopt.slack_bound_push": 1e-4,
+    # On programs this small and well scaled, these preparations cost more than they save.
+    "ipopt.mumps_pivot_order": 0,
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+    "ipopt.min_refinement_steps": 0,
+}
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+_NODES = np.r_[0, POINTS]
+# The slopes (STAGES, STAGES + 1) at the points, of the polynomial through an interval's states.
+_SLOPES = (
+    np.vander(POINTS, STAGES) * np.arange(STAGES, 0, -1) @ np.linalg.inv(np.vander(_NODES))[:-1]
+)
+
+
+def _shares(mesh: np.ndarray) -> np.ndarray:
+    return np.r_[0, (mesh[:-1, None] + np.diff(mesh)[:, None] * POINTS).ravel()]
+
+
+class Transcription:
+    """The unknowns are the states and controls at all points, the duration, and the slacks.
+
+    Last come those of a `lifted` cost. All are in units of their scales. The start, its time and
+    the mesh are parameters.
+    """
+
+    def __init__(self, equations: Equations, scales: Scales, intervals: int) -> None:
+        self.equations, self.scales, self.intervals = equations, scales, intervals
+        self._points = STAGES * intervals
+        self._rounding = _ROUNDING / intervals**2
+        program, self._defects = self._program()
+        self._solver = casadi.nlpsol("collocation", "ipopt", program, _OPTIONS)
+        self._lower = np.where(np.arange(program["g"].numel()) < self._defects, 0, -math.inf)
+
+    def _program(self) -> tuple[dict[str, Expression], int]:
+        """With the number of its first constraints, which are the dynamics."""
+        equations, scales, n, symbol = self.equations, self.scales, self._points, casadi.SX.sym
+        Y, U = symbol("y", equations.dim, n), symbol("u", equations.controls, n)
+        stretch, slacks = symbol("stretch"), symbol("slack", len(equations.names))
+        start, time, unit = symbol("start", equations.dim), symbol("time"), symbol("unit")
+        mesh = symbol("mesh", 1, self.intervals + 1)
+        duration = unit * stretch if equations.free_time else unit
+        lengths = casadi.kron(casadi.diff(mesh, 1, 1), casadi.DM.ones(1, STAGES))
+        weights, places = (casadi.DM(np.tile(v, self.intervals)).T for v in (WEIGHTS, POINTS))
+        elapsed = duration * (
+            casadi.kron(mesh[:, :-1], casadi.DM.ones(1, STAGES)) + lengths * places
+        )
+        X = casadi.repmat(casadi.DM(scales.centre), 1, n) + _by_row(scales.width, Y)
+        C = _by_row(scales.control, U)
+        at_points = (X, C, time + elapsed, self._rounding)
+        roots = symbol("root", equations.lifted.unknowns.numel_out(0), n)
+        F = equations.rates.map(n)(*at_points)[0]
+        L = equations.lifted.cost.map(n)(*at_points, roots)
+        g, e = equations.ending(X[:, -1], time + duration, self._rounding)
+
+        nodes = casadi.horzcat((start - scales.centre) / scales.width, Y)
+        slopes = [nodes[:, k : k + STAGES + 1] @ _SLOPES.T for k in range(0, n, STAGES)]
+        moves = _by_row(1 / scales.width, F) * casadi.repmat(duration * lengths, equations.dim, 1)
+        defects = casadi.vec(casadi.hcat(slopes) - moves)
+
+        discounts = casadi.exp(-equations.discount * elapsed)
+        ending = self._tail(F[:, -1], L[-1]) if equations.is_endless else g
+        cost = duration * casadi.sum2(weights * lengths * discounts * L) + discounts[-1] * ending
+        is_inner = casadi.DM(np.tile(np.arange(STAGES) > 0, self.intervals)[1:]).T
+        changes = (casadi.DM(equations.may_chatter).T @ casadi.diff(U, 1, 1) ** 2) * is_inner
+        chatter = _CHATTER * casadi.sum2(changes * discounts[:, 1:]) / self.intervals
+
+        rows = [defects]
+        h = equations.path.map(n)(*at_points)
+        entries = [*(h[i, :].T for i in range(equations.path_size)), *e.elements()]
+        for i, values in enumerate(entries):
+            signs = (1, -1) if equations.is_equality[i] else (1,)
+            rows += [sign * values / scales.constraints[i] - slacks[i] for sign in signs]
+        if equations.is_round:
+            low, high = equations.limits
+            offsets = C - casadi.repmat(casadi.DM(high + low) / 2, 1, n)
+            rows.append(casadi.sum1(_by_row(2 / (high - low), offsets) ** 2).T - 1)
+        return {
+            "x": casadi.vertcat(
+                casadi.vec(casadi.vertcat(Y, U)), stretch, slacks, casadi.vec(roots)
+            ),
+            "p": casadi.vertcat(start, time, unit, mesh.T),
+            "f": cost / scales.cost + chatter + _PRICE * casadi.sum1(slacks),
+            "g": casadi.vcat(rows),
+        }, defects.numel()
+
+    def _tail(self, velocity: Expression, running: Expression) -> Expression:
+        """The cost after an endless path is cut off.
+
+        Under a discount it stays where it is, at its last running cost. Unless it has come to
+        rest that is priced, or a path would spend all that it has just before the cut.
+        """
+        equations, scales = self.equations, self.scales
+        if not equations.discount:
+            return 0
+        drift = velocity * (equations.matters / scales.width / equations.discount)
+        return running / equations.discount + _REST * scales.cost * casadi.sumsqr(drift)
+
+    def _mesh(self, guess: Guess, time: float) -> np.ndarray:
+        """Its intervals crowd where the guess changes fast, and where it touches a constraint."""
+        equations, scales = self.equations, self.scales
+        shares = np.union1d(guess.shares, np.linspace(0, 1, 65))
+        (x, c), gaps = guess.at(shares), np.diff(shares)
+        # The root keeps a jump, whose place is known only roughly, from taking all intervals.
+        masses = [gaps]
+        for values in (x / scales.width, c / scales.control):
+            masses.append(np.sqrt(gaps * np.linalg.norm(np.diff(values, axis=0), axis=1)))
+        if is_state := [*np.flatnonzero(~equations.is_mixed)]:
+            h = evaluated(equations.path, x, c, time + guess.duration * shares, 0.0)[0]
+            nearest = np.nan_to_num((h / scales.constraints[: h.shape[1]])[:, is_state].max(1))
+            closeness = np.exp(np.minimum(nearest, 0) / _NEARLY_ACTIVE)
+            masses.append(20 * gaps * (closeness[1:] + closeness[:-1]))
+        weights = np.exp(-equations.discount * guess.duration * shares[:-1] / 3)
+        masses = [mass * weights / max(mass @ weights, 0.3 * gaps @ weights) for mass in masses]
+        total = np.r_[0, np.cumsum(sum(masses))]
+        return np.interp(np.linspace(0, total[-1], self.intervals + 1), total, shares)
+
+    def __call__(self, guess: Guess, t: float, shortest: float = 0.0) -> Path:
+        """From the guess's start, with t to go. A free time may shrink to its `shortest` share."""
+        equations, scales = self.equations, self.scales
+        time, start, stretch = float(equations.time_at(t)), guess.states[0], (1.0, 1.0)
+        if equations.free_time:
+            unit = min(max(guess.duration, 0.02 * scales.duration), t)
+            longest = min(t, LONGEST * scales.duration) / unit if unit else 1.0
+            stretch = (shortest * min(guess.duration / (unit or 1), 1), longest)
+        elif equations.is_endless:
+            guess = guess.lasting(unit := scales.duration)
+        else:
+            unit = t
+        shares = _shares(mesh := self._mesh(guess, time))
+        x, c = guess.at(shares)
+        times = time + unit * shares
+        roots = evaluated(equations.lifted.unknowns, x, c, times, _FIRST_ROUNDING)[0][1:]
+        positive = np.r_[self._violations(x, c, times), roots.ravel()]
+        points = np.hstack([(x - scales.centre) / scales.width, c / scales.control])[1:]
+        free = np.full((2, equations.dim), math.inf) * [[-1], [1]]
+        bounds = np.tile(np.hstack([free, equations.bounds / scales.control]), self._points)
+        low = np.r_[bounds[0], stretch[0], np.zeros(len(positive))]
+        high = np.r_[bounds[1], stretch[1], np.full(len(positive), math.inf)]
+        arguments = {"x0": np.r_[points.ravel(), 1, positive], "p": np.r_[start, time, unit, mesh]}
+        arguments |= {"lbx": low, "ubx": high, "lbg": self._lower, "ubg": np.zeros(1)}
+        return self._path(processes.solve(self._solver, arguments), start, t, unit, mesh)
+
+    def _violations(self, x: np.ndarray, c: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The largest (k,), but for what is due to the rounding of kinks.
+
+        A rounded cone has no tip. A path that must end there breaks that or another constraint.
+        """
+        equations, both = self.equations, []
+        for rounding in (0.0, self._rounding):
+            h = evaluated(equations.path, x, c, times, rounding)[0]
+            h[0, equations.is_mixed] = 0  # the first control is not the program's
+            e = evaluated(equations.ending, x[-1:], times[-1:], rounding)[1]
+            both.append(np.hstack([h, e.repeat(len(h), 0)]) / self.scales.constraints)
+        sharp, rounded = both
+        shifts = np.abs(rounded - sharp)[rounded > -FEASIBLE]
+        worst = equations.excess(rounded).max(0) - _ROUNDING_SLACK * shifts.max(initial=0)
+        return np.nan_to_num(np.maximum(worst, 0), nan=1, posinf=1)
+
+    def _path(
+        self, result: processes.Result, start: np.ndarray, t: float, unit: float, mesh: np.ndarray
+    ) -> Path:
+        equations, scales, d = self.equations, self.scales, self.equations.dim
+        size = self._points * (d + equations.controls)
+        points, duration = result.variables[:size].reshape(self._points, -1), result.variables[size]
+        duration *= unit
+        x = np.vstack([start, scales.centre + scales.width * points[:, :d]])
+        c = scales.control * points[:, d:]
+        c[:, equations.is_angle] = np.unwrap(c[:, equations.is_angle], axis=0)
+        c = np.vstack([np.clip(basis(POINTS, np.zeros(1)) @ c[:STAGES], *equations.bounds), c])
+        shares = _shares(mesh)
+        times = equations.time_at(t) + duration * shares
+        discounts = np.exp(-equations.discount * duration * shares)
+
+        # The cost is that of the problem as it was given: with sharp kinks, and no further prices.
+        running = evaluated(equations.rates, x[1:], c[1:], times[1:], 0.0)[1][:, 0]
+        ending = evaluated(equations.ending, x[-1:], times[-1:], 0.0)[0].item()
+        if equations.is_endless:
+            ending = running[-1] / equations.discount if equations.discount else 0.0
+        costs = duration * np.diff(mesh) * ((running * discounts[1:]).reshape(-1, STAGES) @ WEIGHTS)
+        values = np.cumsum(costs[::-1])[::-1] + discounts[-1] * ending
+        # An interval's first state enters the rest of the path only through its defects.
+        multipliers = result.multipliers[: self._defects].reshape(-1, STAGES, d)
+        costates = _SLOPES[:, 0] @ multipliers * scales.cost / scales.width
+        own = np.maximum(discounts[:-1:STAGES], 1e-300)
+        is_solved = result.status in _SOLVED and bool(np.isfinite(values).all())
+        found = (values / own, costates / own[:, None], self._violations(x, c, times))
+        return Path(duration, shares, x, c, t, *found, is_solved, result.iterations)
+
+
+def _by_row(factors: np.ndarray, matrix: Expression) -> Expression:
+    return casadi.diag(casadi.DM(factors)) @ matrix

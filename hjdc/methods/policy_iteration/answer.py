@@ -1,0 +1,37 @@
+"""What policy iteration answers with: a ψ whose closed loop takes adaptive steps."""
+
+import torch
+from torch import Tensor
+
+from hjdc.analysis import Prepared
+from hjdc.checking import Answer, Law, Reference
+from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, loop_of
+from hjdc.methods.policy_iteration.rollouts.reference import OptimisationReference
+from hjdc.paths import Rollout
+from hjdc.problem import Problem
+
+_TIGHT = (3e-5, 5000)  # the tolerance and the most steps of a rollout: its cost has six digits
+_SHOWN = 3  # times the T of an infinite horizon: the slowest mode has then lost six digits
+
+
+class AdaptiveLaw(Law):
+    def rollout(self, x: Tensor, steps: int, duration: float | None, seed: int) -> Rollout:
+        duration = duration or min(self.problem.T, _SHOWN * self.field.frame.end)
+        with torch.no_grad():
+            loop = loop_of(self.prepared, self.field)
+            return self.sampled(loop, x.detach(), steps, duration, seed)
+
+    def sampled(
+        self, loop: ClosedLoop, x: Tensor, steps: int, duration: float, seed: int
+    ) -> Rollout:
+        return loop.sampled(x, steps, duration, *_TIGHT)
+
+
+class PolicyAnswer(Answer):
+    name = "optimisation"
+
+    def reference(self, problem: Prepared, accuracy: float) -> Reference:
+        return OptimisationReference(problem, self, accuracy)
+
+    def law(self, problem: Problem) -> Law:
+        return AdaptiveLaw(problem, self)

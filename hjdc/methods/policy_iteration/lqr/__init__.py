@@ -1,0 +1,1 @@
+"""The first policy: the Riccati solution of the problem, linearised where its paths go."""

@@ -1,0 +1,234 @@
+"""The LQR warm start: the first policy, and what a few rollouts under it show."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjdc.analysis import Prepared, focusing_rate
+from hjdc.base.errors import InputError
+from hjdc.functions import differentiate
+from hjdc.methods.policy_iteration import tuning
+from hjdc.methods.policy_iteration.lqr.regulator import SETTLING, Regulator, regulator
+from hjdc.methods.policy_iteration.lqr.rests import Rests, other_rests
+from hjdc.methods.policy_iteration.noise.loop import NoisyLoop
+from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop
+from hjdc.methods.policy_iteration.softening import softened
+from hjdc.model import Circles, Frame, Piecewise
+from hjdc.ode import Fitted, State, spread
+
+_PILOTS, _PILOT_TIMES = 32, 17
+
+
+@dataclass(frozen=True)
+class LqrStart:
+    problem: Prepared  # with a region, and a time to look at if the horizon is infinite
+    frame: Frame  # its quadratic is the first policy
+    rests: bool  # at the frame's mean, where that quadratic is right
+    turnpike: float | None  # or else the time to go from which paths dwell there, if they do
+    rate: float  # of the closed loop's fastest mode
+    earliest: float  # the least time to go with which paths start in the region
+    steps: int  # of a usual rollout
+    may_have_kinks: bool
+    other_rests: Rests | None  # of an infinite horizon, if it has any
+    first_policy: Fitted | None = None  # if it is not the frame's
+
+    @property
+    def policy(self) -> Fitted:
+        return self.first_policy or self.frame.bare
+
+    def sample_paths(self) -> tuple[Tensor, Tensor]:
+        """With noise, under that policy: their states (times, n, d) and their costs (n,)."""
+        problem = self.problem
+        loop = ClosedLoop(problem, self.policy, self.frame)
+        x = problem.density.draw(4 * _PILOTS, seed=0).to(problem.device)
+        paths = NoisyLoop(loop, tuning.COARSENESS).sampled(x, 2, problem.T, seed=0)
+        return paths.states, paths.cost
+
+
+def lqr_start(problem: Prepared) -> LqrStart:
+    """With noise it has rivals: a regulator knows one well, and noise takes paths to all."""
+    if not problem.noise:
+        return _from_regulator(problem)
+    starts = [_from_regulator(problem)] if problem.control_affine else []
+    if starts and (problem.infinite_horizon or problem.is_quadratic):
+        return starts[0]
+    idle = _without_regulator(softened(problem).on_its_density())
+    starts += [replace(idle, first_policy=lambda x, _: idle.problem.initial(x)), idle]
+    sign = int(problem.form.convex) - int(problem.form.concave)
+    return min(starts, key=lambda start: _usual_cost(start, sign))
+
+
+def _usual_cost(start: LqrStart, sign: int) -> float:
+    """Of sample paths under its policy. The `sign` is 1 if less is better, and −1 if more is."""
+    cost = start.sample_paths()[1]
+    return float(
+        (sign * cost).where(cost.isfinite(), math.inf).quantile(0.8, interpolation="lower")
+    )
+
+
+def _from_regulator(problem: Prepared) -> LqrStart:
+    problem = softened(problem)
+    start = regulator(problem)
+    problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
+    rests = None
+    if problem.noise:
+        _require_finite_cost(problem, start)
+    elif problem.infinite_horizon and (found := other_rests(problem, start.centre, seed=0)):
+        rests = found.with_idleness()
+        # Along a curve of rests the Riccati solution has a mode that is slow, and of no concern.
+        if found.rate * problem.T > SETTLING:
+            problem = problem.looked_at_for(SETTLING / found.rate)
+    frame, earliest, steps = _frame(problem, start), 0.0, 0
+    if not problem.is_quadratic:
+        earliest, steps = _pilot(ClosedLoop(problem, frame.bare, frame), frame)
+    earliest *= not problem.noise  # the check then covers the region at all times
+    has_kinks = bool(problem.periodic or rests) or not _has_convex_costs(problem)
+    return LqrStart(
+        problem, frame, start.rests, start.turnpike, start.rate, earliest, steps, has_kinks, rests
+    )
+
+
+def _without_regulator(problem: Prepared) -> LqrStart:
+    """With a frame whose quadratic is 0."""
+    circles, T = Circles.of(problem.periodic), problem.T
+    x = problem.density.draw(1024, seed=0, sobol=True).to(problem.device)
+    rate = max(focusing_rate(problem, x, spread(x)), 1 / T)
+    centre = circles.lift(x.mean(0))
+    mean, level, momentum, hessian = (
+        Piecewise.constant(v, 0.0, T)
+        for v in (centre, 0 * centre[0], 0 * centre, 0 * centre.diag())
+    )
+    frame = Frame(0.0, T, mean, mean, level, momentum, hessian, circles, 1 / rate)
+    _whiten(frame, problem)
+    has_kinks = bool(problem.periodic) or not _has_convex_costs(problem)
+    return LqrStart(problem, frame, False, None, rate, 0.0, 0, has_kinks, None)
+
+
+def _noise_cost(problem: Prepared, start: Regulator, t: Tensor) -> Tensor:
+    """The rate ½ tr(σσᵀS) (n,) at which noise at the centre adds to the regulator's cost."""
+    assert problem.noise is not None
+    sigma = problem.noise.matrix(start.centre.expand(len(t), -1), t)
+    return (start(t)[:, 1:, 1:] @ sigma * sigma).sum((1, 2)) / 2
+
+
+def _require_finite_cost(problem: Prepared, start: Regulator) -> None:
+    if problem.infinite_horizon and not problem.discount:
+        rate = float(_noise_cost(problem, start, start.knots[-1:]))
+        usual = problem.hamiltonian(x := problem.probe[0], 0 * x, 0 * x[:, 0]).abs().mean()
+        if rate > 1e-9 * usual:
+            raise InputError(
+                "horizon: the cost over an infinite one grows for ever, since the noise never lets "
+                f"the state rest, and costs about {rate:.3g} in each unit of time. Give a "
+                "discount, or a finite horizon."
+            )
+
+
+def _with_noise_cost(level: Piecewise, problem: Prepared, start: Regulator) -> Piecewise:
+    """Plus the discounted integral of `_noise_cost`, which is all that additive noise changes."""
+    T, discount = problem.T, problem.discount
+    if problem.infinite_horizon:
+        total = _noise_cost(problem, start, start.knots[-1:])[0] / (discount or math.inf)
+        return replace(level, coefficients=level.coefficients + total)
+    accuracy = (min(start.onset, T / 256), tuning.EXACT_RICCATI)
+    rate = Piecewise.fit(
+        lambda t: _noise_cost(problem, start, level.knots.new_tensor(t)), 0.0, T, *accuracy
+    )
+    knots = torch.cat([rate.knots, start.knots]).unique()
+    nodes, weights = map(knots.new_tensor, np.polynomial.legendre.leggauss(4))
+
+    def integral(times: tuple[float, ...]) -> Tensor:
+        t = knots.new_tensor(times)[:, None, None]
+        edges = knots[:, None].minimum(t)
+        s = edges[:, :-1].lerp(edges[:, 1:], (nodes + 1) / 2)
+        rates = rate(s.flatten()).view_as(s) * (discount * (s - t)).exp()
+        return (rates * weights * edges.diff(dim=1) / 2).sum((1, 2))
+
+    return level.plus(Piecewise.fit(integral, 0.0, T, *accuracy))
+
+
+def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int]:
+    """Widen the frame to the first policy's paths. Returns the least time to go, and steps."""
+    problem = loop.problem
+    x = problem.density.draw(_PILOTS, seed=0).to(problem.device)
+    times = torch.linspace(problem.T, 0, 1 if problem.infinite_horizon else _PILOT_TIMES).to(x)
+    t = times.repeat_interleave(len(x))
+    paths = loop.rollout(x.repeat(len(times), 1), t, 3e-2, tuning.MOST_ROLLOUT_STEPS // 2)
+    costs = paths.cost.abs().view(-1, len(x)).median(1).values
+    promised = frame.bare(paths.start.x, t)[0].abs().view(-1, len(x)).median(1).values
+    is_expensive = costs > tuning.MOST_EXPENSIVE_START * costs[0]
+    is_expensive |= (costs > tuning.EXPENSIVE_START * costs[0]) & (costs > 2 * promised)
+    earliest = float(times[int(is_expensive.long().argmax()) - 1]) if is_expensive.any() else 0.0
+    seen = paths.take((paths.finished & (t >= earliest)).nonzero()[:, 0])
+    if len(t := loop.to_go(seen.t[seen.owner], seen.nodes.elapsed)):
+        offsets = frame.circles.lift(seen.nodes.x) - frame.mean(t)
+        _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
+    return earliest, int(paths.sizes[: len(x)].median()) // 2
+
+
+def _has_convex_costs(problem: Prepared) -> bool:
+    x, p, t = problem.probe
+    costs = (lambda y: -problem.hamiltonian(y, 0 * p, t), problem.g)
+    ends = ([differentiate(cost, y)[1] for y in (x, x.lerp(x.roll(1, 0), 0.2))] for cost in costs)
+    bends = (((b - a) * (x.roll(1, 0) - x)).sum(-1).nan_to_num() for a, b in ends)
+    return all(bend.min() >= -1e-9 * bend.abs().max() for bend in bends)
+
+
+def _whiten(frame: Frame, problem: Prepared, reach: Tensor | float = 0.0) -> None:
+    """By the region's width, or the paths' if that is more. ψ ignores what u ignores."""
+    circles, x = frame.circles, problem.density.draw(1024, seed=0).to(problem.device)
+    width = circles.evened(spread(circles.lift(x)).clamp(min=reach))
+    matters = problem.matters[circles.order(problem.dim) + circles.indices]
+    frame.whiten = Piecewise.constant((matters / width).diag(), 0.0, problem.T)
+
+
+def _frame(problem: Prepared, start: Regulator) -> Frame:
+    """The Riccati solution around the nominal path. An angle's square becomes 2(1 − cos)."""
+    circles, T, centre = Circles.of(problem.periodic), problem.T, start.centre
+    d = len(centre)
+    k = len(circles.indices)
+    path = start.path.clone()
+    path[:, circles.indices] = centre[circles.indices]
+    mean = Piecewise.constant(circles.lift(centre), 0.0, T)
+    if start.turnpike:
+        mean = Piecewise.constant(circles.lift(path[-1]), 0.0, T)
+    elif not path.equal(centre.expand_as(path)):
+        powers = torch.linalg.vander(2 * start.knots / T - 1, N=6)
+        mean = Piecewise(mean.knots, (torch.linalg.pinv(powers) @ circles.lift(path))[None])
+    lifted, along, _ = circles.lift_state(
+        State(centre.expand(d, d), torch.eye(d).to(centre), centre)
+    )
+    across = torch.eye(k).to(centre).repeat(1, 2) * circles.normals(lifted[0])
+    across = torch.nn.functional.pad(across, (d - k, 0))
+
+    def parts(times: tuple[float, ...]) -> tuple[Tensor, ...]:
+        S = start(t := centre.new_tensor(times))
+        y = (mean(t) - lifted[:1]) @ along.T
+        z, hessian = torch.cat([torch.ones_like(t[:, None]), y], 1), S[:, 1:, 1:]
+        bent = (S @ z[..., None])[..., 0]
+        own = hessian.diagonal(0, 1, 2)[:, circles.indices]
+        hessian = along.T @ hessian @ along + across.T * own[:, None] @ across
+        return (z * bent).sum(-1) / 2, bent[:, 1:] @ along, hessian
+
+    whole = parts((0.0, T / 2, T))
+    width = spread(problem.probe[0]).max()
+    tolerance = tuning.EXACT_RICCATI if problem.is_quadratic else tuning.FITTED_RICCATI
+
+    def fit(i: int) -> Piecewise:
+        if problem.infinite_horizon:
+            return Piecewise.constant(whole[i][-1], 0.0, T)
+        floor = float(whole[2].flatten(1).abs().amax(1).median() * width ** (2 - i))
+        shortest = min(start.onset, T / 256)
+        return Piecewise.fit(
+            lambda times: parts(times)[i], 0.0, T, shortest, tolerance, tolerance * floor
+        )
+
+    frame = Frame(
+        0.0, T, mean, mean, fit(0), fit(1), fit(2), circles, start.onset, problem.infinite_horizon
+    )
+    if problem.noise and problem.is_quadratic:
+        frame.level = _with_noise_cost(frame.level, problem, start)
+    _whiten(frame, problem)
+    return frame

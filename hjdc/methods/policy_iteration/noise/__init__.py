@@ -1,0 +1,1 @@
+"""Policy iteration with noise: sample paths, their labels, and the Monte Carlo reference."""

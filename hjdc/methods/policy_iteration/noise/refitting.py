@@ -1,0 +1,91 @@
+"""Moving what is quadratic in a pass's correction into the frame.
+
+Noise changes u by much that is nearly quadratic, and a plain H starts with no quadratic at all.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hjdc.fitting import Slice, standing_frame
+from hjdc.model import Field, Frame, Piecewise, Window, tangential
+from hjdc.ode import State, length
+
+_SAMPLE = 2**15  # labels
+_LEVEL_DEGREE = 7
+_SHARES = (1, 0.75, 0.5, 0.25, 0.1)  # of a network
+_WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
+
+
+def refitted(
+    frame: Frame, last: Window | None, labels: Slice, held_out: Slice, is_dense: bool
+) -> Frame:
+    """By a level, or by a quadratic if the held-out labels bear that out.
+
+    The network would have to undo the sampling noise of a needless d² entries. Local terms cannot,
+    and so get only the level.
+    """
+
+    def errors(t: Tensor, data: State) -> State:
+        x, p, u = data.take(slice(_SAMPLE))
+        value, gradient = (last.on_lifted if last else frame.quadratic)(x, t[:_SAMPLE])
+        return State(x, p - gradient, u - value)
+
+    own, t, held = errors(*labels), labels[0][:_SAMPLE], errors(*held_out)
+
+    def miss(change: Frame) -> float:
+        left = held.p - change.quadratic(held.x, held_out[0])[1]
+        return float(length(tangential(left, frame.circles.normals(held.x))).mean())
+
+    best = standing_frame(own, t, 0.0, frame.end, None, False, frame.circles)
+    if is_dense:
+        whole = standing_frame(own, t, 0.0, frame.end, None, True, frame.circles)
+        best = whole if miss(whole) < _WORTHWHILE * miss(best) else best
+    return _sum(frame, best)
+
+
+def _sum(frame: Frame, change: Frame) -> Frame:
+    def parts(times: tuple[float, ...]) -> tuple[Tensor, ...]:
+        t = frame.mean.knots.new_tensor(times)
+        return *change.quadratic(frame.mean(t), t), change.hessian(t)
+
+    def added(part: Piecewise, i: int) -> Piecewise:
+        if frame.stationary:
+            return replace(part, coefficients=part.coefficients + parts((frame.end,))[i])
+        own = Piecewise.fit(lambda t: parts(t)[i], 0.0, frame.end, frame.end / 8, 1e-4)
+        return part.plus(own) if own.coefficients.any() else part
+
+    level, momentum, hessian = map(added, (frame.level, frame.momentum, frame.hessian), range(3))
+    return replace(frame, level=level, momentum=momentum, hessian=hessian)
+
+
+def shrunk(window: Window, held_out: Slice) -> Window:
+    """With as much of its network as held-out labels bear out.
+
+    In many dimensions a network can learn the labels' noise and little else. The next labels would
+    be all the noisier for it.
+    """
+    t, (x, p, _) = held_out
+    bare, normals = window.frame.quadratic(x, t)[1], window.frame.circles.normals(x)
+    own = window.on_lifted(x, t)[1] - bare
+    misses = {s: length(tangential(bare + s * own - p, normals)).mean() for s in _SHARES}
+    share = min(misses, key=lambda s: float(misses[s]))
+    return window if share == 1 else replace(window, scale=share * window.scale)
+
+
+def levelled(window: Window, labels: Slice) -> Window:
+    """Plus the polynomial in time that best fits its errors in value, which ∇ψ leaves free."""
+    frame, t, (x, _, u) = window.frame, labels[0][:_SAMPLE], labels[1].take(slice(_SAMPLE))
+    errors = u - Field([window]).each(Window.on_lifted, x, t)[0]
+
+    def powers(times: Tensor) -> Tensor:
+        return torch.linalg.vander(frame.phase(times), N=_LEVEL_DEGREE + 1)
+
+    # By least squares, since the network finds the labels' median, and their noise may be skewed.
+    found = torch.linalg.pinv(powers(t)) @ errors
+    shortest = frame.end if frame.stationary else frame.end / 64
+    change = Piecewise.fit(
+        lambda s: powers(t.new_tensor(s)) @ found, 0.0, frame.end, shortest, 1e-2
+    )
+    return replace(window, frame=replace(frame, level=frame.level.plus(change)))

@@ -1,0 +1,214 @@
+"""When policy iteration suits a problem, and the sizes of its passes."""
+
+import logging
+import math
+from dataclasses import dataclass, field
+
+from hjdc.analysis import Prepared
+from hjdc.base.words import counted
+from hjdc.methods.policy_iteration import tuning
+from hjdc.methods.policy_iteration.lqr.start import LqrStart
+from hjdc.methods.policy_iteration.noise.coordinates import locality_in
+from hjdc.methods.policy_iteration.softening import SMOOTHING, SOFTENING, softened, without_jumps
+from hjdc.ode import spread
+from hjdc.problem import Problem
+from hjdc.solving import (
+    EXACT_TIGHTENING,
+    FEWER_ROUNDS,
+    KINK_DIRECTIONS,
+    KINK_GOAL,
+    MOST_EFFORT_ON_POINTS,
+    ROLLOUT_SHARE,
+    USUAL,
+    USUAL_DIRECTIONS,
+    VALUE_WEIGHT,
+    WINDOW_GROWTH,
+    Plan,
+    Settings,
+    Survey,
+    as_asked,
+    describe_training,
+    find_locality,
+    most_points,
+    size_rounds,
+    size_training,
+)
+
+log = logging.getLogger(__name__)
+
+_SMOOTHED = (
+    f"Each jump in f, B or q is smoothed over {SMOOTHING:.0%} of the spread of its argument. The "
+    "reported errors, refine and rollout are those of the smoothed problem."
+)
+_SOFTENED = (
+    f"A free control is given a small price, {SOFTENING:.1%} of the usual running cost at its "
+    "limit, so that it cannot chatter. u is too large by about that share, which the reported "
+    "errors, refine and rollout leave out."
+)
+
+
+@dataclass(frozen=True)
+class PolicyPlan(Plan):
+    shares: tuple[float, ...]  # each pass's, of the training
+    accuracy: float  # of the last pass's rollouts
+    most_steps: int  # of a rollout
+    sweeps: int  # that improve each rollout before it gives labels
+    explores: bool  # each start also gets a multistart search, and its best path counts
+    value_weight: float
+    # With noise: see `NoisyLoop`; and the evaluations of ψ that a path may take, if N is automatic.
+    coarseness: float = field(repr=False)
+    evaluations: int | None = field(repr=False)
+
+
+def needs_policy_iteration(problem: Problem) -> str | None:
+    """Why no other method can solve it."""
+    if problem.noise:
+        return "there is noise"
+    if math.inf == problem.T:
+        return "the horizon is infinite"
+    return "the cost is discounted" if problem.discount else None
+
+
+def against_policy_iteration(settings: Settings) -> str | None:
+    """A setting that it cannot follow."""
+    if not settings.network.quadratic:
+        return "network.quadratic=false"
+    if (settings.partition.windows or 1) > 1:
+        return "partition.windows above 1"
+    return settings.needs_a_cloud()
+
+
+def reason_for(survey: Survey) -> str | None:
+    """Why policy iteration is the method, if it is."""
+    problem, settings = survey.problem, survey.settings
+    if reason := needs_policy_iteration(problem.original):
+        return reason
+    # A finished run's config gives M beside one window, and must lead to the same method again.
+    asks_for_steps = (
+        settings.M and not settings.partition.windows
+    ) or settings.integrator.kind != "auto"
+    if not problem.control_affine or asks_for_steps or against_policy_iteration(settings):
+        return None
+    if without_jumps(problem) is not problem:
+        return "the dynamics or the cost jump, which takes steps that adapt to each path"
+    if survey.suits_a_cloud:
+        return None
+    flow = survey.flow
+    if (windows := math.ceil(problem.T * flow.rate / WINDOW_GROWTH)) > tuning.MOST_CONTROL_WINDOWS:
+        return f"a march would need {windows} windows for characteristics of rate {flow.rate:.2g}"
+    if problem.T * flow.focusing > tuning.MOST_CONTROL_FOCUSING and not problem.is_quadratic:
+        return f"the terminal cost is steep: it draws paths in at a rate of {flow.focusing:.2g}"
+    return None
+
+
+def _without_effect(settings: Settings, reason: str) -> list[str]:
+    given = {
+        "M": settings.M and not settings.partition.windows,  # a finished run's config has both
+        "integrator": settings.integrator.kind != "auto",
+        "integrator.substeps": settings.integrator.substeps,
+        "solution=mean": settings.solution == "mean",
+    }
+    if not (keys := [key for key, is_set in given.items() if is_set]):
+        return []
+    return [
+        f"These settings have no effect: {', '.join(keys)}. Since {reason}, policy iteration finds "
+        "the least cost, which is the viscosity solution, in steps of its own. "
+        "integrator.tolerance sets their accuracy."
+    ]
+
+
+def _has_thin_layers(problem: Prepared) -> bool:
+    """Noise rounds a kink into a layer. Péclet's number is the region's width over its."""
+    if not problem.noise:
+        return True
+    H, (x, p, t) = problem.hamiltonian, problem.probe
+    pull = (p * (H.derivatives(x, p, t)[2] - H.derivatives(x, 0 * p, t)[2])).sum(-1).abs()
+    diffusion = (problem.noise.variances(x, t) * p.square()).sum(-1)
+    peclet = pull * (p * spread(x)).square().mean(-1).sqrt() / diffusion
+    log.debug("The Péclet number is %.3g.", peclet.nanmedian())
+    return bool(peclet.nanmedian() > tuning.THIN_LAYERS)
+
+
+def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyPlan:
+    problem, settings = lqr.problem, survey.settings
+    kinks, effort = settings.network.kinks, settings.train.effort
+    has_kinks = lqr.may_have_kinks and _has_thin_layers(problem) if kinks is None else kinks > 0
+    noise = problem.noise
+    is_exact = problem.is_quadratic and not has_kinks
+    is_exact &= not noise or (noise.is_additive and bool(problem.control_affine))
+    d, locality = locality_in(lqr.frame.circles, settings) or (0, None)
+    d = d or max(int(problem.matters.sum()), 1)
+    directions = max(d, KINK_DIRECTIONS * has_kinks)
+    work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
+    shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
+    locality = locality or find_locality(problem, settings, lqr.frame).given(directions, settings)
+    proportions = USUAL
+    if noise:
+        shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK[bool(locality.graph)] * work**0.5
+        proportions = tuning.NOISY_PROPORTIONS
+    elif not (has_kinks or locality.graph):
+        proportions, work = tuning.SMOOTH_PROPORTIONS, tuning.SMOOTH_WORK * work
+    shape, training = size_training(
+        settings,
+        directions,
+        locality,
+        work=work,
+        has_kinks=has_kinks,
+        proportions=proportions,
+    )
+    goal = KINK_GOAL if has_kinks else tuning.GOAL
+    spare = round(shares[-1] * training.iterations)
+    most = 1 if noise else FEWER_ROUNDS  # noisy labels hide the held-out error
+    rounds = size_rounds(settings, goal, shape, directions, most, spare, False)
+    paths = min(tuning.ROLLOUTS * d, tuning.MOST_ROLLOUTS) * min(effort, MOST_EFFORT_ON_POINTS)
+    paths /= max(1, lqr.steps / tuning.USUAL_ROLLOUT_STEPS)
+    paths *= tuning.EXPLORING_ROLLOUTS if has_kinks else 1
+    if noise:
+        size = shape.terms * shape.width**2 * (shape.depth - 2) + tuning.FRAME_COST * problem.dim**2
+        paths = tuning.NOISY_ROLLOUTS * min(effort, MOST_EFFORT_ON_POINTS)
+        paths *= min(tuning.USUAL_NETWORK / size, 1)
+    elif shape.terms > 1:
+        paths = min(paths, most_points(shape, effort, ROLLOUT_SHARE))
+    N = settings.N or (
+        tuning.EXACT_ROLLOUTS if is_exact else max(int(paths), tuning.EXACT_ROLLOUTS)
+    )
+    loosening: float = tuning.LOOSENING * min(d, USUAL_DIRECTIONS)
+    if is_exact:
+        shares, loosening = (1.0,), EXACT_TIGHTENING
+    when = "any time"
+    if lqr.earliest:
+        when = f"times to go from {lqr.earliest:.3g}, as less would cost far more"
+    window = "in which ψ does not change" if problem.infinite_horizon else "for the whole horizon"
+    lines = {
+        "method": f"policy iteration, since {reason}",
+        "windows": f"1, {window}",
+        "particles": (
+            f"{counted(len(shares), 'pass')} of up to N={N} rollouts, from the region at {when}; "
+            f"{'noisy ' * bool(noise)}exponential steps, for rates up to {lqr.rate:.2g}"
+        ),
+        **describe_training(shape, training, rounds, directions, locality, is_exact),
+    }
+    smooth = without_jumps(survey.problem)
+    changes = [_SMOOTHED] * (smooth is not survey.problem) + [_SOFTENED] * (
+        softened(smooth) is not smooth
+    )
+    fineness = math.sqrt(settings.integrator.tolerance / tuning.USUAL_TOLERANCE)
+    return PolicyPlan(
+        **as_asked(settings, "viscosity", "auto"),
+        edges=(0.0, problem.T),
+        N=N,
+        is_exact=is_exact,
+        network=shape,
+        training=training,
+        rounds=rounds,
+        lines=lines,
+        warnings=(*changes, *_without_effect(settings, reason)),
+        shares=shares,
+        accuracy=settings.integrator.tolerance * loosening,
+        most_steps=tuning.MOST_ROLLOUT_STEPS * (4 if is_exact else 1),
+        sweeps=int(has_kinks),
+        explores=has_kinks,
+        value_weight=VALUE_WEIGHT["viscosity" if has_kinks else "mean"],
+        coarseness=tuning.COARSENESS * min(max(fineness, 0.1), 2),
+        evaluations=None if settings.N else tuning.PATH_EVALUATIONS[has_kinks],
+    )

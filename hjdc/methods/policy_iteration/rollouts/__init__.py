@@ -1,0 +1,1 @@
+"""Rollouts in adaptive steps, their improvement, and the reference that is made of them."""

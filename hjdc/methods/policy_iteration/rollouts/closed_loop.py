@@ -1,0 +1,329 @@
+"""Rollouts in adaptive exponential steps: a smooth, perhaps stiff closed loop, and its adjoint.
+
+The state moves by −∂H/∂p at p = ∇ψ, so a stable loop is stable here, whatever its characteristics
+do. The cost of a rollout exceeds u only to second order in the error of ∇ψ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjdc.analysis import Prepared
+from hjdc.base.deadline import is_overdue
+from hjdc.functions import linearise
+from hjdc.methods.policy_iteration.lqr.rests import Rests
+from hjdc.methods.policy_iteration.rollouts.exponential import Modes, discounted_sum
+from hjdc.methods.policy_iteration.rollouts.records import Nodes, Rollouts
+from hjdc.methods.policy_iteration.rollouts.settling import LONGEST, Tail, settles, with_zero_energy
+from hjdc.methods.policy_iteration.softening import softened
+from hjdc.model import Field, Frame
+from hjdc.ode import Fitted, length, spread
+from hjdc.paths import Rollout
+
+Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
+_NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
+_BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blown up
+# Paths get linear parts of their own if the rate changes by more than this over T in the region,
+# but only in so few dimensions that the eigenvectors cost less than the steps that they save.
+_UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
+_ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
+_DISCOUNTED = 16  # e-foldings of the discount, for which a rollout of an infinite horizon lasts
+_SETTLED = 1e-4  # of the usual cost: a path that costs less in a time T has settled
+
+
+def tolerance_for(accuracy: float) -> float:
+    """Of the steps, for a cost and a costate with this relative error."""
+    return min(30 * accuracy, 3e-2)
+
+
+@dataclass
+class Scales:
+    """Sizes of x (d,), of p (d,) and of the cost; and the shortest time in which ψ changes."""
+
+    width: Tensor
+    momentum: Tensor
+    cost: float
+    onset: float
+
+    def size_of(self, cost: Tensor) -> Tensor:
+        """What a change in this cost is measured against, also where the cost is near 0."""
+        return cost.abs() + 0.1 * self.cost
+
+
+class _Point(NamedTuple):
+    """ẋ, and then the first five columns of `Nodes`."""
+
+    velocity: Tensor
+    elapsed: Tensor
+    x: Tensor
+    p: Tensor
+    shift: Tensor
+    running: Tensor
+
+
+class ClosedLoop:
+    """Paths spend their time at the frame's `rest`, so the loop's linear part is taken there."""
+
+    def __init__(self, problem: Prepared, fit: Fitted, frame: Frame) -> None:
+        rest, onset, self.frame = frame.rest, frame.onset or 0.0, frame
+        problem.hamiltonian.only.compile()
+        self.problem, self.fit, self.rest = problem, fit, rest
+        self.rests: Rests | None = None  # other laws, which a path may follow in place of ψ's
+        self.axes = frame.circles.basis  # (d, d), if ψ is a sum along other ones than those of x
+        x = problem.density.draw(256, seed=0).to(rest)
+        width = spread(x)
+        value, p = fit(x, x.new_tensor([problem.T]))
+        action = float(length(p * width).median()) or 1.0
+        self.scales = Scales(width, action / width, float(value.abs().median()) or action, onset)
+
+        def velocity(y: Tensor) -> Tensor:
+            t = torch.full_like(y[:, 0], problem.T)
+            return self.rates(y, fit(y, t)[1], t)[0]
+
+        loop = linearise(velocity, rest[None], _NUDGE * width)[0]
+        self._modes = Modes.of(loop, width)
+        t = torch.full_like(x[:, 0], problem.T)
+        self._feedback: Tensor | None = None
+        if problem.dim <= _MOST_LOCAL_DIM:
+            usual = self._held(rest[None], fit(rest[None], t[:1])[1], t[:1])
+            change = (self._held(x, p, t) - usual).nan_to_num(0, 0, 0)
+            rates = torch.linalg.eigvals(change.cpu()).abs().amax(1)
+            if rates.quantile(0.9) * problem.T > _UNEVEN_STIFFNESS:
+                self._feedback = loop - usual
+
+    def _costate(self, laws: Tensor, x: Tensor, t: Tensor) -> Tensor:
+        x = x.nan_to_num(0, 0, 0)
+        p = self.fit(x, t)[1]
+        if self.rests is not None and len(rows := (laws >= 0).nonzero()[:, 0]):
+            p = p.index_put((rows,), self.rests(laws[rows], x[rows])[1])
+        return p
+
+    def _held(self, x: Tensor, p: Tensor, t: Tensor) -> Tensor:
+        """∂ẋ/∂x (n, d, d) at fixed p."""
+        p, t = (v.repeat_interleave(x.shape[1], 0) for v in (p, t))
+        return linearise(lambda y: self.rates(y, p, t)[0], x, 1e-6 * self.scales.width)
+
+    def modes_at(self, x: Tensor, p: Tensor, t: Tensor, laws: Tensor) -> Modes:
+        """Those at rest, unless the stiffness changes so much that each point needs its own."""
+        d, width = x.shape[1], self.scales.width
+        if self.rests and d <= _MOST_LOCAL_DIM:  # paths then dwell far from that state of rest
+            laws, t = (v.repeat_interleave(d, 0) for v in (laws, t))
+
+            def velocity(y: Tensor) -> Tensor:
+                return self.rates(y, self._costate(laws, y, t), t)[0]
+
+            return Modes.of(linearise(velocity, x, _NUDGE * width), width)
+        if self._feedback is None:
+            return self._modes
+        return Modes.of(self._held(x, p, t) + self._feedback, width)
+
+    def durations(self, t: Tensor) -> Tensor:
+        problem = self.problem
+        if not problem.infinite_horizon:
+            return t
+        rate = problem.discount
+        return torch.full_like(t, _DISCOUNTED / rate if rate else LONGEST * problem.T)
+
+    def to_go(self, t: Tensor, elapsed: Tensor) -> Tensor:
+        return t if self.problem.infinite_horizon else (t - elapsed).clamp(min=0)
+
+    def rates(self, x: Tensor, p: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """ẋ and the running cost."""
+        energy, _, H_p = self.problem.hamiltonian.derivatives(x, p, t)
+        return -H_p, (p * H_p).sum(-1) - energy
+
+    def rollout(
+        self,
+        x: Tensor,
+        t: Tensor,
+        tolerance: float,
+        most_steps: int,
+        shift: Shift | None = None,
+        stops: Tensor | None = None,
+        laws: Tensor | None = None,
+    ) -> Rollouts:
+        """From x (n, d) with t (n,) to go, each path in steps of its own that meet `stops`."""
+        problem, scales, every = self.problem, self.scales, torch.arange(len(x), device=x.device)
+        followed = torch.full_like(every, -1) if laws is None else laws
+
+        def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> _Point:
+            to_go = self.to_go(t[rows], elapsed)
+            added = shift(rows, elapsed) if shift else 0 * y
+            p = self._costate(followed[rows], y, to_go) + added
+            velocity, running = self.rates(y, p, to_go)
+            return _Point(velocity, elapsed, y, p, added, running)
+
+        def moving(rows: Tensor, now: Tensor, span: Tensor, y: Tensor, halves: int) -> Tensor:
+            return look(rows, y, now + halves / 2 * span).velocity
+
+        here = [v.clone() for v in look(every, x, 0 * t)]
+        record = [(every, 0 * every, *(v.clone() for v in here[1:]))]
+        duration, sizes = self.durations(t), torch.ones_like(every)
+        velocity, elapsed, y, p, _, running = here
+        size = self.fit(x, t)[0].abs().clamp(min=0.1 * scales.cost)
+        h = (tolerance**0.5 / length(velocity / scales.width)).clamp(max=0.01 * problem.T)
+        widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
+        soon, spent = scales.onset or problem.T, torch.zeros_like(t)
+        is_lost = ~(velocity.sum(-1) + running).isfinite()
+        shown = 0.0 if stops is None else float(stops[-2])
+        tail = Tail(problem.T, min(_SETTLED, tolerance) * size, shown)
+        for _ in range(most_steps + len(problem.hamiltonian.breaks)):
+            rows = ((elapsed < duration) & ~is_lost & ~tail.is_over).nonzero()[:, 0]
+            if not len(rows) or is_overdue():
+                break
+            now = elapsed[rows]
+            stop = self.next_stop(t[rows], now, duration[rows])
+            if settles(self.problem):
+                stop = stop.minimum(tail.look_at[rows])
+            if stops is not None:
+                stop = stop.minimum(stops[torch.bucketize(now, stops, right=True)])
+            later = (now + h[rows]).minimum(stop)
+            span = later - now
+
+            modes = self.modes_at(y[rows], p[rows], self.to_go(t[rows], now), followed[rows])
+            step = modes.step(partial(moving, rows, now, span), y[rows], velocity[rows], span)
+            both = look(rows.repeat(2), torch.cat(step[:2]), torch.cat([now + span / 2, later]))
+            middle, end = map(_Point._make, zip(*(v.chunk(2) for v in both), strict=True))
+            cost_error = (running[rows] - 2 * middle.running + end.running).abs() * span / 3
+            cost = spent[rows] + span.clamp(max=problem.T) * middle.running.abs()
+            error = length(step.error / widths[rows]).maximum(cost_error / size[rows].maximum(cost))
+            error = (error / tolerance).nan_to_num(math.inf)
+            took = error <= 1
+            moved = rows[took]
+            for i, node in enumerate((middle, end)):
+                record.append((moved, sizes[moved] + i, *(v[took] for v in node[1:])))
+            for mine, theirs in zip(here, end, strict=True):
+                mine[moved] = theirs[took]
+            sizes[moved] += 2
+            spent[moved] += (span * middle.running.abs() * (-problem.discount * now).exp())[took]
+            widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
+            following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
+            h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
+            is_lost[rows] |= running[rows].abs() * soon > _BLOWN_UP * size[rows]
+            is_lost[rows] |= following < 1e-9 * now
+            if settles(self.problem):
+                tail.update(elapsed, spent)
+        finished = (elapsed >= duration) & ~is_lost
+        if problem.infinite_horizon:
+            faded = (-problem.discount * elapsed).exp() < _SETTLED
+            # The error of a fit holds a path a little beside its state of rest, at a small cost.
+            small = max(_SETTLED, tolerance / 3) * size.clamp(min=scales.cost)
+            settled = tail.is_over | ((running.abs() * problem.T < small) & (elapsed > problem.T))
+            finished = ~is_lost & (faded if problem.discount else settled)
+        return self._valued(record, sizes, t, finished, followed)
+
+    def next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
+        if self.problem.infinite_horizon:
+            return duration
+        stop = (now + _ENDGAME * (t - now + self.scales.onset)).minimum(duration)
+        if breaks := self.problem.hamiltonian.breaks:
+            ahead = t[:, None] - t.new_tensor(breaks)
+            stop = stop.minimum(ahead.where(ahead > now[:, None], math.inf).amin(1))
+        return stop
+
+    def _ending(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        """The cost after a rollout, and its gradient.
+
+        A path that has settled costs no more, wherever it is. ψ must have no say in that, or it
+        would confirm its own guess of where paths can end.
+        """
+        if settles(self.problem):
+            return 0 * t, torch.zeros_like(x)
+        return self.fit(x, t) if self.problem.infinite_horizon else self.problem.initial(x)
+
+    def _valued(
+        self,
+        record: list[tuple[Tensor, ...]],
+        sizes: Tensor,
+        t: Tensor,
+        finished: Tensor,
+        laws: Tensor,
+    ) -> Rollouts:
+        owners, places, *columns = map(torch.cat, zip(*record, strict=True))
+        last, rate = sizes.cumsum(0) - 1, self.problem.discount
+        order = ((last - sizes + 1)[owners] + places).argsort()
+        elapsed, x, p, shift, running = (column[order] for column in columns)
+        value = torch.zeros_like(running)
+        value[last] = self._ending(x[last], t)[0]
+        for back in range(0, int(sizes.max()) - 1, 2):
+            end = last[sizes - 1 > back] - back
+            a, b, c = (running[end - i] for i in (2, 1, 0))
+            h = elapsed[end] - elapsed[end - 2]
+            for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
+                later = (-rate * h * i / 2).exp() * value[end]
+                value[end - i] = discounted_sum(*costs, h * i / 2, rate) + later
+        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, finished, laws)
+
+    def sampled(
+        self, x: Tensor, steps: int, duration: float, tolerance: float, most_steps: int
+    ) -> Rollout:
+        """From physical time 0: the states and controls at equal steps, and the whole cost.
+
+        A path that blows up is NaN from then on. If it does so, or does not settle, it costs inf.
+        """
+        times = torch.linspace(0, duration, steps + 1, dtype=x.dtype, device=x.device)
+        t = torch.full_like(x[:, 0], self.problem.T)
+        stops = torch.cat([times, times.new_tensor([torch.inf])])
+        paths = self.rollout(x, t, tolerance, most_steps + steps, stops=stops)
+        which = torch.arange(len(x), device=x.device).repeat(steps + 1)
+        when = times.repeat_interleave(len(x))
+        states = paths.at(paths.nodes.x, which, when)
+        p = self.fit(states, self.to_go(t[which], when))[1]
+        controls = self.problem.system.inputs(states, p, when)
+        is_seen = paths.finished[which] | (when <= paths.nodes.elapsed[paths.last][which])
+        states, controls = (
+            v.where(is_seen[:, None], torch.nan).unflatten(0, (-1, len(x)))
+            for v in (states, controls)
+        )
+        return Rollout(times, states, controls, paths.cost)
+
+    def adjoint(
+        self, gap: Tensor, x: Tensor, p: Tensor, shift: Tensor, t: Tensor, laws: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """∂H/∂x, and (∂ẋ/∂x)ᵀ·gap for the closed loop, where the law acts on p = ∇ψ + shift."""
+        share = (1e-6 / length(gap / self.scales.momentum)[:, None]).clamp(max=1)
+        _, H_x, H_p = self.problem.hamiltonian.derivatives(
+            x.repeat(2, 1), torch.cat([p, p + share * gap]), t.repeat(2)
+        )
+        (pull, beside), (here, there) = H_x.chunk(2), H_p.chunk(2)
+        # The law depends on x through ∇ψ, which adds ∇²ψ times this change of the velocity.
+        turn = (there - here) / share
+        reach = _NUDGE / length(turn / self.scales.width)[:, None].clamp(min=1e-200)
+        bent = self._costate(laws, x + reach * turn, t) - p + shift
+        return pull, -(beside - pull) / share - bent / reach
+
+    def with_costate(self, paths: Rollouts) -> Rollouts:
+        """With the gradient of the cost at every node, by the adjoint of the closed loop."""
+        problem, nodes = self.problem, paths.nodes
+        t = self.to_go(paths.t[paths.owner], nodes.elapsed)
+        costate = torch.zeros_like(nodes.p)
+        costate[paths.last] = self._ending(nodes.x[paths.last], paths.t)[1]
+
+        def rate(end: Tensor, own: Tensor, halves: int = 0) -> Tensor:
+            rows = end - halves
+            at = (nodes.x[rows], nodes.p[rows], nodes.shift[rows], t[rows])
+            H_x, change = self.adjoint(own - nodes.p[rows], *at, paths.laws[paths.owner[rows]])
+            return change - H_x - problem.discount * own
+
+        for back in range(0, int(paths.sizes.max()) - 1, 2):
+            end = paths.last[paths.sizes - 1 > back] - back
+            h = nodes.elapsed[end] - nodes.elapsed[end - 2]
+            modes = self.modes_at(
+                nodes.x[end - 1], nodes.p[end - 1], t[end - 1], paths.laws[paths.owner[end]]
+            )
+            modes = modes.adjoint(problem.discount)
+            step = modes.step(partial(rate, end), costate[end], rate(end, costate[end]), h)
+            costate[end - 1], costate[end - 2] = step.middle, step.end
+        costate = with_zero_energy(problem, paths, costate, t)
+        return replace(paths, nodes=nodes._replace(costate=costate))
+
+
+def loop_of(problem: Prepared, field: Field, fit: Fitted | None = None) -> ClosedLoop:
+    """Under the policy of ψ, or of another `fit` in its place."""
+    problem = softened(problem).looked_at_for(field.frame.end)
+    return ClosedLoop(problem, fit or field.compiled(is_repeated=True), field.frame)

@@ -1,0 +1,1 @@
+"""`solve`, the `Solution` that it returns, and that solution's files and exports."""

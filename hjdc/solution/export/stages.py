@@ -1,0 +1,158 @@
+"""Torch functions as ONNX graphs, and the stages that follow ψ in a model: bounds and controls."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjdc.base.errors import SolveError
+from hjdc.checking import Answer, Law
+from hjdc.functions import trace
+from hjdc.model import Field
+
+_OUTPUTS = ["value", "gradient"]
+# onnxruntime has these in single precision alone, which is that of the usual network too.
+_SINGLE_ONLY = {"Tan", "Asin", "Acos", "Atan", "Sinh", "Cosh", "Asinh", "Acosh", "Atanh", "Erf"}
+
+
+class _Stage(torch.nn.Module):
+    """A function of x, t, the model's value and gradient so far, and perhaps more."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, arguments: tuple[Tensor, ...]) -> Any:
+        # Outside [0, T] the value is NaN, and a bound or a sign must not hide that.
+        value, results = arguments[2], self.function(*arguments)
+        return tuple(v + 0 * (value if v.ndim == 1 else value[:, None]) for v in results)
+
+
+def with_inputs(
+    model: Any, bare: Any, field: Answer, law: Law, examples: Sequence[Tensor]
+) -> tuple[Any, Sequence[Tensor]]:
+    """With the law's inputs as further outputs. And what they should be for the `examples`.
+
+    `bare` is the model before it was `bounded`.
+    """
+    names, sizes = list(law.system.input_sizes), list(law.system.input_sizes.values())
+
+    def inputs(x: Tensor, t: Tensor, _: Tensor, p: Tensor, *ahead: Tensor) -> tuple[Tensor, ...]:
+        return tuple(law.acting(x, t, *ahead or (x, p)).split(sizes, -1))
+
+    if not law.looks_ahead:
+        wanted = inputs(*examples)
+        return followed_by(model, inputs, names, examples), wanted
+    twin = bounded(copy.deepcopy(bare), field.steering(), *examples[:2]).graph
+    _prefix_all(twin, "ahead_")
+    model = followed_by(model, lambda x, t, *_: law.ahead(x, t), ["ahead_x", "ahead_t"], examples)
+    del model.graph.output[-2:]
+    model.graph.node.extend(twin.node)
+    model.graph.initializer.extend(twin.initializer)
+    y, later = law.ahead(*examples[:2])
+    examples = (*examples, y, field.steering()(y, later)[1])
+    model = followed_by(model, inputs, names, examples, ["ahead_x", "ahead_gradient"])
+    return model, inputs(*examples)
+
+
+def _prefix_all(graph: Any, prefix: str) -> None:
+    """`onnx.compose` would leave the names that a loop takes from outside."""
+    for item in (*graph.input, *graph.output, *graph.initializer, *graph.value_info, *graph.node):
+        item.name = item.name and prefix + item.name
+    for node in graph.node:
+        for names in (node.input, node.output):
+            names[:] = [name and prefix + name for name in names]
+        for attribute in node.attribute:
+            if attribute.HasField("g"):
+                _prefix_all(attribute.g, prefix)
+
+
+def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
+    """The first axis of each tensor may have any length, but not that of one in a list."""
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    n = torch.export.Dim.DYNAMIC
+
+    def shapes_of(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(shapes_of, value))
+        return [None] * len(value) if isinstance(value, list) else {0: n}
+
+    shapes = shapes_of(arguments)
+    with warnings.catch_warnings(action="ignore"):
+        # The optimiser's folding rounds constants to single precision.
+        program = torch.onnx.export(
+            module.eval(), arguments, dynamic_shapes=shapes, optimize=False, verbose=False, **names
+        )
+    assert program is not None
+    return program.model_proto
+
+
+def _narrow_missing_functions(graph: Any) -> None:
+    from onnx import TensorProto, helper
+
+    nodes = []
+    for node in graph.node:
+        if node.op_type not in _SINGLE_ONLY:
+            nodes.append(copy.deepcopy(node))
+            continue
+        (argument,), (result,) = node.input, node.output
+        nodes += [
+            helper.make_node("Cast", [argument], [f"{result}_in"], to=TensorProto.FLOAT),
+            helper.make_node(node.op_type, [f"{result}_in"], [f"{result}_out"]),
+            helper.make_node("CastLike", [f"{result}_out", argument], [result]),
+        ]
+    del graph.node[:]
+    graph.node.extend(nodes)
+
+
+def followed_by(
+    model: Any,
+    function: Callable[..., Any],
+    names: list[str],
+    examples: Sequence[Tensor],
+    further: Sequence[str] = (),
+) -> Any:
+    """With the outputs of a `_Stage`, which take the place of those of the same names.
+
+    `further` names the stage's arguments after the gradient.
+    """
+    from onnx import helper
+
+    inputs = ["x", "t", *(f"bare_{name}" if name in names else name for name in _OUTPUTS), *further]
+    if "value" in names:
+        model.graph.node[-1].output[:] = inputs[2:]
+        del model.graph.output[:]
+    # Autograd cannot be exported, but a record of what it does can.
+    program = trace(function, *(v[torch.arange(64) % len(v)] for v in examples)).program()
+    # The stage gets names of its own, since torch also calls a transpose "t".
+    own = [f"argument_{i}" for i in range(len(inputs))]
+    arguments = tuple(v[:3].clone() for v in examples)
+    graph = exported(_Stage(program), (arguments,), input_names=own).graph
+    _narrow_missing_functions(graph)
+    _prefix_all(graph, f"{names[0]}/")
+    for name, argument in zip(inputs, graph.input, strict=True):
+        model.graph.node.append(helper.make_node("Identity", [name], [argument.name]))
+    model.graph.node.extend(graph.node)
+    model.graph.initializer.extend(graph.initializer)
+    for name, output in zip(names, graph.output, strict=True):
+        model.graph.node.append(helper.make_node("Identity", [output.name], [name]))
+        output.name = name
+        output.type.tensor_type.shape.dim[0].dim_param = "n"
+    model.graph.output.extend(graph.output)
+    return model
+
+
+def bounded(model: Any, field: Answer, x: Tensor, t: Tensor) -> Any:
+    if field.transform is None:
+        return model
+    examples = (x, t, *Field(field.windows)(x, t))
+    try:
+        return followed_by(model, field.transform.around, _OUTPUTS, examples)
+    except Exception as error:
+        raise SolveError(
+            f"The target or the obstacle could not be exported: {error!s:.200}"
+        ) from error

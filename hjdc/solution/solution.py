@@ -1,0 +1,127 @@
+"""The `Solution`: besides the queries of ψ, its law, its paths and its files."""
+
+import math
+import os
+from typing import Any
+
+from hjdc.base import progress
+from hjdc.base.errors import InputError
+from hjdc.base.modes import own_modes
+from hjdc.base.workers import sharing_cores
+from hjdc.checking import Law, plain
+from hjdc.functions import Expression
+from hjdc.methods.cloud.sheets.search import Sheets, SheetSearch
+from hjdc.methods.collocation.answer import path_finder
+from hjdc.methods.collocation.reference import OptimalPaths
+from hjdc.paths import Rollout
+from hjdc.problem import problem_to_spec
+from hjdc.reading.formula import count, number
+from hjdc.solution import storage
+from hjdc.solution.arguments import in_form_of, one_point
+from hjdc.solution.export.function import with_derivatives
+from hjdc.solution.queries import Queries, working
+from hjdc.solution.solved import Solved
+
+
+class Solution(Queries):
+    """ψ ≈ u on [0, T], from `hjdc.solve` or `hjdc.load`.
+
+    x is (n, d) or (d,), and t is a number or (n,). NumPy in gives NumPy out; torch in gives
+    differentiable torch out. If u does not depend on t, that may be left out. `kind` is mean or
+    viscosity, `caustic_time` is None if no characteristics were seen to cross, and `info` holds the
+    measured errors, a verdict and the settings used.
+    """
+
+    def __repr__(self) -> str:
+        return f"Solution(dim={self.dim}, T={self.T}, kind={self.kind!r})"
+
+    def control(self, x: Any, time: Any = None) -> Any:
+        """A control problem's feedback law (n, m) at physical `time`, which is T − t."""
+        law, time = self._feedback(), self._time(time, 0.0)
+        if one := one_point(x, time, self.dim, self.T):
+            point, now, export = one
+            return export(law.at_a_point(point, now if math.inf > self.T else 0.0))
+        with own_modes():
+            points, times, export = self._arguments(x, time)
+            return export(law.inputs(points, times))
+
+    @own_modes()
+    def rollout(
+        self, x: Any, steps: int = 400, duration: float | None = None, *, seed: int = 0
+    ) -> Rollout:
+        """Run the feedback law from x at physical time 0 to the horizon, and give `steps` steps.
+
+        An infinite horizon is shown for `duration`, or until it settles; the cost is the whole.
+        With noise each row of x gets a sample path of its own, which the `seed` decides.
+        """
+        law = self._law("rollout") if self._require("rollout").problem.noise else self._feedback()
+        points, _, export = self._arguments(x, 0.0)
+        duration = None if duration is None else number(duration, "duration")
+        if duration is not None and (math.inf > self.T or duration <= 0):
+            raise InputError("duration: is a positive time, and only for an infinite horizon.")
+        with sharing_cores():
+            paths = law.rollout(points, count(steps, "steps"), duration, count(seed, "seed", 0))
+        return in_form_of(x, export, paths)
+
+    @working()
+    def optimize(self, x: Any, steps: int = 400) -> OptimalPaths:
+        """The optimal paths from x at physical time 0, at `steps` equal steps. Not differentiable.
+
+        Each is the best that collocation finds, from the law's path and from other guesses.
+        """
+        (points, _, export), steps = self._detached(x, 0.0), count(steps, "steps")
+        solved = self._without_noise("optimize")
+        if solved.problem.sets or not solved.problem.system.controls:
+            raise InputError("optimize needs a control problem: see hjdc.ControlProblem.")
+        with progress.showing(), progress.stage("optimising"):
+            finder = solved.tool(
+                "finder", lambda: path_finder(solved.prepared, self._field, self.rollout)
+            )
+            return in_form_of(x, export, finder.from_the_start(plain(points), steps))
+
+    @working()
+    def sheets(self, x: Any, t: Any = None) -> Sheets:
+        """All characteristics from ρ₀ that reach (x, t). They owe nothing to ψ."""
+        return self._search("sheets").sheets(*self._detached(x, t))
+
+    @working()
+    def density(self, x: Any, t: Any = None) -> Any:
+        """The particles' ρ (n,): the sum of ρ₀/|det ∂x/∂x₀| over the sheets. Not differentiable."""
+        points, times, export = self._detached(x, t)
+        return export(self._search("density").density(points, times))
+
+    @own_modes()
+    def to_casadi(self) -> Expression:
+        """A `casadi.Function` of x (d) and t, with exact derivatives of any order.
+
+        It gives the `value`, the `gradient` and, if the problem has one, the `control`. Here t is
+        the time to go also for the control. A t outside [0, T] is taken to be the nearer end.
+        """
+        has_inputs = self.problem and self._require("to_casadi").problem.system.input_sizes
+        return with_derivatives(self._field, self._law("to_casadi") if has_inputs else None)
+
+    @own_modes()
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write solution.json and solution.safetensors. Python functions are kept as graphs."""
+        solved = self._solved
+        spec = problem_to_spec(solved.problem) if solved and not solved.changed() else None
+        content: dict[str, Any] = {"problem": spec, "signature": self._signature}
+        content |= {"kind": self.kind, "caustic_time": self.caustic_time, "info": self.info}
+        storage.write(folder, content | self._psi.saved(solved.problem if solved else None))
+
+    def _feedback(self) -> Law:
+        if not (law := self._law("a feedback law")).system.input_sizes:
+            raise InputError("a feedback law needs a control problem: see hjdc.ControlProblem.")
+        return law
+
+    def _without_noise(self, purpose: str) -> Solved:
+        if (solved := self._require(purpose)).problem.noise:
+            raise InputError(
+                f"{purpose} needs a problem without noise, in which a start has one path. For "
+                "sample paths, use rollout(x, seed=0)."
+            )
+        return solved
+
+    def _search(self, purpose: str) -> SheetSearch:
+        solved = self._without_noise(purpose)
+        return solved.tool("sheets", lambda: SheetSearch(solved.prepared, purpose))

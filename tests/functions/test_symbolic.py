@@ -1,0 +1,142 @@
+"""Torch functions and whole solutions in CasADi, and in C."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import casadi
+import numpy as np
+import pytest
+import torch
+from conftest import RELEASED, chain, relative
+
+import hjdc
+from hjdc.functions import evaluated, symbolic
+from hjdc.reading.formula import Formula
+from hjdc.solution.export.onnx_model import sample
+
+GENERATOR = torch.Generator().manual_seed(0)
+X, Y = torch.rand(2, 16, 3, generator=GENERATOR, dtype=torch.float64) + 0.2
+LAYER = torch.nn.Linear(3, 3, dtype=torch.float64)
+
+
+def filled(x):
+    rates = torch.zeros_like(x)
+    rates[:, 0] = x[:, 1]
+    rates[..., 1] += x[:, 2].sin()
+    return rates
+
+
+def mass(x):
+    return torch.diag_embed(x + 1) + 0.1 * x[:, None] * x[..., None]
+
+
+FUNCTIONS = {
+    "writing into a tensor": filled,
+    "a network": lambda x: torch.nn.functional.softplus(LAYER(x)).sigmoid() + LAYER(x).relu(),
+    "a mass matrix": lambda x: torch.linalg.solve(mass(x), x) + mass(x).inverse()[:, 0],
+    "a choice": lambda x: torch.where((x > 0.5) & ~(x > 0.9), x, -(x**3)).max(-1).values,
+    "kinks": lambda x: (
+        (x - 0.7).norm(dim=-1) + (x - 0.7).abs().mean(-1) + x.clamp(0.4, 0.8).prod(-1)
+    ),
+    "products": lambda x: torch.cross(x, x.flip(-1), dim=-1) / 2 - torch.einsum("ni,nj->ni", x, x),
+    "a formula": Formula("norm(x) + max(x) + x@diag([1, 2, 3])@x + atan2(x[0], 2**x[1])", "x", 3),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_values_and_slopes_are_those_of_torch_at_other_points(name):
+    function = FUNCTIONS[name]
+    converted, x = symbolic("f", function, X, rounds=True), casadi.SX.sym("x", 3)
+    total = casadi.sum1(converted(x, 1e-9))
+    value, slope = evaluated(
+        casadi.Function("f", [x], [total, casadi.gradient(total, x)]), Y.numpy()
+    )
+    wanted = function(leaf := Y.clone().requires_grad_()).reshape(len(Y), -1).sum(1)
+    np.testing.assert_allclose(value[:, 0], wanted.detach(), atol=1e-7)
+    np.testing.assert_allclose(slope, torch.autograd.grad(wanted.sum(), leaf)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (torch.special.digamma, "the operation digamma"),
+        (lambda x: x if x.sum() > 0 else -x, "decides by a tensor's value"),
+        (lambda x: torch.from_numpy(np.sin(x.numpy())), "calls numpy"),
+        (lambda x: x[x > 0], "with a mask"),
+        (lambda x: x - x.mean(), "mixes the points"),
+    ],
+)
+def test_what_cannot_be_converted_is_refused(function, reason):
+    with pytest.raises(hjdc.InputError, match=f"mine: .*{reason}"):
+        symbolic("mine", function, X)
+
+
+def assert_same(solution):
+    function, (x, t) = solution.to_casadi(), (v.numpy() for v in sample(solution._field))
+    found = dict(zip(function.name_out(), evaluated(function, x, t), strict=True))
+    assert relative(found["value"], solution.value(x, t)) < 1e-5
+    assert relative(found["gradient"], solution.gradient(x, t)) < 1e-5
+    assert ("control" in found) == bool(solution.problem.system.input_sizes)
+    for name in found.keys() & {"control", "disturbance"}:
+        time = solution.T - t if np.isfinite(solution.T) else None
+        assert relative(found[name], getattr(solution, name)(x, time)) < 1e-5
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/")), ids=lambda path: path.name)
+def test_every_kind_of_solution_becomes_a_function(folder):
+    if "interp(" not in (folder / "solution.json").read_text():
+        return assert_same(hjdc.load(folder))
+    with pytest.raises(hjdc.InputError, match="uses a map"):
+        hjdc.load(folder).to_casadi()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("activation", ["silu", "softplus", "relu"])
+def test_so_does_an_uneven_local_network(activation):
+    H = "p@p/2 + sum((1 + arange(d)/d)*cos(x - roll(x, 1)))"
+    problem = hjdc.Problem(H, "sum(cos(x))/4", hjdc.Gaussian(dim=8), 0.2, periodic=[1, 4])
+    small = {"N": 256, "M": 2, "network.width": 8, "train.iterations": 20, "train.effort": 0.01}
+    assert_same(hjdc.solve(problem, network="local", **small, **{"network.activation": activation}))
+
+
+@pytest.mark.parametrize("kind", [casadi.SX, casadi.MX])
+def test_second_derivatives_are_exact_inside_a_users_expression(kind):
+    solution, x = hjdc.load(RELEASED / "v6-constrained"), kind.sym("x", 2)
+    function, at = solution.to_casadi(), np.array([9.0, -2.0])
+    hessian = casadi.Function("h", [x], [casadi.hessian(function(x, 10)[0], x)[0]])(at).full()
+    steps = 1e-5 * np.eye(2)
+    ahead, behind = (evaluated(function, at + sign * steps, 10.0)[1] for sign in (1, -1))
+    np.testing.assert_allclose(hessian, (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("name", ["v1-control", "v6-constrained"])
+def test_the_c_file_compiles_alone_and_gives_the_law(cli, name):
+    solution = hjdc.load(RELEASED / name)
+    assert cli("export", RELEASED / name, "--format", "c", "-o", "law.c")[0] == 0
+    x, t = solution.problem.density.draw(1, 3).numpy()[0], 0.9 * solution.T
+    Path("main.c").write_text(
+        '#include <stdio.h>\n#include "law.c"\nint main(void) {\n'
+        f"double x[] = {{{x[0]:.17g}, {x[1]:.17g}}}, u, p[2], c[1];\n"
+        f"if (hjdc_evaluate(x, {t:.17g}, &u, p, c)) return 1;\n"
+        'printf("%.17g %.17g %.17g %.17g", u, p[0], p[1], c[0]); return 0; }'
+    )
+    subprocess.run(["cc", "-std=c99", "main.c", "-o", "main", "-lm"], check=True)
+    found = np.array(subprocess.check_output("./main").split(), float)
+    wanted = np.r_[
+        solution.value(x, t), solution.gradient(x, t), solution.control(x, 0.1 * solution.T)
+    ]
+    np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_casadi_is_not_imported_unless_it_is_needed():
+    code = "import hjdc.cli.run, hjdc.cli.query, sys; sys.exit('casadi' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_problem_without_a_control_has_no_optimal_paths(solved):
+    with pytest.raises(hjdc.InputError, match="needs a control problem"):
+        solved.optimize(chain().density.draw(1, 0))
