@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from hjdc.analysis import count_directions
 from hjdc.base.streams import stream
 from hjdc.fitting import Optimizer, choose_units, gauss_newton, standing_frame
 from hjdc.model import Circles, Network, Window
 from hjdc.ode import State, flow, launch
-from hjdc.solving import count_directions, size_training, small_networks
+from hjdc.solving import Demand, small_networks
+from hjdc.solving.sizing import size_training
 
 
 class _Residual(Network):
@@ -62,7 +64,7 @@ def physics_informed(problem, settings, T, small=None):
     rate = State(x, -H_x + slope / T, -energy + problem.g(x) / T).along(axes)
     frame = standing_frame(rate, t, 0.0, T, None, False, Circles())
     units = choose_units(frame, [(t, rate)], scaling=True, balance=False, floor=0.01)
-    shape, options = size_training(settings, count_directions([rate], quadratic=False))
+    shape, options = size_training(settings, Demand(count_directions([rate], quadratic=False)))
     stretch, k = units.stretch, axes.shape[1]
     if small:
         sizes = small_networks.sizes_for(k)
@@ -100,7 +102,9 @@ def physics_informed(problem, settings, T, small=None):
         for step in range(sizes.steps * len(small.plan.terms)):
             if step % gauss_newton._SAME_ROWS == 0:
                 rows = torch.randint(len(x), (n, 1), generator=generator)
-                rows = gauss_newton.Rows(rows, torch.ones(n, 1).double(), torch.zeros(n).double())
+                rows = gauss_newton.Equations(
+                    rows, torch.ones(n, 1).double(), torch.zeros(n).double()
+                )
             fit, damping, _ = gauss_newton.step(fit, rows, damping)
         network.weights = fit.weights
 

@@ -7,15 +7,14 @@ from hjdc.model import Circles, Support
 from hjdc.ode import State
 from hjdc.solving import (
     Cost,
+    Demand,
     Method,
     Plan,
     Starts,
     Stepper,
-    as_asked,
     next_window,
     part_of,
-    size_rounds,
-    size_training,
+    sized,
     split,
     training_seconds,
 )
@@ -32,18 +31,9 @@ class Transport(Method):
         problem, settings, form = survey.problem, survey.settings, survey.problem.form
         if not (form.convex and form.concave and form.has_straight_paths):
             return None
-        shape, training = size_training(settings, directions=problem.dim)
-        plan = Plan(
-            **as_asked(settings, survey.solution, "euler"),
-            edges=(0.0, problem.T),
-            N=settings.N or 4096,
-            is_exact=False,
-            network=shape,
-            training=training,
-            rounds=size_rounds(settings, 1e-3, shape, problem.dim, 1, 0, False),
-            lines={"method": "transport, since H is linear in p"},
-            warnings=(),
-        )
+        plan = sized(settings, Demand(problem.dim), survey.solution, "euler", (0.0, problem.T))
+        lines = {"method": "transport, since H is linear in p"}
+        plan = plan.extended(Plan, N=settings.N or 4096, lines=lines)
         return cls(problem, plan)
 
     def cost(self):

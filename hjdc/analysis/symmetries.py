@@ -1,7 +1,6 @@
-"""Whether u varies in few directions, is a sum along some axes, or depends only on a distance.
+"""Whether u is a sum along some axes, or depends only on a distance.
 
-The first is read off a few characteristics. The others are guessed from derivatives at a few
-points, and then tested on the values of H, g and σ.
+Both are guessed from derivatives at a few points, and then tested on the values of H, g and σ.
 """
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from hjdc.analysis.prepared import Prepared
 from hjdc.analysis.structure import agree
 from hjdc.functions import linearise
-from hjdc.ode import State, length, momentum_scale, spread, unexplained
+from hjdc.ode import length, momentum_scale, spread
 
 _TOLERANCE = 1e-5  # axes from differences are good to about seven digits
 _EXACT = 1e-7  # where six digits of u are at stake; the paths are a hundred times better
@@ -76,22 +75,6 @@ def uncoupling_axes(problem: Prepared) -> Tensor | None:
     x, _, t = _wide_probe(problem)
     sizes = (_cost_slopes(problem, x, t) @ axes).abs().amax(0)
     return axes[:, sizes > _TOLERANCE * sizes.max()] if sizes.any() else None
-
-
-def active_axes(problem: Prepared, clouds: State) -> Tensor:
-    """Orthonormal columns (d, k). u is a function along them, plus a quadratic along the others.
-
-    The momenta (times, n, d) of such a u leave an affine function of x only along those axes.
-    """
-    x, p, _ = clouds
-    width, whole = spread(x[0]), torch.eye(problem.dim).to(x)
-    if problem.periodic or x.shape[1] < problem.dim + 4:
-        return whole
-    _, strengths, rows = torch.linalg.svd(torch.cat([*map(unexplained, x, p)]) * width, False)
-    k = max(int((strengths > _EXACT * strengths[0]).sum()), 1)
-    axes, others = torch.linalg.qr((rows[:k] / width).T, "complete").Q.tensor_split([k], 1)
-    coupling = torch.cat([*map(unexplained, x @ others, p @ others)]) if others.numel() else 0 * p
-    return axes if k < problem.dim and coupling.norm() <= _EXACT * p.norm() else whole
 
 
 def uncoupled(problem: Prepared, axes: Tensor) -> tuple[Tensor, ...]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from hjdc.base import deadline
 
 A = TypeVar("A")
 B = TypeVar("B")
-R = TypeVar("R", bound=tuple[Tensor, ...])
+R = TypeVar("R", bound=Iterable[Tensor])
 
 
 class Helpers(NamedTuple):
@@ -100,9 +100,10 @@ def chunks(n: int, width: int, budget: int = 2**16) -> list[slice]:
 
 
 def concatenated(parts: Sequence[R]) -> R:
-    """Tuples of tensors, joined along their first axis. A named tuple keeps its type."""
+    """Tuples or records of tensors, joined along their first axis."""
+    kind: Any = type(parts[0])
     columns = map(torch.cat, zip(*parts, strict=True))
-    return getattr(parts[0], "_make", tuple)(columns)  # type: ignore[return-value]
+    return kind(columns) if kind in (tuple, list) else kind(*columns)
 
 
 def in_batches(function: Callable[[slice], R], batches: list[slice], is_safe: bool = True) -> R:

@@ -1,30 +1,23 @@
 """A reference finds the true u at given points. It serves `error`, `refine` and the check."""
 
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
 from hjdc.analysis import Prepared
+from hjdc.base.rows import Rows
 from hjdc.ode import State
 
 
-class Found(NamedTuple):
+@dataclass
+class Found(Rows):
     """Where u is not `known`, the value and gradient are those of ψ."""
 
     value: Tensor
     gradient: Tensor  # it may be NaN where the value is known
     converged: Tensor  # to the tolerance that was asked for
     known: Tensor  # at least well enough to tell the error of ψ
-
-    def take(self, rows: Tensor | slice) -> "Found":
-        return Found(*(tensor[rows] for tensor in self))
-
-    def clone(self) -> "Found":
-        return Found(*(tensor.clone() for tensor in self))
-
-    def put(self, rows: Tensor, other: "Found") -> None:
-        for mine, theirs in zip(self, other, strict=True):
-            mine[rows] = theirs
 
     def accept(self, rows: Tensor, ends: State, where: Tensor, converged: bool) -> None:
         """Take u and ∇u from the ends of some of the paths to these rows."""

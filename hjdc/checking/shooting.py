@@ -5,6 +5,7 @@ A multistart search looks for paths of less action than the characteristic that 
 
 import functools
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -177,7 +178,7 @@ class ShootingReference(Reference):
             # So does a characteristic that is far worse than the fit.
             excess = sign * (found.value - self._fit(x, t)[0])
             doubt |= (excess > 5 * _PROMISING * (unit + found.value.abs())) & at_kinks
-            found = found._replace(converged=found.converged & ~doubt, known=found.known & ~doubt)
+            found = replace(found, converged=found.converged & ~doubt, known=found.known & ~doubt)
         if at_kinks and not (
             self.problem.form.has_straight_paths or self.problem.hamiltonian.breaks
         ):

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -84,7 +84,7 @@ class Truth:
         found = concatenated([find(rows) for rows in chunks(len(x), 1, _POINTS)])
         # No reference follows the jump of a momentum where H jumps.
         is_doubtful = self._is_worse_than_the_fit(x, t, found) | self.reference.problem.jumps
-        return found._replace(converged=found.converged & ~is_doubtful)
+        return replace(found, converged=found.converged & ~is_doubtful)
 
     def _is_worse_than_the_fit(self, x: Tensor, t: Tensor, found: Found) -> Tensor:
         """By more than the fit's error explains. ψ may then know a way that no search has found."""

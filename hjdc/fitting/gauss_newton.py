@@ -11,13 +11,14 @@ It costs rows·weights², so the network must be small. It then gains digits whe
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hjdc.base.rows import Rows
 from hjdc.base.streams import stream
 from hjdc.base.workers import chunks, in_parallel, thread_count
 from hjdc.fitting.data import TrainingSet
@@ -35,13 +36,11 @@ _HOPELESS = 1e-3  # with a larger error after that, the usual network wins
 _BLOCK = 128  # rows of JᵀJ in one product: few, so that little of the upper triangle is formed
 
 
-class Rows(NamedTuple):
+@dataclass
+class Equations(Rows):
     inputs: Tensor  # (n, d + 1)
     directions: Tensor  # likewise, in the network's own coordinates
     targets: Tensor  # (n,)
-
-    def take(self, index: Tensor | slice) -> "Rows":
-        return Rows(*(tensor[index] for tensor in self))
 
 
 def _flat(weights: dict[str, Tensor]) -> Tensor:
@@ -54,11 +53,11 @@ def _moved(network: Network, step: Tensor) -> Network:
     return replace(network, weights={name: w + change.view_as(w) for name, w, change in parts})
 
 
-def _mismatch(run: Pass, rows: Rows) -> Tensor:
+def _mismatch(run: Pass, rows: Equations) -> Tensor:
     return (run.gradient[0] * rows.directions).sum(-1) - rows.targets
 
 
-def _draw(data: TrainingSet, n: int, seed: int) -> Rows:
+def _draw(data: TrainingSet, n: int, seed: int) -> Equations:
     generator, (count, N, d) = torch.Generator().manual_seed(seed), data.targets.shape
     slices, particles = (
         torch.randint(size, (n,), generator=generator).to(data.maps.device) for size in (count, N)
@@ -67,19 +66,19 @@ def _draw(data: TrainingSet, n: int, seed: int) -> Rows:
     along = tangential(along / along.norm(dim=-1, keepdim=True), data.normals[slices, particles])
     directions = torch.nn.functional.pad((data.maps[slices] @ along[..., None])[..., 0], (0, 1))
     targets = (data.targets[slices, particles] * along).sum(-1)
-    return Rows(data.inputs[slices, particles], directions, targets)
+    return Equations(data.inputs[slices, particles], directions, targets)
 
 
 class _Linearised(NamedTuple):
     """Some of the rows, which one thread looks after."""
 
-    rows: Rows
+    rows: Equations
     r: Tensor
     Jt: Tensor  # Jᵀ
     gram: Tensor  # JᵀJ, of which only the lower triangle is filled
 
     @classmethod
-    def of(cls, network: Network, rows: Rows) -> "_Linearised":
+    def of(cls, network: Network, rows: Equations) -> "_Linearised":
         run = network(rows.inputs[None])
         Jt = network.jacobian(run, rows.directions[None])
         gram = Jt.new_zeros(len(Jt), len(Jt))
@@ -96,7 +95,7 @@ class _Linearised(NamedTuple):
         return _mismatch(network(self.rows.inputs[None]), self.rows).square().sum()
 
 
-def step(network: Network, rows: Rows, damping: float) -> tuple[Network, float, float]:
+def step(network: Network, rows: Equations, damping: float) -> tuple[Network, float, float]:
     """The network, the next λ, and the mean square of the rows. It never makes that larger."""
     n = len(rows.targets)
     shares = map(rows.take, chunks(n, 1, math.ceil(n / thread_count())))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjdc.base.workers import chunks, in_batches
 from hjdc.fitting.data import Slice, quadratic_part
+from hjdc.fitting.level import levelled
 from hjdc.fitting.scaling import Units
 from hjdc.model import (
     Banded,
@@ -23,7 +24,6 @@ from hjdc.ode import join, spread
 
 _DEGREE = 5  # in time
 _STRETCH = 0.35  # of the inputs: a term that starts smooth and stays so is better in the tails
-_LEVEL_SIZES, _WORTHWHILE = (3, 6, 12, 18), 0.97  # a longer one must leave less of the error
 _SAMPLE = 12288  # points for each kind of site: a regression then leaves a tenth of the noise
 _LEAST_SAMPLE = 512  # times, however many sites share a kind
 # Widths by which a coordinate's mean, and the factor by which its width, may differ from the usual
@@ -115,34 +115,9 @@ def refitted(
     left = tangential(error - slope, normals)
     if (left / whiten)[is_held].abs().mean() < (error / whiten)[is_held].abs().mean():
         frame, value = better, value + rise
-    most = len(slices) if len(slices) > 1 else _LEVEL_SIZES[-1]
-    return replace(frame, level=levelled(frame, t, data.action - value, is_held, most))
-
-
-def levelled(
-    frame: Frame, t: Tensor, error: Tensor, is_held: Tensor, most: int = _LEVEL_SIZES[-1]
-) -> Piecewise:
-    """The level, plus the polynomial of at most so many terms that best predicts held errors.
-
-    What one local term gets wrong as a function of time, all get wrong alike, so this can be most
-    of the error. The frame must have a single piece.
-    """
-    powers = torch.linalg.vander(frame.phase(t), N=_LEVEL_SIZES[-1])
-
-    def fitted(size: int) -> Tensor:
-        found = torch.linalg.pinv(powers[~is_held, :size]) @ error[~is_held]
-        return torch.nn.functional.pad(found, (0, powers.shape[1] - size))
-
-    def miss(found: Tensor) -> float:
-        return float((powers[is_held] @ found - error[is_held]).abs().mean())
-
-    best, *others = (fitted(min(size, most)) for size in _LEVEL_SIZES)
-    for other in others:
-        best = other if miss(other) < _WORTHWHILE * miss(best) else best
-    old = frame.level.coefficients
-    return Piecewise(
-        frame.level.knots, best + torch.nn.functional.pad(old, (0, len(best) - old.shape[1]))
-    )
+    # What one term gets wrong as a function of time, all get wrong alike: it can be most of the
+    # error.
+    return levelled(frame, t, data.action - value, is_held)
 
 
 def _fitted(window: Window, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:

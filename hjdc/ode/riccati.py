@@ -4,10 +4,12 @@ The state is z = (1, y), so that one matrix S holds a whole quadratic ½zᵀSz.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from hjdc.base.rows import Rows
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:
@@ -15,7 +17,8 @@ def _solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix + torch.eye(matrix.shape[-1]).to(matrix), right).result
 
 
-class Leg(NamedTuple):
+@dataclass
+class Leg(Rows):
     """Over a step, z₁ = E·z₀ − G·λ₁ and λ₀ = P·z₀ + Eᵀλ₁, where λ is the costate."""
 
     E: Tensor
@@ -42,9 +45,6 @@ class Leg(NamedTuple):
             onward, spread = _solve(G @ P, torch.cat([E, G], 2)).chunk(2, 2)
             E, G, P = E @ onward, G + E @ spread @ E.mT, P + E.mT @ P @ onward
         return cls(E, G / ratio, P * ratio)
-
-    def take(self, index: int) -> "Leg":
-        return Leg(*(matrix[index] for matrix in self))
 
     def before(self, S: Tensor) -> tuple[Tensor, Tensor]:
         """From S at the step's end: S at its start, and the matrix that takes z₀ to z₁."""

@@ -4,4 +4,5 @@ from hjdc.paths.multistart import Multistart, TrialPaths
 from hjdc.paths.newton import HASTY, PATIENT, MultipleShooting, Patience, patience_for
 from hjdc.paths.rollout import Rollout, Trajectory, simulate
 from hjdc.paths.semi_lagrangian import SemiLagrangian, guesses_around, rounded_if_cornered
+from hjdc.paths.status import Status
 from hjdc.paths.sweeps import Sweeper, quick_moves

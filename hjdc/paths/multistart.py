@@ -8,13 +8,13 @@ is only a first guess for a more exact method.
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
+from hjdc.base.rows import Rows
 from hjdc.base.workers import chunks, in_batches
 from hjdc.ode import length
 from hjdc.problem import H_P, H_X, Derived
@@ -29,7 +29,8 @@ _GAIN = 2e-3  # of the unit of action: less may be the descent's own slack
 _NUDGE = 1e-4
 
 
-class TrialPaths(NamedTuple):
+@dataclass
+class TrialPaths(Rows):
     """n paths of S equal steps, from their feet at time 0 to their points at times t."""
 
     x: Tensor  # (n, S + 1, d)
@@ -37,13 +38,6 @@ class TrialPaths(NamedTuple):
     costate: Tensor  # (n, S + 1, d): what p would be on a characteristic
     action: Tensor
     t: Tensor
-
-    def take(self, rows: Tensor) -> "TrialPaths":
-        return TrialPaths(*(tensor[rows] for tensor in self))
-
-    def where(self, keep: Tensor, other: "TrialPaths") -> "TrialPaths":
-        pairs = zip(self, other, strict=True)
-        return TrialPaths(*(a.where(keep.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
 
     @property
     def arrival(self) -> Tensor:
@@ -128,7 +122,7 @@ class Multistart:
 
     def _unless_runaway(self, paths: TrialPaths, usual_feet: Tensor) -> TrialPaths:
         is_far = ((paths.x[:, 0] - usual_feet) / self.width).abs().amax(-1) > _FARTHEST
-        return paths._replace(action=paths.action.where(~is_far, math.inf))
+        return replace(paths, action=paths.action.where(~is_far, math.inf))
 
     def _perturbations(self, x: Tensor, t: Tensor, p: Tensor, generator: torch.Generator) -> Tensor:
         """Random changes (n, S, d) of p, each sized to move the foot by a random distance."""

@@ -9,26 +9,13 @@ from hjdc.solving.forecast import (
     timed,
     training_seconds,
 )
-from hjdc.solving.locality import (
-    DENSE,
-    LEAST_LOCAL_DIRECTIONS,
-    Locality,
-    against_local,
-    find_locality,
-)
+from hjdc.solving.locality import LEAST_LOCAL_DIRECTIONS, Locality, against_local, find_locality
 from hjdc.solving.method import Crossing, Group, Method, Part, Restart
-from hjdc.solving.plan import Plan, as_asked
+from hjdc.solving.plan import Plan
 from hjdc.solving.refusals import accepted, require_memory
 from hjdc.solving.rounds import fit_all
 from hjdc.solving.settings import Count, Natural, Real, Section, Settings, settings_from_keywords
-from hjdc.solving.sizing import (
-    USUAL,
-    Proportions,
-    describe_training,
-    most_points,
-    size_rounds,
-    size_training,
-)
+from hjdc.solving.sizing import Demand, most_points, sized
 from hjdc.solving.small_networks import (
     SIZES,
     TIGHTENING,
@@ -38,14 +25,7 @@ from hjdc.solving.small_networks import (
     small_changes,
 )
 from hjdc.solving.starts import FARTHEST_UPSTREAM, UPSTREAM_SHARE, Starts
-from hjdc.solving.survey import (
-    Survey,
-    corner_warnings,
-    count_curved,
-    count_directions,
-    pilot_particles,
-    pulse_edges,
-)
+from hjdc.solving.survey import Survey, corner_warnings, pilot_particles, pulse_edges
 from hjdc.solving.tuning import (
     BRIEF_EFFORT,
     EXACT_PARTICLES,

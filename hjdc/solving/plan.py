@@ -1,7 +1,7 @@
 """What a solve will do. Every choice is made before the work, and none changes afterwards."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
 
 import torch
 
@@ -10,7 +10,8 @@ from hjdc.base.streams import stream
 from hjdc.fitting import Training
 from hjdc.model import Architecture, LocalArchitecture, Network
 from hjdc.ode import Integrator, named
-from hjdc.solving.settings import Settings
+
+P = TypeVar("P", bound="Plan")
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Rounds:
     within: float  # a window that is worse than this is left to a larger plan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
     """A method adds its own fields in a subclass. Mark those that do not bear on the weights
     with `repr=False`, which leaves them out of the `fingerprint`."""
@@ -35,7 +36,7 @@ class Plan:
     device: torch.device = field(repr=False)
     dtype: torch.dtype
     edges: tuple[float, ...]  # the times at which windows meet, with 0 and T
-    N: int
+    N: int = 0  # points or paths, as the method counts them
     scheme: str
     omega: float
     quadratic: bool
@@ -46,7 +47,13 @@ class Plan:
     rounds: Rounds
     # What is done, and why, by topic. And what the user should know of the answer.
     lines: dict[str, str] = field(repr=False)
-    warnings: tuple[str, ...] = field(repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
+
+    def extended(self, kind: type[P], **own: Any) -> P:
+        """As a method's own kind of plan, with these fields set. Its `lines` come first."""
+        lines = own.pop("lines", {})
+        shared = {part.name: getattr(self, part.name) for part in fields(self)}
+        return kind(**shared | own | {"lines": lines | self.lines | lines})
 
     @property
     def windows(self) -> int:
@@ -94,17 +101,3 @@ class Plan:
             values["train"]["newton_steps"] = training.newton.steps
             values["dtype"] = "float64"
         return values
-
-
-def as_asked(settings: Settings, solution: str, scheme: str) -> dict[str, Any]:
-    """The fields of a plan that are just the settings. `scheme` is the automatic integrator."""
-    return {
-        "solution": solution,
-        "seed": settings.seed,
-        "device": settings.torch_device(),
-        "dtype": settings.torch_dtype(),
-        "scheme": settings.scheme(scheme),
-        "omega": settings.integrator.omega,
-        "quadratic": settings.network.quadratic,
-        "scaling": settings.network.scaling,
-    }

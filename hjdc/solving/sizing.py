@@ -1,14 +1,14 @@
 """The size of the network and of its training, for any source of points."""
 
 import math
-from dataclasses import asdict
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 
 from hjdc.base.words import counted, short
 from hjdc.fitting import Training
 from hjdc.model import Architecture, LocalArchitecture
 from hjdc.solving.locality import DENSE, Locality
-from hjdc.solving.plan import Rounds
+from hjdc.solving.plan import Plan, Rounds
 from hjdc.solving.settings import Settings
 from hjdc.solving.tuning import FEWER_ROUNDS, KINK_COST, MOST_PARTICLES, USUAL_DIRECTIONS
 
@@ -37,15 +37,50 @@ FEWER_ROUNDS_EFFORT, ONE_ROUND_EFFORT = 4, 8  # that effort, and the one of `pre
 NEAR_MISS = 1.3  # times a tolerance: further rounds close such a gap; a larger takes capacity
 
 
-class Proportions(NamedTuple):
-    """How a method departs from the usual sizes of a dense network's training."""
+@dataclass(frozen=True)
+class Demand:
+    """What a method asks of its networks. `sized` makes a plan of it."""
 
-    width: float = 1.0  # a factor
+    directions: int  # that the network must resolve
+    locality: Locality = DENSE
+    has_kinks: bool = False
+    is_exact: bool = False  # u is quadratic
+    work: float = 1.0  # times the usual
+    stack: int = 1  # windows that take each step together
+    runs: int = 1  # such trainings, which share the work
+    # How a dense network departs from the usual one: factors, and a number of layers.
+    width: float = 1.0
+    batch: float = 1.0
     more_layers: int = 0
-    batch: float = 1.0  # a factor
+    # Further rounds: see `Rounds`. Their `spare` steps are a share of those of all first rounds.
+    goal: float = math.inf
+    rounds: int = 1
+    spare: float = 0.0
+    doubles_batch: bool = False
 
 
-USUAL = Proportions()
+def sized(
+    settings: Settings, demand: Demand, solution: str, scheme: str, edges: Iterable[float]
+) -> Plan:
+    """All of a plan but its points, which a method adds. `scheme` is the automatic integrator."""
+    shape, training = size_training(settings, demand)
+    rounds = _rounds(settings, demand, training)
+    return Plan(
+        solution=solution,
+        seed=settings.seed,
+        device=settings.torch_device(),
+        dtype=settings.torch_dtype(),
+        edges=tuple(edges),
+        scheme=settings.scheme(scheme),
+        omega=settings.integrator.omega,
+        quadratic=settings.network.quadratic,
+        scaling=settings.network.scaling,
+        is_exact=demand.is_exact,
+        network=shape,
+        training=training,
+        rounds=rounds,
+        lines=_described(demand, shape, training, rounds),
+    )
 
 
 def step_cost(width: int, depth: int, batch: int, stack: int) -> float:
@@ -58,26 +93,15 @@ def _beyond_usual(directions: int) -> float:
     return max(1.0, directions / USUAL_DIRECTIONS)
 
 
-def size_training(
-    settings: Settings,
-    directions: int,
-    locality: Locality = DENSE,
-    stack: int = 1,
-    work: float = 1.0,
-    runs: float = 1.0,
-    has_kinks: bool = False,
-    proportions: Proportions = USUAL,
-) -> tuple[Architecture, Training]:
-    """Size the network by the directions that it must resolve, and spend the work on steps.
-
-    `stack` windows take each step together, and `runs` such trainings share the work.
-    """
+def size_training(settings: Settings, demand: Demand) -> tuple[Architecture, Training]:
+    """Size the network by the directions that it must resolve, and spend the work on steps."""
+    directions, locality, work = demand.directions, demand.locality, demand.work
     network, train = settings.network, settings.train
     growth = max(1.0, train.effort) ** EFFORT_ON_WIDTH
     base, depth = next(shape for most, *shape in SHAPES if directions <= most)
-    width = 16 * round(max(proportions.width * base, SHAPES[0][1]) * growth / 16)
-    depth += proportions.more_layers
-    batch = 256 * round(proportions.batch * BATCH / 256 * growth**2)
+    width = 16 * round(max(demand.width * base, SHAPES[0][1]) * growth / 16)
+    depth += demand.more_layers
+    batch = 256 * round(demand.batch * BATCH / 256 * growth**2)
     terms, graph = 1, locality.graph
     if graph:
         size = graph.size(locality.radius)
@@ -91,16 +115,19 @@ def size_training(
         work *= LOCAL_WORK * (counted / LOCAL_TERMS) ** TERMS_ON_WORK
         work *= min(counted / FEW_TERMS, 1)
     work *= WORK * train.effort * _beyond_usual(directions) ** DIRECTIONS_ON_WORK
-    cost = step_cost(width, depth, batch * terms, stack) * (KINK_COST if has_kinks else 1)
-    unit = 100 if work / runs / cost > 200 else 10  # round numbers
-    steps = unit * math.ceil(work / runs / cost / unit)
+    cost = step_cost(width, depth, batch * terms, demand.stack) * (
+        KINK_COST if demand.has_kinks else 1
+    )
+    affordable = work / demand.runs / cost
+    unit = 100 if affordable > 200 else 10  # round numbers
+    steps = unit * math.ceil(affordable / unit)
     shape = Architecture(
         depth=network.depth or depth,
         width=network.width or width,
         activation=network.activation,
         kappa=network.kappa,
         init=network.init,
-        kinks=KINKS * has_kinks if network.kinks is None else network.kinks,
+        kinks=KINKS * demand.has_kinks if network.kinks is None else network.kinks,
     )
     if graph and locality.circles is not None:
         shape = LocalArchitecture(
@@ -112,7 +139,7 @@ def size_training(
             has_dense_term=locality.has_dense_term,
         )
     steps, batch = steps if train.iterations is None else train.iterations, train.batch or batch
-    total = runs * steps * step_cost(shape.width, shape.depth, batch * terms, stack)
+    total = demand.runs * steps * step_cost(shape.width, shape.depth, batch * terms, demand.stack)
     return shape, Training(
         iterations=steps,
         lr=train.lr * (LOCAL_RATE if graph else 1),
@@ -126,27 +153,21 @@ def size_training(
     )
 
 
-def size_rounds(
-    settings: Settings,
-    goal: float,
-    shape: Architecture,
-    directions: int,
-    most: int,
-    spare_steps: int,
-    doubles_batch: bool,
-) -> Rounds:
+def _rounds(settings: Settings, demand: Demand, training: Training) -> Rounds:
     """Never beyond given steps or a reduced effort, which are budgets, but for a tolerance."""
     train, draws_anew = settings.train, not settings.N
+    most, goal, directions = demand.rounds, demand.goal, demand.directions
+    spare_steps = round(demand.spare * demand.stack * demand.runs * training.iterations)
     if goal_asked := settings.tolerance:
         most = most if train.iterations is None else 1
         within = NEAR_MISS * goal_asked
         return Rounds(most, goal_asked, spare_steps, draws_anew, False, within)
-    doubles_batch = doubles_batch and not train.batch
+    doubles_batch = demand.doubles_batch and not train.batch
     if train.iterations is not None or not 1 <= train.effort < ONE_ROUND_EFFORT:
         most = 1
     elif train.effort >= FEWER_ROUNDS_EFFORT:
         most = min(most, FEWER_ROUNDS)
-    if isinstance(shape, LocalArchitecture):
+    if demand.locality.graph:
         goal, directions, doubles_batch = max(goal, LOCAL_GOAL), 1, False
     goal = max(goal * _beyond_usual(directions) ** DIRECTIONS_ON_GOAL, train.tolerance)
     return Rounds(most, goal, spare_steps, draws_anew, doubles_batch, math.inf)
@@ -161,16 +182,12 @@ def most_points(shape: Architecture, effort: float, share: float = 1.0) -> float
     return min(points, MOST_PARTICLES)
 
 
-def describe_training(
-    shape: Architecture,
-    training: Training,
-    rounds: Rounds,
-    directions: int,
-    locality: Locality,
-    is_exact: bool,
+def _described(
+    demand: Demand, shape: Architecture, training: Training, rounds: Rounds
 ) -> dict[str, str]:
+    locality, directions = demand.locality, demand.directions
     steps = f"{training.iterations} steps a window on batches of {training.batch}"
-    if is_exact:
+    if demand.is_exact:
         reason = "u is quadratic, so a network is trained only where that fit misses"
         return {"training": f"{reason} ({steps})"}
     size = f"depth {shape.depth}, width {shape.width}"

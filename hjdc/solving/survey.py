@@ -8,19 +8,18 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from hjdc.analysis import MOST_DENSE, Corners, Prepared, find_corners, flow_exponents, focusing_rate
-from hjdc.base.streams import stream
-from hjdc.ode import (
-    MAX_LOST_SHARE,
-    MOST_STEPS,
-    RK4,
-    State,
-    flow,
-    launch,
-    phase_units,
-    spread,
-    unexplained,
+from hjdc.analysis import (
+    MOST_DENSE,
+    Corners,
+    Prepared,
+    count_curved,
+    count_directions,
+    find_corners,
+    flow_exponents,
+    focusing_rate,
 )
+from hjdc.base.streams import stream
+from hjdc.ode import MAX_LOST_SHARE, MOST_STEPS, RK4, State, flow, launch, phase_units, spread
 from hjdc.solving.locality import Locality, find_locality
 from hjdc.solving.settings import Settings
 from hjdc.solving.tuning import PULSE_SHARE, WINDOW_GROWTH
@@ -28,7 +27,6 @@ from hjdc.solving.tuning import PULSE_SHARE, WINDOW_GROWTH
 # One seed for all runs, so that a sweep over seeds compares like with like.
 _SEED = stream(0, "survey")
 
-WEAKEST_DIRECTION = 3e-3  # of the strongest one's variance: weaker ones need no wider network
 # A cloud has flown apart if it grows by this much, and by DOUBLING_GROWTH in the later half of
 # that time, which no power of t below the fifth does. At 1e8, u has lost all 16 digits on ρ₀
 # itself. A control problem is always wanted there, and loses the usual 8 digits at 1e4.
@@ -163,29 +161,6 @@ def _time_to_fly_apart(problem: Prepared, growth: float, counts_lost: bool) -> f
         if size > growth and size > DOUBLING_GROWTH * earlier:
             return after
     return None
-
-
-def count_curved(problem: Prepared) -> int:
-    """In how many coordinates the derivatives of H or g are not affine."""
-    x, p, t = (v[:64] for v in problem.probe)
-
-    def slopes(y: Tensor, q: Tensor) -> Tensor:
-        return torch.cat([*problem.hamiltonian.derivatives(y, q, t)[1:], problem.initial(y)[1]])
-
-    ends = slopes(x, p), slopes(x.roll(1, 0), p.roll(1, 0))
-    bend = slopes(x.lerp(x.roll(1, 0), 0.5), p.lerp(p.roll(1, 0), 0.5)) - (ends[0] + ends[1]) / 2
-    return max(1, int((bend.abs() > 1e-9 * ends[0].abs().nanmean()).any(0).sum()))
-
-
-def count_directions(clouds: list[State], quadratic: bool) -> int:
-    """In how many directions the momenta vary, beyond what the frame will take up."""
-    slopes = []
-    for x, p, _ in (cloud for cloud in clouds if len(cloud.x) > 1):
-        slopes.append((unexplained(x, p) if quadratic else p - p.mean(0)) * spread(x))
-    if not slopes or not (slope := torch.cat(slopes)).isfinite().all():
-        return clouds[0].x.shape[1]
-    strengths = torch.linalg.svdvals(slope).square()
-    return max(1, int((strengths > WEAKEST_DIRECTION * strengths[0]).sum()))
 
 
 def pulse_edges(problem: Prepared) -> list[float]:

@@ -21,7 +21,8 @@ from hjdc.methods.cloud.pilot import follow_pilot
 from hjdc.methods.cloud.plan import choose_nodes
 from hjdc.model import Architecture, Network
 from hjdc.ode import State, flow, launch
-from hjdc.solving import rounds, settings_from_keywords, size_training
+from hjdc.solving import Demand, rounds, settings_from_keywords
+from hjdc.solving.sizing import size_training
 
 SMALL = {
     "N": 256,
@@ -277,7 +278,7 @@ def test_a_step_stays_on_its_device_and_never_reads_a_value(recipe):
     """On the meta device, a tensor made elsewhere or any host round trip is an error."""
     meta = torch.device("meta")
     _, options = size_training(
-        settings_from_keywords(recipe, {"train.batch": 64, "train.iterations": 50}), directions=3
+        settings_from_keywords(recipe, {"train.batch": 64, "train.iterations": 50}), Demand(3)
     )
     network = Network.random(Architecture(3, 8, "sin", 0.5, "quiet", kinks=2), inputs=4, seed=0)
     network = Network.stack([network] * 2).to(meta, torch.float32)

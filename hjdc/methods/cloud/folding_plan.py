@@ -1,7 +1,7 @@
 """The sizes of a cloud that folds: its windows, their times, and the work on either side."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from hjdc.base.words import counted
@@ -10,7 +10,7 @@ from hjdc.methods.cloud import tuning
 from hjdc.methods.cloud.pilot import Pilot
 from hjdc.methods.cloud.plan import CloudPlan, count_particles
 from hjdc.methods.cloud.sheets.plan import SheetLabels, plan_sheets
-from hjdc.solving import Settings, Survey, describe_training, size_training
+from hjdc.solving import FEWER_ROUNDS, Demand, Settings, Survey, sized
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,18 @@ def plan_folding(survey: Survey, pilot: Pilot, plain: CloudPlan) -> FoldingPlan:
     before, after = _edges(settings, plain, caustic, means is not None)
     works = list(means.work if means else tuning.OWN_WORK)
     works[1] *= min(max((1 - caustic / problem.T) / tuning.FULL_SHARE, tuning.LEAST_WORK), 1)
-    (shape, early), (_, late) = (
-        size_training(settings, directions, locality, max(len(edges) - 1, 1), work, has_kinks=True)
-        for edges, work in zip((before, after), works, strict=True)
+    demand = Demand(directions, locality, has_kinks=True, goal=tuning.GOAL, rounds=FEWER_ROUNDS)
+    smooth, folded = (
+        sized(
+            settings,
+            replace(demand, work=work, stack=max(len(own) - 1, 1)),
+            "mean",
+            plain.scheme,
+            own,
+        )
+        for own, work in zip((before, after), works, strict=True)
     )
+    shape, early, late = smooth.network, smooth.training, folded.training
     labels, sheets = "the particles' own momenta", None
     if means:
         early = replace(early, lr=early.lr * tuning.SMOOTH_RATE)
@@ -66,7 +74,7 @@ def plan_folding(survey: Survey, pilot: Pilot, plain: CloudPlan) -> FoldingPlan:
         late = replace(late, lr=late.lr * (tuning.SHEET_RATE if sheets.is_gradient else 1))
         labels = f"the mean over the sheets, by Newton's method at {sheets.points * count} points"
     edges = (*before, *after[1:])
-    lines = plain.lines | describe_training(shape, early, plain.rounds, directions, locality, False)
+    lines = plain.lines | smooth.lines
     lines["windows"] = f"{len(edges) - 1}, since characteristics first cross at t={caustic:.4g}"
     lines["caustic"] = f"past it, {late.iterations} steps a window on {labels}"
     times = [
@@ -75,10 +83,12 @@ def plan_folding(survey: Survey, pilot: Pilot, plain: CloudPlan) -> FoldingPlan:
     ]
     nodes = max(sum(map(len, times)), 1)
     substeps = max(math.ceil(plain.M * plain.substeps * caustic / problem.T / nodes), 1)
-    kept = {field.name: getattr(plain, field.name) for field in fields(plain)}
-    kept.update(edges=edges, network=shape, training=early, lines=lines)
-    return FoldingPlan(
-        **kept,
+    return plain.extended(
+        FoldingPlan,
+        edges=edges,
+        network=shape,
+        training=early,
+        lines=lines,
         smooth_times=tuple(times),
         smooth_N=count_particles(problem, settings, nodes, substeps, False, shape),
         folded_training=late,

@@ -7,7 +7,15 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Corners, Prepared, crossing_times, find_corners, tolerating_refusal
+from hjdc.analysis import (
+    Corners,
+    Prepared,
+    count_curved,
+    count_directions,
+    crossing_times,
+    find_corners,
+    tolerating_refusal,
+)
 from hjdc.base.errors import SolveError
 from hjdc.methods.cloud import tuning
 from hjdc.methods.cloud.sheets.flow_map import FlowMap
@@ -32,8 +40,6 @@ from hjdc.solving import (
     TANGENT_STEPS,
     Crossing,
     Survey,
-    count_curved,
-    count_directions,
     pilot_particles,
 )
 

@@ -21,16 +21,14 @@ from hjdc.solving import (
     MOST_EFFORT_ON_POINTS,
     MOST_PARTICLES,
     ROUNDS,
+    Demand,
     Plan,
     Settings,
     Survey,
-    as_asked,
     corner_warnings,
-    describe_training,
     most_points,
     pulse_edges,
-    size_rounds,
-    size_training,
+    sized,
 )
 
 
@@ -69,28 +67,28 @@ def plan_cloud(survey: Survey, pilot: Pilot) -> CloudPlan:
         problem, pilot.sample, M, integrator, options.substeps, tolerance
     )
     edges, why = _edges(problem, settings, pilot, M, is_exact)
-    K, directions = len(edges) - 1, pilot.directions
-    has_kinks = caustic is not None and not pilot.linear
-    shape, training = size_training(settings, directions, locality, K, has_kinks=has_kinks)
-    N = count_particles(problem, settings, M, substeps, is_exact, shape)
-    most = ROUNDS if caustic is None else FEWER_ROUNDS
-    rounds = size_rounds(
-        settings, tuning.GOAL, shape, directions, most, K * most * training.iterations, True
+    rounds = ROUNDS if caustic is None else FEWER_ROUNDS
+    demand = Demand(
+        pilot.directions,
+        locality,
+        has_kinks=caustic is not None and not pilot.linear,
+        is_exact=is_exact,
+        stack=len(edges) - 1,
+        goal=tuning.GOAL,
+        rounds=rounds,
+        spare=rounds,
+        doubles_batch=True,
     )
+    plan = sized(settings, demand, "mean", scheme, (node / M * problem.T for node in edges))
+    N = count_particles(problem, settings, M, substeps, is_exact, plan.network)
     lines = {
         "method": "one cloud of particles from rho0, as in the paper",
-        "windows": f"{K}, {why}",
+        "windows": f"{plan.windows}, {why}",
         "particles": describe_particles(N, M, scheme, substeps, error),
-        **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
-    return CloudPlan(
-        **as_asked(settings, "mean", scheme),
-        edges=tuple(node / M * problem.T for node in edges),
+    return plan.extended(
+        CloudPlan,
         N=N,
-        is_exact=is_exact,
-        network=shape,
-        training=training,
-        rounds=rounds,
         lines=lines,
         warnings=tuple(corner_warnings("mean", pilot.corners)),
         M=M,

@@ -1,7 +1,7 @@
 """The sizes of a cloud for small networks, and the directions that each of them sees."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -48,5 +48,4 @@ def plan_small(survey: Survey, pilot: Pilot, plain: CloudPlan) -> SmallPlan | No
     if len(terms) > 1:
         lines["network"] = f"{len(terms)} small ones, as u is a sum along so many directions"
     changes |= {"N": N, "M": M, "substeps": substeps, "integration_error": error}
-    kept = {part.name: getattr(plain, part.name) for part in fields(plain)}
-    return SmallPlan(**kept | changes, terms=terms)
+    return plain.extended(SmallPlan, **changes, terms=terms)

@@ -11,16 +11,7 @@ from hjdc.methods.collocation.law.correction import EDGES
 from hjdc.methods.collocation.pilot import Pilot
 from hjdc.methods.collocation.program.paths import STAGES
 from hjdc.model import Architecture
-from hjdc.solving import (
-    DENSE,
-    KINK_DIRECTIONS,
-    MOST_EFFORT_ON_POINTS,
-    Plan,
-    Settings,
-    as_asked,
-    size_rounds,
-    size_training,
-)
+from hjdc.solving import KINK_DIRECTIONS, MOST_EFFORT_ON_POINTS, Demand, Plan, Settings, sized
 
 
 @dataclass(frozen=True)
@@ -69,7 +60,10 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
     has_kinks = is_constrained or bool(np.isfinite(equations.bounds).all(0).any())
     directions = max(d, KINK_DIRECTIONS * has_kinks)
     work = tuning.WORK * (directions / KINK_DIRECTIONS) ** tuning.DIMENSION_ON_WORK
-    shape, training = size_training(settings, directions, DENSE, work=work, has_kinks=has_kinks)
+    end = equations.T if math.inf > equations.T else pilot.optimiser.scales.duration
+    demand = Demand(directions, has_kinks=has_kinks, work=work)
+    plan = sized(settings, demand, "viscosity", "auto", (0.0, end))
+    shape, training = plan.network, plan.training
     width = next(width for most, width in tuning.LAW_WIDTHS if d <= most)
     steps = tuning.LAW_STEPS * effort * size**tuning.DIMENSION_ON_WORK
     law_training = replace(
@@ -94,16 +88,10 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
         "training": f"{training.iterations} steps on batches of {training.batch}",
         "law": law + "; corrected to keep the constraints" * bool(substeps),
     }
-    return CollocationPlan(
-        **as_asked(settings, "viscosity", "auto"),
-        edges=(0.0, equations.T if math.inf > equations.T else pilot.optimiser.scales.duration),
+    return plan.extended(
+        CollocationPlan,
         N=N,
-        is_exact=False,
-        network=shape,
-        training=training,
-        rounds=size_rounds(settings, math.inf, shape, directions, 1, 0, False),
         lines=lines,
-        warnings=(),
         intervals=pilot.intervals,
         seconds_per_path=seconds,
         is_stationary=is_stationary,

@@ -196,7 +196,7 @@ class March(Method):
         is_held = torch.arange(len(t), device=t.device) >= len(t) - HELD_OUT
         fitted = tangential(gradient, self.circles.normals(labels.x))
         require_digits(self.plan.training, fitted[is_held], labels.p[is_held])
-        window.frame.level = levelled(window.frame, t, labels.action - value, is_held)
+        window.frame = levelled(window.frame, t, labels.action - value, is_held)
 
     def _caustic_time(self, sweep: _Sweep) -> float | None:
         """The first crossing among characteristics that stay where the solution is wanted."""

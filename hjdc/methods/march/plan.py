@@ -17,17 +17,15 @@ from hjdc.solving import (
     SPARE_WORK,
     TIGHTENING,
     WINDOW_GROWTH,
+    Demand,
     Plan,
     Settings,
     Survey,
-    as_asked,
     corner_warnings,
-    describe_training,
     may_be_small,
     most_points,
     pulse_edges,
-    size_rounds,
-    size_training,
+    sized,
     small_changes,
 )
 
@@ -65,14 +63,20 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
     work = min(tuning.WORK + tuning.WORK_PER_WINDOW * K, tuning.MOST_WORK)
     work *= tuning.DISTANT_WORK if has_distant_paths and not locality.graph else 1
     work *= tuning.LOCAL_WORK[survey.solution] if locality.graph else 1
-    # The first window starts from nothing, and so gets the steps of two.
-    shape, training = size_training(settings, directions, locality, 1, work, K + 1, is_viscous)
-    points = min(points, most_points(shape, settings.train.effort, tuning.TRACED_SHARE))
+    demand = Demand(
+        directions,
+        locality,
+        has_kinks=is_viscous,
+        is_exact=is_exact,
+        work=work,
+        runs=K + 1,  # the first window starts from nothing, and so gets the steps of two
+        goal=KINK_GOAL if is_viscous else tuning.SMOOTH_GOAL,
+        rounds=ROUNDS,
+        spare=SPARE_WORK,
+    )
+    base = sized(settings, demand, survey.solution, scheme, edges)
+    points = min(points, most_points(base.network, settings.train.effort, tuning.TRACED_SHARE))
     N = settings.N or (least if is_exact else max(least, int(points)))
-    spare = round(SPARE_WORK * (K + 1) * training.iterations)
-    # A window's few steps are not limited by the noise of its batches.
-    goal = KINK_GOAL if is_viscous else tuning.SMOOTH_GOAL
-    rounds = size_rounds(settings, goal, shape, directions, ROUNDS, spare, doubles_batch=False)
     # Most paths meet no switch within a window, so their error says nothing of those that do.
     steps = (
         (tuning.SWITCHING_STEPS,) * 2
@@ -88,17 +92,11 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
         "method": f"a semi-Lagrangian march, since {reason}",
         "windows": f"{K}, {why}",
         "particles": f"N={N} in each window, traced back to the one before by {scheme}",
-        **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
     loosening = EXACT_TIGHTENING if is_exact else tuning.LOOSENING
-    plan = MarchPlan(
-        **as_asked(settings, survey.solution, scheme),
-        edges=tuple(edges),
+    plan = base.extended(
+        MarchPlan,
         N=N,
-        is_exact=is_exact,
-        network=shape,
-        training=training,
-        rounds=rounds,
         lines=lines,
         warnings=tuple(warnings),
         steps=tuple(_trace_steps(settings, k, K, *steps) for k in range(K)),

@@ -22,6 +22,7 @@ from hjdc.methods.policy_iteration.rollouts.optimisation import (
 from hjdc.methods.policy_iteration.rollouts.records import Rollouts
 from hjdc.methods.policy_iteration.rollouts.settling import node_values
 from hjdc.ode import Fitted, State, length
+from hjdc.paths import Status
 from hjdc.solving import MOST_LOST, Starts
 
 log = logging.getLogger(__name__)
@@ -42,9 +43,9 @@ class Labeller:
         """Points of n rollouts under the policy of `fit` or of LQR, path by path, and lifted."""
         loop = self._loop(fit)
         found = self._labelled(loop, bool(fit), n, seed, accuracy, ranks)
-        to_go, *state, is_lost, steps = (tensor.to(self.problem.device) for tensor in found)
+        to_go, *state, status, steps = (tensor.to(self.problem.device) for tensor in found)
         data = State(*state)
-        lost, n = int(is_lost.sum()), len(is_lost)
+        lost, n = int((status != Status.FOUND).sum()), len(status)
         self.most_steps = max([self.most_steps, *steps.tolist()])
         log.debug(
             "%d of %d rollouts were lost; the longest has %d steps.", lost, n, self.most_steps
@@ -59,7 +60,7 @@ class Labeller:
         is_falling = not is_last and lost / n <= 0.9 * two_passes_ago
         self.shares_lost.append(lost / n)
         if (lost / n > MOST_LOST and not is_falling) or int(good.sum()) < 4 * tuning.PATH_LABELS:
-            raise SolveError(_failure(self.problem, lost, n))
+            raise SolveError(_failure(self.problem, status))
         if is_last:
             self.lost = lost
         return to_go[good], self.lqr.frame.circles.lift_state(data.take(good))
@@ -72,7 +73,7 @@ class Labeller:
     def _labelled(
         self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks
     ) -> tuple[Tensor, ...]:
-        """The t, x, ∇u and u of the labels; and for each start, if it is lost and its steps."""
+        """The t, x, ∇u and u of the labels; and for each start, its status and its steps."""
         options = (tolerance_for(accuracy), self.plan.most_steps)
         optimiser, fallback = SuccessiveApproximation(loop, *options), None
         # A poor fit can upset a loop that the LQR policy held.
@@ -81,12 +82,12 @@ class Labeller:
         x, t = self._starts(n, seed)
 
         def label(batch: slice) -> tuple[Tensor, ...]:
-            paths, is_lost = self._best(optimiser, fallback, x[batch], t[batch], seed + batch.start)
+            paths, status = self._best(optimiser, fallback, x[batch], t[batch], seed + batch.start)
             rows = _label_rows(paths, loop, seed + batch.start)
             nodes = paths.nodes.take(rows)
             to_go = loop.to_go(paths.t[paths.owner[rows]], nodes.elapsed)
             values = node_values(self.problem, paths)[rows]
-            return to_go, nodes.x, nodes.costate, values, is_lost, paths.sizes // 2
+            return to_go, nodes.x, nodes.costate, values, status, paths.sizes // 2
 
         return ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
 
@@ -138,7 +139,7 @@ class Labeller:
         t: Tensor,
         seed: int,
     ) -> tuple[Rollouts, Tensor]:
-        """The rollouts that were finished, and which of those from x were not."""
+        """The rollouts that were finished, and the status of those from x."""
         paths = optimiser.improved(optimiser(x, t), self.plan.sweeps)[0]
         if self.plan.explores:
             rough = optimiser.rough(int(paths.sizes.median()))
@@ -153,14 +154,14 @@ class Labeller:
             others = fallback(x[rows], t[rows])
             better = (others.cost < paths.cost[rows]).nonzero()[:, 0]
             paths = paths.replaced(rows[better], others.take(better))
-        is_lost, x = ~paths.finished, x.clone()
+        status, x = paths.status, x.clone()
         # A lost start moves towards rest, so that the policy learns outwards from where it holds.
         for _ in range(tuning.RETREATS):
             if not len(rows := (~paths.finished).nonzero()[:, 0]):
                 break
             x[rows] = x[rows].lerp(self.lqr.frame.rest, 0.3)
             paths = paths.replaced(rows, optimiser(x[rows], t[rows]))
-        return paths.take(paths.finished.nonzero()[:, 0]), is_lost
+        return paths.take(paths.finished.nonzero()[:, 0]), status
 
 
 def _usual(sizes: Tensor) -> Tensor:
@@ -168,7 +169,8 @@ def _usual(sizes: Tensor) -> Tensor:
     return some.quantile(0.9, interpolation="lower") if len(some) else some
 
 
-def _failure(problem: Prepared, lost: int, n: int) -> str:
+def _failure(problem: Prepared, status: Tensor) -> str:
+    lost, n = int((status != Status.FOUND).sum()), len(status)
     limits = ", wider limits" * (problem.system.limits is not None)
     if problem.infinite_horizon and not problem.discount:
         return (
@@ -177,9 +179,10 @@ def _failure(problem: Prepared, lost: int, n: int) -> str:
             f"horizon{limits} or a smaller region."
         )
     sooner = "a larger discount" if problem.infinite_horizon else "a shorter horizon"
+    blown_up = int((status == Status.BLOWN_UP).sum())
     return (
-        f"The closed loop blew up, or took too many steps, from {lost} of {n} starts. Try "
-        f"{sooner}{limits} or a smaller region."
+        f"The closed loop blew up from {blown_up} of {n} starts, and took too many steps from "
+        f"{lost - blown_up}. Try {sooner}{limits} or a smaller region."
     )
 
 

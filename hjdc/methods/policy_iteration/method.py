@@ -21,7 +21,7 @@ from hjdc.methods.policy_iteration.lqr.start import LqrStart, lqr_start
 from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer, NoisyCheck
 from hjdc.methods.policy_iteration.noise.coordinates import in_simpler_coordinates
 from hjdc.methods.policy_iteration.noise.labels import NoisyLabeller
-from hjdc.methods.policy_iteration.noise.refitting import levelled, refitted, shrunk
+from hjdc.methods.policy_iteration.noise.refitting import refitted, shrunk
 from hjdc.methods.policy_iteration.plan import (
     PolicyPlan,
     against_policy_iteration,
@@ -113,8 +113,7 @@ class PolicyIteration(Method):
     def _trusted(self, window: Window) -> Window:
         if not self.lqr.problem.noise or self.plan.is_exact or self._labels is None:
             return window
-        own, held_out = self._labels
-        return levelled(shrunk(window, held_out), own)
+        return shrunk(window, *self._labels)
 
     def _law(self, window: Window) -> Fitted:
         return self._policy(window).compiled(is_repeated=True)
@@ -124,7 +123,7 @@ class PolicyIteration(Method):
         is_last = j + 1 == len(plan.shares)
         accuracy = plan.accuracy * (1 if is_last else tuning.EARLY_LOOSENING)
         N = self._rollouts(plan.shares[j])
-        seed = stream(plan.seed, "plays", j)
+        seed = stream(plan.seed, "rollouts", j)
         last = last and self._trusted(last)
         law = self._law(last) if last else None
         labels = label(law, N + tuning.HELD_OUT_ROLLOUTS, seed, accuracy, is_last, self.ranks)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hjdc.analysis import Prepared
 from hjdc.base.words import counted
@@ -19,19 +19,16 @@ from hjdc.solving import (
     KINK_GOAL,
     MOST_EFFORT_ON_POINTS,
     ROLLOUT_SHARE,
-    USUAL,
     USUAL_DIRECTIONS,
     VALUE_WEIGHT,
     WINDOW_GROWTH,
+    Demand,
     Plan,
     Settings,
     Survey,
-    as_asked,
-    describe_training,
     find_locality,
     most_points,
-    size_rounds,
-    size_training,
+    sized,
 )
 
 log = logging.getLogger(__name__)
@@ -142,24 +139,15 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
     locality = locality or find_locality(problem, settings, lqr.frame).given(directions, settings)
-    proportions = USUAL
-    if noise:
+    demand = Demand(directions, locality, has_kinks, is_exact, work, rounds=FEWER_ROUNDS)
+    if noise:  # whose labels hide the held-out error, so that further rounds cannot be judged
         shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK[bool(locality.graph)] * work**0.5
-        proportions = tuning.NOISY_PROPORTIONS
+        demand = replace(demand, work=work, width=tuning.NOISY_WIDTH, rounds=1)
     elif not (has_kinks or locality.graph):
-        proportions, work = tuning.SMOOTH_PROPORTIONS, tuning.SMOOTH_WORK * work
-    shape, training = size_training(
-        settings,
-        directions,
-        locality,
-        work=work,
-        has_kinks=has_kinks,
-        proportions=proportions,
-    )
-    goal = KINK_GOAL if has_kinks else tuning.GOAL
-    spare = round(shares[-1] * training.iterations)
-    most = 1 if noise else FEWER_ROUNDS  # noisy labels hide the held-out error
-    rounds = size_rounds(settings, goal, shape, directions, most, spare, False)
+        demand = replace(demand, work=tuning.SMOOTH_WORK * work, **tuning.SMOOTH_PROPORTIONS)
+    demand = replace(demand, goal=KINK_GOAL if has_kinks else tuning.GOAL, spare=shares[-1])
+    plan = sized(settings, demand, "viscosity", "auto", (0.0, problem.T))
+    shape = plan.network
     paths = min(tuning.ROLLOUTS * d, tuning.MOST_ROLLOUTS) * min(effort, MOST_EFFORT_ON_POINTS)
     paths /= max(1, lqr.steps / tuning.USUAL_ROLLOUT_STEPS)
     paths *= tuning.EXPLORING_ROLLOUTS if has_kinks else 1
@@ -186,21 +174,15 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
             f"{counted(len(shares), 'pass')} of up to N={N} rollouts, from the region at {when}; "
             f"{'noisy ' * bool(noise)}exponential steps, for rates up to {lqr.rate:.2g}"
         ),
-        **describe_training(shape, training, rounds, directions, locality, is_exact),
     }
     smooth = without_jumps(survey.problem)
     changes = [_SMOOTHED] * (smooth is not survey.problem) + [_SOFTENED] * (
         softened(smooth) is not smooth
     )
     fineness = math.sqrt(settings.integrator.tolerance / tuning.USUAL_TOLERANCE)
-    return PolicyPlan(
-        **as_asked(settings, "viscosity", "auto"),
-        edges=(0.0, problem.T),
+    return plan.extended(
+        PolicyPlan,
         N=N,
-        is_exact=is_exact,
-        network=shape,
-        training=training,
-        rounds=rounds,
         lines=lines,
         warnings=(*changes, *_without_effect(settings, reason)),
         shares=shares,

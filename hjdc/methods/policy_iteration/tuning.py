@@ -1,6 +1,6 @@
 """This method's tuned numbers, each with its reason. Sizes hold at `train.effort=1`."""
 
-from hjdc.solving import Proportions
+from typing import Any
 
 MOST_CONTROL_WINDOWS = 48  # a march of more is slower than policy iteration, and no better
 MOST_CONTROL_FOCUSING = 200  # e-foldings over T: beyond them a first window cannot aim its paths
@@ -15,7 +15,8 @@ SHARES, EXPLORING_SHARES = (0.02, 0.04, 0.08, 0.16, 0.7), (*[0.07] * 4, 0.17, 0.
 WORK_PER_DIMENSION, MOST_WORK = 0.5, 4.5  # as a share of a cloud's: for each dimension, and at most
 # Without kinks, a deeper and narrower network on small batches is as good for less of that work,
 # and its rollouts are quicker.
-SMOOTH_PROPORTIONS, SMOOTH_WORK = Proportions(width=0.75, more_layers=1, batch=0.5), 0.7
+SMOOTH_PROPORTIONS: dict[str, Any] = {"width": 0.75, "more_layers": 1, "batch": 0.5}
+SMOOTH_WORK = 0.7
 ROLLOUTS, MOST_ROLLOUTS = 1536, 16384  # in the last pass, likewise
 EXPLORING_ROLLOUTS = 0.5  # of those, where each is tried in several ways
 LEAST_ROLLOUTS, EXACT_ROLLOUTS, HELD_OUT_ROLLOUTS = 1024, 64, 128
@@ -42,7 +43,7 @@ ANCHOR_ERROR = 0.1  # of the network's usual slope: with more at rest, resting i
 # outnumber what the network must learn: early passes need many too, and the network is narrower.
 NOISY_SHARES = (0.05, 0.05, 0.08, 0.1, 0.12, 0.2, 0.4)
 NOISY_ROLLOUTS, LEAST_NOISY_SHARE = 32768, 0.3  # in the last pass, at most; and of those, in any
-NOISY_PROPORTIONS = Proportions(width=0.5)
+NOISY_WIDTH = 0.5
 NOISY_WORK = (0.8, 9.0)  # times the root of the usual work, for a dense and for a local network
 THIN_LAYERS = 10  # a Péclet number, above which a network needs kink outputs
 EARLY_NOISE = (0.4, 0.4, 0.25, 0.15, 0.08)  # with thin layers, by pass: the least σ√T, in widths

@@ -92,7 +92,7 @@ class ValueIteration(Method):
         return self.stepper.groups(self._part)
 
     def _part(self, k: int, j: int, draft: Window | None) -> Part:
-        plan, seed = self.plan, stream(self.plan.seed, "plays", k, j)
+        plan, seed = self.plan, stream(self.plan.seed, "rollouts", k, j)
         while draft and self._rollout_steps < plan.most_steps:
             if not self.ranks.gather(self._labeller(k, draft).needs_finer_steps(seed))[0]:
                 break

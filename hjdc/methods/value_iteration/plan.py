@@ -19,13 +19,11 @@ from hjdc.solving import (
     ROLLOUT_SHARE,
     ROUNDS,
     SPARE_WORK,
+    Demand,
     Plan,
     Survey,
-    as_asked,
-    describe_training,
     most_points,
-    size_rounds,
-    size_training,
+    sized,
 )
 
 
@@ -126,14 +124,20 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
         )
     work = tuning.WORK * (K + 1) * max(1, directions / KINK_DIRECTIONS) ** 0.5
     work = tuning.LOCAL_WORK if is_local else min(work, tuning.MOST_WORK)
-    shape, training = size_training(settings, directions, locality, 1, work, K + 1, has_kinks=True)
-    spare = round((SPARE_WORK if is_local else ROUNDS - 1) * (K + 1) * training.iterations)
-    goal = tuning.LOCAL_GOAL if is_local else tuning.GOAL
-    most = ROUNDS if is_local else 1 + sum(K * steps <= own for own in tuning.STEPS_FOR_ROUNDS)
-    rounds = size_rounds(settings, goal, shape, directions, most, spare, False)
+    demand = Demand(
+        directions,
+        locality,
+        has_kinks=True,
+        work=work,
+        runs=K + 1,
+        goal=tuning.LOCAL_GOAL if is_local else tuning.GOAL,
+        rounds=ROUNDS if is_local else 1 + sum(K * steps <= own for own in tuning.STEPS_FOR_ROUNDS),
+        spare=SPARE_WORK if is_local else ROUNDS - 1,
+    )
+    plan = sized(settings, demand, "viscosity", "rk4", (T * (k / K) for k in range(K + 1)))
     points = tuning.POINTS * min(effort, MOST_EFFORT_ON_POINTS) * work / (K + 1)
     points *= min(1, tuning.USUAL_STEPS / steps) ** 0.5 / tuning.WORK
-    points = min(points, most_points(shape, effort, ROLLOUT_SHARE))
+    points = min(points, most_points(plan.network, effort, ROLLOUT_SHARE))
     N = settings.N or max(int(points), LEAST_WINDOW_POINTS)
     transform = _transform(sets, levels, T / K, is_local)
     depth = transform.knee or (-levels.floor if levels.floor and levels.floor < 0 else math.inf)
@@ -143,16 +147,10 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
         **_on_the_inputs(problem),
         "windows": f"{K}, {why}",
         "particles": f"N={N} rollouts of {steps} steps in each window, after a rough pass of fewer",
-        **describe_training(shape, training, rounds, directions, locality, False),
     }
-    return ValuePlan(
-        **as_asked(settings, "viscosity", "rk4"),
-        edges=tuple(T * (k / K) for k in range(K + 1)),
+    return plan.extended(
+        ValuePlan,
         N=N,
-        is_exact=False,
-        network=shape,
-        training=training,
-        rounds=rounds,
         lines=lines,
         warnings=(*survey.flight_warnings, *warnings_on_the_sets(problem)),
         shares=tuning.SHARES,
@@ -161,7 +159,7 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
         if is_fixed
         else min(tuning.MOST_REFINEMENT * steps, tuning.MOST_STEPS // K),
         value_weight=tuning.LOCAL_VALUE_WEIGHT if is_local else tuning.VALUE_WEIGHT,
-        judges_values=rounds.most > 1 and not (is_local or settings.tolerance),
+        judges_values=plan.rounds.most > 1 and not (is_local or settings.tolerance),
         floor=transform.floor,
         knee=transform.knee,
         fading=transform.fading,

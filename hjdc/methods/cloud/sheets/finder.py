@@ -7,12 +7,14 @@ gets as many guesses as one that has been compressed.
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjdc.base.deadline import is_overdue
+from hjdc.base.rows import Rows
 from hjdc.base.streams import stream
 from hjdc.base.workers import chunks, concatenated, in_batches
 from hjdc.methods.cloud.sheets.flow_map import FlowMap
@@ -28,7 +30,8 @@ _ITERATIONS, _LONGEST_STEP, _SETTLED = 16, 0.5, 1e-5  # Newton's; steps are in w
 _SAME = 1e-3  # two feet that are nearer than this, and have the same orientation, are one
 
 
-class Arrivals(NamedTuple):
+@dataclass
+class Arrivals(Rows):
     """A row for each characteristic that was found, in the order of the points."""
 
     point: Tensor  # the index of the point that it reaches
@@ -36,9 +39,6 @@ class Arrivals(NamedTuple):
     p: Tensor
     action: Tensor
     log_volume: Tensor  # log|det ∂x/∂x₀|
-
-    def take(self, rows: Tensor) -> "Arrivals":
-        return Arrivals(*(tensor[rows] for tensor in self))
 
     def weights(self, log_rho0: Tensor, n: int) -> tuple[Tensor, Tensor]:
         """Each one's share of its point's density; and log ρ at the n points."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hjdc.paths import Status
+
 STAGES = 3
 # Radau's points and weights on an interval of length 1. They give order 5, and suit stiff systems.
 POINTS = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])
@@ -71,7 +73,7 @@ class Path(Guess):
     values: np.ndarray
     costates: np.ndarray
     violations: np.ndarray
-    is_solved: bool
+    status: Status
     iterations: int
 
     @property
@@ -84,19 +86,20 @@ class Path(Guess):
 
     @property
     def is_feasible(self) -> bool:
-        return self.is_solved and bool((self.violations <= FEASIBLE).all())
+        return self.status == Status.FOUND
 
     @property
     def is_infeasible(self) -> bool:
-        """Whether it is the nearest that a path comes to the constraints, and breaks them."""
-        return self.is_solved and not self.is_feasible
+        return self.status == Status.INFEASIBLE
+
+    @property
+    def is_solved(self) -> bool:
+        return self.status <= Status.INFEASIBLE
 
     @property
     def rank(self) -> tuple[int, float]:
         """The better of two paths has the lower one."""
-        if self.is_feasible:
-            return 0, float(self.values[0])
-        return (1, float(self.violations.sum())) if self.is_solved else (2, 0.0)
+        return self.status, float(self.values[0] if self.is_feasible else self.violations.sum())
 
     def sampled(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `at`, but on the polynomials of the collocation. The controls may overshoot."""

@@ -21,6 +21,7 @@ from hjdc.methods.collocation.program.paths import (
     basis,
 )
 from hjdc.methods.collocation.program.scales import Scales
+from hjdc.paths import Status
 
 _PRICE = 1e3  # usual costs, for a slack of a constraint's whole scale
 # On a singular arc the cost ignores a control that chatters. This price for a change within an
@@ -233,9 +234,12 @@ class Transcription:
         multipliers = result.multipliers[: self._defects].reshape(-1, STAGES, d)
         costates = _SLOPES[:, 0] @ multipliers * scales.cost / scales.width
         own = np.maximum(discounts[:-1:STAGES], 1e-300)
-        is_solved = result.status in _SOLVED and bool(np.isfinite(values).all())
-        found = (values / own, costates / own[:, None], self._violations(x, c, times))
-        return Path(duration, shares, x, c, t, *found, is_solved, result.iterations)
+        violations = self._violations(x, c, times)
+        status = Status.FOUND if (violations <= FEASIBLE).all() else Status.INFEASIBLE
+        if result.status not in _SOLVED or not np.isfinite(values).all():
+            status = Status.UNFINISHED
+        found = (values / own, costates / own[:, None], violations)
+        return Path(duration, shares, x, c, t, *found, status, result.iterations)
 
 
 def _by_row(factors: np.ndarray, matrix: Expression) -> Expression:

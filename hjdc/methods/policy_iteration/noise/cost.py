@@ -93,7 +93,9 @@ class CostSampler(NoisyLoop):
             later = later + noise_slope(problem)((0,), start.x, start.t, step.increments, later)[0]
 
         def rate(node: Node, own: Tensor) -> Tensor:
-            change = self.loop.adjoint(own - node.shift, *node[:4], torch.full_like(h, -1))[1]
+            change = self.loop.adjoint(
+                own - node.shift, node.x, node.p, node.shift, node.t, torch.full_like(h, -1)
+            )[1]
             return forcing + change - problem.discount * own
 
         modes = self._modes(start).adjoint(problem.discount)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
+from hjdc.base.rows import Rows
 from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, Shift
 from hjdc.methods.policy_iteration.rollouts.exponential import Modes
 from hjdc.ode import length
@@ -22,7 +23,8 @@ _FIRST = (1 / 24, 1 / 256)
 _MOST_STEPS = 300  # at a coarseness of 1, with rejected ones
 
 
-class Node(NamedTuple):
+@dataclass
+class Node(Rows):
     x: Tensor
     p: Tensor  # what the law acts on: ∇ψ + shift
     shift: Tensor
@@ -30,9 +32,6 @@ class Node(NamedTuple):
     elapsed: Tensor
     velocity: Tensor
     running: Tensor
-
-    def take(self, rows: Tensor) -> "Node":
-        return Node(*(tensor[rows] for tensor in self))
 
 
 class Step(NamedTuple):

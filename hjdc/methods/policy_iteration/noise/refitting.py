@@ -8,12 +8,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hjdc.fitting import Slice, standing_frame
+from hjdc.fitting import Slice, levelled, standing_frame
 from hjdc.model import Field, Frame, Piecewise, Window, tangential
 from hjdc.ode import State, length
 
 _SAMPLE = 2**15  # labels
-_LEVEL_DEGREE = 7
 _SHARES = (1, 0.75, 0.5, 0.25, 0.1)  # of a network
 _WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
 
@@ -60,8 +59,8 @@ def _sum(frame: Frame, change: Frame) -> Frame:
     return replace(frame, level=level, momentum=momentum, hessian=hessian)
 
 
-def shrunk(window: Window, held_out: Slice) -> Window:
-    """With as much of its network as held-out labels bear out.
+def shrunk(window: Window, labels: Slice, held_out: Slice) -> Window:
+    """With as much of its network as held-out labels bear out, and levelled anew.
 
     In many dimensions a network can learn the labels' noise and little else. The next labels would
     be all the noisier for it.
@@ -71,21 +70,8 @@ def shrunk(window: Window, held_out: Slice) -> Window:
     own = window.on_lifted(x, t)[1] - bare
     misses = {s: length(tangential(bare + s * own - p, normals)).mean() for s in _SHARES}
     share = min(misses, key=lambda s: float(misses[s]))
-    return window if share == 1 else replace(window, scale=share * window.scale)
-
-
-def levelled(window: Window, labels: Slice) -> Window:
-    """Plus the polynomial in time that best fits its errors in value, which ∇ψ leaves free."""
-    frame, t, (x, _, u) = window.frame, labels[0][:_SAMPLE], labels[1].take(slice(_SAMPLE))
+    window = replace(window, scale=share * window.scale)
+    t, (x, _, u) = labels[0][:_SAMPLE], labels[1].take(slice(_SAMPLE))
     errors = u - Field([window]).each(Window.on_lifted, x, t)[0]
-
-    def powers(times: Tensor) -> Tensor:
-        return torch.linalg.vander(frame.phase(times), N=_LEVEL_DEGREE + 1)
-
-    # By least squares, since the network finds the labels' median, and their noise may be skewed.
-    found = torch.linalg.pinv(powers(t)) @ errors
-    shortest = frame.end if frame.stationary else frame.end / 64
-    change = Piecewise.fit(
-        lambda s: powers(t.new_tensor(s)) @ found, 0.0, frame.end, shortest, 1e-2
-    )
-    return replace(window, frame=replace(frame, level=frame.level.plus(change)))
+    is_held = torch.arange(len(t), device=t.device) >= 0.8 * len(t)  # whole paths
+    return replace(window, frame=levelled(window.frame, t, errors, is_held))

@@ -23,7 +23,7 @@ from hjdc.methods.policy_iteration.rollouts.settling import LONGEST, Tail, settl
 from hjdc.methods.policy_iteration.softening import softened
 from hjdc.model import Field, Frame
 from hjdc.ode import Fitted, length, spread
-from hjdc.paths import Rollout
+from hjdc.paths import Rollout, Status
 
 Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
 _NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
@@ -208,14 +208,16 @@ class ClosedLoop:
             is_lost[rows] |= following < 1e-9 * now
             if settles(self.problem):
                 tail.update(elapsed, spent)
-        finished = (elapsed >= duration) & ~is_lost
+        finished = elapsed >= duration
         if problem.infinite_horizon:
             faded = (-problem.discount * elapsed).exp() < _SETTLED
             # The error of a fit holds a path a little beside its state of rest, at a small cost.
             small = max(_SETTLED, tolerance / 3) * size.clamp(min=scales.cost)
             settled = tail.is_over | ((running.abs() * problem.T < small) & (elapsed > problem.T))
-            finished = ~is_lost & (faded if problem.discount else settled)
-        return self._valued(record, sizes, t, finished, followed)
+            finished = faded if problem.discount else settled
+        status = torch.where(finished, Status.FOUND, Status.UNFINISHED)
+        status[is_lost] = Status.BLOWN_UP
+        return self._valued(record, sizes, t, status, followed)
 
     def next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
         if self.problem.infinite_horizon:
@@ -241,7 +243,7 @@ class ClosedLoop:
         record: list[tuple[Tensor, ...]],
         sizes: Tensor,
         t: Tensor,
-        finished: Tensor,
+        status: Tensor,
         laws: Tensor,
     ) -> Rollouts:
         owners, places, *columns = map(torch.cat, zip(*record, strict=True))
@@ -257,7 +259,7 @@ class ClosedLoop:
             for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
                 later = (-rate * h * i / 2).exp() * value[end]
                 value[end - i] = discounted_sum(*costs, h * i / 2, rate) + later
-        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, finished, laws)
+        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, status, laws)
 
     def sampled(
         self, x: Tensor, steps: int, duration: float, tolerance: float, most_steps: int
@@ -320,7 +322,7 @@ class ClosedLoop:
             step = modes.step(partial(rate, end), costate[end], rate(end, costate[end]), h)
             costate[end - 1], costate[end - 2] = step.middle, step.end
         costate = with_zero_energy(problem, paths, costate, t)
-        return replace(paths, nodes=nodes._replace(costate=costate))
+        return replace(paths, nodes=replace(nodes, costate=costate))
 
 
 def loop_of(problem: Prepared, field: Field, fit: Fitted | None = None) -> ClosedLoop:

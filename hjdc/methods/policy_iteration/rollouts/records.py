@@ -1,15 +1,17 @@
 """The record of rollouts in which each path takes steps of its own."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hjdc.base.rows import Rows
 from hjdc.base.workers import concatenated
+from hjdc.paths import Status
 
 
-class Nodes(NamedTuple):
+@dataclass
+class Nodes(Rows):
     """A path of K steps has 2K + 1 rows: the ends and the middles of its steps."""
 
     elapsed: Tensor
@@ -20,9 +22,6 @@ class Nodes(NamedTuple):
     value: Tensor  # the cost from here on
     costate: Tensor  # its gradient, once `ClosedLoop.with_costate` has found it
 
-    def take(self, rows: Tensor) -> "Nodes":
-        return Nodes(*(tensor[rows] for tensor in self))
-
 
 @dataclass
 class Rollouts:
@@ -31,10 +30,11 @@ class Rollouts:
     nodes: Nodes
     sizes: Tensor  # (n,), the rows of each
     t: Tensor
-    finished: Tensor  # false for a path that was given up
+    status: Tensor  # see `Status`
     laws: Tensor  # the number of the regulator that each follows, or −1 for ψ
 
     def __post_init__(self) -> None:
+        self.finished = self.status == Status.FOUND
         self.last = self.sizes.cumsum(0) - 1
         self.first = self.last - self.sizes + 1
         self.owner = torch.repeat_interleave(self.sizes)
@@ -56,14 +56,14 @@ class Rollouts:
         sizes = self.sizes[paths]
         offsets = (self.first[paths] - sizes.cumsum(0) + sizes).repeat_interleave(sizes)
         rows = offsets + torch.arange(len(offsets), device=sizes.device)
-        rest = (part[paths] for part in (self.t, self.finished, self.laws))
+        rest = (part[paths] for part in (self.t, self.status, self.laws))
         return Rollouts(self.nodes.take(rows), sizes, *rest)
 
     def replaced(self, paths: Tensor, others: "Rollouts") -> "Rollouts":
         index = torch.arange(len(self.t), device=paths.device)
         index[paths] = len(self.t) + torch.arange(len(paths), device=paths.device)
         nodes = concatenated([self.nodes, others.nodes])
-        rest = concatenated([(own.sizes, own.t, own.finished, own.laws) for own in (self, others)])
+        rest = concatenated([(own.sizes, own.t, own.status, own.laws) for own in (self, others)])
         return Rollouts(nodes, *rest).take(index)
 
     def total(self, values: Tensor) -> Tensor:

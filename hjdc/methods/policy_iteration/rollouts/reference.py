@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -115,7 +116,8 @@ class OptimisationReference(Reference):
             return self._polished(paths, gradient[part], tolerance, not tolerance)
 
         found = self._in_batches(work, len(x))
-        return found._replace(
+        return replace(
+            found,
             value=found.value.where(found.known, value),
             gradient=found.gradient.where(found.known[:, None], gradient),
         )
