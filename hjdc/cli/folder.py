@@ -2,12 +2,12 @@
 
 import json
 import math
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import yaml
 
 from hjdc.base import presets
@@ -35,16 +35,13 @@ def claim(folder: Path, marker: str) -> None:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keep a second process out. The lock ends with the process, however that ends."""
-    with (folder / "hjdc.log").open("a") as file:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"{folder}: another process is still running here.") from None
-            except OSError:  # some cluster file systems have no locks
-                pass
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(folder / ".lock", blocking=False))
+        except filelock.Timeout:
+            raise InputError(f"{folder}: another process is still running here.") from None
+        except OSError:  # some cluster file systems have no locks
+            pass
         yield
 
 

@@ -1,5 +1,6 @@
 """Torch's operations in terms of the few that `symbolic` hands to CasADi, by torch's own names."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -25,10 +26,18 @@ def _constant(value: Any) -> Tensor:
 
 
 def _clamp(a: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    for bound, limit in ((min, torch.maximum), (max, torch.minimum)):
-        if isinstance(bound, Tensor) or (bound is not None and math.isfinite(bound)):
-            a = limit(a, bound if isinstance(bound, Tensor) else _constant(bound))
-    return a
+    a = a if min is None else a.clamp_min(min)
+    return a if max is None else a.clamp_max(max)
+
+
+def _logsumexp(a: Tensor, axes: Any, keep: bool = False) -> Tensor:
+    """Less the largest term, so that nothing overflows. That one must not be rounded off."""
+    largest = a
+    for axis in axes:
+        parts = largest.split(1, axis)
+        largest = functools.reduce(lambda u, v: torch.where(u > v, u, v), parts)
+    total = largest + (a - largest).exp().sum(axes, True).log()
+    return total if keep else total.squeeze(axes)
 
 
 def _mean(a: Tensor, axes: Any = None, keep: bool = False) -> Tensor:
@@ -39,7 +48,8 @@ def _mean(a: Tensor, axes: Any = None, keep: bool = False) -> Tensor:
 def _norm(a: Tensor, order: float = 2, axes: Any = None, keep: bool = False) -> Tensor:
     if order == math.inf:
         return a.abs().amax(axes or [], keep)
-    return ((a * a) if order == 2 else a.abs() ** order).sum(axes, keep) ** (1 / order)
+    total = ((a * a) if order == 2 else a.abs() ** order).sum(axes, keep)
+    return total.where(total != 0, 1.0) ** (1 / order) * (total != 0)  # with slope 0 at 0
 
 
 def _extreme(reduce: Callable[..., Tensor]) -> Callable[..., Any]:
@@ -62,7 +72,8 @@ def _cumsum(a: Tensor, axis: int) -> Tensor:
 
 
 def _softplus(a: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
-    return a.where(beta * a > threshold, (beta * a).exp().log1p() / beta)
+    is_large = beta * a > threshold
+    return a.where(is_large, torch.where(is_large, 0.0, beta * a).exp().log1p() / beta)
 
 
 def _inverse(A: Tensor, check_errors: bool = False) -> tuple[Tensor, Tensor]:
@@ -84,11 +95,9 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "silu": lambda a: a * a.sigmoid(),
     "gelu": lambda a: a * (1 + (a / math.sqrt(2)).erf()) / 2,
     "softplus": _softplus,
-    "relu": lambda a: _clamp(a, 0),
     "clamp": _clamp,
-    "hardtanh": lambda a, low=-1, high=1: _clamp(a, low, high),
-    "clamp_min": _clamp,
-    "clamp_max": lambda a, high: _clamp(a, None, high),
+    "hardtanh": lambda a, low=-1, high=1: high - (high - low - (a - low).relu()).relu(),
+    "nan_to_num": lambda a, nan=0, *_: a.where((a <= 0) + (a > 0), nan or 0.0),
     "masked_fill": lambda a, mask, value: torch.where(mask, _constant(value), a),
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: a * b),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: a + b * 1.0 > 0),
@@ -97,7 +106,7 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "max": _extreme(torch.amax),
     "min": _extreme(torch.amin),
     "cumsum": _cumsum,
-    "logsumexp": lambda a, axes, keep=False: a.exp().sum(axes, keep).log(),
+    "logsumexp": _logsumexp,
     "linalg_vector_norm": _norm,
     "linalg_cross": _cross,
     "linalg_inv_ex": _inverse,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hjdc.base.workers import concatenated
-from hjdc.functions.scalars import compiled
+from hjdc.functions.compiled import compiled
 from hjdc.functions.tape import Program, Tape
 from hjdc.functions.tracing import Function, Untraceable, differing, nudged, reproduces, trace
 

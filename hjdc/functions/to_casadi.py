@@ -40,12 +40,14 @@ _ALIKE = (
 )
 _RENAMED = {"sgn": "sign", "mul": "times", "div": "rdivide", "add": "plus", "sub": "minus"}
 _RENAMED |= {"pow": "power", "where": "if_else", "abs": "fabs", "sqrt": "sqrt"}
-_RENAMED |= {"maximum": "fmax", "minimum": "fmin"}
+# Each takes the larger (1) or the smaller (−1) of a and b. They differ in the slope at a tie.
+_KINKS = {"maximum": 1, "minimum": -1, "clamp_min": 1, "clamp_max": -1, "relu": 1}
+_FAR = 1e100  # stands for an infinite bound, where a kink is rounded
 _FOLDS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 
 
-class _Refused(Exception):
-    pass
+class Refused(Exception):
+    """Why a function has no expression."""
 
 
 class _Watcher(Watcher):
@@ -82,14 +84,19 @@ class _Symbols(TorchDispatchMode):
                 values[i] = float(term)
                 continue
             if len(self._terms) > _MOST_TERMS:
-                raise _Refused("it has millions of terms")
+                raise Refused("it has millions of terms")
             values.view(np.int64)[i] = _NAN | len(self._terms) << _SHIFT
             self._terms.append(term)
         return torch.from_numpy(values).reshape(tuple(shape))
 
     def column(self, tensor: Tensor) -> Expression:
         pairs = zip(_numbers(tensor).tolist(), tensor.flatten().tolist(), strict=True)
-        return casadi.vcat([self._terms[k] if k else casadi.SX(float(v)) for k, v in pairs])
+        return casadi.vcat([self._terms[k] if k else self._number(float(v)) for k, v in pairs])
+
+    def _number(self, value: float) -> Expression:
+        return casadi.SX(
+            math.copysign(_FAR, value) if self._rounded and math.isinf(value) else value
+        )
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.__name__.split(".")[0]
@@ -104,11 +111,11 @@ class _Symbols(TorchDispatchMode):
             try:
                 return func(*args, **kwargs)
             except (IndexError, RuntimeError):
-                raise _Refused(f"it uses {own} with a mask. Use torch.where") from None
+                raise Refused(f"it uses {own} with a mask. Use torch.where") from None
         try:
             result = self._computed(own, args, kwargs)
         except TypeError:
-            raise _Refused(f"it uses {own} with options that are not known") from None
+            raise Refused(f"it uses {own} with options that are not known") from None
         return args[0].copy_(result) if own != name else result
 
     def _computed(self, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -116,8 +123,8 @@ class _Symbols(TorchDispatchMode):
             return self._pointwise(name, args[0], self._pointwise("mul", args[1], kwargs["alpha"]))
         if name == "pow" and isinstance(args[1], float) and args[1] == 0.5:
             return self._pointwise("sqrt", args[0])
-        if (name in _ALIKE or name in _RENAMED) and not any(kwargs.values()):
-            return self._pointwise(name, *args)
+        if name in (*_ALIKE, *_RENAMED, *_KINKS) and not any(kwargs.values()):
+            return self._pointwise(name, *args, *[0] * (name == "relu"))
         if name in _FOLDS:
             return self._folded(_FOLDS[name], *args)
         if name == "bmm":
@@ -132,9 +139,9 @@ class _Symbols(TorchDispatchMode):
             with self:
                 return COMPOSITES[name](*args, **kwargs)
         if name in ("_local_scalar_dense", "is_nonzero", "any", "all"):
-            raise _Refused("it decides by a tensor's value, in `if` or .item(). Use torch.where")
-        what = "a map or " * (name == "nan_to_num") + f"the operation {name.removeprefix('_')}"
-        raise _Refused(f"it uses {what}, which CasADi lacks")
+            raise Refused("it decides by a tensor's value, in `if` or .item(). Use torch.where")
+        what = "a map or " * (name == "_to_copy") + f"the operation {name.removeprefix('_')}"
+        raise Refused(f"it uses {what}, which CasADi lacks")
 
     def _pointwise(self, name: str, *operands: Any) -> Tensor:
         tensors = torch.broadcast_tensors(
@@ -147,10 +154,23 @@ class _Symbols(TorchDispatchMode):
             return casadi.sqrt(a + self._rounded(casadi.sqrt(casadi.fabs(a))) ** 2)
         if self._rounded and name == "abs":
             return casadi.sqrt(a * a + self._rounded(a) ** 2)
-        if self._rounded and name in ("maximum", "minimum"):
-            gap = self._applied("abs", a - others[0])
-            return (a + others[0] + (gap if name == "maximum" else -gap)) / 2
+        if name in _KINKS:
+            return self._kink(name, a, *others)
         return getattr(casadi, _RENAMED.get(name, name))(a, *others)
+
+    def _kink(self, name: str, a: Expression, b: Expression) -> Expression:
+        """CasADi's own fmax would drop a NaN, and always splits the slope at a tie."""
+        sign = _KINKS[name]
+        takes_b = a < b if sign > 0 else a > b
+        own = casadi.if_else(takes_b, b, a)
+        if self._rounded:
+            # A hyperbola, written so that nothing cancels beside a bound that is far away.
+            width, gap = self._rounded(a - b), sign * casadi.if_else(takes_b, b - a, a - b)
+            return own + sign * width**2 / (casadi.sqrt(gap**2 + width**2 + _FAR**-1) + gap) / 2
+        if name.startswith("clamp"):
+            return own
+        other = casadi.if_else(a > b if sign > 0 else a < b, a, b)
+        return casadi.if_else(a == b, b, own) if name == "relu" else (own + other) / 2
 
     def _folded(self, name: str, a: Tensor, axes: Any = None, keep: bool = False) -> Tensor:
         axes = [axes] if isinstance(axes, int) else axes or range(a.ndim)
@@ -193,13 +213,13 @@ def evaluated(function: Expression, *arguments: Any) -> list[np.ndarray]:
     return outputs
 
 
-def symbolic(
-    label: str, function: Callable[..., Tensor], *examples: Tensor, rounds: bool = False
+def converted(
+    function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], rounds: bool = False
 ) -> Expression:
-    """A pointwise function as a CasADi one, with a dense column for each argument and the result.
+    """A pointwise function as a CasADi one, with a dense column for each argument and result.
 
-    It is held against the original on the `examples` (n, ...). If it `rounds`, it has one more
-    argument: the share of their usual size over which |a|, √a, min and max are rounded off.
+    If it `rounds`, it has one more argument: the share of their usual size over the `examples`
+    (n, ...) by which |a|, √a, min and max are rounded off.
     """
     points = [v.detach().cpu().numpy() for v in examples]
     symbols = [casadi.SX.sym(f"a{i}", math.prod(v.shape[1:])) for i, v in enumerate(points)]
@@ -207,7 +227,11 @@ def symbolic(
 
     def rounded(a: Expression) -> Expression:
         values = evaluated(casadi.Function("kink", [*symbols, share], [a]), *points, 0.0)[0]
-        sizes = np.abs(np.nan_to_num(values, nan=0, posinf=0, neginf=0)).mean(0)
+        values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+        # By how much it varies, if that is less: a kink that is never reached stays as it is.
+        sizes = np.minimum(
+            np.abs(values).mean(0), 2 * np.abs(values - np.median(values, 0)).mean(0)
+        )
         return share * casadi.DM(np.where(sizes > 0, sizes, 1))
 
     mode, objections = _Symbols(rounded if rounds else None), list[str]()
@@ -216,20 +240,31 @@ def symbolic(
     inputs = [torch.stack([row, row]) for row in rows]
     try:
         with torch.no_grad(), mode, _Watcher(objections):
-            result = function(*inputs)
-    except (_Refused, RuntimeError, TypeError, ValueError) as reason:
+            results = function(*inputs)
+    except (Refused, RuntimeError, TypeError, ValueError) as reason:
         objections.append(str(reason).rstrip("."))
     if objections:
-        raise InputError(f"{label}: cannot become a CasADi expression, since {objections[0]}.")
-    column = casadi.cse(mode.column(result[0]))
-    converted = casadi.Function("f", [*symbols, *[share] * rounds], [column])
+        raise Refused(objections[0])
+    columns = casadi.cse([mode.column(result[0]) for result in results])
+    return casadi.Function("f", [*symbols, *[share] * rounds], columns)
+
+
+def symbolic(
+    label: str, function: Callable[..., Tensor], *examples: Tensor, rounds: bool = False
+) -> Expression:
+    """A user's function, `converted` and then held against the original on the examples."""
+    try:
+        own = converted(lambda *at: [function(*at)], examples, rounds)
+    except Refused as reason:
+        raise InputError(f"{label}: cannot become a CasADi expression, since {reason}.") from None
+    points = [v.detach().cpu() for v in examples]
     with torch.no_grad():
-        wanted = function(*(v.cpu() for v in examples)).reshape(len(points[0]), -1).double().numpy()
-    is_finite = np.isfinite(wanted)
-    wanted, found = wanted[is_finite], evaluated(converted, *points, *[0.0] * rounds)[0][is_finite]
+        wanted = function(*points).reshape(len(points[0]), -1).double().numpy()
+    found = evaluated(own, *(v.numpy() for v in points), *[0.0] * rounds)[0]
+    wanted, found = (v[np.isfinite(wanted)] for v in (wanted, found))
     if wanted.size and not np.allclose(found, wanted, 1e-5, 1e-6 * np.abs(wanted).mean()):
         raise InputError(
             f"{label}: its CasADi expression gives other values than it does. Most likely it "
             "mixes the points of a batch, as a sum without dim=-1 does, or computes outside torch."
         )
-    return converted
+    return own

@@ -4,12 +4,14 @@ import json
 import math
 import os
 import pickle
+from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import casadi
 import constrained_references as references
 import numpy as np
+import psutil
 import pytest
 import torch
 from conftest import RELEASED, relative, solve_fully
@@ -155,9 +157,16 @@ def test_a_further_process_gives_the_same_and_may_die():
     wanted = solve(path, 1.0).values
     with processes._here:  # as if another thread were solving
         assert (solve(path, 1.0).values == wanted).all()
-        processes._idle[-1]._child.kill()
-        processes._idle[-1]._child.wait()
-        assert (solve(path, 1.0).values == wanted).all()
+        worker = processes._idle[os.getpid()][-1].submit(os.getpid).result()
+        assert (
+            not processes._idle[os.getpid()][-1]
+            .submit(eval, "'torch' in __import__('sys').modules")
+            .result()
+        )
+        psutil.Process(worker).kill()
+    with pytest.raises(BrokenExecutor):
+        processes._elsewhere(solve._solver, {})
+    assert not processes._idle[os.getpid()]
 
 
 @pytest.fixture(scope="module")
