@@ -40,14 +40,17 @@ def _text_of(solver: Any) -> str:
 
 
 @functools.lru_cache(_KEPT)
-def _solver_of(text: str) -> Any:
-    import casadi
+def _kept(key: int) -> list[Any]:
+    """In a further process: the solver of this key, once it has been sent."""
+    return []
 
-    return casadi.Function.deserialize(text)
 
+def _solved_there(key: int, text: str, arguments: dict[str, Any]) -> Result | None:
+    if text:
+        import casadi
 
-def _solved_from(text: str, arguments: dict[str, Any]) -> Result:
-    return _solved(_solver_of(text), arguments)
+        _kept(key).append(casadi.Function.deserialize(text))
+    return _solved(_kept(key)[0], arguments) if _kept(key) else None
 
 
 def _new_process() -> Any:
@@ -68,7 +71,9 @@ def _elsewhere(solver: Any, arguments: dict[str, Any]) -> Result:
         process = idle.pop()
     except IndexError:
         process = _new_process()
-    result = process.submit(_solved_from, _text_of(solver), arguments).result()
+    text = _text_of(solver)  # megabytes, so it is sent only to a process that lacks it
+    ask = functools.partial(process.submit, _solved_there, hash(text))
+    result = ask("", arguments).result() or ask(text, arguments).result()
     idle.append(process)
     return result
 

@@ -37,7 +37,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Keep a second process out. The lock ends with the process, however that ends."""
     with ExitStack() as stack:
         try:
-            stack.enter_context(filelock.FileLock(folder / ".lock", blocking=False))
+            stack.enter_context(filelock.FileLock(folder / ".hjdc.lock", blocking=False))
         except filelock.Timeout:
             raise InputError(f"{folder}: another process is still running here.") from None
         except OSError:  # some cluster file systems have no locks
