@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from hjdc.base import deadline
+from hjdc.base.interrupts import interruptible
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -38,13 +39,15 @@ def sharing_cores() -> Iterator[None]:
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
     threads = torch.get_num_threads()
     if threads == 1:
-        yield
+        with interruptible():
+            yield
         return
     with ThreadPoolExecutor(threads - 1, "hjdc", torch.set_num_threads, (1,)) as pool:
         token = _helpers.set(Helpers(pool, threads - 1))
         try:
             torch.set_num_threads(1)
-            yield
+            with interruptible():
+                yield
         finally:
             _helpers.reset(token)
             pool.shutdown(cancel_futures=True)

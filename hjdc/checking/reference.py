@@ -6,8 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.base.rows import Rows
-from hjdc.ode import State
+from hjdc.ode import Rows, State
 
 
 @dataclass

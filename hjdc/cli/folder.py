@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,41 @@ from hjdc.base import presets
 from hjdc.base.errors import InputError
 from hjdc.base.files import write_atomically
 
+# All that a run or a sweep may write or remove. The first three show that one has been here.
+_WRITTEN = (
+    *("config.yaml", "sweep.json", "solution.json", "solution.safetensors", "metrics.json"),
+    *("errors.csv", "nodes.csv", "loss.csv", "summary.csv", "report.html", "hjdc.log"),
+    *("multirun.yaml", "samples.npy", "array[0-9]*.*", "checkpoints", "figures/*.png"),
+)
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
-def claim(folder: Path, marker: str) -> None:
-    """Take the folder for one run or sweep, by creating its `marker` file."""
+@contextmanager
+def claiming(folder: Path, marker: str) -> Iterator[None]:
+    """Take the folder for one run or sweep, by its `marker` file, which is to be written inside.
+
+    If that fails, as on a full disk, the folder is free again.
+    """
+    key = f"hydra.{'sweep' if marker == 'sweep.json' else 'run'}.dir"
     folder.mkdir(parents=True, exist_ok=True)
-    with suppress(FileExistsError):
-        if not any(
-            (folder / name).exists() for name in ("config.yaml", "sweep.json", "solution.json")
-        ):
+    taken = next((path for pattern in _WRITTEN for path in folder.glob(pattern)), None)
+    try:
+        if taken is None:
             (folder / marker).touch(exist_ok=False)
-            return
-    raise InputError(
-        f"hydra.{'sweep' if marker == 'sweep.json' else 'run'}.dir: {folder} already holds a run. "
-        f"Choose another folder, or finish that run: python -m hjdc resume {folder}"
-    )
+    except FileExistsError:  # another run has come first
+        taken = folder / marker
+    if taken and taken.name in _WRITTEN[:3]:
+        raise InputError(
+            f"{key}: {folder} already holds a run. Choose another folder, or finish that run: "
+            f"python -m hjdc resume {folder}"
+        )
+    if taken:
+        raise InputError(f"{key}: a run would overwrite {taken}. Choose another folder.")
+    try:
+        yield
+    except BaseException:
+        (folder / marker).unlink(missing_ok=True)
+        raise
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from hjdc.base import progress
 from hjdc.base.errors import InputError, SolveError
 from hjdc.cli import sweep
 from hjdc.cli.config.overrides import Overrides
-from hjdc.cli.folder import claim, read_config, read_metrics, write_config
+from hjdc.cli.folder import claiming, read_config, read_metrics, write_config
 from hjdc.cli.imports import importing
 from hjdc.cli.terminal import advising_resume, spell_out_symbols
 from hjdc.report.painter import Painter
@@ -76,8 +76,8 @@ def _single(config: dict[str, Any], folder: Path) -> None:
                     folder.rmdir()  # nothing was done, so leave nothing
                 raise
         if ranks.rank == 0:
-            claim(folder, "config.yaml")
-            write_config(folder, config)
+            with claiming(folder, "config.yaml"):
+                write_config(folder, config)
         folder = Path(ranks.gather(str(folder))[0])
         with advising_resume(lambda: None if ranks.rank else folder):
             execute(config, folder, lambda: job, ranks, painter)

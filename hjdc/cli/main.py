@@ -10,6 +10,7 @@ from pathlib import Path
 from hjdc import __version__
 from hjdc.base import presets, progress
 from hjdc.base.errors import InputError, SolveError, suggest
+from hjdc.base.interrupts import interruptible
 from hjdc.cli.imports import importing
 from hjdc.cli.terminal import advising_resume, spell_out_symbols
 from hjdc.report.tables import FORMATS
@@ -141,7 +142,8 @@ def main(arguments: list[str]) -> int:
     log.setLevel(logging.INFO)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return _dispatch(arguments)
+        with interruptible():
+            return _dispatch(arguments)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

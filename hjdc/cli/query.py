@@ -107,7 +107,7 @@ def query(
     if is_text:
         with sharing_cores():
             lines = in_parallel(_as_csv, np.split(table, range(_ROWS, len(x), _ROWS)))
-        content = b"".join([",".join(names).encode() + b"\n", *lines])
+        content = b"".join([",".join(_header(solution, names)).encode() + b"\n", *lines])
     else:
         np.save(buffer := io.BytesIO(), table)
         content = buffer.getvalue()
@@ -133,18 +133,29 @@ def _has_inputs(solution: Solution) -> bool:
 
 
 def _columns(solution: Solution, refine: bool) -> list[str]:
-    problem = solution.problem
-    states = [*(problem.states if problem else ())] or [f"x{i}" for i in range(solution.dim)]
-    inputs: list[str] = []
-    if problem and _has_inputs(solution):
-        for symbol, size in zip("cw", problem.system.input_sizes.values(), strict=False):
+    states, inputs = [f"x{i}" for i in range(solution.dim)], list[str]()
+    if solution.problem and _has_inputs(solution):
+        for symbol, size in zip("cw", solution.problem.system.input_sizes.values(), strict=False):
             inputs += [f"{symbol}{i}" for i in range(size)]
-        inputs[: len(problem.system.control_names)] = problem.system.control_names
-    value = "u"
-    while value in states + inputs:  # a control is often called u
-        value = "value" if value == "u" else f"{value}_"
     flags = ["extrapolated", *["converged"] * refine]
-    return [*states, "t", value, *(f"du_d{name}" for name in states), *flags, *inputs]
+    return [*states, "t", "u", *(f"du_d{name}" for name in states), *flags, *inputs]
+
+
+def _header(solution: Solution, columns: list[str]) -> list[str]:
+    """With the user's names for states and controls. Any other column gives way to those."""
+    problem, header = solution.problem, list[str]()
+    given = {"x": problem.states, "c": problem.system.control_names} if problem else {}
+    own = {f"{symbol}{i}": name for symbol in given for i, name in enumerate(given[symbol])}
+    taken = set(own.values())
+    for column in columns:
+        name = own.get(column) or column
+        if column.startswith("du_d"):
+            name = "du_d" + own.get(column[4:], column[4:])
+        while column not in own and name in taken:
+            name = "value" if name == "u" else f"{name}_"
+        header.append(name)
+        taken.add(name)
+    return header
 
 
 def _points(

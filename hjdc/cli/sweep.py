@@ -3,7 +3,8 @@
 import json
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -20,7 +21,7 @@ from hjdc.base.errors import InputError
 from hjdc.base.files import write_atomically
 from hjdc.cli.config.escaping import restored, unescaped
 from hjdc.cli.config.parameters import unused_parameters
-from hjdc.cli.folder import claim, write_config
+from hjdc.cli.folder import claiming, write_config
 
 
 def resolved(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:
@@ -41,12 +42,22 @@ class Planner(Callback):
     labels: ClassVar[dict[str, str]] = {}
     folder: ClassVar[Path | None] = None
 
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with _ending_with_a_message():  # Hydra makes the folder next, and would show a traceback
+            Path(config.hydra.run.dir).mkdir(parents=True, exist_ok=True)
+
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        try:
+        with _ending_with_a_message():
             Planner.folder = _write_plan(config, self.labels)
-        except (InputError, OSError, HydraException) as error:  # Hydra would only warn
-            print(f"Error: {error}", file=sys.stderr)
-            raise SystemExit(2) from None
+
+
+@contextmanager
+def _ending_with_a_message() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError, HydraException) as error:  # Hydra would only warn
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
 
 
 def _write_plan(config: DictConfig, labels: dict[str, str]) -> Path:
@@ -69,12 +80,12 @@ def _write_plan(config: DictConfig, labels: dict[str, str]) -> Path:
     if len({job["folder"] for job in jobs}) < len(jobs):
         raise InputError("hydra.sweep.subdir: two jobs would share a folder. Use ${hydra.job.num}.")
     folder = Path(config.hydra.sweep.dir).resolve()
-    claim(folder, "sweep.json")
-    for job, content in zip(jobs, configs, strict=True):
-        (folder / str(job["folder"])).mkdir(parents=True, exist_ok=True)
-        write_config(folder / str(job["folder"]), content)
     plan = {"keys": list(map(unescaped, keys)), "jobs": jobs}
-    write_atomically({folder / "sweep.json": json.dumps(plan, indent=1)})
+    with claiming(folder, "sweep.json"), ExitStack() as claims:
+        for job, content in zip(jobs, configs, strict=True):
+            claims.enter_context(claiming(own := folder / str(job["folder"]), "config.yaml"))
+            write_config(own, content)
+        write_atomically({folder / "sweep.json": json.dumps(plan, indent=1)})
     _share_cores(config.hydra.launcher.get("n_jobs"), len(jobs))
     return folder
 

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjdc.base.rows import Rows
 from hjdc.base.streams import stream
 from hjdc.base.workers import chunks, in_parallel, thread_count
 from hjdc.fitting.data import TrainingSet
@@ -26,6 +25,7 @@ from hjdc.fitting.loop import Stage, held_out_error
 from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.training import Newton
 from hjdc.model import Network, Pass, tangential
+from hjdc.ode import Rows
 
 _NAMES = ("first", "hidden", "last")  # in the order of the Jacobian's columns
 _FIRST_DAMPING, _DOWN, _UP, _TRIES = 1e-6, 2, 4, 8  # λ; its factors; and raises in one step

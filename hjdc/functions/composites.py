@@ -68,7 +68,9 @@ def _cross(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
 
 
 def _cumsum(a: Tensor, axis: int) -> Tensor:
-    return torch.stack([a.narrow(axis, 0, k + 1).sum(axis) for k in range(a.shape[axis])], axis)
+    return torch.stack(
+        [torch.ops.aten.slice(a, axis, 0, k + 1).sum(axis) for k in range(a.shape[axis])], axis
+    )
 
 
 def _softplus(a: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
@@ -107,6 +109,9 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "min": _extreme(torch.amin),
     "cumsum": _cumsum,
     "logsumexp": _logsumexp,
+    "logaddexp": lambda a, b: _logsumexp(
+        torch.stack([a + torch.zeros_like(b), b + torch.zeros_like(a)]), [0]
+    ),
     "linalg_vector_norm": _norm,
     "linalg_cross": _cross,
     "linalg_inv_ex": _inverse,

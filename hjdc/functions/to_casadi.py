@@ -154,6 +154,11 @@ class _Symbols(TorchDispatchMode):
             return casadi.sqrt(a + self._rounded(casadi.sqrt(casadi.fabs(a))) ** 2)
         if self._rounded and name == "abs":
             return casadi.sqrt(a * a + self._rounded(a) ** 2)
+        if name == "atan2":  # whose slope at the origin is 0 to torch
+            is_origin = casadi.logic_and(a == 0, others[0] == 0)
+            return casadi.atan2(
+                casadi.if_else(is_origin, 0, a), casadi.if_else(is_origin, 1, *others)
+            )
         if name in _KINKS:
             return self._kink(name, a, *others)
         return getattr(casadi, _RENAMED.get(name, name))(a, *others)

@@ -1,11 +1,12 @@
 """A user's Python function, as hjdc calls it, copies it and pickles it."""
 
 import copy
+import functools
 import io
 import pickle
 import sys
-import sysconfig
 from collections.abc import Callable
+from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -16,7 +17,6 @@ from torch import Tensor
 from hjdc.functions.promotion import Promoting, promoted, tensors_in
 
 RAISED_BY_USER = "This was raised in a function of the problem."
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class UserFunction:
@@ -105,10 +105,17 @@ class UserMethod:
         return UserFunction(self.__wrapped__.__get__(instance))
 
 
+@functools.cache
+def _is_installed(package: str) -> bool:
+    """Whether pip has put it where it is, be that the environment, --user or --target."""
+    file = getattr(sys.modules.get(package), "__file__", None)
+    homes = Path(file).parents[: 1 + file.endswith("__init__.py")] if file else ()
+    return bool(homes) and any(homes[-1].glob("*.dist-info"))
+
+
 def _is_users(function: FunctionType) -> bool:
-    module = function.__globals__.get("__name__", "").partition(".")[0]
-    is_installed = function.__code__.co_filename.startswith(_LIBRARIES)
-    return not (is_installed or module == "hjdc" or module in sys.stdlib_module_names)
+    package = function.__globals__.get("__name__", "").partition(".")[0]
+    return not (package == "hjdc" or package in sys.stdlib_module_names or _is_installed(package))
 
 
 def _snapshot(function: Any) -> Any:

@@ -12,6 +12,7 @@ from hjdc.ode.characteristics import (
 )
 from hjdc.ode.integrators import INTEGRATORS, RK4, Euler, Integrator, named, rk4
 from hjdc.ode.riccati import Leg
+from hjdc.ode.rows import Rows
 from hjdc.ode.state import (
     Fitted,
     Initial,

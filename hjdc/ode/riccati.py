@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.base.rows import Rows
+from hjdc.ode.rows import Rows
 
 
 def _solve(matrix: Tensor, right: Tensor) -> Tensor:

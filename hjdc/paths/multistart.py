@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.base.rows import Rows
 from hjdc.base.workers import chunks, in_batches
-from hjdc.ode import length
+from hjdc.ode import Rows, length
 from hjdc.problem import H_P, H_X, Derived
 
 _REACH = (0.2, 16.0)  # widths of the density, between which the trials' distances are spread

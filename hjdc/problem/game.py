@@ -85,7 +85,8 @@ class Game(System):
         parameters: dict[str, Any],
     ) -> None:
         """Read the set of the control, or of the disturbance."""
-        own = read_set(given[key], key, size, B, self.dim, parameters)
+        names = self.control_names if key == "limits" else ()
+        own = read_set(given[key], key, size, B, self.dim, parameters, names)
         if not own.is_bounded:
             raise InputError(f"{key}: needs finite numbers here, but got {given[key]!r:.80}.")
         self.input_sets = [own] if key == "limits" else [self.input_sets[0], own]
@@ -102,10 +103,10 @@ class Game(System):
                 )
             if matrix in given:
                 channels.append(own := Channel(given[matrix], matrix, self.dim, parameters))
+                if matrix == "B":
+                    self.control_names = read_controls(given.get("controls"), own)[1]
                 self._bound(given, key, own.size, own, parameters)
-        if "B" in given:
-            self.control_names = read_controls(given.get("controls"), channels[0])[1]
-        elif given.get("controls"):
+        if "B" not in given and given.get("controls"):
             raise InputError("controls: there are none, since B is left out.")
         f = Part(given["f"], "f", self.dim, parameters)
         self.dynamics = Dynamics(f, channels, sum(own.size for own in channels))

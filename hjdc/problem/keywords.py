@@ -1,7 +1,7 @@
 """Reading the keywords of a problem that are no functions: controls, limits and periods."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,8 @@ from hjdc.problem.input_sets import Box, Ellipsoid
 from hjdc.problem.parts import Channel
 from hjdc.reading.formula import constant, count, number
 from hjdc.reading.names import ENTRIES, is_infinity, read_names
+
+MOST_INPUTS = 2000  # controls, and likewise disturbances
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ def _read_ball(limits: Any, label: str, size: int, parameters: dict[str, Any]) -
         raise InputError(f"{label}.kind: can only be ball. For a box, write [low, high].")
     for key in given.keys() - {"radius", "centre"}:
         hint = suggest(key, ["radius", "centre"])
-        raise InputError(f"{label}.{key}: unknown key. {hint} For a box, write [low, high].")
+        boxes = "For a box, write [low, high], or give that for each control by its name."
+        raise InputError(f"{label}.{key}: unknown key. {hint} {boxes}")
     if "radius" not in given:
         raise InputError(f"{label}.radius: is missing.")
     radius, centre = (
@@ -97,9 +100,26 @@ def _read_box(
 
 
 def read_set(
-    limits: Any, label: str, size: int, B: Channel | None, dim: int, parameters: dict[str, Any]
+    limits: Any,
+    label: str,
+    size: int,
+    B: Channel | None,
+    dim: int,
+    parameters: dict[str, Any],
+    names: Sequence[str] = (),
 ) -> Box:
-    """For so many inputs, which may act through B. None leaves all sides open."""
+    """For so many inputs, which may act through B and have `names`. None leaves all sides open."""
+    if size > MOST_INPUTS:
+        raise InputError(f"{label}: is for {size} inputs, but there may be at most {MOST_INPUTS}.")
+    if isinstance(limits, Mapping) and set(limits) & set(names):
+        for key in set(limits) - set(names):
+            raise InputError(f"{label}.{key}: is no control. {suggest(key, names)}")
+        pairs = (
+            ((None, None) if limits.get(name) is None else limits[name], f"{label}.{name}")
+            for name in names
+        )
+        boxes = [_read_box(*pair, 1, "it is one control", dim, parameters) for pair in pairs]
+        return Box(torch.cat(boxes, 1))
     if isinstance(limits, Ball | Mapping):
         return Ellipsoid(_read_ball(limits, label, size, parameters))
     noun = "control" if label == "limits" else label
@@ -123,8 +143,8 @@ def read_controls(source: Any, B: Channel | None) -> tuple[int, tuple[str, ...]]
     size = count(source, "controls") if is_number else len(names)
     if B and size != B.size:
         raise InputError(f"controls: gives {size}, but B has {counted(B.size, 'column')}.")
-    if size > 10_000:
-        raise InputError(f"controls: {size} would not fit in memory.")
+    if size > MOST_INPUTS:
+        raise InputError(f"controls: there may be at most {MOST_INPUTS}, but got {size}.")
     return size, names
 
 

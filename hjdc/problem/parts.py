@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from hjdc.base.errors import InputError
+from hjdc.base.modes import own_modes
 from hjdc.functions import Recording, UserFunction, smoothed
 from hjdc.functions.jumps import jumps
 from hjdc.reading.formula import Formula
 from hjdc.reading.names import misplaced
-from hjdc.reading.relations import Relations
+from hjdc.reading.relations import MOST_CONSTRAINTS, Relations
 
 _TIME = ("time", "t", "tau")
 _NO_INPUTS = torch.zeros(0, dtype=torch.float64)
@@ -140,6 +141,18 @@ class Part:
         twin._takes = ["time", "inputs"][: len(examples) - 1]
         return twin
 
+    def require_no_condition(self) -> None:
+        """Its 1 for true would be taken for "outside", and would have no slope to follow."""
+        x = torch.randn(64, self.dim, generator=torch.Generator().manual_seed(0)).double()
+        with own_modes(), torch.enable_grad():
+            arguments = self.with_inputs(x, x[:, 0].abs())
+            value = Part.__call__(self, *(v.clone().requires_grad_() for v in arguments))
+        if not value.requires_grad and ((value == 0) | (value == 1)).all():
+            raise InputError(
+                f"{self.label}: needs a function that is negative inside the set, but got a "
+                "comparison. For x[0] <= 1 write x[0] - 1. Write max for and, and min for or."
+            )
+
     def shape(self) -> tuple[int, ...]:
         """Of its result for dim + 2 points."""
         x = torch.full((self.dim + 2, self.dim), 0.5, dtype=torch.float64)
@@ -203,6 +216,12 @@ class Constraint(Part):
         super().__init__(source, label, dim, parameters, usual)
         size = math.prod(self.shape()[1:])
         self.shaped((size,), ())
+        if size > MOST_CONSTRAINTS:
+            raise InputError(
+                f"{label}: has {size} entries, but may have at most {MOST_CONSTRAINTS}."
+            )
+        if self.is_code:
+            self.require_no_condition()
         default = "==" if label.startswith("terminal_constraint") else "<="
         texts = [label if size == 1 else f"entry {i} of {label}" for i in range(size)]
         signs: list[str | None] = [None] * size

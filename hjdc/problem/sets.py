@@ -47,11 +47,7 @@ class Sets:
         self.counts_always = self.tube or obstacle is not None  # not only where a path ends
         for part in self.parts:
             part.shaped(())
-            if part.formula and part.formula.is_condition:
-                raise InputError(
-                    f"{part.label}: needs a function that is negative inside the set, but got a "
-                    "comparison. For x[0] <= 1 write x[0] - 1. Write max for and, and min for or."
-                )
+            part.require_no_condition()
 
     @property
     def is_forward(self) -> bool:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any, Self
 
 import torch
@@ -67,7 +68,9 @@ class System(Hamiltonian):
             parameters = with_names(parameters, "c", self.control_names)
         if "c" in parameters and not self.control_names and {"dynamics", "cost"} & set(given):
             raise InputError("parameters.c: c is the control. Rename it, or name the controls.")
-        box = read_set(given.get("limits"), "limits", self.controls, B, dim, parameters)
+        box = read_set(
+            given.get("limits"), "limits", self.controls, B, dim, parameters, self.control_names
+        )
         self.input_sizes, self.input_sets = {"control": self.controls}, [box]
         self._has_plain_box = box.is_unlimited or (box.is_bounded and not box.is_round)
         self.is_typed_in_full = bool(given.keys() - _PIECES) or not self._has_plain_box
@@ -212,6 +215,24 @@ class System(Hamiltonian):
         twin.dynamics.part, twin.cost.part = smooth(self.dynamics.part), smooth(self.cost.part)
         twin.dynamics.channels = list(map(smooth, self.dynamics.channels))
         return twin
+
+    def understood(self) -> dict[str, str]:
+        """For the plan: each input's limits and each constraint, as they have been read."""
+        lines = []
+        for letter, own in zip("cw", self.input_sets, strict=False):
+            names = self.control_names if letter == "c" else ()
+            names = names or tuple(f"{letter}[{i}]" for i in range(own.size))
+            for (low, high), run in groupby(
+                zip(own.limits.T.tolist(), names, strict=True), lambda pair: pair[0]
+            ):
+                alike = [name for _, name in run]
+                alike = alike if len(alike) < 5 else [f"{alike[0]} to {alike[-1]}"]
+                lines += [f"{name} in [{low:g}, {high:g}]" for name in alike]
+            lines += ["all within the ellipsoid that touches these"] * own.is_round
+        ending = (f"{name} at the end" for part in self.ending for name in part.names)
+        constraints = [*(name for part in self.path for name in part.names), *ending]
+        found = {"limits": lines, "constraints": constraints}
+        return {topic: "; ".join(texts) for topic, texts in found.items() if texts}
 
     def keys(self) -> dict[str, Any]:
         """What it was typed with, besides its functions."""

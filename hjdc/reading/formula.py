@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from hjdc.reading.operations import (
     BY_ENTRY,
     CONDITIONS,
     FUNCTIONS,
+    IN_LOGARITHMS,
     OPERATORS,
     guarded,
     stack,
@@ -32,7 +33,13 @@ from hjdc.reading.syntax import Source, as_text
 
 MAX_DEPTH = 150
 MAX_ELEMENTS = 1_000_000
-_RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS} - {"outer", "where"}
+# Of a term that varies, for each dimension and in all: thousands of points are taken at once.
+_MOST_VARYING = 2500, 250_000
+_RESERVED = {"x", "p", "t", "d", "dim", "pi", "roll", "unit", *FUNCTIONS} - {
+    "outer",
+    "where",
+    "solve",
+}
 _LOGIC = {ast.BitAnd: ast.And, ast.BitOr: ast.Or, ast.Invert: ast.Not, ast.Not: ast.Not}
 
 
@@ -92,12 +99,16 @@ class Formula:
         self._seen_in_branches: dict[str, int] = {}  # of `where`, whose terms are `guarded`
         self._conditions: set[int] = set()
         self._norms: dict[int, list[int]] = {}  # each one's argument
+        self._logs: dict[int, int] = {}  # of the terms that are made of exponentials
+        self._sloped = set(self._varying)  # the other terms vary only through conditions
         self._open: list[Source] = []
         self._placed: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
         self._result = self._compile(source, label, 0)
-        self._used = {self._result, *(i for _, _, inputs in self._steps for i in inputs)}
+        self._used = {self._result}
+        for target, _, inputs in reversed(self._steps):
+            self._used.update(inputs if target in self._used else ())
+        self._steps = [step for step in self._steps if step[0] in self._used]
         self.trial_value = self._slots[self._result][..., 0]
-        self.is_condition = self._result in self._conditions
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (self._source, self.variables, self._dim, self.parameters, self.label)
@@ -165,13 +176,22 @@ class Formula:
         except (RuntimeError, IndexError, ValueError):
             shapes = ", ".join(str(tuple(v.shape[:-1])) for v in values[:6])
             self._fail(node, f"the shapes {shapes} do not fit this operation.")
-        if value.numel() > MAX_ELEMENTS:
-            self._fail(node, f"this term has more than {MAX_ELEMENTS} elements.")
+        varies, most = self._varying.intersection(inputs), MAX_ELEMENTS
+        if varies:
+            most = min(
+                _MOST_VARYING[0] * sum(self._sizes[name] for name in "xcw"), _MOST_VARYING[1]
+            )
+        if value.numel() > most:
+            self._fail(node, f"this term has more than {most} elements.")
         slot = self._constant(value[..., 0])
-        if self._varying.intersection(inputs):
+        if self._sloped.intersection(inputs):
+            self._sloped.add(slot)
+        if varies:
             self._varying.add(slot)
             self._steps.append((slot, function, inputs))
-        elif not value.isfinite().all():
+        elif value.isnan().any() or (
+            value.isinf().any() and all(v.isfinite().all() for v in values)
+        ):
             self._fail(node, "this term is not a finite number.")
         return slot
 
@@ -180,8 +200,19 @@ class Formula:
         if self._seen is self._seen_in_branches and tag.split()[0] in BY_ENTRY:
             f = guarded(f)
         if key not in self._seen:
-            self._seen[key] = self._apply(node, f, inputs)
+            self._seen[key] = slot = self._apply(node, f, inputs)
+            if tag == "exp" and slot in self._varying:
+                self._logs[slot] = inputs[0]
+            elif tag in IN_LOGARITHMS and self._logs.keys() & inputs:
+                logs = [self._logarithm(own) for own in inputs]
+                if None not in logs:
+                    self._logs[slot] = self._apply(node, IN_LOGARITHMS[tag], cast(list[int], logs))
         return self._seen[key]
+
+    def _logarithm(self, slot: int) -> int | None:
+        if slot not in self._varying and (self._slots[slot] > 0).all():
+            return self._constant(self._slots[slot][..., 0].log())
+        return self._logs.get(slot)
 
     def _term(self, node: ast.expr, depth: int) -> int:
         if (depth := depth + 1) > MAX_DEPTH:
@@ -231,6 +262,7 @@ class Formula:
     def _condition(self, node: ast.expr, kind: type, *inputs: int) -> int:
         slot = self._shared(node, kind.__name__, CONDITIONS[kind], list(inputs))
         self._conditions.add(slot)
+        self._sloped.discard(slot)
         return slot
 
     def _comparison(self, node: ast.Compare, depth: int) -> int:
@@ -273,6 +305,7 @@ class Formula:
 
     def _name(self, node: ast.expr, written: str, depth: int) -> int:
         constants = {"pi": math.pi} | ({"d": self._dim, "dim": self._dim} if self._dim else {})
+        constants |= {} if "inf" in self.parameters else {"inf": math.inf}
         known = [*self.variables, *constants, *self._names]
         if (name := meant(written, known)) is None:
             hint = unsupported(written) if "p" in self.variables else None
@@ -367,6 +400,13 @@ class Formula:
             slot, shift = self._term(node.args[0], depth), self._integer(node.args[1], depth)
             return self._shared(node, f"roll {shift}", lambda a: a.roll(shift, -2), [slot])
         inputs = [self._term(argument, depth) for argument in node.args]
+        if name in ("log", "log1p") and inputs[0] in self._logs:  # a soft maximum must not overflow
+            own = self._logs[inputs[0]]
+            return (
+                own
+                if name == "log"
+                else self._apply(node, torch.logaddexp, [self._constant(0), own])
+            )
         slot = self._shared(node, name, FUNCTIONS[name][0], inputs)
         if name == "norm":
             self._norms[slot] = inputs
@@ -379,11 +419,12 @@ def constant(
 ) -> Tensor:
     """A finite number or array, from numbers or from text such as `2*pi`, `1/3` or `-.5`."""
     value = numeric(source)
-    if value is None and isinstance(source, float):
-        raise InputError(f"{label}: needs a finite number, but got {source}.")
-    if value is None and hasattr(source, "shape"):
-        raise InputError(f"{label}: needs finite numbers, but the array holds others.")
-    return Formula(source, "", dim, parameters, label).trial_value if value is None else value
+    if value is None and (isinstance(source, float) or hasattr(source, "shape")):
+        raise InputError(f"{label}: needs a finite number, but got {source!r:.80}.")
+    value = Formula(source, "", dim, parameters, label).trial_value if value is None else value
+    if not value.isfinite().all():
+        raise InputError(f"{label}: needs a finite number, but got {source!r:.80}.")
+    return value
 
 
 def number(source: Any, label: str, parameters: Mapping[str, Any] | None = None) -> float:

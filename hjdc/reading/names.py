@@ -47,8 +47,8 @@ _ARRAY_FILE = re.compile(r".*\.(csv|tsv|txt|dat|npy)", re.IGNORECASE)
 
 
 def without_comments(text: str) -> str:
-    """A comment, or a backslash that continues a line, ends with that line."""
-    return re.sub(r"#[^\r\n]*|\\ *(?=[\r\n])", "", text)
+    """A comment ends with its line, and a backslash joins a line to the next."""
+    return re.sub(r"\\ *\r?\n", " ", re.sub(r"#[^\r\n]*", "", text))
 
 
 def _folded(name: str) -> str:

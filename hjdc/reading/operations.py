@@ -6,6 +6,7 @@ numbers, vectors and matrices broadcast as they read.
 
 import ast
 import functools
+import math
 import operator
 import sys
 from collections.abc import Callable, Sequence
@@ -86,6 +87,18 @@ def _cross(a: Tensor, b: Tensor) -> Tensor:
     return (a * b.roll(-1, -2) - a.roll(-1, -2) * b).roll(-1, -2)
 
 
+def _solve(A: Tensor, b: Tensor) -> Tensor:
+    """A⁻¹b, for a vector or a matrix b. It is not finite where A is singular."""
+    if A.ndim != 3 or b.ndim not in (2, 3):
+        raise ValueError("needs a matrix")
+    n = max(A.shape[-1], b.shape[-1])
+    left, right = (
+        v.movedim(-1, 0).expand(n, -1, -1) for v in (A, b[:, None] if b.ndim == 2 else b)
+    )
+    found = torch.linalg.solve_ex(left, right).result.movedim(0, -1)
+    return found[:, 0] if b.ndim == 2 else found
+
+
 def stack(*rows: Tensor) -> Tensor:
     batch = max(row.shape[-1] for row in rows)
     return torch.stack([row.expand(*row.shape[:-1], batch) for row in rows])
@@ -109,6 +122,7 @@ FUNCTIONS: dict[str, tuple[Operation, Sequence[int]]] = {
     "clip": (lambda a, low, high: a.maximum(low).minimum(high), (3,)),
     "where": (lambda condition, a, b: torch.where(condition.bool(), a, b), (3,)),
     "dot": (_matmul, (2,)),
+    "solve": (_solve, (2,)),
     "outer": (_outer, (2,)),
     "cross": (_cross, (2,)),
     "diag": (_diag, (1,)),
@@ -134,6 +148,15 @@ CONDITIONS: dict[type, Operation] = {
     ast.And: operator.mul,
     ast.Or: lambda a, b: a + b - a * b,
     ast.Not: lambda a: 1 - a,
+}
+_logsumexp = _over_entries(torch.logsumexp)
+# What an operation on positive terms does to their logarithms.
+IN_LOGARITHMS: dict[str, Operation] = {
+    "Add": torch.logaddexp,
+    "Mult": operator.add,
+    "Div": operator.sub,
+    "sum": _logsumexp,
+    "mean": lambda a: _logsumexp(a) - math.log(a.shape[:-1].numel()),
 }
 # These act entry by entry, so that each can be `guarded`.
 BY_ENTRY = {*_ELEMENTWISE, "atan2", "Mult", "Div", "Pow"}

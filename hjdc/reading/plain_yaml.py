@@ -10,38 +10,22 @@ import yaml
 from hjdc.base.errors import InputError
 from hjdc.base.presets import LOADER
 
-_MOST_DEPTH, _MOST_RETRIES = 20, 500
+_MOST_DEPTH = 20
 _WORDS = {"": None, "~": None, "null": None}
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _TAGS = [f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "null")]
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_END_COMMENT = re.compile(r"(^|\s)#.*")
 
 
 def parse_yaml(text: str) -> Any:
-    original = text.split("\n")
+    original = text.replace("\xa0", " ").split("\n")
     lines = [line.expandtabs(4) for line in original]
-    for _ in range(_MOST_RETRIES):
-        try:
-            return _Builder(lines).document()
-        except yaml.MarkedYAMLError as error:
-            if not _joined_across_comment(lines, error):
-                raise InputError(_explained(error, original)) from None
-        except (yaml.YAMLError, ValueError) as error:
-            raise InputError(f"is not readable YAML ({str(error)[:100]}).") from None
-    raise InputError("has too many comments within formulas. Start each formula with a |.")
-
-
-def _joined_across_comment(lines: list[str], error: yaml.MarkedYAMLError) -> bool:
-    """To YAML a comment ends a formula, although the next line goes on. Remove that comment."""
-    line = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
-    for above in reversed(range(line) if lines[line].startswith(" ") else []):
-        if (shorter := _END_COMMENT.sub("", lines[above])) != lines[above]:
-            lines[above] = shorter
-            return True
-        if shorter.strip():
-            break
-    return False
+    try:
+        return _Builder(lines).document()
+    except yaml.MarkedYAMLError as error:
+        raise InputError(_explained(error, original)) from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"is not readable YAML ({str(error)[:100]}).") from None
 
 
 def _explained(error: yaml.MarkedYAMLError, lines: list[str]) -> str:
@@ -56,7 +40,10 @@ def _explained(error: yaml.MarkedYAMLError, lines: list[str]) -> str:
     if "mapping values" in str(error.problem) and re.search(r":\s.*:(\s|$)", lines[at]):
         return f"line {at + 1}: has a colon within its text. Put that text in quotes."
     if "mapping values" in str(error.problem) or (lines[at][:1] == " " and not is_unclosed):
-        return f"line {at + 1}: {error.problem}. Check its indent, and the colon of the key above."
+        return (
+            f"line {at + 1}: {error.problem}. Check its indent, and the colon of the key above. A "
+            "formula with comments between its lines must start with a |."
+        )
     return (
         f"line {at + 1}: {error.problem}. A key needs a colon and a space. A formula that starts "
         "with a bracket, or stands inside {...} or [...], needs quotes."
@@ -112,12 +99,15 @@ class _Builder:
         text, start, end = event.value, event.start_mark, event.end_mark
         if "${" in text or text == "???":
             _refuse(event, "${...} and ??? are not allowed here.")
-        if "#" in text and event.style in (">", '"', "'") and start.line < end.line:
-            # YAML has joined the lines, so that a comment would swallow those after it.
+        if start.line < end.line and event.style != "|":
+            # YAML has joined the lines. A comment would swallow the rest, and conditions run on.
             lines = self._lines[start.line : end.line + 1]
             lines[-1:] = [last[: end.column] for last in lines[-1:]]
-            inside = "\n".join(lines)[start.column + 1 :]
-            return inside.partition("\n")[2] if event.style == ">" else inside[:-1]
+            whole = "\n".join(lines)[start.column :]
+            inside = (
+                whole.partition("\n")[2] if event.style == ">" else whole.strip(event.style or "")
+            )
+            return "\n".join(line.strip() for line in inside.strip().split("\n"))
         if event.tag == _TAGS[0] or (event.style and not event.tag):
             return text
         if _DECIMAL.fullmatch(text) and math.isfinite(float(text)):  # 010 is ten, and 1:30 is text

@@ -5,6 +5,7 @@ import keyword
 import re
 import warnings
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from hjdc.base.errors import InputError
@@ -26,7 +27,43 @@ def as_text(source: Any, label: str) -> str:
         return "[" + ", ".join(as_text(item, label) for item in source) + "]"
     if isinstance(source, bool) or not isinstance(source, str | int | float):
         raise InputError(f"{label}: needs a number, a list or a formula, but got {source!r:.80}.")
-    return " ".join(without_comments(str(source)).translate(_TYPOGRAPHY).split())
+    parts = [" ".join(part.split()) for part in statements(str(source), label)]
+    return parts[0] if len(parts) == 1 else " and ".join(f"({part})" for part in parts)
+
+
+def with_equals(text: str) -> str:
+    return re.sub(r"(?<![<>=!])=(?![=<>])", "==", text)
+
+
+def _is_condition(text: str) -> bool:
+    masked = with_equals(" ".join(text.split())).replace("lambda", "_")
+    with (
+        suppress(SyntaxError, ValueError, RecursionError, MemoryError),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        node = ast.parse(masked, mode="eval").body
+        is_logic = isinstance(
+            getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Not | ast.Invert
+        )
+        return is_logic or isinstance(node, ast.Compare | ast.BoolOp)
+    return False
+
+
+def statements(text: str, label: str) -> list[str]:
+    """A line goes on with the one before, unless both are conditions of their own."""
+    first, *lines = without_comments(text).translate(_TYPOGRAPHY).split("\n")
+    parts = [first]
+    for line in lines:
+        if not (len(text) <= MAX_LENGTH and _is_condition(line) and _is_condition(parts[-1])):
+            parts[-1] += "\n" + line
+        elif re.match(r"\s*(\+|-\s)", line):
+            raise InputError(
+                f"{label}: '{line.strip()[:60]}' is ambiguous: a condition of its own, or the rest "
+                "of the line above. Write the conditions as a list."
+            )
+        else:
+            parts.append(line)
+    return parts
 
 
 class Source:

@@ -1,34 +1,29 @@
 """Users' text files, however they were saved."""
 
-import codecs
+import math
 from pathlib import Path
+
+import charset_normalizer
 
 from hjdc.base.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# In a file of a few numbers, any further code page would be a blind guess.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+
+
+def _unusual(text: str) -> int:
+    return len(text) - len(text.encode("ascii", "ignore")) + text.count("\0")
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with plain spaces and \\n line ends."""
+    """With \\n line ends."""
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw:  # UTF-16 without a mark
-        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
-    # The code page can only be guessed, but it matters to no number or name that is read.
-    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: is not a text file. Save it as UTF-8 text or CSV.")
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # It ranks them as prose, to which ∇²u looks garbled. Numbers and formulas are nearly all ASCII.
+    text = min(map(str, matches), key=_unusual, default="\0")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file. Save it as UTF-8 text or CSV.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")

@@ -6,6 +6,7 @@ from typing import Any
 
 from hjdc.base import progress
 from hjdc.base.errors import InputError
+from hjdc.base.interrupts import interruptible
 from hjdc.base.modes import own_modes
 from hjdc.base.workers import sharing_cores
 from hjdc.checking import Law, plain
@@ -91,6 +92,7 @@ class Solution(Queries):
         return export(self._search("density").density(points, times))
 
     @own_modes()
+    @interruptible()
     def to_casadi(self) -> Expression:
         """A `casadi.Function` of x (d) and t, with exact derivatives of any order.
 

@@ -174,7 +174,7 @@ class _Solver:
         require_memory(used, self.problem.dim, plan.holds_all_windows)
         cost = method.cost()
         if not self.ranks.rank:
-            announce(plan, cost)
+            announce(self.problem, plan, cost)
         self.monitor.work = expected_work(method.steps, cost)
         fit = (check := fit_all(method, self.monitor, self.ranks)).fit
         with tolerating_refusal("they were not tested there"):

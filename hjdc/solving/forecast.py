@@ -13,6 +13,7 @@ from hjdc.base.progress import duration
 from hjdc.base.workers import thread_count
 from hjdc.model.networks import compiled
 from hjdc.ode import State
+from hjdc.problem import Problem
 from hjdc.solving.plan import Plan
 from hjdc.solving.sizing import step_cost
 from hjdc.solving.tuning import KINK_COST
@@ -32,11 +33,15 @@ class Cost(NamedTuple):
     check: float | None = None
 
 
-def announce(plan: Plan, cost: Cost) -> None:
+def announce(problem: Problem, plan: Plan, cost: Cost) -> None:
     total = cost.labels + cost.training + (cost.check or 0)
     more = ", and more for further rounds" if plan.rounds.most > 1 and not plan.is_exact else ""
-    lines = plan.lines | {"time": f"roughly {duration(max(1.0, total))}{more}"}
-    log.info("Plan\n%s", "\n".join(f"  {topic + ':':<11}{line}" for topic, line in lines.items()))
+    lines = (
+        plan.lines
+        | problem.system.understood()
+        | {"time": f"roughly {duration(max(1.0, total))}{more}"}
+    )
+    log.info("Plan\n%s", "\n".join(f"  {topic + ':':<10} {line}" for topic, line in lines.items()))
     if total <= _LONG_RUN:
         return
     topic, remedy = "particles", "N, M, integrator.substeps or T, or a looser integrator.tolerance"

@@ -28,6 +28,7 @@ Real = Annotated[float, BeforeValidator(lambda value: number(value, ""))]
 Positive = Annotated[Real, Field(gt=0)]
 Count = Annotated[int, BeforeValidator(lambda value: count(value, ""))]
 Natural = Annotated[int, BeforeValidator(lambda value: count(value, "", least=0))]
+MOST_NODES = 20_000  # merely to plan for more would take minutes
 S = TypeVar("S", bound="Section")
 
 
@@ -94,7 +95,7 @@ class TrainSettings(Section):
 
 class Settings(Section):
     N: Count | None
-    M: Count | None
+    M: Annotated[Count, Field(le=MOST_NODES)] | None
     seed: Natural
     device: str
     dtype: Annotated[str, _one_of("float32", "float64")]

@@ -50,8 +50,7 @@ def energy(job):
         ">\n  0.5*sum(p**2)  # kinetic\n  + sum(1 - cos(x))  # potential",
         ">-  # H\n  # kinetic: first\n  0.5*sum(p**2)\n  + sum(1 - cos(x))",
         '"0.5*sum(p**2)  # kinetic\n  + sum(1 - cos(x))"',
-        "0.5*sum(p**2)  # kinetic\n  + sum(1 - cos(x))",
-        "\n  0.5*sum(p**2)\n  # the potential\n  + sum(1 - cos(x))",
+        "0.5*sum(p**2)\n  + sum(1 - cos(x))  # potential",
         "|\n  0.5*sum(p**2) \\\n  + sum(1 - cos(x))",
     ],
 )
@@ -135,10 +134,13 @@ def test_a_large_matrix_in_the_file_reaches_hydra_as_one_value(parsed, cli):
         (["hamiltonian: p@p + 0.1*u"], [], "discounting"),
         (["train.effort: 1", "train: {effort: 2}"], [], "given twice"),
         (["parameters: {k: none.csv}"], [], "none.csv: cannot be read"),
+        (["hamiltonian: p@p  # kinetic\n  + x@x"], [], "must start with a |"),
+        (["hamiltonian: sum(outer(x[0]*arange(300), arange(300)))"], [], "more than 5000 elements"),
+        ([], ["M=1e6"], "M: input should be less than or equal to 20000"),
         ([], ["integrator.substeps=1e9"], "integrator.substeps: "),
         ([], ["+parameters.K=2"], "no formula of this problem uses it. Did you mean"),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_a_mistake_is_refused_with_its_cause(cli, lines, arguments, message):
     written(*lines)
@@ -177,3 +179,46 @@ def test_the_value_is_refused_as_a_third_argument(name):
 def test_any_other_third_argument_is_the_time():
     problem = hjdc.Problem(lambda x, p, tau: p[..., 0] * tau, 0, hjdc.Gaussian(dim=2), 1)
     assert float(problem.hamiltonian(X, P, T)) == 0.25
+
+
+CART = """\
+states: [speed, altitude]
+horizon: 1
+region: {kind: uniform, low: -1, high: 1}
+"""
+
+
+def test_a_state_hides_a_packaged_option_of_its_name(parsed):
+    control = 'control: {f: "[0, speed]", B: [1, 0], q: 0, R: 1}\nterminal_cost: altitude'
+    Path("mine.yaml").write_text(CART + control)
+    assert parsed().problem.initial(X)[1].tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize("style", ["|", ">", ""])
+def test_conditions_on_lines_of_their_own_are_separate(parsed, style):
+    lines = f"constraint: {style}\n  speed <= 1\n  -1 <= altitude\n"
+    Path("mine.yaml").write_text(f"{CART}controls: [a]\ndynamics: [a, speed]\ncost: a**2\n{lines}")
+    assert parsed().problem.system.understood()["constraints"] == "speed <= 1; -1 <= altitude"
+
+
+@pytest.mark.parametrize(
+    ("limits", "shown"),
+    [
+        ("[[-1, 1], [0, 3]]", "a in [-1, 0]; b in [1, 3]"),
+        ("{b: [0, 3], a: [-1, 1]}", "a in [-1, 1]; b in [0, 3]"),
+    ],
+)
+def test_the_plan_shows_each_controls_limits(cli, limits, shown):
+    block = f"{{f: [0, 0], B: [[1, 0], [0, 1]], q: 0, R: 1, controls: [a, b], limits: {limits}}}"
+    Path("mine.yaml").write_text(f"{CART}terminal_cost: x@x\ncontrol: {block}")
+    assert f"limits:    {shown}\n" in cli("example=./mine.yaml", *TINY)[1]
+
+
+def test_no_name_gives_a_table_two_columns_alike(cli):
+    written("dim: 4", "states: [u, value, du_du, extrapolated]")
+    assert cli("example=./mine.yaml", *TINY, "hydra.run.dir=run")[0] == 0
+    Path("points.csv").write_text("1,2,3,4,0.1")
+    assert cli("query", "run", "points.csv", "--no-errors", "-o", "out.csv")[0] == 0
+    names, values = (line.split(",") for line in Path("out.csv").read_text().split())
+    assert len(set(names)) == len(values) == 11
+    assert names[:4] == ["u", "value", "du_du", "extrapolated"]

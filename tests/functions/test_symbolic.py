@@ -12,7 +12,8 @@ import torch
 from conftest import RELEASED, chain, relative
 
 import hjdc
-from hjdc.functions import evaluated, symbolic
+from hjdc.functions import differentiate, evaluated, symbolic
+from hjdc.functions.to_casadi import _ALIKE
 from hjdc.reading.formula import Formula
 from hjdc.solution.export.onnx_model import sample
 
@@ -120,6 +121,8 @@ def test_the_c_file_compiles_alone_and_gives_the_law(cli, name):
     Path("main.c").write_text(
         '#include <stdio.h>\n#include "law.c"\nint main(void) {\n'
         f"double x[] = {{{x[0]:.17g}, {x[1]:.17g}}}, u, p[2], c[1];\n"
+        "double bad[] = {0, NAN};\n"
+        "if (!hjdc_evaluate(bad, 0, &u, p, c) || !hjdc_evaluate(x, INFINITY, &u, p, c)) return 2;\n"
         f"if (hjdc_evaluate(x, {t:.17g}, &u, p, c)) return 1;\n"
         'printf("%.17g %.17g %.17g %.17g", u, p[0], p[1], c[0]); return 0; }'
     )
@@ -140,3 +143,64 @@ def test_casadi_is_not_imported_unless_it_is_needed():
 def test_a_problem_without_a_control_has_no_optimal_paths(solved):
     with pytest.raises(hjdc.InputError, match="needs a control problem"):
         solved.optimize(chain().density.draw(1, 0))
+
+
+def unary(name):
+    return lambda x: getattr(torch, name)(x)
+
+
+F = torch.nn.functional
+OPERATIONS = {
+    **{
+        name: unary(name)
+        for name in (*_ALIKE[:18], "floor", "ceil", "abs", "sqrt", "rsqrt", "log2")
+    },
+    **{
+        name: getattr(F, name)
+        for name in ("relu", "silu", "gelu", "softplus", "hardtanh", "sigmoid")
+    },
+    **{
+        name: lambda x, name=name: getattr(torch, name)(x, x.roll(1, -1))
+        for name in ("maximum", "minimum", "atan2", "hypot", "logaddexp", "div")
+    },
+    "clamp": lambda x: x.clamp(0, 1) + x.clamp(min=0.5) + x.clamp(max=x.flip(-1)),
+    "norms": lambda x: x.norm(dim=-1) + x.norm(1, dim=-1) + x.norm(3, dim=-1),
+    "a box": lambda x: (x.abs() - 0.5).clamp(min=0).norm(dim=-1),
+    "extremes": lambda x: x.amax(-1) - 2 * x.amin(-1),
+    "sums": lambda x: x.cumsum(-1).prod(-1) + x.mean(-1) + x.logsumexp(-1),
+    "lerp": lambda x: x.lerp(x.flip(-1), x.sin()) + x.remainder(0.7) + x.fmod(0.7) + x**3 - x,
+    "a formula": Formula("log(sum(exp(x))) + solve(diag(2 + x**2), x) + min(x, inf)", "x", 2),
+}
+# With zeros, bounds, ties, and numbers whose exponential overflows.
+POINTS = torch.tensor([[0.3, -0.6], [0, 0], [0, 0.5], [1, 1], [-1, 0.2], [1.5, 2], [800, -900]])
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_operation_has_torchs_slope_also_at_its_kinks(name):
+    function, x = OPERATIONS[name], casadi.SX.sym("x", 2)
+    total = casadi.sum1(symbolic("f", function, X[:, :2])(x))
+    both = casadi.Function("f", [x], [total, casadi.densify(casadi.gradient(total, x))])
+    found = np.hstack(evaluated(both, POINTS.double().numpy()))
+    wanted = differentiate(lambda y: function(y).reshape(len(y), -1).sum(1), POINTS.double())
+    wanted = torch.column_stack(wanted).numpy()
+    rows = np.isfinite(wanted).all(1)
+    assert rows.any()
+    np.testing.assert_allclose(found[rows], wanted[rows], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("bound", ["1e9", "1e17", "inf"])
+def test_a_kink_that_is_never_reached_is_not_rounded(bound):
+    converted = symbolic("f", Formula(f"min(x, {bound})", "x", 3), X, rounds=True)
+    np.testing.assert_allclose(evaluated(converted, Y.numpy(), 3e-3)[0], Y, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["v1-cloud", "v5-reach", "v8-torch"])
+def test_the_slope_in_time_is_whole_at_both_ends(name):
+    solution, t = hjdc.load(RELEASED / name), casadi.MX.sym("t")
+    x = np.full(solution.dim, 0.3)
+    value = solution.to_casadi()(x=x, t=t)["value"]
+    slope = casadi.Function("slope", [t], [casadi.jacobian(value, t)])
+    for end in (0.0, solution.T):
+        time = torch.tensor(end, dtype=torch.float64, requires_grad=True)
+        (wanted,) = torch.autograd.grad(solution.value(torch.from_numpy(x), time), time)
+        assert float(slope(end)) == pytest.approx(float(wanted), rel=1e-3, abs=1e-6)

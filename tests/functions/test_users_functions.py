@@ -12,7 +12,7 @@ from conftest import chain
 
 import hjdc
 from hjdc.analysis import Prepared
-from hjdc.functions import Replay
+from hjdc.functions import Replay, UserFunction
 from hjdc.solution.solve import checked
 from hjdc.solving import settings_from_keywords
 
@@ -238,3 +238,16 @@ def test_another_process_can_solve():
     assert solution.refine([0.1, 0.2], 0.4).value == pytest.approx(
         here.refine([0.1, 0.2], 0.4).value
     )
+
+
+def test_a_package_outside_the_environment_is_shared_and_not_copied(tmp_path, monkeypatch):
+    (tmp_path / "far_away-1.0.dist-info").mkdir()
+    code = "import threading\nLOCK = threading.Lock()\ndef twice(x):\n    return LOCK and 2 * x"
+    (tmp_path / "far_away.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    from far_away import twice
+
+    factor = [1.0]
+    twin = copy.deepcopy(UserFunction(lambda x: factor[0] * twice(x)))
+    factor[0] = 5.0
+    assert twin(torch.ones(2, 1)).tolist() == [[2], [2]]

@@ -1,3 +1,6 @@
+import random
+from collections import Counter
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -102,22 +105,13 @@ def test_any_dialect_reads_back(
         "# Columns: t [s]; x [m]; y [m]\n# written by a script\n0.25 0.5 -0.5\n0.1 1 2\n",
         "0,1,2\n0.5,-0.5,0.25\n1.0,2.0,0.1\n",
         ",0,1,2\n0,0.5,-0.5,0.25\n1,1,2,0.1\n",
-        "id,x0,x1,t\n#1,0.5,-0.5,0.25\n#2,1,2,0.1\n",
-        "#1,0.5,-0.5,0.25\n#2,1,2,0.1\n",
+        '"x0" "x1" "t"\n"1" 0.5 -0.5 0.25\n"2" 1 2 0.1\n',
+        "# time of flight\n0.5 \u22120.5 0.25\n1 2 0.1\n",
         "q1,q2,weight,t\n0.5,-0.5,7,0.25\n1,2,8,0.1\n",
     ],
 )
 def test_a_header_is_not_lost_and_not_taken_for_a_point(tmp_path, text):
     assert read(tmp_path, text).tolist() == [[0.5, -0.5, 0.25], [1, 2, 0.1]]
-
-
-def test_what_is_ambiguous_is_said(tmp_path, caplog):
-    assert read(tmp_path, 'x0,x1,t\n"1,200",0.5,0.25\n3.5,0.1,0.2\n')[0, 0] == 1200
-    assert "separates thousands" in caplog.text
-    with pytest.raises(InputError, match="ambiguous"):
-        read(tmp_path, 'x0,x1,t\n"1,200",5,1\n')
-    assert len(read(tmp_path, "0,1,2\n3,4,5\n")) == 2 and "If it numbers the columns" in caplog.text
-    assert len(read(tmp_path, "1,2,3\n#4,5,6\n")) == 1 and "behind a #" in caplog.text
 
 
 def test_a_long_table_is_read_whole_and_its_late_lines_are_checked(tmp_path):
@@ -130,20 +124,110 @@ def test_a_long_table_is_read_whole_and_its_late_lines_are_checked(tmp_path):
             read(tmp_path, "\n".join([*lines[:15000], bad, *lines[15000:]]))
 
 
+def matrix(folder, text, encoding="utf-8"):
+    (path := folder / "A.txt").write_bytes(text.encode(encoding))
+    return read_matrix(path).tolist()
+
+
 @pytest.mark.parametrize(
-    ("text", "wanted", "note"),
+    ("text", "wanted"),
     [
-        ("0,5\n1,5\n", [[0, 5], [1, 5]], "decimal comma"),
-        ("2,1;\n1,3;\n", [[2, 1], [1, 3]], "decimal comma"),
-        ("2 1 0.5;\n1 3 4\n", [[2, 1, 0.5], [1, 3, 4]], None),
-        ("2, 1\n1, 3\n", [[2, 1], [1, 3]], None),
-        ("1 250\t2\n3 000,5\t4\n", [[1250, 2], [3000.5, 4]], "thousands"),
-        ("1\u202f250;2\n3;4\n", [[1250, 2], [3, 4]], "thousands"),
-        ("1 25\t2\n3 0\t4\n", [[1, 25, 2], [3, 0, 4]], None),
-        ('"V1" "V2"\n"1" 2 1\n"2" 1 3\n', [[2, 1], [1, 3]], "rows' names"),
+        ("2 1 0.5;\n1 3 4\n", [[2, 1, 0.5], [1, 3, 4]]),
+        ("1 -2; 3 -4\n", [[1, -2], [3, -4]]),
+        ("2, 1\n1, 3\n", [[2, 1], [1, 3]]),
+        ("0.0,1\n0,0\n", [[0, 1], [0, 0]]),
+        ("0,1\n5.0,6.5\n", [5, 6.5]),
+        (",0,1\n0,5,6\n1,7,8\n", [[5, 6], [7, 8]]),
+        ("100,200,300\n400,500,600\n", [[100, 200, 300], [400, 500, 600]]),
+        ('"1,200",0.5\n3.5,1\n', [[1200, 0.5], [3.5, 1]]),
+        ("1\u202f250;2\n3;4\n", [[1250, 2], [3, 4]]),
+        ("1 250;2\n3 000,5;4\n", [[1250, 2], [3000.5, 4]]),
+        ("1 25\t2\n3 0\t4\n", [[1, 25, 2], [3, 0, 4]]),
+        ('"V1" "V2"\n"1" 2 1\n"2" 1 3\n', [[2, 1], [1, 3]]),
+        ("Springs\n2026-01-02\n1 2\n2 5\n", [[1, 2], [2, 5]]),
+        ("Springs,,\n,,\n2,1,0.5\n", [2, 1, 0.5]),
+        (",,\n,2,1,\n,1,3,\n", [[2, 1], [1, 3]]),
     ],
 )
-def test_matrices_as_other_programs_write_them(tmp_path, caplog, text, wanted, note):
-    (path := tmp_path / "A.txt").write_text(text, "utf-8")
-    assert read_matrix(path).tolist() == wanted
-    assert note in caplog.text if note else not caplog.text
+def test_matrices_as_other_programs_write_them(tmp_path, text, wanted):
+    assert matrix(tmp_path, text) == wanted
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1.5,,3.5,4.5\n,,,\n4.5,,6.5,7.5\n", "line 1 has ''"),
+        ("1\t\t3\n4\t\t6\n", "line 1 has ''"),
+        (",2,3\n4,5,6\n", "line 1 has a hole"),
+        ("1,2,\n4,5,6\n", "line 2 has 3 values"),
+        ("NA,NA,NA\n4.5,5.5,6.5\n", "line 1 has 'NA'"),
+        ("-,-,-\n4.5,5.5,6.5\n", "line 1 is neither"),
+        ("?,?,1.5\n4.5,5.5,6.5\n", "line 1 has"),
+        ("0,1,2\n5,6,7\n8,9,4\n", "line 1 is ambiguous: .*above 2×3 .* or be a first row"),
+        ("0,1\n-2.5,0.3\n", "line 1 is ambiguous"),
+        ("0,1\n5,6\n", "ambiguous"),
+        ("0,5\n1,5\n", r"as 2×2 .*\[\[0.0, 5.0\].* or as 2 numbers .*0.5, 1.5"),
+        ("1,200\t2\n3\t4\n", "ambiguous.*1200.*1.2,"),
+        ("My springs\n1 2 3\n2 5 6\n", "line 1 is ambiguous"),
+    ],
+)
+def test_a_matrix_with_a_hole_or_two_meanings_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        matrix(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("h,v\n\u201310,\u20132\n10,-2\n", [[-10, -2], [10, -2]]),
+        ("V (m/s);H\n-2;10\n", [[10, -2]]),
+        ("x1,x0\n-2,10\n", [[10, -2]]),
+        ("v,height\n-2,10\n", None),
+        ("# v height\n-2 10\n", None),
+    ],
+)
+def test_a_header_names_all_states_or_none(tmp_path, text, wanted):
+    (path := tmp_path / "points.csv").write_text(text, "utf-8")
+    if wanted:
+        assert read_points(path, 2, False, ("h", "v"))[0].tolist() == wanted
+    else:
+        with pytest.raises(InputError, match="line 1 names only some of the states h, v"):
+            read_points(path, 2, False, ("h", "v"))
+
+
+def test_a_matrix_written_in_any_way_is_the_same_or_refused_and_with_a_hole_is_refused(tmp_path):
+    rng, outcomes = random.Random(0), Counter()
+    for _ in range(3000):
+        shape = (rng.randint(2, 4), rng.randint(1, 4))
+        scale, digits = rng.choice([3, 30, 3000]), rng.choice([0, 0, 1, 3])
+        table = [
+            [round(rng.uniform(-scale / 4, scale), digits) for _ in range(shape[1])]
+            for _ in range(shape[0])
+        ]
+        separator, mark = rng.choice(
+            [",.", (", ", "."), ";,", ";.", "\t.", "\t,", " .", " ,", "|."]
+        )
+        minus, form = rng.choice("-\u2212\u2013"), rng.choice([f".{digits}f", ".7g"])
+        rows = [
+            [f"{v:{form}}".replace(".", mark).replace("-", minus) for v in row] for row in table
+        ]
+        has_hole = shape[1] > 1 and separator != " " and rng.random() < 0.3
+        has_hole &= rows[0][-1] != "0"  # with a hole before it, that is the header of pandas
+        if has_hole:
+            rng.choice(rows)[rng.randrange(shape[1])] = rng.choice(["", "NA", "#N/A", "?", "-"])
+        lines = [
+            *rng.choice([[], ["Température"], ["# 3 springs"], [""]]),
+            *map(separator.join, rows),
+        ]
+        lines.insert(rng.randint(1, len(lines)), rng.choice(["", separator.strip() * shape[1]]))
+        encodings = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", *["cp1252"] * (minus != "\u2212")]
+        text = rng.choice(["\n", "\r\n", "\r"]).join(lines)
+        try:
+            found = matrix(tmp_path, text, rng.choice(encodings))
+        except InputError as error:
+            assert has_hole or "ambiguous" in str(error), text
+            outcomes["hole" if has_hole else "ambiguous"] += 1
+            continue
+        assert not has_hole and found == np.squeeze(table).tolist(), text
+        outcomes["read"] += 1
+    assert outcomes["read"] > 10 * outcomes["ambiguous"] > 0 and outcomes["hole"] > 100

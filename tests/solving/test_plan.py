@@ -30,7 +30,7 @@ def test_a_plan_is_whole_and_frozen_and_told(where, caplog):
         assert {name for name, value in vars(part).items() if value is None} <= {"newton"}
         with pytest.raises(dataclasses.FrozenInstanceError):
             part.seed = 1
-    announce(plan, method.cost())
+    announce(method.problem, plan, method.cost())
     for fact in (
         "method:",
         "windows:",
@@ -51,7 +51,7 @@ def test_a_plan_is_whole_and_frozen_and_told(where, caplog):
 )
 def test_a_long_run_says_so_first_with_what_to_change(settings, advice, caplog):
     method = planned(chain(), **settings)
-    announce(method.plan, method.cost())
+    announce(method.problem, method.plan, method.cost())
     assert "This run will take" in caplog.text and advice in caplog.text
 
 

@@ -1,5 +1,6 @@
 """Reading a user's problem file. It is data: it never reaches Hydra as a config file."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -100,8 +101,7 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
         if value is None:
             continue
         if name in ("hamiltonian", "g"):
-            is_parameter = isinstance(own := content.get("parameters"), dict) and value in list(own)
-            is_option = value in presets.options(name) and not is_parameter
+            is_option = value in presets.options(name) and value not in _own_names(content)
             choice = value if is_option or isinstance(value, dict) else {"formula": value}
             choices[name] = replace_files(choice, beside)
         elif name in ("rho0", "region"):
@@ -132,6 +132,18 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
     if len(places) != 1:
         raise InputError("rho0: give exactly one of rho0 and region.")
     return choices, {"name": path.name.replace("${", "$ {")} | values
+
+
+def _own_names(content: dict[str, Any]) -> set[str]:
+    """Of the user's states, controls and parameters, which hide a packaged option of that name."""
+    blocks = [
+        own
+        for own in (content, *map(content.get, ("control", "hamiltonian")))
+        if isinstance(own, dict)
+    ]
+    given = (block.get(key) for block in blocks for key in ("states", "controls", "parameters"))
+    names = (re.findall(r"\w+", own) if isinstance(own, str) else own for own in given)
+    return {str(name) for own in names if isinstance(own, list | dict) for name in own}
 
 
 def _regroup(content: dict[str, Any], kind: str) -> None:

@@ -65,6 +65,8 @@ class Collocation(Method):
         unsupported = {
             "solution=mean": settings.solution == "mean",
             f"integrator={settings.integrator.kind}": settings.integrator.kind != "auto",
+            f"M above {tuning.MOST_ASKED_INTERVALS}": (settings.M or 0)
+            > tuning.MOST_ASKED_INTERVALS,
             "network=local": settings.network.local,
             "partition.windows above 1": (settings.partition.windows or 1) > 1,
         }

@@ -3,6 +3,7 @@
 PILOT_STARTS, MOST_PILOT_STARTS = 12, 96  # the latter, before no start is called feasible
 RESCALINGS, SETTLED_SCALES = 4, 4  # rounds; and a factor within which a scale is good enough
 LEAST_INTERVALS, MOST_INTERVALS = 10, 80
+MOST_ASKED_INTERVALS = 1000  # with more, each path takes many seconds
 LOOSENING = 5  # of integrator.tolerance, for each dimension: the fit is worse still
 # An endless path is followed for ever longer, on this many intervals, until its cost has settled.
 ENDLESS_INTERVALS, DOUBLINGS = 30, 12

@@ -13,13 +13,17 @@ from hjdc.solution.loading import load
 
 _ENTRY = """
 /* x has {dim} entries, and t is the time to go. Sizes of the results: {sizes}.
-   Pass a null pointer for one that is not wanted. Returns 0 on success.
+   Pass a null pointer for one that is not wanted. Returns 0 on success, and 1 without
+   writing anything if x or t is not finite.
    It works in static memory. From several threads, call hjdc() with memory of your own. */
 CASADI_SYMBOL_EXPORT int hjdc_evaluate(const double *x, double t, {declared}) {{
   static const casadi_real *arg[{work[0]}];
   static casadi_real *res[{work[1]}];
   static casadi_int iw[{work[2]}];
   static casadi_real w[{work[3]}];
+  int i;
+  for (i = 0; i < {dim}; i++)
+    if (!isfinite(x[i]) || !isfinite(t)) return 1;
   arg[0] = x;
   arg[1] = &t;
 {assigned}

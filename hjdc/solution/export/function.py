@@ -1,5 +1,7 @@
 """A whole solution as one CasADi function."""
 
+import math
+
 import torch
 
 from hjdc.checking import Answer, Law
@@ -26,10 +28,13 @@ def _psi(field: Answer) -> Expression:
 def with_derivatives(field: Answer, law: Law | None) -> Expression:
     psi = _psi(field)
     x, given = casadi.MX.sym("x", psi.size1_in(0)), casadi.MX.sym("t")
-    t = casadi.fmin(casadi.fmax(given, 0), field.horizon)
+    # Not by fmin and fmax, which would halve the slope at 0 and T, and drop a NaN.
+    t = casadi.if_else(given < 0, 0, casadi.if_else(given > field.horizon, field.horizon, given))
     outputs = dict(zip(("value", "gradient"), psi(x, t), strict=True))
     if law:
         inputs, first = law.expression(x, t, _psi(field.steering())), 0
+        is_finite = casadi.sum1(casadi.fabs(casadi.vertcat(x, t))) < math.inf
+        inputs = casadi.if_else(is_finite, inputs, math.nan)  # a limit would hide it
         for name, size in law.system.input_sizes.items():
             outputs[name], first = inputs[first : first + size], first + size
     # Inlined, an output that a caller does not use costs nothing.

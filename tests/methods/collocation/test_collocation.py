@@ -324,3 +324,11 @@ def test_psi_lets_a_short_predictive_controller_match_a_long_one():
 
     long, short, with_psi = mpc.compare(0.04, mpc.STARTS[:2]).values()
     assert with_psi < 1.01 * long and short > 2 * long
+
+
+def test_a_far_bound_and_a_file_of_ipopts_options_change_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_iter 0\n")
+    parts = {"dynamics": "[x[1], min(c[0], 1e9)]", "cost": "c[0]**2/2", "terminal_constraint": "x"}
+    problem = hjdc.ControlProblem(**parts, controls=1, horizon=2, region=hjdc.Uniform(dim=2))
+    assert optimal(problem, [1, 0])[0].values[0] == pytest.approx(0.75, rel=1e-5)

@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 
 from hjdc.base.deadline import is_overdue
-from hjdc.base.rows import Rows
 from hjdc.base.streams import stream
 from hjdc.base.workers import chunks, concatenated, in_batches
 from hjdc.methods.cloud.sheets.flow_map import FlowMap
-from hjdc.ode import length
+from hjdc.ode import Rows, length
 
 _SEED = stream(0, "sheets")
 _GUIDES, _GUIDE_NUMBERS = (1024, 4096, 8192), 2**21  # for k = 1, 2 and more; and in their bundles

@@ -38,6 +38,7 @@ _OPTIONS = {
     "show_eval_warnings": False,
     "calc_lam_p": False,
     "no_nlp_grad": True,
+    "ipopt.option_file_name": "",  # or it would obey an ipopt.opt in the working folder
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
     "ipopt.tol": 1e-8,

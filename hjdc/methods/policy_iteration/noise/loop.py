@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.base.rows import Rows
 from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, Shift
 from hjdc.methods.policy_iteration.rollouts.exponential import Modes
-from hjdc.ode import length
+from hjdc.ode import Rows, length
 from hjdc.paths import Rollout
 from hjdc.problem import Noise
 

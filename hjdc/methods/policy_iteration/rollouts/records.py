@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hjdc.base.rows import Rows
 from hjdc.base.workers import concatenated
+from hjdc.ode import Rows
 from hjdc.paths import Status
 
 
