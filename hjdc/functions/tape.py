@@ -87,10 +87,6 @@ class Tape:
     def dtype(self, slot: int) -> torch.dtype | None:
         return getattr(self._examples[slot], "dtype", None)
 
-    def example(self, slot: int, shaped: Any) -> Any:
-        """`shaped`, in the type that the slot had when it was recorded."""
-        return shaped.to(self.dtype(slot)) if isinstance(shaped, Tensor) else shaped
-
     def size(self, factor: int, offset: int) -> int:
         """factor·n + offset, for n points."""
         example = factor * len(self._examples[0]) + offset
@@ -188,15 +184,11 @@ class Tape:
     def constants(self) -> dict[int, Any]:
         return {slot: self._examples[slot] for slot in self._constants}
 
-    def slots(self, *inputs: Tensor) -> list[Any]:
-        """As they are before the first step."""
-        known = [v if slot in self._constants else None for slot, v in enumerate(self._examples)]
-        return [*inputs, *known[self._input_count :]]
-
     def program(self, parts: Sequence[int] | None = None) -> Program:
         """A function of the inputs for these outputs, or for all. It may return views of them."""
         outputs = self.outputs if parts is None else [self.outputs[part] for part in parts]
-        rest, needed, steps = self.slots(), set(outputs), list[Any]()
+        known = [v if slot in self._constants else None for slot, v in enumerate(self._examples)]
+        rest, needed, steps = known[self._input_count :], set(outputs), list[Any]()
         for step in reversed(self.steps_for(outputs)):
             steps.insert(0, (step.function, step.inputs, step.output, set(step.inputs) - needed))
             needed.update(step.inputs)

@@ -239,14 +239,12 @@ class ControlProblem(Problem):
         noise: Any = None,
         **unknown: Never,
     ) -> None:
+        typed = locals().copy()  # the keywords, as a problem file would give them
         _refuse(unknown)
         dim = _the_density(rho0, region).dim
         T, parameters = final_time(horizon, _loaded(parameters))
         parameters = named_states(states, dim, parameters)[1]
-        parts = {"f": f, "B": B, "q": q, "R": R, "dynamics": dynamics, "cost": cost}
-        parts |= {"controls": controls, "limits": limits, "free_time": free_time}
-        parts |= {"constraint": constraint, "terminal_constraint": terminal_constraint}
-        H = System(parts | {"target": target}, dim, parameters, T, discount)
+        H = System(typed, dim, parameters, T, discount)
         can_end = math.inf > T or free_time
         g = terminal_cost if can_end and terminal_cost is not None else 0
         where = {"region": region, "parameters": parameters, "periodic": periodic}
@@ -294,15 +292,12 @@ class ReachProblem(Problem):
         noise: Any = None,
         **unknown: Never,
     ) -> None:
+        typed = locals().copy()  # the keywords, as a problem file would give them
         _refuse(unknown)
         dim = _the_density(None, region).dim
         T, parameters = final_time(horizon, _loaded(parameters))
         parameters = named_states(states, dim, parameters)[1]
-        parts = {"f": f, "B": B, "D": D, "dynamics": dynamics}
-        parts |= {"limits": limits, "disturbance": disturbance}
-        parts |= {"controls": controls, "disturbances": disturbances}
-        parts |= {"target": target, "obstacle": obstacle, "goal": goal, "tube": tube}
-        H = Game(parts, dim, parameters, T)
+        H = Game(typed, dim, parameters, T)
         where = {"region": region, "parameters": parameters, "periodic": periodic}
         super().__init__(H, H.g, T=T, states=states, noise=noise, **where)
 

@@ -92,7 +92,7 @@ def _header(block: Block, points: Columns | None, width: int) -> tuple[int, list
     ]
     for line, text in (named or block.above)[-1:]:
         cells = block.cells(text)
-        if named and points and (text.lstrip(' "')[0] == "#" or len(cells) < width):
+        if named and points and (text.lstrip(' "')[0] == "#" or block.separator == " "):
             cells = points.names_in(text)
         firsts = [block.cells(own)[0] for _, own in block.body[:20]]
         is_counted = firsts == [str(i + 1) for i in range(len(firsts))]
@@ -101,7 +101,7 @@ def _header(block: Block, points: Columns | None, width: int) -> tuple[int, list
                 return line, ["", *cells]
             if width > 2:
                 raise Doubt(line, "is ambiguous: a title, or a header over rows that are numbered.")
-        if named or _filled(cells)[-1] + 1 >= width:
+        if named or _filled(cells)[-1] + 1 == width:
             return line, cells
     return None
 
@@ -117,9 +117,8 @@ def _table(block: Block, points: Columns | None) -> Reading:
         skipped = _numbers_the_columns(block, columns, width)
     notes = [f"line {start} is read as the columns' numbers, not as data."] * skipped
     for line, text in block.above:
-        cells = [cell for cell in block.cells(text) if cell]
-        is_last = line == block.above[-1][0] and len(cells) > 1
-        if is_last and len(cells) >= len(columns) and any(map(is_value, cells)):
+        cells = block.cells(text)
+        if line == block.above[-1][0] and _filled(cells) == columns and any(map(is_value, cells)):
             raise Fault(line, f"is neither {len(columns)} numbers nor a header for them.")
         if not (header and line == header[0] and points):
             notes.append(f"line {line} is read as a title, not as data.")

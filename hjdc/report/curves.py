@@ -1,7 +1,5 @@
 """Figures of numbers against time or steps."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
@@ -14,13 +12,12 @@ from hjdc.report.style import (
     GREEN,
     GREY,
     RED,
+    Data,
     legend_above,
     log_scale,
     mark_caustic,
     panels,
 )
-
-Data = dict[str, Any]
 
 
 def loss(data: Data) -> Figure:

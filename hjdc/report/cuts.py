@@ -6,9 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from hjdc.report.style import BLUE, GREEN, GREY, RED, coordinate, legend_above, panels
-
-Data = dict[str, Any]
+from hjdc.report.style import BLUE, GREEN, GREY, RED, Data, coordinate, legend_above, panels
 
 
 def _columns(data: Data, rows: int = 1, **options: Any) -> tuple[Figure, np.ndarray]:

@@ -1,14 +1,10 @@
 """Figures of a cloud that folds, a column for each time."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from hjdc.report.style import BLUE, GREEN, GREY, RED, coordinate, legend_above, panels
-
-Data = dict[str, Any]
+from hjdc.report.style import BLUE, GREEN, GREY, RED, Data, coordinate, legend_above, panels
 
 
 def sheets(data: Data) -> Figure:

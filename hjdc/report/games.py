@@ -1,16 +1,13 @@
 """Figures of a reach problem, or of a front."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hjdc.report.style import AMBER, BLUE, GREY, RED, coordinate, legend_above, panels
+from hjdc.report.style import AMBER, BLUE, GREY, RED, Data, coordinate, legend_above, panels
 
-Data = dict[str, Any]
 _SHADES = {"target": AMBER, "obstacle": GREY}
 
 

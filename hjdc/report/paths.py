@@ -1,15 +1,12 @@
 """Figures of particles' paths, and of a control problem in closed loop."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from hjdc.report.style import AMBER, BLUE, GREY, RED, coordinate, legend_above, panels
+from hjdc.report.style import AMBER, BLUE, GREY, RED, Data, coordinate, legend_above, panels
 
-Data = dict[str, Any]
 _LAWS = {"learned": (BLUE, "-"), "optimal": (RED, "--"), "LQR": (AMBER, ":")}
 _SHOWN = 6
 

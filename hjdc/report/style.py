@@ -23,6 +23,7 @@ BLUE, RED, GREEN, AMBER, PINK, SKY = (
 )
 COLOURS = (BLUE, RED, GREEN, AMBER, PINK, SKY)
 GREY = "#777777"
+Data = dict[str, Any]  # what a figure shows
 
 
 def panels(
