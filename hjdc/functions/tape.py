@@ -194,7 +194,7 @@ class Tape:
             needed.update(step.inputs)
 
         def run(*inputs: Tensor) -> list[Tensor]:
-            slots = [*inputs, *rest]
+            slots: list[Any] = [*inputs, *rest]
             for function, arguments, output, spent in steps:
                 slots[output] = function(*[slots[i] for i in arguments])
                 for i in spent:
