@@ -10,6 +10,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
+from hjdc.base import __version__
 from hjdc.base.errors import InputError
 from hjdc.base.files import write_atomically
 from hjdc.base.progress import Work
@@ -31,13 +32,14 @@ class Monitor:
         self._due = time.monotonic() + _CHECKPOINT_SECONDS
 
     def begin(self, fingerprint: str, is_alone: bool) -> None:
-        """Use only checkpoints of the plan with this fingerprint.
+        """Use only checkpoints of this release, and of the plan with this fingerprint.
 
         Unless it `is_alone`, the same solve has other plans too.
         """
-        self._prefix = f"{fingerprint}-"
+        self._prefix = f"{__version__}-{fingerprint}-"
+        own = self._prefix if is_alone else f"{__version__}-"
         found = self.folder.glob("*.safetensors") if self.folder else ()
-        if is_alone and any(not path.name.startswith(self._prefix) for path in found):
+        if any(not path.name.startswith(own) for path in found):
             log.warning(
                 "Some checkpoints belong to another plan, as after an upgrade of hjdc, and cannot "
                 "be used. That training starts anew, from config.yaml."

@@ -121,6 +121,9 @@ class _Symbols(TorchDispatchMode):
     def _computed(self, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
         if name in ("add", "sub") and "alpha" in kwargs:
             return self._pointwise(name, args[0], self._pointwise("mul", args[1], kwargs["alpha"]))
+        if name in ("eq", "ne") and args[0] is args[1]:  # a test for NaN, which CasADi would drop
+            signs = (self._pointwise(sign, args[0], 0) for sign in ("le", "gt"))
+            return self._pointwise(name, self._pointwise("add", *signs), 1)
         if name == "pow" and isinstance(args[1], float) and args[1] == 0.5:
             return self._pointwise("sqrt", args[0])
         if name in (*_ALIKE, *_RENAMED, *_KINKS) and not any(kwargs.values()):

@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import torch
 
-from hjdc.base import __version__
 from hjdc.base.streams import stream
 from hjdc.fitting import Training
 from hjdc.model import Architecture, LocalArchitecture, Network
@@ -74,8 +73,8 @@ class Plan:
 
     @property
     def fingerprint(self) -> str:
-        """Weights from a checkpoint fit only the version, points and units of their training."""
-        return f"{stream(0, __version__, self):014x}"
+        """Weights from a checkpoint fit only the points and units of their training."""
+        return f"{stream(0, self):014x}"
 
     def new_network(self, dim: int, window: int) -> Network:
         network = self.network.random(dim + 1, stream(self.seed, "weights", window))

@@ -116,3 +116,15 @@ def test_a_run_needs_no_compiler(monkeypatch, caplog):
     x = [[-2.0, -3.0]]
     np.testing.assert_allclose(solution.gradient(x, 1), solution.refine(x, 1).gradient, atol=2e-3)
     assert "No C compiler" in caplog.text
+
+
+@needs_compiler
+def test_c_has_no_slopes_where_h_is_not_defined():
+    H = "log(p[0]) + p[0]*sin(x[0])*exp(t) + cos(x[0])/(1 + p[0]**2)"
+    H = Prepared(hjdc.Problem(H, "x[0]", hjdc.Uniform(dim=1), 1)).hamiltonian
+    H.only.compile()
+    p = torch.tensor([[1.0], [-1.0]], dtype=torch.float64)
+    assert H.only._compiled and H.derivatives(p, p, p[:, 0])[2].isnan().tolist() == [
+        [False],
+        [True],
+    ]

@@ -230,7 +230,7 @@ def test_optimize_serves_a_problem_that_another_method_solved():
             {"dynamics": "c", "limits": (-1, 1), "target": "x[0] >= 5", "horizon": 1},
             r"breaks 'x\[0\] >= 5' most, by at least 3",
         ),
-        ({"dynamics": "c", "cost": "1 + c@c", "horizon": "inf"}, "probably not finite"),
+        ({"dynamics": "c", "cost": "1 + c@c + sum(c**4)", "horizon": "inf"}, "probably not finite"),
     ],
 )
 @pytest.mark.slow
@@ -250,7 +250,8 @@ def test_the_verdict_is_true_and_gives_no_cost_for_a_law_that_breaks_a_constrain
 
     fit, policy = check.fit, check.field.policy
     idle = replace(policy, size=0 * policy.size, offset=0 * policy.offset, substeps=0)
-    result = type(check)(replace(fit, field=replace(fit.field, policy=idle))).run(Scoring(32))
+    idle_fit = replace(fit, field=replace(fit.field, policy=idle))
+    result = type(check)(idle_fit, [1.0], most_starts=32).run(Scoring(32))
     assert result.metrics["closed_loop_excess"] < -0.9  # doing nothing is cheap
     assert "The worst is 'x == 0'" in result.verdict and "above" not in result.verdict
     assert any("Do not rely" in warning for warning in result.warnings)

@@ -20,8 +20,8 @@ from random_control import random_case, true_value_error
 import hjdc
 from hjdc.analysis import Prepared
 from hjdc.base import deadline
+from hjdc.methods.policy_iteration.lqr import start
 from hjdc.methods.policy_iteration.lqr.rests import other_rests
-from hjdc.methods.policy_iteration.lqr.start import lqr_start
 from hjdc.methods.policy_iteration.softening import without_jumps
 
 BRIEF = {"progress": False, "train": {"effort": 0.04}}
@@ -55,7 +55,7 @@ def test_an_infinite_horizon_ends_at_the_cheaper_state_of_rest():
 
 @pytest.mark.slow
 def test_the_check_tries_ends_that_the_solver_did_not(monkeypatch):
-    monkeypatch.setattr(lqr_start, "other_rests", lambda *_, **__: None)
+    monkeypatch.setattr(start, "other_rests", lambda *_, **__: None)
     solution = hjdc.solve(two_rests()[0], N=128, **BRIEF, network={"kinks": 0})
     error = relative(solution.value(LINE), by_the_nearer_rest(LINE))
     assert error > 1 and solution.info["value_error"] > 1
