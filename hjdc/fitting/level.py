@@ -12,10 +12,13 @@ _WORTHWHILE = 0.97  # a longer one must leave less of the held-out error
 _MOST_PIECES = 64
 
 
-def levelled(frame: Frame, t: Tensor, error: Tensor, is_held: Tensor) -> Frame:
+def levelled(
+    frame: Frame, t: Tensor, error: Tensor, is_held: Tensor, sizes: tuple[int, ...] = _TERMS
+) -> Frame:
     """Plus the polynomial in the frame's phase that best predicts the held errors u − ψ (n,).
 
-    It is fitted by least squares, since the noise of labels may be skewed.
+    It is fitted by least squares, since the noise of labels may be skewed. `sizes` are the numbers
+    of terms to try.
     """
     most = len(t.unique())  # a longer one would swing between the times
 
@@ -29,7 +32,7 @@ def levelled(frame: Frame, t: Tensor, error: Tensor, is_held: Tensor) -> Frame:
     def miss(found: Tensor) -> float:
         return float((powers(t[is_held]) @ found - error[is_held]).abs().mean())
 
-    best, *others = (fitted(min(terms, most)) for terms in _TERMS)
+    best, *others = (fitted(min(terms, most)) for terms in sizes)
     for other in others:
         best = other if miss(other) < _WORTHWHILE * miss(best) else best
     change = Piecewise.fit(

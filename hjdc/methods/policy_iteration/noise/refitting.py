@@ -13,6 +13,7 @@ from hjdc.model import Field, Frame, Piecewise, Window, tangential
 from hjdc.ode import State, length
 
 _SAMPLE = 2**15  # labels
+_LEVEL_TERMS = (8,)  # held-out labels are too noisy to choose: that doubled the error of few paths
 _SHARES = (1, 0.75, 0.5, 0.25, 0.1)  # of a network
 _WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
 
@@ -74,4 +75,4 @@ def shrunk(window: Window, labels: Slice, held_out: Slice) -> Window:
     t, (x, _, u) = labels[0][:_SAMPLE], labels[1].take(slice(_SAMPLE))
     errors = u - Field([window]).each(Window.on_lifted, x, t)[0]
     is_held = torch.arange(len(t), device=t.device) >= 0.8 * len(t)  # whole paths
-    return replace(window, frame=levelled(window.frame, t, errors, is_held))
+    return replace(window, frame=levelled(window.frame, t, errors, is_held, _LEVEL_TERMS))
