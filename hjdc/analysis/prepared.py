@@ -47,17 +47,23 @@ class Prepared(Problem):
 
     def __init__(self, original: Problem, device: torch.device | str = "cpu") -> None:
         self.original, self.device = original, torch.device(device)
-        self.probe = x, p, t = probe_points(original, device)
-        H = Derived(original.hamiltonian, x, p, t)
+        self.probe = probe_points(original, device)
         self.infinite_horizon = math.inf == original.T
         T = 1.0 if self.infinite_horizon else original.T
+        H = Derived(original.hamiltonian, *self.probe if original.system.has_hamiltonian else ())
         super().__init__(H, original.g, original.rho0, T, region=original.region)
         self.periodic, self.discount = original.periodic, original.discount
         self.states, self.noise = original.states, original.noise
+        self._replays: list[Replay] = []
+        self._study()
+
+    def _study(self) -> None:
+        """Find the form of H, and trace g."""
+        H, (x, p, t) = self.hamiltonian, self.probe
         breaks = time_breaks(H, self.T, x, p) if H.may_use_time else None
         H.breaks = breaks or []
         self.form = structure(H, x, p, t, is_autonomous=breaks is None)
-        self._initial = Replay("g", original.initial, x)
+        self._initial = Replay("g", self.original.initial, x)
         self.is_traced = H.is_traced and self._initial.tape is not None
         self._replays = [H.only, self._initial]
 
@@ -185,16 +191,8 @@ class _WithoutHamiltonian(Prepared):
 
     switches = is_quadratic = is_traced = is_front = False
 
-    def __init__(self, original: Problem, device: torch.device | str = "cpu") -> None:
-        self.original, self.device = original, torch.device(device)
-        self.probe = probe_points(original, device)
-        self.infinite_horizon = math.inf == original.T
-        T = 1.0 if self.infinite_horizon else original.T
-        Problem.__init__(
-            self, Derived(original.hamiltonian), original.g, T=T, region=original.density
-        )
-        self.periodic, self.discount = original.periodic, original.discount
-        self.states, self._replays = original.states, []
+    def _study(self) -> None:
+        self.rho0, self.region = None, self.density
         is_autonomous = not self.system.takes_time
         self.form = Structure(False, is_autonomous, False, convex=True, concave=False)
 

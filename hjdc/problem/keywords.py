@@ -12,7 +12,7 @@ from hjdc.base.errors import InputError, suggest
 from hjdc.base.words import counted
 from hjdc.problem.input_sets import Box, Ellipsoid
 from hjdc.problem.parts import Channel
-from hjdc.reading.formula import constant, count, number
+from hjdc.reading.formula import Formula, constant, count, number
 from hjdc.reading.names import ENTRIES, is_infinity, read_names
 
 MOST_INPUTS = 2000  # controls, and likewise disturbances
@@ -83,7 +83,7 @@ def _read_box(
             return torch.stack([read(item, sign) for item in end])
         if infinite := _infinite(end, sign):
             return torch.tensor(infinite, dtype=torch.float64)
-        return constant(end, label, dim, parameters)
+        return Formula(end, "", dim, parameters, label).trial_value  # which may hold inf
 
     advice = (
         f"{label}: needs [low, high] with low < high, each one number or {size}, since {reason}. "

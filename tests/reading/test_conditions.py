@@ -136,3 +136,8 @@ def test_soft_maxima_infinite_bounds_and_linear_systems(text, value, slope):
     assert float(found[0][0]) == pytest.approx(value) and found[1][0].tolist() == pytest.approx(
         slope
     )
+
+
+def test_a_limit_may_be_infinite_through_a_parameter():
+    problem = stated(limits={"a": (0, "top")}, parameters={"top": math.inf})
+    assert problem.system.limits.tolist() == [[0], [math.inf]]
