@@ -29,6 +29,7 @@ seed: 0
 device: auto
 threads: null
 dtype: float32
+method: null
 solution: null
 tolerance: null
 sampling: sobol

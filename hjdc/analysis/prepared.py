@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,12 +14,13 @@ from torch import Tensor
 
 from hjdc.analysis.structure import Structure, agree, probe_points, structure, switches, time_breaks
 from hjdc.base.errors import SolveError
-from hjdc.functions import RAISED_BY_USER, Function, Replay, smoothed
+from hjdc.functions import RAISED_BY_USER, Function, Replay, degree_of, smoothed
 from hjdc.functions.jumps import jumps
 from hjdc.ode import flow, launch
-from hjdc.problem import Derived, FunctionHamiltonian, Mirrored, Problem
+from hjdc.problem import ENERGY, Derived, FunctionHamiltonian, Mirrored, Problem
 
 log = logging.getLogger(__name__)
+_SCAN_POINTS = 6  # at which H is scanned in time
 
 
 @contextmanager
@@ -37,16 +39,28 @@ def tolerating_refusal(consequence: str) -> Iterator[list[str]]:
         log.debug(warnings[0], exc_info=True)
 
 
-class Prepared(Problem):
-    """`original` as the solver uses it. `probe` holds x, p and t from all over phase space.
+@dataclass(frozen=True)
+class Lessons:
+    """What earlier attempts at a problem have shown. Its fields are saved."""
 
+    visited: list[Tensor] = field(default_factory=list)  # x, p and t on paths, if the probe misled
+    sharpness: float = 1.0  # any smoothing or price must be so many times smaller than usual
+
+
+class Prepared(Problem):
+    """`original` as the solver uses it.
+
+    `probe` holds x, p and t from around the starts. Its form is judged on all that has been `seen`.
     With an `infinite_horizon`, T is only a time over which its paths are looked at.
     """
 
     hamiltonian: Derived
 
-    def __init__(self, original: Problem, device: torch.device | str = "cpu") -> None:
+    def __init__(
+        self, original: Problem, device: torch.device | str = "cpu", lessons: Lessons | None = None
+    ) -> None:
         self.original, self.device = original, torch.device(device)
+        self.lessons = lessons or Lessons()
         self.probe = probe_points(original, device)
         self.infinite_horizon = math.inf == original.T
         T = 1.0 if self.infinite_horizon else original.T
@@ -57,15 +71,45 @@ class Prepared(Problem):
         self._replays: list[Replay] = []
         self._study()
 
+    @property
+    def seen(self) -> tuple[Tensor, ...]:
+        pairs = zip(self.probe, self.lessons.visited, strict=False)
+        return tuple(map(torch.cat, pairs)) or self.probe
+
     def _study(self) -> None:
         """Find the form of H, and trace g."""
-        H, (x, p, t) = self.hamiltonian, self.probe
-        breaks = time_breaks(H, self.T, x, p) if H.may_use_time else None
+        H, (x, p, t) = self.hamiltonian, self.seen
+        few = slice(None, None, math.ceil(len(x) / _SCAN_POINTS))
+
+        def energies(times: Tensor) -> Tensor:
+            shape = (_SCAN_POINTS, len(times), self.dim)
+            y, q = (v[few, None].expand(shape) for v in (x, p))
+            return H.only((ENERGY,), y, q, times.to(t).expand(shape[:2]))[0]
+
+        breaks = time_breaks(energies, self.T, _SCAN_POINTS * self.dim) if H.may_use_time else None
         H.breaks = breaks or []
         self.form = structure(H, x, p, t, is_autonomous=breaks is None)
-        self._initial = Replay("g", self.original.initial, x)
+        self._initial = Replay("g", self.original.initial, self.probe[0])
         self.is_traced = H.is_traced and self._initial.tape is not None
         self._replays = [H.only, self._initial]
+
+    def taught(self, visited: list[Tensor]) -> Lessons | None:
+        """If these x, p and t refute something that it was taken to be, what to prepare it with."""
+        twin = copy.copy(self)
+        for name in ("jumps", "is_quadratic", "is_front", "matters"):
+            vars(twin).pop(name, None)
+        earlier = zip(visited, self.lessons.visited, strict=False)
+        twin.lessons = replace(self.lessons, visited=[*map(torch.cat, earlier)] or visited)
+        if self.system.has_hamiltonian:
+            x, p, t = twin.seen
+            twin.form = structure(self.hamiltonian, x, p, t, self.form.autonomous)
+        pairs = zip(self._assumptions(), twin._assumptions(), strict=True)
+        return twin.lessons if any(before and not now for before, now in pairs) else None
+
+    def _assumptions(self) -> list[bool]:
+        """Each lets a method, and its check, leave something out."""
+        ignored = (~self.matters).tolist() if self.system.has_hamiltonian else []
+        return [not self.jumps, self.is_quadratic, self.is_front, *astuple(self.form), *ignored]
 
     def initial(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._initial((0, 1), x)
@@ -79,7 +123,7 @@ class Prepared(Problem):
     @functools.cached_property
     def jumps(self) -> bool:
         """Whether H or g jumps in x, as under dry friction. A path's momentum then jumps too."""
-        x, p, t = self.probe
+        x, p, t = self.seen
         with tolerating_refusal("no jump was sought"):
             return jumps(lambda y: self.hamiltonian(y, p, t), x) or jumps(self.g, x)
         return False
@@ -88,7 +132,7 @@ class Prepared(Problem):
         """With each jump spread over this share of its argument's spread, if that can be done."""
         if not self.jumps or self.sets:
             return self
-        (x, p, t), twin = self.probe, copy.copy(self.original)
+        (x, p, t), twin = self.seen, copy.copy(self.original)
         try:
             if system := self.control_affine:
                 twin.hamiltonian = system.smoothed(share, x, t)
@@ -104,13 +148,13 @@ class Prepared(Problem):
     @functools.cached_property
     def is_front(self) -> bool:
         """Whether H(x, λp) = λH(x, p). Each level set of u then moves by itself."""
-        H, (x, p, t) = self.hamiltonian, self.probe
+        H, (x, p, t) = self.hamiltonian, self.seen
         return not self.discount and agree(2 * H(x, p, t), H(x, 2 * p, t))
 
     @functools.cached_property
     def matters(self) -> Tensor:
         """The coordinates (d,) that bear on a cost, or on another that does. u ignores the rest."""
-        x, p, t = self.probe
+        x, p, t = self.seen
         found = self.initial(x)[1].any(0)
         while True:
             more = found | self.with_noise_in_H.derivatives(x, p * found, t)[1].any(0)
@@ -120,19 +164,28 @@ class Prepared(Problem):
 
     @functools.cached_property
     def is_quadratic(self) -> bool:
-        """Whether the derivatives of H and g are affine, on and well beyond the probe."""
-        x, p, t = self.probe
+        """Whether the derivatives of H and g are affine, on and well beyond what has been seen.
+
+        Samples can miss a narrow feature, so a graph that is no quadratic overrules them.
+        """
+        x, p, t = self.seen
         reach = torch.logspace(0, 2, len(x)).to(x)[:, None]
 
         def slopes(share: float) -> Tensor:
             y, q = (v + share * reach * (v.roll(1, 0) - v) for v in (x, p))
             return torch.stack([*self.hamiltonian.derivatives(y, q, t)[1:], self.initial(y)[1]])
 
+        def both(time: Tensor, z: Tensor) -> Tensor:
+            y, q = z.chunk(2, -1)
+            return self.hamiltonian(y, q, time) + self.g(y)
+
         with tolerating_refusal("the problem is not taken for a quadratic one"):
             middle = slopes(0.5)
             mean = (slopes(0.0) + slopes(1.0)) / 2
             is_affine = bool(mean.isfinite().all()) and all(map(agree, middle, mean))
-            return is_affine and not self.jumps
+            if not is_affine or self.jumps:
+                return False
+            return not self.is_traced or degree_of(both, t, torch.cat([x, p], -1)).power <= 2
         return False
 
     def replay(self, name: str, function: Function, *examples: Tensor) -> Replay:
@@ -180,7 +233,7 @@ class Prepared(Problem):
 
     def kin(self, problem: Problem) -> "Prepared":
         """Another problem that is made of the same functions, and is audited with them."""
-        kin = Prepared(problem, self.device)
+        kin = Prepared(problem, self.device, self.lessons)
         self._replays += kin._replays
         kin._replays = self._replays
         return kin
@@ -200,14 +253,17 @@ class _WithoutHamiltonian(Prepared):
 
     @functools.cached_property
     def jumps(self) -> bool:
-        x, _, t = self.probe
+        x, _, t = self.seen
         return any(part.jumps(x, t) for part in self.parts) or jumps(self.g, x)
 
 
-def prepare(problem: Problem, device: torch.device | str = "cpu") -> Prepared:
+def prepare(
+    problem: Problem, device: torch.device | str = "cpu", lessons: Lessons | None = None
+) -> Prepared:
     if isinstance(problem, Prepared):
         return problem
-    return (Prepared if problem.system.has_hamiltonian else _WithoutHamiltonian)(problem, device)
+    kind = Prepared if problem.system.has_hamiltonian else _WithoutHamiltonian
+    return kind(problem, device, lessons)
 
 
 def wanted_points(problem: Problem, t: Tensor, seed: int, held_out: bool = False) -> Tensor:

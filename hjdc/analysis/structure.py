@@ -1,6 +1,7 @@
 """What samples show of a Hamiltonian's form."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,10 +10,9 @@ from torch import Tensor
 from hjdc.base.workers import chunks
 from hjdc.functions import steepest_change
 from hjdc.ode import momentum_scale, spread
-from hjdc.problem import ENERGY, Derived, Hamiltonian, Problem
+from hjdc.problem import Hamiltonian, Problem
 
-# H is scanned at this many times and points, or in many dimensions at fewer times.
-_SCAN_TIMES, _SCAN_POINTS, _SCAN_NUMBERS = 2**15, 6, 2**22
+_SCAN_TIMES, _SCAN_NUMBERS = 2**15, 2**22  # in many dimensions, a scan has fewer times
 _RETREATS = 30  # halvings of a point's move out of the domain
 _UNSEEN_SHARE = 1e-3  # of H's whole change in time: more than this must not hide between samples
 
@@ -89,22 +89,16 @@ def structure(H: Hamiltonian, x: Tensor, p: Tensor, t: Tensor, is_autonomous: bo
     )
 
 
-def time_breaks(H: Derived, T: float, x: Tensor, p: Tensor) -> list[float] | None:
-    """Times that cut [0, T] into pieces on which nine samples show all that H does in t.
+def time_breaks(function: Callable[[Tensor], Tensor], T: float, work: int) -> list[float] | None:
+    """Times that cut [0, T] into pieces on which nine samples show all that a function does.
 
-    Any integrator, adaptive or not, steps over a pulse that none of its samples meets. None if H
-    does not change with t at all.
+    Any integrator, adaptive or not, steps over a pulse that none of its samples meets. The function
+    gives (k, n) for n times, at the `work` of so many numbers each. None if it does not change.
     """
-    d, n = x.shape[1], _SCAN_POINTS
-    size = min(max(2 ** int(math.log2(_SCAN_NUMBERS / (n * d))), 1024), _SCAN_TIMES)
-    times = torch.linspace(0, T, size + 1, dtype=x.dtype, device=x.device)
-
-    def energies(t: Tensor) -> Tensor:
-        shape = (n, len(t), d)
-        at = (x[:n, None].expand(shape), p[:n, None].expand(shape), t.expand(shape[:2]))
-        return H.only((ENERGY,), *at)[0].nan_to_num(0, 0, 0)
-
-    values = torch.cat([energies(times[part]) for part in chunks(size + 1, n * d)], 1)
+    size = min(max(2 ** int(math.log2(_SCAN_NUMBERS / work)), 1024), _SCAN_TIMES)
+    times = torch.linspace(0, T, size + 1, dtype=torch.float64, device="cpu")
+    parts = [function(times[part]) for part in chunks(size + 1, work)]
+    values = torch.cat(parts, 1).nan_to_num(0, 0, 0)
     change = values.amax(1) - values.amin(1)
     varies = change > 1e-9 * values.abs().amax(1)
     if not varies.any():
@@ -112,10 +106,10 @@ def time_breaks(H: Derived, T: float, x: Tensor, p: Tensor) -> list[float] | Non
     values = values[varies] / change[varies, None]
     breaks = set[int]()
     span = size
-    is_open = torch.ones(1, dtype=torch.bool, device=x.device)
+    is_open = torch.ones(1, dtype=torch.bool, device=values.device)
     while span > 8 and is_open.any():
         pieces = values.unfold(1, span + 1, span)
-        powers = torch.linalg.vander(torch.linspace(-1, 1, span + 1).to(x), N=9)
+        powers = torch.linalg.vander(torch.linspace(-1, 1, span + 1).to(values), N=9)
         weights = torch.linalg.solve(powers[:: span // 8].T, powers.T)
         miss = (pieces[..., :: span // 8] @ weights - pieces).abs().amax((0, 2))
         is_open &= miss > _UNSEEN_SHARE

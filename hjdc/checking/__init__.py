@@ -11,6 +11,6 @@ from hjdc.checking.reference import Found, Reference
 from hjdc.checking.scorer import TEST_SEED, Scored, Scorer
 from hjdc.checking.shooting import ShootingReference
 from hjdc.checking.truth import Truth
-from hjdc.checking.views.control import SHOWN_STEPS, as_arrays, rests_at_origin
+from hjdc.checking.views.control import SHOWN_STEPS, Excess, as_arrays, rests_at_origin
 from hjdc.checking.views.cuts import PARTICLES, View, apart, arrows
 from hjdc.checking.views.slices import as_square, grid_on, in_slices, outlines_on

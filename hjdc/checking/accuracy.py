@@ -8,7 +8,7 @@ import numpy as np
 
 from hjdc.base.words import digits, percent, short
 from hjdc.checking.finding import MORE_EFFORT, SMOOTH_IT, VISCOSITY, Finding
-from hjdc.checking.norms import Table, pooled
+from hjdc.checking.norms import Table, pooled, rarely_exceeded
 from hjdc.checking.scorer import Scorer
 
 LARGE_ERROR, MUCH_UNCHECKED = 1e-2, 0.05
@@ -22,6 +22,7 @@ class Accuracy(Finding):
 
     metrics: ClassVar[tuple[str, ...]] = (
         *("gradient_error", "value_error", "final_gradient_error", "final_value_error"),
+        *("variation_error", "gradient_error_p99", "value_error_p99"),
         *("scored_times", "scored_against", "share_scored", "residual", "stationary"),
     )
 
@@ -30,10 +31,16 @@ class Accuracy(Finding):
         t, rows = table["t"], table["headline"].astype(bool)
         scored = rows & np.isfinite(table["gradient_error"])
         is_final = (t == scorer.final_time(t.tolist())) & has_final_time
-        self.gradient_error = pooled(table, "gradient", rows)
-        self.value_error = pooled(table, "value", rows)
-        self.final_gradient_error = pooled(table, "gradient", is_final)
-        self.final_value_error = pooled(table, "value", is_final)
+        self.gradient_error, gradient_size = pooled(table, "gradient", rows)
+        self.value_error, self._value_size = pooled(table, "value", rows)
+        self.variation_error, self.variation = pooled(table, "variation", rows)
+        self.final_gradient_error, self.final_value_error, self._final_variation_error = (
+            pooled(table, name, is_final)[0] for name in ("gradient", "value", "variation")
+        )
+        if self.gradient_error is not None:
+            shares, gradient_gaps, value_gaps = np.hstack(scorer.gaps)
+            self.gradient_error_p99 = rarely_exceeded(gradient_gaps, shares) / gradient_size
+            self.value_error_p99 = rarely_exceeded(value_gaps, shares) / self._value_size
         self.scored_times = t[scored][[0, -1]].tolist() if scored.any() else None
         self.scored_against = scorer.truth.reference.description
         self.share_scored = float(table["share_scored"][scored].mean()) if scored.any() else 0.0
@@ -52,18 +59,25 @@ class Accuracy(Finding):
         row = np.nanargmax(errors * np.minimum(1, 5 * sizes / (np.nanmean(sizes) or 1)))
         return float(self.table["t"][row]), float(errors[row])
 
-    def sentences(self) -> Iterator[str]:
-        problem, gradient, value = self.problem, self.gradient_error, self.value_error
-        if gradient is None or value is None:
-            return
+    def scope(self) -> str:
+        """Where and when the errors hold."""
+        problem = self.problem
         where = "in the region" if problem.region else "where the particles from rho0 go"
         when = f"for t from 0 to {self.scorer.folded_from or problem.T:.4g}"
+        return f"{where}{self.scorer.extent}, {'at any time' if problem.infinite_horizon else when}"
+
+    def sentences(self) -> Iterator[str]:
+        gradient, value = self.gradient_error, self.variation_error
+        if gradient is None or value is None:
+            return
         yield (
-            f"On average ∇u is right to {digits(gradient)} and u to {digits(value)}, "
-            f"{where}{self.scorer.extent}, {'at any time' if problem.infinite_horizon else when}."
+            f"On average ∇u is right to {digits(gradient)} and u to {digits(value)} of its "
+            f"variation, {self.scope()}. At one point in a hundred the gradient error exceeds "
+            f"{short(self.gradient_error_p99)}, and u is off by over "
+            f"{self.value_error_p99 * self._value_size:.2g}."
         )
         time, worst = self._worst()
-        if worst > 3 * gradient and not problem.infinite_horizon:
+        if worst > 3 * gradient and not self.stationary:
             yield f"The gradient error is largest at t={time:.3g}, where it is {short(worst)}."
 
     def summary(self) -> Iterator[str]:
@@ -82,10 +96,10 @@ class Accuracy(Finding):
         yield f"The true values come from {self.scored_against}."
 
     def warnings(self) -> Iterator[str]:
-        gradient, value, when = self.gradient_error or 0, self.value_error or 0, ""
+        gradient, value, when = self.gradient_error or 0, self.variation_error or 0, ""
         if max(gradient, value) <= (_DISAPPOINTING if self.is_wide else LARGE_ERROR):
             # A control problem is wanted most at the final time.
-            gradient, value = self.final_gradient_error or 0, self.final_value_error or 0
+            gradient, value = self.final_gradient_error or 0, self._final_variation_error or 0
             when = " in the region" if self.problem.infinite_horizon else " at the final time"
             if max(gradient, value) <= 2 * LARGE_ERROR:
                 return
@@ -94,9 +108,9 @@ class Accuracy(Finding):
     def complaint(self, gradient: float, value: float, when: str = "") -> str:
         usual = f"the network has had too little training for this u. {self.scorer.more_work}"
         return (
-            f"The gradient error is {short(gradient)} and the value error {short(value)}{when}, "
-            f"probably since {next(self.causes(gradient, value), usual)} For single points, use "
-            "solution.refine."
+            f"The gradient error is {short(gradient)} and the value error {short(value)} of the "
+            f"variation of u{when}, probably since {next(self.causes(gradient, value), usual)} For "
+            "single points, use solution.refine."
         )
 
     def is_integrator_at_fault(self, gradient: float, value: float) -> bool:
@@ -105,7 +119,7 @@ class Accuracy(Finding):
     def causes(self, gradient: float, value: float) -> Iterator[str]:
         """Of these errors, the likeliest first. Each comes with its remedy."""
         fit, more, is_mean = self.fit, self.scorer.more_work, self.fit.kind == "mean"
-        if self.problem.jumps:
+        if self.scorer.truth.reference.problem.jumps:
             yield f"H or g jumps in x. {SMOOTH_IT}"
         if is_mean and fit.corners.cause:
             yield f"{fit.corners.cause}. Use {VISCOSITY}."
@@ -146,7 +160,7 @@ class Coverage(Finding):
             yield "The search for better paths could not run."
         if scorer.limit.ran_out:
             yield "The check ran out of time, and may have missed better paths."
-        if scorer.problem.jumps:
+        if scorer.truth.reference.problem.jumps:
             yield "H or g jumps in x, so the errors may be larger than measured."
         if self.is_mean and scorer.fit.corners.opens_fan:
             yield "It does not hold in the gap that the kink of g opens."
@@ -170,7 +184,7 @@ class Coverage(Finding):
                 "larger than it says. solution.error has no time limit, and a longer solve gets "
                 "more time."
             )
-        if scorer.problem.jumps:
+        if scorer.truth.reference.problem.jumps:
             yield (
                 "A function of the problem jumps in x. The momentum of a path jumps there too, "
                 f"which neither the solve nor its check follows. {SMOOTH_IT}"

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from hjdc.analysis import Prepared
+from hjdc.analysis import Lessons, Prepared
 from hjdc.checking.law import Law
 from hjdc.checking.reference import Reference
 from hjdc.checking.shooting import ShootingReference
@@ -18,6 +18,7 @@ class Answer(Field):
 
     name: ClassVar[str] = "shooting"  # in saved solutions
     transform: Transform | None = None  # from the windows' sum to ψ
+    lessons: Lessons | None = None  # with which its problem is to be prepared
 
     @property
     def horizon(self) -> float:
@@ -51,7 +52,7 @@ class Answer(Field):
     def saved(self, problem: Problem | None) -> dict[str, Any]:
         """Its part of a solution's file."""
         field = {"reference": self.name, "has_kinks": self.has_kinks}
-        return {"windows": self.windows, "field": field}
+        return {"windows": self.windows, "field": field, "lessons": self.lessons}
 
     @classmethod
     def restored(cls, content: dict[str, Any], problem: Problem | None) -> Self:

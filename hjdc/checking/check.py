@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hjdc.base.deadline import TimeLimit
@@ -23,6 +24,7 @@ LEAST_SECONDS = 15.0  # that a check is allowed
 _ARRIVAL_SHARE, _ARRIVAL_TIME = 8, 0.5  # one of so many test points; of the time for the check
 _RESIDUAL_POINTS = 256  # at each time: a residual costs five gradients
 _LOSS_ROWS = 500
+_VISITING_PATHS, _VISITING_STEPS, _VISITED_NUMBERS = 24, 96, 2**17
 _NEGLIGIBLE = 1e-5  # for a smaller error, nobody would refine the integrator
 
 
@@ -48,7 +50,7 @@ class Check(Scorer):
         with self.limit.part():
             self.table = self._errors_in_time()
         self.is_beaten = bool(self.table["weight"] @ self.table["share_beaten"])
-        self.findings = self.measured()
+        self.findings = [*self.measured(), *filter(None, [self.closed_loop])]
         sentences = [text for finding in self.findings for text in finding.sentences()]
         ending = "Nothing is known elsewhere."
         if not self.errors:
@@ -65,6 +67,8 @@ class Check(Scorer):
             if self.scoring.with_residual:
                 residual = self.residual(x[: self.fewer(_RESIDUAL_POINTS)], t)
                 row["residual"] = float(residual.nanmean())
+            if "gaps" in row:
+                self.gaps.append(row.pop("gaps") * [[weights.get(t, 0.0)], [1], [1]])
             unscored = {"t": t, "gradient_error": math.nan, "value_error": math.nan}
             unscored |= {"share_scored": 0.0, "share_beaten": 0.0}
             rows.append(unscored | row | {"headline": t in weights, "weight": weights.get(t, 0.0)})
@@ -80,6 +84,24 @@ class Check(Scorer):
             return []
         with self.limit.part(_ARRIVAL_TIME):
             return [Arrival(self, self.fewer(self.scoring.particles // _ARRIVAL_SHARE + 4))]
+
+    def visited(self) -> list[Tensor]:
+        """x, p and t on the paths of the law, as far as ψ holds there."""
+        field, problem = self.field, self.problem
+        starts = self.points(_VISITING_PATHS, self.final_time([0.0, problem.T]))
+        run = self.law.rollout(starts, _VISITING_STEPS, None, seed=0)
+        states, t = run.states.to(starts), self.law.to_go(run.times.to(starts))
+        # Points between the steps, so that a narrow place is met by some of the paths.
+        between = torch.linspace(0, 1, len(starts)).to(starts)[:, None]
+        x = states[:-1].lerp(states[1:], between).flatten(0, 1)
+        t = t[:-1].clamp(0, field.frame.end).repeat_interleave(len(starts))
+        rows = (x.isfinite().all(1) & ~field.extrapolates(x.nan_to_num(0, 0, 0), t)).nonzero()[:, 0]
+        rows = rows[:: 1 + len(rows) * problem.dim // _VISITED_NUMBERS]
+        return [x[rows], field.gradient(x[rows], t[rows]), t[rows].clamp(max=problem.T)]
+
+    def blames_softening(self) -> bool:
+        """Whether what the method has smoothed or priced shows in the error."""
+        return False
 
     @property
     def errors(self) -> dict[str, float]:
@@ -101,8 +123,7 @@ class Check(Scorer):
 
     def further_findings(self) -> list[Finding]:
         error = self.accuracy.gradient_error or 0.0
-        findings: list[Finding] = [self.integration(error if error > _NEGLIGIBLE else math.inf)]
-        return [*findings, self.closed_loop] if self.closed_loop else findings
+        return [self.integration(error if error > _NEGLIGIBLE else math.inf)]
 
     def integration(self, error: float) -> Integration:
         """Beside this gradient error. The estimate is that of the worst window."""

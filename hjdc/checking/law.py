@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,9 +11,12 @@ from torch import Tensor
 
 from hjdc.analysis import Prepared, prepare, probe_points
 from hjdc.functions import Expression, symbolic
-from hjdc.model import Field, Single, law_at_a_point
+from hjdc.model import Single, law_at_a_point
 from hjdc.paths import Rollout, simulate
 from hjdc.problem import Problem
+
+if TYPE_CHECKING:
+    from hjdc.checking.answer import Answer
 
 
 class Law:
@@ -22,13 +25,13 @@ class Law:
     reads: Sequence[str] = ("B", "dynamics")  # of the problem's functions, at every call
     looks_ahead = False  # whether `ahead` is anywhere else
 
-    def __init__(self, problem: Problem, field: Field) -> None:
+    def __init__(self, problem: Problem, field: "Answer") -> None:
         self.problem, self.field, self.system = problem, field, problem.system
 
     @cached_property
     def prepared(self) -> Prepared:
         """It takes longer than most calls, and few of them need it."""
-        return prepare(self.problem, self.field.device)
+        return prepare(self.problem, self.field.device, self.field.lessons)
 
     def to_go(self, time: Any) -> Any:
         """Over a finite horizon, it is also the physical time of a t."""

@@ -22,8 +22,11 @@ def ratio(error: Any, size: Any) -> float:
 
 def errors_at(
     fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor, shares: Tensor
-) -> dict[str, float]:
-    """Where both u and ψ are numbers. Each point stands for a share of those wanted."""
+) -> dict[str, Any]:
+    """Where both u and ψ are numbers. Each point stands for a share of those wanted.
+
+    Besides the means there are `gaps` (3, n): each point's share, |∇ψ − ∇u| and |ψ − u|.
+    """
     fit, slope = fitted
     if not (known := (value + fit + slope.sum(-1)).isfinite()).any():
         return {}
@@ -34,26 +37,41 @@ def errors_at(
 
     gap = (slope - gradient).norm(dim=-1)
     size = gradient.norm(dim=-1)
-    value_size = value.abs()
+    value_gap, value_size = (fit - value).abs(), mean(value.abs(), known)
+    variation = mean((value - value[known].median()).abs(), known)
+    variation = variation if variation > 1e-9 * value_size else value_size  # u may be constant
     return {
         "gradient_error": ratio(mean(gap), mean(size)),
-        "value_error": ratio(mean((fit - value).abs(), known), mean(value_size, known)),
+        "value_error": ratio(mean(value_gap, known), value_size),
+        "variation_error": ratio(mean(value_gap, known), variation),
         "mean_square_error": mean(gap.square()),
         "mean_gradient": mean(size),
-        "mean_value": mean(value_size, known),
+        "mean_value": value_size,
+        "mean_variation": variation,
         "share_scored": round(float(shares[known].sum()), 12),
         "share_without_gradient": float(shares[known & ~sloped].sum()),
+        "gaps": plain(torch.stack([shares, gap, value_gap])[:, known]),
     }
 
 
-def pooled(table: Table, name: str, rows: np.ndarray) -> float | None:
-    """The gradient or value error over some rows: the mean error over the mean size."""
-    rows = rows & np.isfinite(table[f"{name}_error"])
-    if not rows.any():
-        return None
+def pooled(table: Table, name: str, rows: np.ndarray) -> tuple[float | None, float]:
+    """An error over some rows: the mean error over the mean size. And that size, or 1 for 0."""
+    if (
+        f"mean_{name}" not in table
+        or not (rows := rows & np.isfinite(table[f"{name}_error"])).any()
+    ):
+        return None, 1.0
     sizes, weights = table[f"mean_{name}"][rows], (table["weight"] * table["share_scored"])[rows]
     errors = table[f"{name}_error"][rows] * np.where(sizes > 0, sizes, 1)
-    return ratio(np.average(errors, weights=weights), np.average(sizes, weights=weights))
+    size = float(np.average(sizes, weights=weights)) or 1.0
+    return float(np.average(errors, weights=weights)) / size, size
+
+
+def rarely_exceeded(gaps: np.ndarray, shares: np.ndarray) -> float:
+    """The one that a hundredth of the whole share exceeds. A gap may be NaN."""
+    order = np.argsort(gaps)[: np.isfinite(gaps).sum()]
+    below = np.cumsum(shares[order])
+    return float(gaps[order[np.searchsorted(below, 0.99 * below[-1])]])
 
 
 def plain(tensor: Tensor) -> np.ndarray:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ from hjdc.checking.norms import by_importance, errors_at
 from hjdc.checking.reference import Found
 from hjdc.checking.truth import Truth
 
-Scored = tuple[float, Tensor, dict[str, float]]  # a time, its test points and their scores
+Scored = tuple[float, Tensor, dict[str, Any]]  # a time, its test points and their scores
 TEST_SEED = stream(0, "test")  # one for all runs, so that a sweep is scored on the same points
 _OFFSET = 0.382  # of a scoring interval: never a training node
 _LAST = 0.99  # of the caustic time, is always scored: the error grows fastest just before it
@@ -41,6 +42,7 @@ class Scorer:
         self.fit, self.problem, self.field = fit, fit.problem, fit.field
         self.limit = TimeLimit()
         self.is_beaten = False  # whether a search has found better paths than those of ψ
+        self.gaps: list[np.ndarray] = []  # see `errors_at`; the shares are of all of [0, T]
         self.more_work = ""  # the advice for a more accurate solve
 
     @cached_property

@@ -176,7 +176,11 @@ def _keep_files(config: dict[str, Any], job: Job, folder: Path) -> dict[str, Any
     return config
 
 
-def _save(solution: Solution, folder: Path) -> None:
+def _save(solution: Solution | None, folder: Path) -> None:
+    if solution is None:
+        for path in folder.glob("solution.*"):
+            path.unlink()
+        return
     try:
         solution.save(folder)
     except OSError as error:

@@ -106,6 +106,11 @@ class _Symbols(TorchDispatchMode):
         own = name.removesuffix("_")
         if own == "_to_copy" and kwargs.get("dtype") == torch.bool:
             return self._pointwise("ne", args[0], 0)
+        if own == "_to_copy" and kwargs.get("dtype") == torch.int64:  # it stays a float to torch
+            whole = (self._pointwise(way, args[0]) for way in ("ceil", "floor"))
+            return self._pointwise("where", self._pointwise("lt", args[0], 0), *whole)
+        if own == "index_select" and args[2].is_floating_point():
+            return self._looked_up(args[0], args[2])
         is_move = own in MOVES and not (own == "index_put" and any(args[3:]))
         if is_move and kwargs.get("dtype") in (None, torch.float64, torch.float32):
             try:
@@ -143,8 +148,15 @@ class _Symbols(TorchDispatchMode):
                 return COMPOSITES[name](*args, **kwargs)
         if name in ("_local_scalar_dense", "is_nonzero", "any", "all"):
             raise Refused("it decides by a tensor's value, in `if` or .item(). Use torch.where")
-        what = "a map or " * (name == "_to_copy") + f"the operation {name.removeprefix('_')}"
-        raise Refused(f"it uses {what}, which CasADi lacks")
+        raise Refused(f"it uses the operation {name.removeprefix('_')}, which CasADi lacks")
+
+    def _looked_up(self, table: Tensor, index: Tensor) -> Tensor:
+        """In a time that does not grow with the table."""
+        if table.ndim != 1 or _numbers(table).any():
+            raise Refused("it looks up a place that varies, in what is no vector of fixed numbers")
+        grid, options = [np.arange(len(table))], {"lookup_mode": ["exact"], "never_inline": True}
+        entry = casadi.interpolant("table", "linear", grid, table.tolist(), options)
+        return self.tensor(casadi.vcat([*map(entry, self.column(index).elements())]), index.shape)
 
     def _pointwise(self, name: str, *operands: Any) -> Tensor:
         tensors = torch.broadcast_tensors(

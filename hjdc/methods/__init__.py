@@ -1,7 +1,9 @@
 """The methods, in the order in which they are asked whether they suit a problem."""
 
+from hjdc.analysis import Prepared
 from hjdc.checking import Answer
 from hjdc.methods.cloud.folding import FoldingCloud
+from hjdc.methods.collocation import tuning
 from hjdc.methods.collocation.answer import CollocationAnswer
 from hjdc.methods.collocation.method import Collocation
 from hjdc.methods.march.method import March
@@ -19,6 +21,12 @@ METHODS: list[type[Method]] = [
     March,
     FoldingCloud,  # or the plain one
 ]
+
+
+def successors(problem: Prepared) -> list[type[Method]]:
+    """Those that may take over, in this order, if the first method fails."""
+    suits_collocation = problem.dim <= tuning.MOST_TAKEN_OVER and not problem.jumps
+    return [Collocation, PolicyIteration] if suits_collocation else [PolicyIteration]
 
 
 # By the names that saved solutions give them.

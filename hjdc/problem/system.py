@@ -37,6 +37,7 @@ class System(Hamiltonian):
     control_names: tuple[str, ...] = ()
     path: Sequence[Constraint] = ()
     ending: Sequence[Constraint] = ()
+    is_priced = False  # whether a solver has added to the cost of its free controls
     has_hamiltonian = True  # whether u_t + H = 0 is all, and `inputs` knows the best ones
     is_typed_in_full = False  # with more than f, B, q, R and a box
 
@@ -198,10 +199,9 @@ class System(Hamiltonian):
     def with_price(self, price: float) -> Self:
         """With this running cost for each free control at its further limit."""
         twin, cost = copy.copy(self), copy.copy(self.cost)
-        cost.weigh(
-            cost.R + (2 * price * cost.is_free / cost.controls.limits.square().amax(0)).diag()
-        )
-        twin.cost, cost.is_whole = cost, False
+        added = 2 * price * cost.is_free / cost.controls.limits.square().amax(0)
+        cost.weigh(cost.R + added.diag())
+        twin.cost, cost.is_whole, twin.is_priced = cost, False, True
         return twin
 
     def smoothed(self, share: float, x: Tensor, time: Tensor) -> Self:

@@ -15,6 +15,7 @@ _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their
 # What each key that a config may lack then was.
 _BEFORE_THEY_WERE_KEYS = {
     "tolerance": None,
+    "method": None,
     "network": {"local": False},
     "train": {"newton_steps": 0},
     "evaluate": {"risk": 1e-3, "confidence": 0.999},

@@ -4,12 +4,13 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 
-from hjdc.analysis import Prepared, tolerating_refusal
+from hjdc.analysis import Lessons, Prepared, prepare, tolerating_refusal
 from hjdc.base.errors import InputError, SolveError
 from hjdc.base.modes import own_modes
 from hjdc.base.progress import showing, stage
@@ -18,7 +19,7 @@ from hjdc.base.words import short
 from hjdc.base.workers import sharing_cores
 from hjdc.checking import Check, Scoring
 from hjdc.fitting import Monitor
-from hjdc.methods import METHODS
+from hjdc.methods import METHODS, successors
 from hjdc.problem import Problem
 from hjdc.solution.reach import solution_of
 from hjdc.solution.solution import Solution
@@ -40,6 +41,9 @@ from hjdc.solving import (
 
 log = logging.getLogger(__name__)
 _BRIEF_SCORING = Scoring(particles=192, risk=1e-2)  # its error is good to a fifth
+_POOR = 0.05  # of the variation of u: with a larger error, another method has a try
+_WILD = 10  # times the size of u: with a larger error, a fit is a failure
+_SHARPENING, _SHARPEST = 8, 64
 
 
 @own_modes()
@@ -70,11 +74,12 @@ def run(
     monitor: Monitor,
     ranks: Ranks = ALONE,
     scoring: Scoring | None = None,
-    keep: Callable[[Solution], None] = lambda solution: None,
+    keep: Callable[[Solution | None], None] = lambda solution: None,
 ) -> Attempt:
     """Solve and check, with more work each time until the tolerance is met. Returns the best.
 
-    `keep` is given the first solution before it is checked, and each better one afterwards.
+    `keep` is given the first solution before it is checked, and each better one afterwards. It is
+    given None if the first turns out to be a failure.
     """
     tolerance = asked.tolerance
     if scoring is None:  # a brief solve gets fewer test points, which would take longer than it
@@ -118,6 +123,11 @@ def choose(survey: Survey, ranks: Ranks = ALONE) -> Method:
     return next(filter(None, (method.planned(survey, ranks) for method in METHODS)))
 
 
+def _value_error(check: Check) -> float:
+    error = check.accuracy.variation_error
+    return math.inf if error is None else error
+
+
 @dataclass
 class _Solver:
     problem: Prepared
@@ -125,35 +135,86 @@ class _Solver:
     monitor: Monitor
     ranks: Ranks
     scoring: Scoring
-    keep: Callable[[Solution], None]
+    keep: Callable[[Solution | None], None]
     fingerprints: list[str] = field(default_factory=list)  # of the plans so far
-    has_restarted: bool = False
+    tried: set[type[Method]] = field(default_factory=set)
+    restarts: int = 0
     shortening: int = 1  # by which windows have been divided
 
     def attempt(self, work: float) -> Attempt:
+        """The best of one solve, and of any that what it shows calls for."""
+        done, failures = list[Attempt](), list[SolveError]()
         while True:
             try:
-                return self._checked(work)
+                done.append(self._checked(work, is_first=work == 1 and not done))
+                if work > 1 or not self._can_improve(done[-1].check):
+                    break
             except Restart as restart:
                 log.info(restart)
                 self.settings = self.settings.changed(restart.changes)
                 self.shortening *= restart.shortening
-                self.has_restarted = True
+            except SolveError as failure:
+                failures.append(failure)
+                if work > 1 or not self._handed_over(str(failure)):
+                    break
+            self.restarts += 1
+        if not done:
+            raise failures[0]
+        return done[self._agreed(min(range(len(done)), key=lambda i: _value_error(done[i].check)))]
 
-    def _checked(self, work: float) -> Attempt:
+    def _agreed(self, decision: Any) -> Any:
+        """All ranks must decide alike, however they round."""
+        return self.ranks.gather(decision)[0]
+
+    def _can_improve(self, check: Check) -> bool:
+        """If so, it is set up for that."""
+        error, lessons = self._agreed(_value_error(check)), self.problem.lessons
+        is_poor = error > _POOR and self.settings.train.effort >= 1
+        if is_poor and self._handed_over(f"The error is {short(error)} of the variation of u."):
+            return True
+        if lessons.sharpness >= _SHARPEST or not self._agreed(check.blames_softening()):
+            return False
+        log.info("A smoothed jump or a price shows in the error. Starting anew with less of it.")
+        self._learn(replace(lessons, sharpness=_SHARPENING * lessons.sharpness))
+        return True
+
+    def _learn(self, lessons: Lessons) -> None:
+        self.problem = prepare(self.problem.original, self.problem.device, lessons)
+        self.fingerprints.clear()
+
+    def _handed_over(self, reason: str) -> bool:
+        """To the next method that can take the problem, unless the settings are for this one."""
+        if not self.settings.leaves_sizes_open or (self.settings.method and not self.restarts):
+            return False
+        for method in successors(self.problem):
+            settings = self.settings.changed({"method": method.name})
+            if method not in self.tried:
+                self.tried.add(method)
+                with suppress(InputError):
+                    self.problem, self.settings = checked(self.problem, settings), settings
+                    log.info("%s Starting anew with method=%s.", reason, method.name)
+                    return True
+        return False
+
+    def _checked(self, work: float, is_first: bool) -> Attempt:
         survey = Survey(self.problem, settings_for(self.settings, work), self.shortening)
         with stage("surveying the problem"):
             method = choose(survey, self.ranks)
+        self.tried.add(type(method))
         solution, check, seconds = self._solved(method, survey)
-        if work == 1:
+        if is_first:
             self.keep(solution)
         check.more_work = survey.settings.more_work
         with stage("checking the solution"), self.monitor.checking():
+            self._retest(check)
             check.run(self.scoring, seconds)
         self.monitor.work.error = check.accuracy.gradient_error
-        # All ranks must decide alike, however they round.
         largest = max(check.errors.values(), default=math.inf)
-        error, is_beaten = self.ranks.gather((largest, check.is_beaten))[0]
+        error, is_beaten, off = self._agreed((largest, check.is_beaten, check.accuracy.value_error))
+        if (off or 0) > _WILD:
+            if is_first:
+                self.keep(None)
+            raise SolveError(f"The fit is off by {off:.3g} times the size of u.")
         is_refuted = solution.kind == "mean" and is_beaten
         if is_refuted and survey.falls_back:
             raise Crossing("Paths from elsewhere beat some characteristics")
@@ -161,15 +222,24 @@ class _Solver:
         solution.info["warnings"] += check.warnings
         return Attempt(work, error, is_refuted, check, solution)
 
+    def _retest(self, check: Check) -> None:
+        """What was inferred from samples around the starts must hold along the paths too."""
+        lessons = None
+        with tolerating_refusal("their form was not tested there"):
+            lessons = self.problem.taught(check.visited())
+        if lessons := self._agreed(lessons):
+            self._learn(lessons)
+            raise Restart("Further along the paths the problem differs. Starting anew.", {})
+
     def _solved(self, method: Method, survey: Survey) -> tuple[Solution, Check, float]:
         """With the seconds that it took, or would have taken without checkpoints."""
         plan, settings, started = method.plan, survey.settings, time.monotonic()
         if plan.fingerprint in self.fingerprints or (self.fingerprints and _is_all_fixed(settings)):
             raise SolveError("the settings fix every size, so no work can be added")
         may_restart = survey.falls_back or plan.training.newton
-        is_only_plan = not (settings.tolerance or may_restart or self.has_restarted)
+        is_only_plan = not (settings.tolerance or may_restart or self.restarts)
         self.fingerprints.append(plan.fingerprint)
-        self.monitor.begin(plan.fingerprint, is_only_plan)
+        self.monitor.begin(plan.fingerprint + "r" * self.restarts, is_only_plan)
         used = settings.changed(plan.chosen())
         require_memory(used, self.problem.dim, plan.holds_all_windows)
         cost = method.cost()
@@ -179,6 +249,7 @@ class _Solver:
         fit = (check := fit_all(method, self.monitor, self.ranks)).fit
         with tolerating_refusal("they were not tested there"):
             self.problem.audit()
+        fit.field.lessons = self.problem.lessons
         info = {
             "settings": used.model_dump() | {"M": settings.M or fit.M},
             "steps": [len(losses) for losses in fit.losses],

@@ -41,4 +41,5 @@ class Solved:
 
     @property
     def prepared(self) -> Prepared:
-        return self.tool("prepared", lambda: prepare(self.problem, self.field.device))
+        field = self.field
+        return self.tool("prepared", lambda: prepare(self.problem, field.device, field.lessons))

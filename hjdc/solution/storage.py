@@ -13,6 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from hjdc.analysis import Lessons
 from hjdc.base.errors import InputError
 from hjdc.base.files import write_atomically
 from hjdc.functions import Recording, Untraceable
@@ -53,11 +54,12 @@ _PARTS = {
     "Policy": Policy,
     "Scales": Scales,
     "Recording": Recording,
+    "Lessons": Lessons,
 }
 # What edited or broken files lead to.
 DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, Untraceable)
 _NAMES = {part: name for name, part in _PARTS.items()}
-_LATER_KEYS = {"field", "reach", "signature", "policy", "transform"}  # some files have none
+_LATER_KEYS = {"field", "reach", "signature", "policy", "transform", "lessons"}  # optional
 
 
 def pack(value: Any, tensors: dict[str, Tensor], name: str) -> Any:

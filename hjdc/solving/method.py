@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -66,6 +66,7 @@ class Group:
 class Method:
     """To add one, write a folder in `methods/` and list its subclass in `METHODS`."""
 
+    name: ClassVar[str | None] = None  # if the key `method` can ask for it
     plan: Plan
     steps: int  # of training in all first rounds, counting each window's
 

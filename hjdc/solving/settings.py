@@ -99,6 +99,7 @@ class Settings(Section):
     seed: Natural
     device: str
     dtype: Annotated[str, _one_of("float32", "float64")]
+    method: Annotated[str, _one_of("collocation", "policy_iteration")] | None
     solution: Annotated[str, _one_of("mean", "viscosity")] | None
     tolerance: Annotated[Positive, Field(lt=1)] | None
     sampling: Annotated[str, _one_of("sobol", "random")]
@@ -127,6 +128,11 @@ class Settings(Section):
             "train.newton_steps": self.train.newton_steps and not but_newton_steps,
         }
         return first_true(unsupported)
+
+    @property
+    def leaves_sizes_open(self) -> bool:
+        """Then they suit any method."""
+        return self.N is None and self.M is None and self.train.iterations is None
 
     @property
     def more_work(self) -> str:

@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,26 +22,44 @@ CLOSED_LOOP_STARTS, SHOWN_STEPS = 64, 200
 _STEPS_PER_WINDOW = 12  # at least, or over a long horizon the cost would show the error of RK4
 
 
-class ClosedLoopCosts(Finding):
-    """By how much each law's mean cost exceeds the mean `optimum`, as a fraction of its size."""
+class Excess(Finding):
+    """A closed loop's costs (n,) above the `optimum`, as a share of the optimum's mean size."""
+
+    metrics: ClassVar[tuple[str, ...]] = ("closed_loop_excess", "worst_closed_loop_excess")
+
+    def __init__(self, cost: np.ndarray, optimum: np.ndarray) -> None:
+        known = np.isfinite(optimum)
+        self.cost, self.least = np.where(np.isnan(cost), np.inf, cost)[known], optimum[known]
+        if known.any():
+            excess = (self.cost - self.least) / (np.abs(self.least).mean() or 1)
+            self.closed_loop_excess = float(excess.mean())
+            self.worst_closed_loop_excess = float(excess.max())
+
+    def sentences(self) -> Iterator[str]:
+        if not np.isfinite(self.cost).all():
+            yield "The closed loop blows up, or does not settle, from some starts."
+        elif len(self.cost):
+            excess, worst = self.closed_loop_excess, (self.cost - self.least).argmax()
+            side = "above" if excess >= 0 else "from"  # below only by the error of integration
+            yield (
+                f"The closed loop's mean cost is {percent(abs(excess))} {side} the optimum, and "
+                f"the worst of {len(self.cost)} costs {self.cost[worst]:.5g} in place of "
+                f"{self.least[worst]:.5g}."
+            )
+
+
+class ClosedLoopCosts(Excess):
+    """Of the learned law, and perhaps of LQR beside it."""
 
     def __init__(self, optimum: Tensor, laws: dict[str, Rollout]) -> None:
+        super().__init__(plain(laws["learned"].cost), plain(optimum))
         self.optimum, self.laws = optimum, laws
-        known = optimum.isfinite()
-        self.excess = {
-            name: float((law.cost - optimum)[known].mean() / optimum[known].abs().mean())
-            for name, law in laws.items()
-            if optimum[known].any()
-        }
 
     def numbers(self) -> dict[str, Any]:
-        keys = {"learned": "closed_loop_excess", "LQR": "lqr_excess"}
-        return {key: self.excess[name] for name, key in keys.items() if name in self.excess}
-
-    def summary(self) -> Iterator[str]:
-        if (excess := self.excess.get("learned")) is not None:
-            side = "above" if excess >= 0 else "from"  # below only by the error of integration
-            yield f"The closed-loop cost is {percent(abs(excess))} {side} the optimum."
+        if "LQR" not in self.laws or not len(self.cost):
+            return super().numbers()
+        rival = Excess(plain(self.laws["LQR"].cost), plain(self.optimum))
+        return super().numbers() | {"lqr_excess": rival.closed_loop_excess}
 
     def view(self) -> View:
         laws = {name: as_arrays(law) for name, law in self.laws.items()}

@@ -11,18 +11,17 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from hjdc.base.words import digits, percent, short
+from hjdc.base.words import percent, short
 from hjdc.checking import (
     MORE_EFFORT,
     Accuracy,
     Check,
     Coverage,
+    Excess,
     Finding,
     Fit,
     Scored,
-    Scorer,
     Scoring,
-    Table,
     View,
     as_arrays,
     errors_at,
@@ -40,7 +39,7 @@ _LEAST_STARTS, _LATER_SHARE = 8, 0.25
 _SHOWN, _STEPS = 6, 400
 
 
-def _errors(field: Field, x: Any, t: Any, value: Any, gradient: Any) -> dict[str, float]:
+def _errors(field: Field, x: Any, t: Any, value: Any, gradient: Any) -> dict[str, Any]:
     arrays = (
         torch.from_numpy(np.array(v, float)).to(field.device) for v in (x, t, value, gradient)
     )
@@ -48,17 +47,17 @@ def _errors(field: Field, x: Any, t: Any, value: Any, gradient: Any) -> dict[str
     return errors_at(field(x, t), value, gradient, torch.ones_like(t) / len(t))
 
 
-class Loop(Finding):
+class Loop(Excess):
     """From starts with the whole horizon to go: their optimal `paths`, and the closed loop."""
 
     metrics = (
         *("test_starts", "infeasible", "infeasible_by", "path_value_error", "path_gradient_error"),
-        *("violation", "violations", "violating", "violated_most"),
-        *("closed_loop_excess", "cost_variation"),
+        *("violation", "violations", "violating", "violated_most", "violation_distance"),
+        *Excess.metrics,
     )
 
     def __init__(self, field: Field, controller: Controller, paths: list[Path | None]) -> None:
-        self.equations, scales = controller.equations, controller.policy.scales
+        self.equations, self.scales = controller.equations, controller.policy.scales
         names, self.test_starts = self.equations.names, len(paths)
         self.is_feasible = np.array([bool(path and path.is_feasible) for path in paths])
         self.is_infeasible = np.array([bool(path and path.is_infeasible) for path in paths])
@@ -67,22 +66,19 @@ class Loop(Finding):
             self.infeasible_by = names[np.bincount(faults).argmax()]
 
         self.optimal = [path for path in paths if path and path.is_feasible]
-        self.violation, self.cost_variation = None, 1.0
+        self.violation = None
         if not self.optimal:
             return
-        self.optimum = np.array([path.values[0] for path in self.optimal])
         self.run = controller.rollouts(np.array([path.states[0] for path in self.optimal]))
-        worst, size = self.run.violations.max(0), float(np.abs(self.optimum).mean()) or 1
+        super().__init__(self.run.cost, np.array([path.values[0] for path in self.optimal]))
+        worst = self.run.violations.max(0)
         self.is_violating = (self.run.violations > KEPT).any(1)
-        self.violation, self.violating = (
-            float(worst.max(initial=0)),
-            float(self.is_violating.mean()),
-        )
-        self.violations = dict(zip(names, (worst * scales.constraints).tolist(), strict=True))
+        self.violation = float(worst.max(initial=0))
+        self.violating = float(self.is_violating.mean())
+        self.violations = dict(zip(names, (worst * self.scales.constraints).tolist(), strict=True))
         if names:
             self.violated_most = names[worst.argmax()]
-        self.closed_loop_excess = float((self.run.cost - self.optimum).mean() / size)
-        self.cost_variation = scales.cost / size
+            self.violation_distance = self._distance(int(worst.argmax()))
 
         columns = []
         for path in self.optimal:
@@ -104,32 +100,41 @@ class Loop(Finding):
                 f"From {percent(self.infeasible)} of the region no path was found that keeps the "
                 f"constraints. The one that fails most is '{self.infeasible_by}'."
             )
-        if self.violation is not None:
-            yield self._on_the_cost(self.closed_loop_excess, self.violation)
+        if self.violation and math.isfinite(self.violation):
+            yield self._on_the_constraints(self.violation)
+        elif self.violation == 0 and self.violations:
+            yield "The closed loop keeps the constraints exactly."
+        if self.violation is not None and not KEPT < self.violation < math.inf:
+            yield from super().sentences()
 
-    def _on_the_cost(self, excess: float, violation: float) -> str:
-        if not math.isfinite(excess + violation):
-            return "The closed loop blows up from some starts."
-        if violation > KEPT:
-            name = self.violated_most
-            return (
-                f"From {percent(self.violating)} of the feasible starts the closed loop breaks a "
-                f"constraint, so its cost cannot be judged. The worst is '{name}', by "
-                f"{self.violations[name]:.3g}, which is {percent(violation)} of its scale."
-            )
-        # Below the optimum only by what the constraints give way, and by the error of integration.
-        cost = f"{percent(excess)} above" if excess >= 0 else f"within {percent(-excess)} of"
-        if not self.violations:
-            return f"The closed loop's mean cost is {cost} the optimum."
-        kept = f"to {percent(violation)} of their scale" if violation else "exactly"
-        return f"The closed loop keeps the constraints {kept}, at a mean cost {cost} the optimum."
+    def _distance(self, i: int) -> float | None:
+        """How far the worst closed loop goes beyond constraint i, if that is on the state alone."""
+        equations, path = self.equations, self.run.paths[self.run.violations[:, i].argmax()]
+        if i not in equations.boundaries or not self.violation:
+            return None
+        share = np.ones(1)
+        if i < equations.path_size:
+            shares, h = equations.along(path, 0, self.scales.constraints)
+            share = shares[[h[:, i].argmax()]]
+        return equations.boundaries[i].distance(path.at(share)[0][0], path.duration * share[0])
+
+    def _on_the_constraints(self, violation: float) -> str:
+        name, distance = self.violated_most, self.violation_distance
+        breach = f"'{name}', by {self.violations[name]:.3g}: {percent(violation)} of its scale"
+        breach += "." if distance is None else f" and a distance of {distance:.2g}."
+        if violation <= KEPT:
+            return f"The closed loop keeps the constraints, but for {breach}"
+        return (
+            f"From {percent(self.violating)} of the feasible starts the closed loop breaks a "
+            f"constraint, so its cost cannot be judged. The worst is {breach}"
+        )
 
     def warnings(self) -> Iterator[str]:
         if self.violation is None:
             yield "No test start is feasible, so neither ψ nor the law could be checked."
         elif not self.violation <= KEPT:
             yield f"Do not rely on the law to keep '{self.violated_most}'. {MORE_EFFORT}"
-        elif not self.closed_loop_excess <= _LARGE_EXCESS * min(self.cost_variation, 1):
+        elif not (self.cost - self.least).mean() <= _LARGE_EXCESS * self.scales.cost:
             yield f"The closed loop costs clearly more than the optimal paths. {MORE_EFFORT}"
 
     def view(self) -> View:
@@ -140,35 +145,24 @@ class Loop(Finding):
             own["states"][is_over] = own["controls"][is_over] = math.nan
             return own
 
-        laws = {"learned": shown(*self.run[:2]), "optimal": shown(self.optimal, self.optimum)}
-        return {"optimum": self.optimum, "laws": laws}
+        laws = {"learned": shown(*self.run[:2]), "optimal": shown(self.optimal, self.least)}
+        return {"optimum": self.least, "laws": laws}
 
 
 class PathAccuracy(Accuracy):
-    def __init__(self, scorer: Scorer, table: Table, cost_variation: float) -> None:
-        super().__init__(scorer, table, has_final_time=False)
-        self.cost_variation = cost_variation
-
-    def sentences(self) -> Iterator[str]:
-        when = "with the whole horizon to go"
+    def scope(self) -> str:
         if self.stationary:
             when = "at any time" if self.problem.infinite_horizon else "given enough time"
-        elif self.table["headline"].sum() > 1:
-            when = f"for t from 0 to {self.problem.T:.4g}"
-        if self.value_error is not None and self.gradient_error is not None:
-            yield (
-                f"On average u is right to {digits(self.value_error)} and ∇u to "
-                f"{digits(self.gradient_error)}, in the region, {when}."
-            )
+            return f"in the region, {when}"
+        is_once = self.table["headline"].sum() == 1
+        return "in the region, with the whole horizon to go" if is_once else super().scope()
 
     def warnings(self) -> Iterator[str]:
-        error, variation = self.value_error or 0, self.cost_variation
-        if error > _LARGE_ERROR * min(variation, 1):
-            part = f", which is {short(error / variation)} of its variation" * (variation < 0.5)
+        if (error := self.variation_error or 0) > _LARGE_ERROR:
             yield (
-                f"The value error is {short(error)}{part}. Most likely u has jumps or steep edges, "
-                f"or there were too few paths. {self.scorer.more_work} For single starts, use "
-                "solution.optimize."
+                f"The value error is {short(error)} of the variation of u. Most likely u has jumps "
+                f"or steep edges, or there were too few paths. {self.scorer.more_work} For single "
+                "starts, use solution.optimize."
             )
 
 
@@ -179,6 +173,7 @@ class CollocationCheck(Check):
     """
 
     equation = "u is the least cost from x with the time t to go, among paths that are allowed"
+    closed_loop = None  # it has a `loop` of its own
 
     def __init__(self, fit: Fit, times: list[float], most_starts: int) -> None:
         super().__init__(fit)
@@ -209,7 +204,7 @@ class CollocationCheck(Check):
         yield from reversed(rows)
 
     def measured(self) -> list[Finding]:
-        self.accuracy = PathAccuracy(self, self.table, self.loop.cost_variation)
+        self.accuracy = PathAccuracy(self, self.table, has_final_time=False)
         return [self.accuracy, self.loop, Coverage(self, self.table)]
 
     @property
@@ -224,7 +219,7 @@ class CollocationCheck(Check):
             return loop.view()
         value = plain(self.fitted(self._starts, self.problem.T)[0])
         error, is_violating = np.full(len(value), math.nan), np.zeros(len(value), bool)
-        error[loop.is_feasible] = np.abs(value[loop.is_feasible] - loop.optimum)
+        error[loop.is_feasible] = np.abs(value[loop.is_feasible] - loop.least)
         is_violating[loop.is_feasible] = loop.is_violating
         marks = {"infeasible": loop.is_infeasible, "violating": is_violating}
         return {"x": plain(self._starts), "value": value, "error": error} | marks

@@ -47,7 +47,12 @@ _LAW_STEP_SECONDS = 1e-3
 _REFERENCE_WORK = 5  # times a label's, for a path of the check
 
 
+def _is_needed(problem: Prepared, settings: Settings) -> bool:
+    return settings.method == Collocation.name or not problem.system.has_hamiltonian
+
+
 class Collocation(Method):
+    name = "collocation"
     plan: CollocationPlan
 
     def __init__(
@@ -62,6 +67,12 @@ class Collocation(Method):
 
     @staticmethod
     def refuse(problem: Prepared, settings: Settings) -> None:
+        if not _is_needed(problem, settings):
+            return
+        if problem.noise or problem.game or not (problem.system.controls and problem.region):
+            raise InputError(
+                "method: collocation needs a control problem with a region, and without noise."
+            )
         unsupported = {
             "solution=mean": settings.solution == "mean",
             f"integrator={settings.integrator.kind}": settings.integrator.kind != "auto",
@@ -70,14 +81,13 @@ class Collocation(Method):
             "network=local": settings.network.local,
             "partition.windows above 1": (settings.partition.windows or 1) > 1,
         }
-        obstacle = first_true(unsupported) or settings.needs_a_cloud()
-        if obstacle and not problem.system.has_hamiltonian:
+        if obstacle := first_true(unsupported) or settings.needs_a_cloud():
             raise InputError(f"{obstacle} cannot be used with a problem that needs collocation.")
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
         problem, settings = survey.problem, survey.settings
-        if problem.system.has_hamiltonian:
+        if not _is_needed(problem, settings):
             return None
         loosening = tuning.LOOSENING * min(problem.dim, USUAL_DIRECTIONS)
         pilot = run_pilot(problem.original, loosening * settings.integrator.tolerance, settings.M)

@@ -18,6 +18,7 @@ from hjdc.methods.collocation.program.scales import Scales, measured_scales
 from hjdc.problem import Problem
 
 _SEED = stream(0, "pilot")  # one for all runs, so that a sweep over seeds compares like with like
+_CLEAR = 1e-4  # of a constraint's scale
 
 
 @dataclass
@@ -57,14 +58,14 @@ def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot
     optimiser, paths = _first_paths(equations, x)
     if equations.is_endless:
         optimiser, paths = _long_enough(optimiser, paths, accuracy)
-    size, before = intervals or tuning.LEAST_INTERVALS, math.inf
+    size, before = intervals or optimiser.coarsest, math.inf
     while True:
         # A label's guess is another start's path, and is no better than a rough copy of its own.
         paths = _again(optimiser, [_roughened(path) for path in paths], size)
         finer = _again(optimiser, paths, 2 * size)
         error, control_error = _changes(optimiser.scales, paths, finer)
-        # Under constraints the law is corrected, and its own last digits do not count.
-        excess = max(error, control_error * (not equations.names)) / accuracy
+        # Where a constraint acts the law is corrected, and its own last digits do not count.
+        excess = max(error, control_error * _are_free(optimiser, paths)) / accuracy
         # A change that a finer mesh does not lessen is one between local optima.
         if intervals or not 1 < excess <= before or size >= tuning.MOST_INTERVALS:
             break
@@ -72,6 +73,15 @@ def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot
         # The error falls at least as the square of an interval's length.
         size = min(math.ceil(size * min(1.2 * excess**0.4, 2)), tuning.MOST_INTERVALS)
     return Pilot(optimiser, [path for path in paths if path.is_feasible] or paths, size, error)
+
+
+def _are_free(optimiser: Optimiser, paths: list[Path]) -> bool:
+    """Whether no constraint acts on any of them."""
+    equations, sizes = optimiser.equations, optimiser.scales.constraints
+    if equations.has_ending or equations.is_mixed.any():
+        return False
+    seen = (path.lasting(path.duration / (1 + 2 * equations.is_endless)) for path in paths)
+    return all((equations.along(path, 0, sizes)[1] < -_CLEAR).all() for path in seen)
 
 
 def _roughened(path: Path) -> Path:
@@ -98,11 +108,16 @@ def _changes(scales: Scales, paths: list[Path], others: list[Path]) -> tuple[flo
 def _first_paths(equations: Equations, x: np.ndarray) -> tuple[Optimiser, list[Path]]:
     """Scales are measured on paths, which are then found again in those scales."""
     scales, feasible, n = rough_scales(equations, x[:32]), list[Path](), tuning.PILOT_STARTS
-    for round_ in range(tuning.RESCALINGS):
-        optimiser = Optimiser(equations, scales)
-
+    coarsest, round_ = tuning.LEAST_INTERVALS, 0
+    while round_ < tuning.RESCALINGS:
+        optimiser = Optimiser(equations, scales, coarsest)
         paths = in_parallel(functools.partial(_best, optimiser, x, feasible), range(n))
         feasible = [path for path in paths if path.is_feasible]
+        if 2 * coarsest < tuning.MOST_INTERVALS:
+            found, feasible = len(feasible), _genuine(optimiser, feasible)
+            if len(feasible) < tuning.MOSTLY_GENUINE * found:
+                coarsest *= 2
+                continue
         if not (solved := feasible or [path for path in paths if path.is_solved]):
             break
         before, scales = scales, measured_scales(equations, solved, scales)
@@ -110,9 +125,19 @@ def _first_paths(equations: Equations, x: np.ndarray) -> tuple[Optimiser, list[P
             break
         if round_ and len(feasible) < n / 4:  # the feasible starts may be few
             n = min(3 * n, len(x))
+        round_ += 1
     if not feasible:
         raise SolveError(_why_none(equations, optimiser.scales, paths))
-    return Optimiser(equations, scales), feasible[: tuning.PILOT_STARTS]
+    return Optimiser(equations, scales, coarsest), feasible[: tuning.PILOT_STARTS]
+
+
+def _genuine(optimiser: Optimiser, paths: list[Path]) -> list[Path]:
+    """Those that a finer mesh bears out. A path can owe its cost to the errors of a coarse one."""
+    finer = _again(optimiser, paths, 2 * optimiser.coarsest)
+    usual = np.median([abs(path.values[0]) for path in paths] or 0)
+    allowed = tuning.SPURIOUS * usual + 1e-6 * optimiser.scales.cost
+    pairs = zip(paths, finer, strict=True)
+    return [own for own, other in pairs if abs(own.values[0] - other.values[0]) <= allowed]
 
 
 def _best(optimiser: Optimiser, x: np.ndarray, known: list[Path], i: int) -> Path:
@@ -120,7 +145,7 @@ def _best(optimiser: Optimiser, x: np.ndarray, known: list[Path], i: int) -> Pat
     distances = [np.abs((p.states[0] - x[i]) / optimiser.scales.width).sum() for p in known]
     guesses = [known[k] for k in np.argsort(distances)[:2]]
     task = Task(x[i], optimiser.equations.T, guesses, 2, stream(i, len(known)), not known)
-    return optimiser.best(task, tuning.LEAST_INTERVALS)
+    return optimiser.best(task, optimiser.coarsest)
 
 
 def _agree(a: Scales, b: Scales) -> bool:
@@ -149,17 +174,21 @@ def _why_none(equations: Equations, scales: Scales, paths: list[Path]) -> str:
 def _long_enough(
     optimiser: Optimiser, paths: list[Path], accuracy: float
 ) -> tuple[Optimiser, list[Path]]:
-    """Endless paths are followed for twice the time in which their cost settles."""
-    equations, scales = optimiser.equations, optimiser.scales
+    """Endless paths are followed for twice the time in which their cost settles.
+
+    But not until the discount leaves them free to wander, which would spoil the scales.
+    """
+    equations, scales, coarsest = optimiser.equations, optimiser.scales, optimiser.coarsest
     paths = _again(optimiser, paths, tuning.ENDLESS_INTERVALS)
     for _ in range(tuning.DOUBLINGS):
-        optimiser = Optimiser(equations, replace(scales, duration=2 * scales.duration))
+        duration = min(2 * scales.duration, equations.longest)
+        optimiser = Optimiser(equations, replace(scales, duration=duration), coarsest)
         longer = _again(optimiser, paths, tuning.ENDLESS_INTERVALS)
         if not (feasible := [path for path in longer if path.is_feasible]):
             raise SolveError(_why_none(equations, scales, longer))
         scales = measured_scales(equations, feasible, optimiser.scales)
         if _changes(scales, paths, longer)[0] <= tuning.ENDLESS_LOOSENING * accuracy:
-            return Optimiser(equations, scales), feasible
+            return Optimiser(equations, scales, coarsest), feasible
         paths = feasible
     raise SolveError(
         f"The cost still changes after a time of {scales.duration:.3g}, so over an infinite "

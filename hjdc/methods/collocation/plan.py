@@ -78,7 +78,7 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
     when = "at all times" if has_later_starts else "at physical time 0"
     law = f"a network that predicts the path, of width {width}, in {law_training.iterations} steps"
     lines = {
-        "method": "collocation, since the problem has no Hamiltonian in closed form",
+        "method": "collocation" + ", since H has no closed form" * (not settings.method),
         "windows": "1, in which ψ does not change" if is_stationary else "1, for the whole horizon",
         "particles": (
             f"N={N} optimal paths of M={pilot.intervals} intervals, from the region {when} and "

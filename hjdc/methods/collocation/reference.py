@@ -62,6 +62,8 @@ class PathFinder:
             is_settled = True
             if tolerance is not None:
                 path, is_settled = self.optimiser.refined(path, max(tolerance, _FINEST))
+            if is_overdue() and not path.is_feasible:  # not all of its guesses were tried
+                return None, False
             return path, is_settled and path.is_feasible
 
         found = in_parallel(find, range(len(x)))
@@ -90,7 +92,9 @@ def from_rollouts(problem: Problem, rollout: Callable[[np.ndarray], Rollout]) ->
     scales = rough_scales(equations, x)
     if usual := [guess for (guess,) in guesses(x) if np.isfinite(guess.states).all()]:
         scales = measured_scales(equations, usual, scales)
-    return PathFinder(Optimiser(equations, scales), guesses, _FIRST_INTERVALS)
+    return PathFinder(
+        Optimiser(equations, scales, _FIRST_INTERVALS // 2), guesses, _FIRST_INTERVALS
+    )
 
 
 def on_common_times(
@@ -125,7 +129,7 @@ class CollocationReference(Reference):
         equations, scales = controller.equations, controller.policy.scales
         if equations.is_endless:
             scales = replace(scales, duration=_LONGER * scales.duration)
-        optimiser = Optimiser(equations, scales)
+        optimiser = Optimiser(equations, scales, controller.policy.intervals)
         self.finder = PathFinder(optimiser, self._guesses, 2 * controller.policy.intervals)
 
     def _guesses(self, x: np.ndarray, t: np.ndarray) -> list[list[Guess]]:

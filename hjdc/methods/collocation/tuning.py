@@ -1,8 +1,11 @@
 """This method's tuned numbers, each with its reason. Sizes hold at `train.effort=1`."""
 
+MOST_TAKEN_OVER = 16  # dimensions: in more, the paths that it can afford are too few
 PILOT_STARTS, MOST_PILOT_STARTS = 12, 96  # the latter, before no start is called feasible
 RESCALINGS, SETTLED_SCALES = 4, 4  # rounds; and a factor within which a scale is good enough
 LEAST_INTERVALS, MOST_INTERVALS = 10, 80
+# Unless this share of the first paths keep their cost to this share, their mesh is too coarse.
+MOSTLY_GENUINE, SPURIOUS = 0.7, 0.1
 MOST_ASKED_INTERVALS = 1000  # with more, each path takes many seconds
 LOOSENING = 5  # of integrator.tolerance, for each dimension: the fit is worse still
 # An endless path is followed for ever longer, on this many intervals, until its cost has settled.

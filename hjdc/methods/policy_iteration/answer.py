@@ -7,6 +7,7 @@ from hjdc.analysis import Prepared
 from hjdc.checking import Answer, Law, Reference
 from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, loop_of
 from hjdc.methods.policy_iteration.rollouts.reference import OptimisationReference
+from hjdc.methods.policy_iteration.softening import SHARP
 from hjdc.paths import Rollout
 from hjdc.problem import Problem
 
@@ -18,7 +19,7 @@ class AdaptiveLaw(Law):
     def rollout(self, x: Tensor, steps: int, duration: float | None, seed: int) -> Rollout:
         duration = duration or min(self.problem.T, _SHOWN * self.field.frame.end)
         with torch.no_grad():
-            loop = loop_of(self.prepared, self.field)
+            loop = loop_of(self.prepared, self.field, smoothing=SHARP)
             return self.sampled(loop, x.detach(), steps, duration, seed)
 
     def sampled(

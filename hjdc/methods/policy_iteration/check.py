@@ -18,10 +18,12 @@ from hjdc.checking import (
 )
 from hjdc.methods.policy_iteration.rollouts.closed_loop import loop_of
 from hjdc.methods.policy_iteration.rollouts.records import Rollouts
+from hjdc.methods.policy_iteration.softening import SHARP
 from hjdc.ode import Fitted
 from hjdc.paths import Rollout
 
-_TEST_PATHS = 384
+_TEST_PATHS, _SOFTENED_PATHS = 384, 32
+_UNSEEN = 2e-3  # of the variation of u: to lessen such an error is not worth a stiffer loop
 _EXACT_SHARE = 1 / 4  # of the test points
 _ROUGH = (3e-4, 600)  # the tolerance and the most steps of a rollout: five digits of its cost
 _IF_BEATEN = (
@@ -50,7 +52,7 @@ class PolicyCheck(Check):
         frame, fits = self.field.frame, dict[str, Fitted](learned=self.field)
         if rests_at_origin(self.problem.system, x) and not frame.rest.any():
             fits["LQR"] = lambda y, t: frame.bare(y, t.new_tensor([frame.end]))
-        loops = {name: loop_of(self.problem, self.field, fit) for name, fit in fits.items()}
+        loops = {name: loop_of(self.problem, self.field, fit, SHARP) for name, fit in fits.items()}
         return {k: v.sampled(x, SHOWN_STEPS, self.shown_time, *_ROUGH) for k, v in loops.items()}
 
 
@@ -63,6 +65,14 @@ class AlongPaths(PolicyCheck):
         self.extent = (
             f" from t={earliest:.3g} on," * bool(earliest) + " and along the paths from it"
         )
+
+    def blames_softening(self) -> bool:
+        problem, accuracy, loop = self.problem, self.accuracy, loop_of(self.problem, self.field)
+        if not (loop.added_cost and accuracy.variation_error):
+            return False
+        x = self.points(_SOFTENED_PATHS, self.final_time([0.0, problem.T]))
+        bias = loop.bias(loop.rollout(x, torch.full_like(x[:, 0], problem.T), *_ROUGH)).abs().mean()
+        return bool(bias / accuracy.variation > max(accuracy.variation_error / 2, _UNSEEN))
 
     @functools.cached_property
     def _paths(self) -> Rollouts:

@@ -54,10 +54,11 @@ _NOISY_EVALUATIONS = (
 
 
 class PolicyIteration(Method):
+    name = "policy_iteration"
     plan: PolicyPlan
 
-    def __init__(self, plan: PolicyPlan, lqr: LqrStart, ranks: Ranks) -> None:
-        self.plan, self.lqr, self.ranks = plan, lqr, ranks
+    def __init__(self, typed: Prepared, plan: PolicyPlan, lqr: LqrStart, ranks: Ranks) -> None:
+        self.typed, self.plan, self.lqr, self.ranks = typed, plan, lqr, ranks
         self.labeller = (NoisyLabeller if lqr.problem.noise else Labeller)(plan, lqr)
         is_noisy_sum = plan.is_local and bool(lqr.problem.noise)  # some term's label is always wild
         options = (plan.shares, plan.value_weight, tuning.WARM_RATE, tuning.PATH_LABELS)
@@ -67,7 +68,11 @@ class PolicyIteration(Method):
 
     @staticmethod
     def refuse(problem: Prepared, settings: Settings) -> None:
-        reason = problem.system.has_hamiltonian and needs_policy_iteration(problem.original)
+        if settings.method == PolicyIteration.name and not (
+            problem.control_affine or problem.noise
+        ):
+            raise InputError("method: policy_iteration needs the form f, B, q and R, or noise.")
+        reason = problem.system.has_hamiltonian and needs_policy_iteration(problem, settings)
         if reason and (obstacle := against_policy_iteration(settings)):
             raise InputError(f"{obstacle} cannot be used here, since {reason}.")
 
@@ -76,7 +81,7 @@ class PolicyIteration(Method):
         if not (reason := reason_for(survey)):
             return None
         lqr = in_simpler_coordinates(lqr_start(survey.problem), survey.settings)
-        return cls(plan_policy_iteration(survey, lqr, reason), lqr, ranks)
+        return cls(survey.problem, plan_policy_iteration(survey, lqr, reason), lqr, ranks)
 
     def cost(self) -> Cost:
         plan = self.plan
@@ -158,7 +163,7 @@ class PolicyIteration(Method):
     def finish(self) -> Check:
         problem, policy = self.lqr.problem, self._policy(self._trusted(self.stepper.windows[0]))
         fit = Fit(
-            problem=problem,
+            problem=self.typed.on_its_density().looked_at_for(problem.T),
             field=policy,
             kind="viscosity",
             losses=self.stepper.losses,

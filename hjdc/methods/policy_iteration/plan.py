@@ -9,9 +9,8 @@ from hjdc.base.words import counted
 from hjdc.methods.policy_iteration import tuning
 from hjdc.methods.policy_iteration.lqr.start import LqrStart
 from hjdc.methods.policy_iteration.noise.coordinates import locality_in
-from hjdc.methods.policy_iteration.softening import SMOOTHING, SOFTENING, softened, without_jumps
+from hjdc.methods.policy_iteration.softening import softened, without_jumps
 from hjdc.ode import spread
-from hjdc.problem import Problem
 from hjdc.solving import (
     EXACT_TIGHTENING,
     FEWER_ROUNDS,
@@ -33,16 +32,6 @@ from hjdc.solving import (
 
 log = logging.getLogger(__name__)
 
-_SMOOTHED = (
-    f"Each jump in f, B or q is smoothed over {SMOOTHING:.0%} of the spread of its argument. The "
-    "reported errors, refine and rollout are those of the smoothed problem."
-)
-_SOFTENED = (
-    f"A free control is given a small price, {SOFTENING:.1%} of the usual running cost at its "
-    "limit, so that it cannot chatter. u is too large by about that share, which the reported "
-    "errors, refine and rollout leave out."
-)
-
 
 @dataclass(frozen=True)
 class PolicyPlan(Plan):
@@ -57,11 +46,13 @@ class PolicyPlan(Plan):
     evaluations: int | None = field(repr=False)
 
 
-def needs_policy_iteration(problem: Problem) -> str | None:
+def needs_policy_iteration(problem: Prepared, settings: Settings) -> str | None:
     """Why no other method can solve it."""
+    if settings.method:
+        return "the key `method` says so" if settings.method == "policy_iteration" else None
     if problem.noise:
         return "there is noise"
-    if math.inf == problem.T:
+    if problem.infinite_horizon:
         return "the horizon is infinite"
     return "the cost is discounted" if problem.discount else None
 
@@ -78,7 +69,7 @@ def against_policy_iteration(settings: Settings) -> str | None:
 def reason_for(survey: Survey) -> str | None:
     """Why policy iteration is the method, if it is."""
     problem, settings = survey.problem, survey.settings
-    if reason := needs_policy_iteration(problem.original):
+    if reason := needs_policy_iteration(problem, settings):
         return reason
     # A finished run's config gives M beside one window, and must lead to the same method again.
     asks_for_steps = (
@@ -175,16 +166,14 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
             f"{'noisy ' * bool(noise)}exponential steps, for rates up to {lqr.rate:.2g}"
         ),
     }
-    smooth = without_jumps(survey.problem)
-    changes = [_SMOOTHED] * (smooth is not survey.problem) + [_SOFTENED] * (
-        softened(smooth) is not smooth
-    )
+    if softened(survey.problem) is not survey.problem:
+        lines["softened"] = "jumps are smoothed and free controls are priced, but not in the check"
     fineness = math.sqrt(settings.integrator.tolerance / tuning.USUAL_TOLERANCE)
     return plan.extended(
         PolicyPlan,
         N=N,
         lines=lines,
-        warnings=(*changes, *_without_effect(settings, reason)),
+        warnings=tuple(_without_effect(settings, reason)),
         shares=shares,
         accuracy=settings.integrator.tolerance * loosening,
         most_steps=tuning.MOST_ROLLOUT_STEPS * (4 if is_exact else 1),

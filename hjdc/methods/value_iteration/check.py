@@ -26,7 +26,7 @@ class HeldAccuracy(PolicyAccuracy):
         if not self.problem.sets:
             yield from super().complaints()
         elif self.gradient_error and self.value_error and self.value_error > _LARGE_VALUE_ERROR:
-            yield self.complaint(self.gradient_error, self.value_error)
+            yield self.complaint(self.gradient_error, self.variation_error or 0)
 
 
 @dataclass

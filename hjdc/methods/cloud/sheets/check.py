@@ -81,7 +81,7 @@ class MeanError(Finding):
             self.mismatch_past_caustic = float(mismatch)
         if self.caustic is not None:
             self.share_past_caustic = float(table["share_past_caustic"][-1])
-            self.mean_error = pooled(table, "gradient", table["t"] >= self.caustic)
+            self.mean_error = pooled(table, "gradient", table["t"] >= self.caustic)[0]
         rows = np.isfinite(table.get("mean_error", math.nan)) & (weights > 0)
         self.is_scored = bool(rows.any())
         if self.is_scored:

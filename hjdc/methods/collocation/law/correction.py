@@ -10,7 +10,7 @@ A change that keeps the constraints costs only to second order.
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -130,7 +130,9 @@ class _Linearisation:
             bend *= self.bent * (end - start) * self.given.span
             moved = self._moved(nodes[:, k], k, start, end)
             self._states.append(moved + self.given.defects[:, k] + bend)
-            self._add_path(nodes[:, k + 1], k, end, ~equations.is_mixed)
+            self._add_path(nodes[:, k + 1], k, end, ~(equations.is_mixed | equations.is_curved))
+            for i in np.flatnonzero(equations.is_curved).tolist():
+                self._add_obstacle(i, nodes[:, k], nodes[:, k + 1], k)
             if equations.is_round:
                 self._add_ball(k)
         self._add_ending(nodes[:, -1])
@@ -154,13 +156,37 @@ class _Linearisation:
         def h(y: Expression, c: Expression, span: Expression) -> Expression:
             return equations.path(y, c, self.time + share * span, SHARP) / sizes
 
-        values, now = self._in_piece(h, node, k), h(self.x, self.controls[:, 0], 0)
+        values = self._in_piece(h, node, k)
         for i in np.flatnonzero(entries).tolist():
             is_equality = bool(equations.is_equality[i])
-            # A state may be unable to gain clearance, as a mass cannot, and need only keep its own.
-            margin = casadi.fmin(np.interp(share, *_MARGINS), -now[i])
             has_margin = not (is_equality or equations.is_mixed[i])
-            self.rows.append(_Row(values[i], is_equality, margin if has_margin else 0))
+            self.rows.append(
+                _Row(values[i], is_equality, self._margin(i, share) if has_margin else 0)
+            )
+
+    def _margin(self, i: int, share: float) -> Expression:
+        """A state may be unable to gain clearance, as a mass cannot, and need only keep its own."""
+        now = self.equations.boundaries[i].function(self.x, self.time)[0]
+        return casadi.fmin(np.interp(share, *_MARGINS), -now / self.scales.constraints[i])
+
+    def _add_obstacle(self, i: int, a: Expression, b: Expression, k: int) -> None:
+        """Where piece k comes closest to it on its way from a to b. It may be far smaller."""
+        boundary, span = self.equations.boundaries[i], self.given.span
+        start, length = float(EDGES[k]), float(EDGES[k + 1] - EDGES[k])
+        held = (a, self.controls[:, k], self.time + start * span)
+        middle, end = (self._step(*held, part * length * span)[0] for part in (0.5, 1))
+
+        def at(s: Expression, a: Any = a, b: Any = b, span: Any = span) -> tuple[Any, Any]:
+            bulge = 4 * s * (1 - s) * (middle - (held[0] + end) / 2)
+            return a + s * (b - a) + bulge, self.time + (start + s * length) * span
+
+        share = boundary.closest(at)
+
+        def h(*ends_and_span: Expression) -> Expression:
+            return boundary.function(*at(share, *ends_and_span))[0] / self.scales.constraints[i]
+
+        value = _tangent(h, [a, b, span], [*self._states[-2:], self._new_span])
+        self.rows.append(_Row(value, False, self._margin(i, start + length)))
 
     def _add_ball(self, k: int) -> None:
         low, high = self.equations.limits

@@ -79,4 +79,9 @@ def simulated(
         Guess(end, times[i, : k + 1] / (end or 1), states[i, : k + 1], controls[i, : k + 1])
         for i, (k, end) in enumerate(zip(counts, time, strict=True))
     ]
+    if equations.is_curved.any():  # a step may pass through an obstacle
+        between = np.array(
+            [equations.along(path, 0, scales.constraints)[1].max(0) for path in paths]
+        )
+        violations[:, :size] = np.maximum(violations[:, :size], between)
     return Simulated(paths, *(np.where(np.isnan(v), math.inf, v) for v in (cost + g, violations)))

@@ -8,15 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjdc.analysis import time_breaks
 from hjdc.base.modes import own_modes
 from hjdc.functions import Expression, casadi, evaluated, symbolic
+from hjdc.methods.collocation.program.boundaries import Boundary, scanned
 from hjdc.methods.collocation.program.lifting import lifted
+from hjdc.methods.collocation.program.paths import Guess
 from hjdc.problem import Part, Problem
 
 Rate = Callable[[Expression, Expression], Expression]  # of the state and the time
 
 SHARP = 1e-9  # a rounding that changes no value, and keeps the slope at a kink finite
-_EXAMPLES = 64
+_EXAMPLES, _SCANNED = 64, 3  # points; and those of them at which the time is scanned
+_FADED = 12  # e-foldings of the discount
 _MOST_EXPLICIT, _IMPLICIT = 8, 4  # steps
 
 
@@ -72,6 +76,48 @@ class Equations:
         self.may_chatter = np.array([has_kinks or casadi.is_linear(L, v) for v in u.elements()])
         self._steps: dict[int, Expression] = {}
         self.is_angle = self._angles(x.numpy(), c.numpy(), time.numpy())
+        self._examples = x.numpy(), c.numpy()
+        sharp = casadi.substitute(casadi.vertcat(h, e), rounding, casadi.SX(SHARP)).elements()
+        on_the_state = (pair for pair in enumerate(sharp) if not casadi.depends_on(pair[1], u))
+        self.boundaries = {i: Boundary(entry, y, now) for i, entry in on_the_state}
+        self.is_curved = np.zeros(self.path_size, bool)
+        for i in np.flatnonzero(~self.is_mixed & ~self.is_equality[: self.path_size]).tolist():
+            self.is_curved[i] = self.boundaries[i].is_curved
+
+    @functools.cached_property
+    def depths(self) -> np.ndarray:
+        """Each constraint's own size (k,), whatever the paths. That of a plain wall is infinite."""
+        depths, x = np.full(len(self.names), math.inf), self._examples[0]
+        for i, boundary in self.boundaries.items():
+            depths[i] = boundary.depth(x, float(self.time_at(self.T / 2)))
+        return depths
+
+    @functools.cached_property
+    def breaks(self) -> list[float]:
+        """Physical times, which crowd where the functions change quickly with the time."""
+
+        def values(times: Tensor) -> Tensor:
+            points = (v[:_SCANNED].repeat(len(times), 0) for v in self._examples)
+            at = (*points, np.tile(times.numpy(), _SCANNED), 0.0)
+            table = np.hstack([*evaluated(self.rates, *at), *evaluated(self.path, *at)])
+            return torch.from_numpy(table.T.reshape(-1, len(times)))
+
+        work = _SCANNED * (self.dim + self.path_size)
+        return (self.takes_time and time_breaks(values, self.T, work)) or []
+
+    def along(self, path: Guess, time: float, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Shares (n,) of a path from this time, and there the `path` constraints (n, k) over sizes.
+
+        Those on the control count as kept, and those on the state are also seen between the nodes.
+        """
+
+        def h(shares: np.ndarray) -> np.ndarray:
+            at = (*path.sampled(shares), time + path.duration * shares, 0.0)
+            values = evaluated(self.path, *at)[0] / sizes[: self.path_size]
+            return np.where(self.is_mixed, -math.inf, np.nan_to_num(values))
+
+        with np.errstate(invalid="ignore"):
+            return scanned(h, path.shares)
 
     def symbols(self) -> list[Expression]:
         """For x, c, the time and the rounding."""
@@ -82,6 +128,11 @@ class Equations:
     def is_endless(self) -> bool:
         """Whether paths go on for ever, so that only their first part can be followed."""
         return math.inf == self.T and not self.free_time
+
+    @property
+    def longest(self) -> float:
+        """The time for which a path is followed, at most."""
+        return _FADED / self.discount if self.is_endless and self.discount else self.T
 
     @property
     def bounds(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from hjdc.methods.collocation.program.scales import Scales, measured_scales
 
 _SHARES = np.linspace(0, 1, 17)
 _CROSSINGS = 4  # times the time in which a path crosses the region: a first guess of its duration
+_SLOWEST = 2  # times slower than its usual pace, does a hurried path go
 _NEWTON_STEPS, _RETREATS = 8, 8
 
 
@@ -21,7 +22,7 @@ def rough_scales(equations: Equations, x: np.ndarray) -> Scales:
     c = equations.within(np.random.default_rng(0).normal(size=(len(x), 2, equations.controls)))
     ends = np.array([_nearest_end(equations, start, width, 0.0) for start in x])
     speeds = evaluated(equations.rates, x, c[:, 0], 0.0, 0.0)[0] / (width + np.abs(ends - x))
-    duration = equations.T
+    duration = equations.longest
     if equations.free_time or equations.is_endless:
         duration = min(duration, _CROSSINGS / (np.median(np.abs(speeds).max(1)) or 1))
     lines = zip(np.stack([x, ends], 1), c, strict=True)
@@ -84,3 +85,21 @@ def nudged(
     rest = path.after(share)
     offset = np.clip(np.nan_to_num(other - own), -scales.width, scales.width)
     return rest.moved_to(rest.states[0] + offset, {})
+
+
+def mirrored(path: Guess, width: np.ndarray) -> Guess:
+    """On the other side of the line from its start to its end, where a second way often lies."""
+    moves = (path.states - path.states[0]) / width
+    along = np.outer(moves @ moves[-1], moves[-1]) / (moves[-1] @ moves[-1] + 1e-300)
+    states = path.states[0] + (2 * along - moves) * width
+    return Guess(path.duration, path.shares, states, path.controls)
+
+
+def hurried(path: Guess, width: np.ndarray) -> Guess:
+    """It waits only at its end. No optimiser moves a wait that costs nearly nothing."""
+    moves = np.linalg.norm(np.diff(path.states, axis=0) / width, axis=1) + 1e-6
+    gaps = np.diff(path.shares)
+    pace = moves @ (moves / gaps) / moves.sum()
+    times = np.r_[0, np.cumsum(np.minimum(gaps, _SLOWEST * moves / pace))]
+    brisk = Guess(path.duration * times[-1], times / times[-1], path.states, path.controls)
+    return brisk.lasting(path.duration)

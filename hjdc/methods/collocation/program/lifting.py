@@ -21,6 +21,7 @@ class Lifted(NamedTuple):
 def _replayed(function: Expression, root: Callable[[int, Expression], Expression]) -> Expression:
     """The one result of an SX function, with `root` of a number and of Q in place of each √Q."""
     inputs, work, count = function.sx_in(), dict[int, Expression](), 0
+    nodes = function.instructions_sx()
     for k in range(function.n_instructions()):
         operation, sources = function.instruction_id(k), function.instruction_input(k)
         if operation == casadi.OP_OUTPUT:
@@ -29,6 +30,8 @@ def _replayed(function: Expression, root: Callable[[int, Expression], Expression
             value = casadi.SX(function.instruction_constant(k))
         elif operation == casadi.OP_INPUT:
             value = inputs[sources[0]][sources[1]]
+        elif operation == casadi.OP_CALL:  # an entry of a table
+            value = nodes[k].which_function()(work[sources[0]])
         elif operation == casadi.OP_SQRT:
             value, count = root(count, work[sources[0]]), count + 1
         else:

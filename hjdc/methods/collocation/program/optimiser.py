@@ -2,26 +2,31 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hjdc.base.deadline import is_overdue
 from hjdc.methods.collocation.program.equations import Equations
-from hjdc.methods.collocation.program.guesses import cold_guess
+from hjdc.methods.collocation.program.guesses import cold_guess, hurried, mirrored
 from hjdc.methods.collocation.program.paths import Guess, Path
 from hjdc.methods.collocation.program.scales import Scales
 from hjdc.methods.collocation.program.transcription import Transcription
+from hjdc.paths import Status
 
 MOST_INTERVALS = 400
-_COARSEST = 10
 _SHRINKING, _MOST_SHRINKINGS = 0.5, 12  # of a free time: see `_shortened`
 _NEARLY_FEASIBLE = 0.02  # of a scale: a finer mesh may close such a gap
+_GRAZING, _FINER = 1e-2, (1, 1, 2, 4, 8)  # of a scale, between nodes; and the meshes that are tried
 _SECOND_TRIES = 3  # cold guesses, for a start that has no feasible path yet
 
 
 class Task(NamedTuple):
-    """A start x (d,) with t to go. Its `guesses` are tried, and then so many `cold` ones."""
+    """A start x (d,) with t to go. Its `guesses` are tried, and then so many `cold` ones.
+
+    With any of those, the best path is also tried in a hurry, and on its other side.
+    """
 
     x: np.ndarray
     t: float
@@ -34,8 +39,9 @@ class Task(NamedTuple):
 class Optimiser:
     """Any number of threads may use it at once."""
 
-    def __init__(self, equations: Equations, scales: Scales) -> None:
-        self.equations, self.scales = equations, scales
+    def __init__(self, equations: Equations, scales: Scales, coarsest: int) -> None:
+        """On fewer intervals than the `coarsest`, a path may have little to do with the problem."""
+        self.equations, self.scales, self.coarsest = equations, scales, coarsest
         self._programs: dict[int, Transcription] = {}
         self._building = threading.Lock()
 
@@ -72,10 +78,30 @@ class Optimiser:
 
     def best(self, task: Task, intervals: int) -> Path:
         """The guesses compete on a coarse mesh. The winner then gets one that is laid for it."""
-        coarse = min(max(intervals // 2, _COARSEST), intervals)
+        coarse = min(max(intervals // 2, self.coarsest), intervals)
         path = min(self.tries(task, coarse), key=lambda path: path.rank)
         is_hopeless = not path.is_solved or path.violations.sum() > _NEARLY_FEASIBLE
-        return path if is_hopeless else self.program(intervals)(path, task.t, _SHRINKING)
+        if is_hopeless:
+            return path
+        paths = [self._on_a_mesh(path, task.t, intervals)]
+        for varied in (hurried, mirrored)[: self.equations.dim] if task.cold else ():
+            if paths[0].is_feasible and not is_overdue():
+                guess = varied(paths[-1] if paths[-1].is_feasible else paths[0], self.scales.width)
+                paths.append(self._on_a_mesh(guess, task.t, intervals))
+        return min(paths, key=lambda path: path.rank)
+
+    def _on_a_mesh(self, guess: Guess, t: float, intervals: int) -> Path:
+        """Of so many intervals; or of more, while it breaks a constraint between the nodes."""
+        equations, time = self.equations, float(self.equations.time_at(t))
+        most = max(intervals, MOST_INTERVALS)
+        for factor in _FINER:
+            guess = path = self.program(min(factor * intervals, most))(guess, t, _SHRINKING)
+            if not path.is_feasible or equations.is_mixed.all():
+                return path
+            h = equations.along(path, time, self.scales.constraints)[1]
+            if h.max() <= _GRAZING:
+                return path
+        return replace(path, status=Status.UNFINISHED)
 
     def refined(self, path: Path, tolerance: float) -> tuple[Path, bool]:
         """On ever finer meshes, until its cost changes by less than this share of the usual one.
@@ -83,7 +109,7 @@ class Optimiser:
         Also says whether that was reached. A path that stays infeasible has reached it.
         """
         while path.is_solved and 2 * path.intervals <= MOST_INTERVALS and not is_overdue():
-            if not (finer := self.program(2 * path.intervals)(path, path.t, _SHRINKING)).is_solved:
+            if not (finer := self._on_a_mesh(path, path.t, 2 * path.intervals)).is_solved:
                 break
             if path.is_feasible and finer.is_feasible:
                 size = max(self.scales.cost, abs(path.values[0] - path.values[-1]))

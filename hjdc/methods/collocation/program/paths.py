@@ -48,7 +48,7 @@ class Guess:
 
     def lasting(self, duration: float) -> "Guess":
         """At the same pace: cut short, or held at its end."""
-        ratio = duration / self.duration
+        ratio = duration / self.duration if self.duration else 1.0
         shares = np.r_[self.shares[self.shares < ratio - 1e-9], ratio]
         return Guess(duration, shares / ratio, *self.at(shares))
 

@@ -10,6 +10,7 @@ from hjdc.methods.collocation.program.equations import Equations
 from hjdc.methods.collocation.program.paths import Guess, Path
 
 _SAMPLES = 33  # of each path
+_SHALLOWEST = 1e-7  # of its size far away: in smaller units, a constraint would drown in rounding
 _ANGLE = 0.5  # radians, over which a sine is about linear
 
 
@@ -20,7 +21,7 @@ class Scales:
     centre: np.ndarray  # (d,)
     width: np.ndarray  # (d,)
     control: np.ndarray  # (m,)
-    constraints: np.ndarray  # (k,): the largest size of each along a usual path
+    constraints: np.ndarray  # (k,): the largest size of each along a usual path, or its depth
     cost: float  # by which u varies, whatever constant it holds
     duration: float  # of a usual path; or for which an endless one is followed
     rate: float  # of the fastest mode of the dynamics
@@ -50,7 +51,8 @@ def measured_scales(
 
     g, e = evaluated(equations.ending, x, time, 0.0)
     h = np.hstack([evaluated(equations.path, x, c, time, 0.0)[0], e])
-    constraints = np.median(np.abs(by_path(h)).max(1), 0)
+    far = np.median(np.abs(by_path(h)).max(1), 0)
+    far = _positive(far, before.constraints if before else 1.0)
     running = np.abs(by_path(evaluated(equations.rates, x, c, time, 0.0)[1])[..., 0])
     running *= np.exp(-equations.discount * times)
     costs = ((running[:, 1:] + running[:, :-1]) / 2 * np.diff(times)).sum(1)
@@ -64,7 +66,7 @@ def measured_scales(
         x.mean(0),
         width,
         control,
-        _positive(constraints, before.constraints if before else 1.0),
+        np.clip(equations.depths, _SHALLOWEST * far, far),
         float(_positive(np.median(costs), before.cost if before else 1.0)),
         float(_positive(np.quantile(times[:, -1], 0.7), before.duration if before else 1.0)),
         float(rates.max()),

@@ -33,6 +33,7 @@ _FIRST_ROUNDING = 0.1  # of a lifted kink, in a guess
 _REST = 1e3  # usual costs, for a velocity of a width in the discount's time: see `_tail`
 LONGEST = 1e3  # usual durations, where a free time has no horizon
 _NEARLY_ACTIVE = 0.02  # of a constraint's scale
+_MARK = 0.03  # the mass of a break in time, and of an e-folding of a state or of a clearance
 _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -149,19 +150,29 @@ class Transcription:
         return running / equations.discount + _REST * scales.cost * casadi.sumsqr(drift)
 
     def _mesh(self, guess: Guess, time: float) -> np.ndarray:
-        """Its intervals crowd where the guess changes fast, and where it touches a constraint."""
+        """Its intervals crowd where the guess or the problem changes fast, and at constraints."""
         equations, scales = self.equations, self.scales
-        shares = np.union1d(guess.shares, np.linspace(0, 1, 65))
+        breaks = (np.array(equations.breaks) - time) / (guess.duration or 1)
+        breaks = np.r_[0, breaks[(breaks > 0) & (breaks < 1)], 1]
+        shares = np.unique(np.r_[guess.shares, np.linspace(0, 1, 65), breaks])
+        if not equations.is_mixed.all():
+            line = Guess(guess.duration, shares, *guess.at(shares))
+            shares, h = equations.along(line, time, scales.constraints)
         (x, c), gaps = guess.at(shares), np.diff(shares)
+        masses = [gaps, _MARK * np.diff(np.interp(shares, breaks, np.arange(len(breaks))))]
         # The root keeps a jump, whose place is known only roughly, from taking all intervals.
-        masses = [gaps]
         for values in (x / scales.width, c / scales.control):
             masses.append(np.sqrt(gaps * np.linalg.norm(np.diff(values, axis=0), axis=1)))
-        if is_state := [*np.flatnonzero(~equations.is_mixed)]:
-            h = evaluated(equations.path, x, c, time + guess.duration * shares, 0.0)[0]
-            nearest = np.nan_to_num((h / scales.constraints[: h.shape[1]])[:, is_state].max(1))
-            closeness = np.exp(np.minimum(nearest, 0) / _NEARLY_ACTIVE)
+        if not equations.is_mixed.all():
+            closeness = np.exp(np.minimum(h.max(1), 0) / _NEARLY_ACTIVE)
             masses.append(20 * gaps * (closeness[1:] + closeness[:-1]))
+        # A long interval would damp a state that is still small, but grows exponentially.
+        growth = np.diff(np.log(np.abs(x) + 1e-9 * scales.width), axis=0)
+        growth = growth[:, (x >= 0).all(0) | (x <= 0).all(0)].max(1, initial=0)
+        masses.append(_MARK * np.minimum(growth, scales.rate * guess.duration * gaps))
+        if equations.is_curved.any():  # or a path would slip through an obstacle between two nodes
+            clearance = np.abs(h[:, equations.is_curved].max(1)) + _NEARLY_ACTIVE
+            masses.append(_MARK * np.abs(np.diff(np.log(clearance))))
         weights = np.exp(-equations.discount * guess.duration * shares[:-1] / 3)
         masses = [mass * weights / max(mass @ weights, 0.3 * gaps @ weights) for mass in masses]
         total = np.r_[0, np.cumsum(sum(masses))]

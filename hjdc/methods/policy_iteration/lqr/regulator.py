@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
-from hjdc.base.errors import InputError
+from hjdc.base.errors import InputError, SolveError
 from hjdc.methods.policy_iteration.lqr.linearisation import Linearisation
 from hjdc.ode import Leg, length
 
@@ -54,11 +54,13 @@ def _rates(matrix: Tensor) -> Tensor:
     return torch.linalg.eigvals(matrix[1:, 1:].nan_to_num(0, 0, 0).cpu())
 
 
-def regulator(problem: Prepared) -> Regulator:
-    return (_infinite if problem.infinite_horizon else _finite)(Linearisation(problem))
+def regulator(problem: Prepared, follows_a_path: bool = True) -> Regulator:
+    """Along a nominal path, if the horizon is finite; or else around the region's middle."""
+    linear = Linearisation(problem)
+    return _infinite(linear) if problem.infinite_horizon else _finite(linear, follows_a_path)
 
 
-def _finite(linear: Linearisation) -> Regulator:
+def _finite(linear: Linearisation, follows_a_path: bool) -> Regulator:
     problem, centre = linear.problem, linear.centre
     T = problem.T
     final = linear.final(centre)
@@ -77,7 +79,7 @@ def _finite(linear: Linearisation) -> Regulator:
     rests = linear.is_at_rest(centre, slope, middles) and not (problem.discount and slope.any())
     start = linear.sample.mean(0)
     start[list(problem.periodic)] = centre[list(problem.periodic)]
-    path = centre.repeat(len(knots), 1)
+    path = (centre if follows_a_path else start).repeat(len(knots), 1)
     c = idle.repeat(len(h), 1)
     best = None
     p = 0 * path[1:]
@@ -94,7 +96,7 @@ def _finite(linear: Linearisation) -> Regulator:
             moves.append(move)
         found = Regulator(centre, knots, path, torch.stack(matrices), system, rests, onset, 0.0)
         found.rate = float(_rates(system[0][-1] - system[1][-1] @ matrices[-1]).abs().max())
-        if rests or linear.is_exact:
+        if rests or linear.is_exact or not follows_a_path:
             return found
         z = [torch.cat([1 + zero, start - centre])]
         for move in reversed(moves):
@@ -197,6 +199,8 @@ def _require_finite_cost(
         for _ in range(50):  # a motion may be free too, as along a cycle
             x = x + 0.01 / speed * plant.dynamics.drift(x + 0.005 / speed * plant.dynamics.drift(x))
         if not abs(float(plant.cost.q(x))) < 1e2 * _NO_COST * usual:
+            if is_held and plant.is_priced:
+                raise SolveError("The state rests only under a free control, which needs a price.")
             raise InputError(
                 f"{_NOT_FINITE} the state does not stay where q is 0 unless a control, which costs "
                 f"too, holds it there. {advice}"

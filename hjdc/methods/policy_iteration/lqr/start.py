@@ -33,6 +33,7 @@ class LqrStart:
     steps: int  # of a usual rollout
     may_have_kinks: bool
     other_rests: Rests | None  # of an infinite horizon, if it has any
+    cost: float = 0.0  # of a usual rollout without noise, unless the problem is quadratic
     first_policy: Fitted | None = None  # if it is not the frame's
 
     @property
@@ -49,9 +50,17 @@ class LqrStart:
 
 
 def lqr_start(problem: Prepared) -> LqrStart:
-    """With noise it has rivals: a regulator knows one well, and noise takes paths to all."""
+    """The cheapest of some rivals.
+
+    A nominal path can stall at a ridge of the cost. And a regulator knows one well, while noise
+    takes paths to all.
+    """
     if not problem.noise:
-        return _from_regulator(problem)
+        start = _from_regulator(problem)
+        if start.rests or problem.infinite_horizon or problem.is_quadratic:
+            return start
+        rival = _from_regulator(problem, follows_a_path=False)
+        return rival if start.cost - rival.cost > tuning.UPSET * abs(rival.cost) else start
     starts = [_from_regulator(problem)] if problem.control_affine else []
     if starts and (problem.infinite_horizon or problem.is_quadratic):
         return starts[0]
@@ -69,9 +78,9 @@ def _usual_cost(start: LqrStart, sign: int) -> float:
     )
 
 
-def _from_regulator(problem: Prepared) -> LqrStart:
+def _from_regulator(problem: Prepared, follows_a_path: bool = True) -> LqrStart:
     problem = softened(problem)
-    start = regulator(problem)
+    start = regulator(problem, follows_a_path)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
     rests = None
     if problem.noise:
@@ -81,14 +90,13 @@ def _from_regulator(problem: Prepared) -> LqrStart:
         # Along a curve of rests the Riccati solution has a mode that is slow, and of no concern.
         if found.rate * problem.T > SETTLING:
             problem = problem.looked_at_for(SETTLING / found.rate)
-    frame, earliest, steps = _frame(problem, start), 0.0, 0
+    frame, earliest, steps, cost = _frame(problem, start), 0.0, 0, 0.0
     if not problem.is_quadratic:
-        earliest, steps = _pilot(ClosedLoop(problem, frame.bare, frame), frame)
+        earliest, steps, cost = _pilot(ClosedLoop(problem, frame.bare, frame), frame)
     earliest *= not problem.noise  # the check then covers the region at all times
     has_kinks = bool(problem.periodic or rests) or not _has_convex_costs(problem)
-    return LqrStart(
-        problem, frame, start.rests, start.turnpike, start.rate, earliest, steps, has_kinks, rests
-    )
+    of_regulator = (start.rests, start.turnpike, start.rate)
+    return LqrStart(problem, frame, *of_regulator, earliest, steps, has_kinks, rests, cost)
 
 
 def _without_regulator(problem: Prepared) -> LqrStart:
@@ -149,8 +157,8 @@ def _with_noise_cost(level: Piecewise, problem: Prepared, start: Regulator) -> P
     return level.plus(Piecewise.fit(integral, 0.0, T, *accuracy))
 
 
-def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int]:
-    """Widen the frame to the first policy's paths. Returns the least time to go, and steps."""
+def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int, float]:
+    """Widen the frame to the first policy's paths. Returns `earliest`, `steps` and `cost`."""
     problem = loop.problem
     x = problem.density.draw(_PILOTS, seed=0).to(problem.device)
     times = torch.linspace(problem.T, 0, 1 if problem.infinite_horizon else _PILOT_TIMES).to(x)
@@ -165,11 +173,11 @@ def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int]:
     if len(t := loop.to_go(seen.t[seen.owner], seen.nodes.elapsed)):
         offsets = frame.circles.lift(seen.nodes.x) - frame.mean(t)
         _whiten(frame, problem, offsets.abs().quantile(0.8, 0))
-    return earliest, int(paths.sizes[: len(x)].median()) // 2
+    return earliest, int(paths.sizes[: len(x)].median()) // 2, float(paths.cost[: len(x)].median())
 
 
 def _has_convex_costs(problem: Prepared) -> bool:
-    x, p, t = problem.probe
+    x, p, t = problem.seen
     costs = (lambda y: -problem.hamiltonian(y, 0 * p, t), problem.g)
     ends = ([differentiate(cost, y)[1] for y in (x, x.lerp(x.roll(1, 0), 0.2))] for cost in costs)
     bends = (((b - a) * (x.roll(1, 0) - x)).sum(-1).nan_to_num() for a, b in ends)

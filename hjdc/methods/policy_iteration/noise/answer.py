@@ -66,6 +66,7 @@ class NoisyCheck(PolicyCheck):
 
     most_times = 12
     samples_by_residual = True
+    closed_loop = None  # no start has a cost of its own
 
     @property
     def share_of_points(self) -> float:
@@ -79,7 +80,7 @@ class NoisyCheck(PolicyCheck):
         return [accuracy, StandardErrors(*reference.standard_errors), coverage]
 
     def further_findings(self) -> list[Finding]:
-        """The steps leave no error of their own, and no start has a cost of its own."""
+        """The steps leave no error of their own."""
         return []
 
     @property
@@ -92,7 +93,7 @@ class NoisyCheck(PolicyCheck):
 
     def view(self, name: str, plane: list[int], times: list[float]) -> View | None:
         if name != "fan":
-            return None if name in ("closed_loop", "cost") else super().view(name, plane, times)
+            return super().view(name, plane, times)
         problem = self.problem
         x = self.points(1, problem.T).repeat(_FAN_PATHS, 1)
         paths = self.law.rollout(x, SHOWN_STEPS // 2, self.shown_time, seed=0)

@@ -20,7 +20,7 @@ from hjdc.methods.policy_iteration.lqr.rests import Rests
 from hjdc.methods.policy_iteration.rollouts.exponential import Modes, discounted_sum
 from hjdc.methods.policy_iteration.rollouts.records import Nodes, Rollouts
 from hjdc.methods.policy_iteration.rollouts.settling import LONGEST, Tail, settles, with_zero_energy
-from hjdc.methods.policy_iteration.softening import softened
+from hjdc.methods.policy_iteration.softening import added_cost, softened
 from hjdc.model import Field, Frame
 from hjdc.ode import Fitted, length, spread
 from hjdc.paths import Rollout, Status
@@ -74,6 +74,7 @@ class ClosedLoop:
         problem.hamiltonian.only.compile()
         self.problem, self.fit, self.rest = problem, fit, rest
         self.rests: Rests | None = None  # other laws, which a path may follow in place of ψ's
+        self.added_cost: Callable[..., Tensor] | None = None  # if the problem is a softened one
         self.axes = frame.circles.basis  # (d, d), if ψ is a sum along other ones than those of x
         x = problem.density.draw(256, seed=0).to(rest)
         width = spread(x)
@@ -170,6 +171,7 @@ class ClosedLoop:
         widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
         soon, spent = scales.onset or problem.T, torch.zeros_like(t)
         is_lost = ~(velocity.sum(-1) + running).isfinite()
+        stride = tolerance ** (1 / 3)  # widths, from one node to the next
         shown = 0.0 if stops is None else float(stops[-2])
         tail = Tail(problem.T, min(_SETTLED, tolerance) * size, shown)
         for _ in range(most_steps + len(problem.hamiltonian.breaks)):
@@ -192,6 +194,9 @@ class ClosedLoop:
             cost_error = (running[rows] - 2 * middle.running + end.running).abs() * span / 3
             cost = spent[rows] + span.clamp(max=problem.T) * middle.running.abs()
             error = length(step.error / widths[rows]).maximum(cost_error / size[rows].maximum(cost))
+            if not problem.is_quadratic:
+                missed = self._missed(y[rows], end.x, middle.p, self.to_go(t[rows], middle.elapsed))
+                error = error.maximum(missed * span)
             error = (error / tolerance).nan_to_num(math.inf)
             took = error <= 1
             moved = rows[took]
@@ -203,6 +208,9 @@ class ClosedLoop:
             spent[moved] += (span * middle.running.abs() * (-problem.discount * now).exp())[took]
             widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
             following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
+            if not problem.is_quadratic:  # a long step could pass a whole feature of the cost
+                way = length((end.x - middle.x) * problem.matters / widths[rows])
+                following = following.minimum(span * stride / way).where(took, following)
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
             is_lost[rows] |= running[rows].abs() * soon > _BLOWN_UP * size[rows]
             is_lost[rows] |= following < 1e-9 * now
@@ -218,6 +226,18 @@ class ClosedLoop:
         status = torch.where(finished, Status.FOUND, Status.UNFINISHED)
         status[is_lost] = Status.BLOWN_UP
         return self._valued(record, sizes, t, status, followed)
+
+    def _missed(self, a: Tensor, b: Tensor, p: Tensor, t: Tensor) -> Tensor:
+        """The relative rate (n,) of what the adjoint would miss, on a step from a to b.
+
+        It sees a steep edge only through ∂H/∂x at three nodes, which must so explain H's change.
+        """
+        width = self.scales.width
+        at = (torch.cat([a, (a + b) / 2, b]), p.repeat(3, 1), t.repeat(3))
+        H, H_x = (v.chunk(3) for v in self.problem.hamiltonian.derivatives(*at)[:2])
+        explained = ((H_x[0] + 4 * H_x[1] + H_x[2]) * (b - a)).sum(-1) / 6
+        action = length((p.abs() + self.scales.momentum) * width)
+        return (H[2] - H[0] - explained).abs() / action / (length((b - a) / width) + 1e-6)
 
     def next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
         if self.problem.infinite_horizon:
@@ -247,11 +267,25 @@ class ClosedLoop:
         laws: Tensor,
     ) -> Rollouts:
         owners, places, *columns = map(torch.cat, zip(*record, strict=True))
-        last, rate = sizes.cumsum(0) - 1, self.problem.discount
+        last = sizes.cumsum(0) - 1
         order = ((last - sizes + 1)[owners] + places).argsort()
         elapsed, x, p, shift, running = (column[order] for column in columns)
-        value = torch.zeros_like(running)
-        value[last] = self._ending(x[last], t)[0]
+        value = self._summed(running, self._ending(x[last], t)[0], elapsed, sizes)
+        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, status, laws)
+
+    def bias(self, paths: Rollouts) -> Tensor:
+        """By how much (n,) the costs exceed those of the problem as it was typed."""
+        if self.added_cost is None:
+            return 0 * paths.t
+        nodes = paths.nodes
+        t = self.to_go(paths.t[paths.owner], nodes.elapsed)
+        rate = self.added_cost(nodes.x, nodes.costate, t)
+        return self._summed(rate, 0 * paths.t, nodes.elapsed, paths.sizes)[paths.first].nan_to_num()
+
+    def _summed(self, running: Tensor, ending: Tensor, elapsed: Tensor, sizes: Tensor) -> Tensor:
+        """The discounted cost from each node on."""
+        value, last, rate = torch.zeros_like(running), sizes.cumsum(0) - 1, self.problem.discount
+        value[last] = ending
         for back in range(0, int(sizes.max()) - 1, 2):
             end = last[sizes - 1 > back] - back
             a, b, c = (running[end - i] for i in (2, 1, 0))
@@ -259,7 +293,7 @@ class ClosedLoop:
             for i, costs in ((2, (a, b, c)), (1, (b, (6 * b + 3 * c - a) / 8, c))):
                 later = (-rate * h * i / 2).exp() * value[end]
                 value[end - i] = discounted_sum(*costs, h * i / 2, rate) + later
-        return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, status, laws)
+        return value
 
     def sampled(
         self, x: Tensor, steps: int, duration: float, tolerance: float, most_steps: int
@@ -282,7 +316,7 @@ class ClosedLoop:
             v.where(is_seen[:, None], torch.nan).unflatten(0, (-1, len(x)))
             for v in (states, controls)
         )
-        return Rollout(times, states, controls, paths.cost)
+        return Rollout(times, states, controls, paths.cost - self.bias(paths))
 
     def adjoint(
         self, gap: Tensor, x: Tensor, p: Tensor, shift: Tensor, t: Tensor, laws: Tensor
@@ -325,7 +359,11 @@ class ClosedLoop:
         return replace(paths, nodes=replace(nodes, costate=costate))
 
 
-def loop_of(problem: Prepared, field: Field, fit: Fitted | None = None) -> ClosedLoop:
-    """Under the policy of ψ, or of another `fit` in its place."""
-    problem = softened(problem).looked_at_for(field.frame.end)
-    return ClosedLoop(problem, fit or field.compiled(is_repeated=True), field.frame)
+def loop_of(
+    problem: Prepared, field: Field, fit: Fitted | None = None, smoothing: float = 1
+) -> ClosedLoop:
+    """Under the policy of ψ, or of another `fit` in its place; with this share of the smoothing."""
+    soft = softened(problem, smoothing).looked_at_for(field.frame.end)
+    loop = ClosedLoop(soft, fit or field.compiled(is_repeated=True), field.frame)
+    loop.added_cost = added_cost(problem, smoothing)
+    return loop

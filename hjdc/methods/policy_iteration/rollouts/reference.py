@@ -99,9 +99,10 @@ class OptimisationReference(Reference):
         done &= ~(creeps & is_first)
         known = paths.finished & (done | (optimiser.gain(paths) < negligible))
         known &= start.costate.isfinite().all(-1)
-        return Found(
-            node_values(self.problem, paths)[paths.first], start.costate, done & known, known
-        )
+        bias = self.loop.bias(paths)  # which is itself known only roughly
+        done &= bias.abs() <= fine * size
+        value = node_values(self.problem, paths)[paths.first] - bias
+        return Found(value, start.costate, done & known, known)
 
     def _in_batches(self, work: Callable[[slice], Found], n: int, copies: int = 1) -> Found:
         problem = self.loop.problem
@@ -138,7 +139,7 @@ class OptimisationReference(Reference):
                 x[part], t[part], own.value[part], pairs, sweeps=2 + at_kinks, seed=part.start
             )
             found = own.take(part).clone()
-            rows = (others.cost < threshold[part]).nonzero()[:, 0]
+            rows = (others.cost - self.loop.bias(others) < threshold[part]).nonzero()[:, 0]
             if len(rows):
                 other = self._polished(others.take(rows), found.gradient[rows], tolerance)
                 # A path that is clearly better leaves u unknown, if it cannot be made optimal.
