@@ -39,12 +39,14 @@ class Accuracy(Finding):
         )
         if self.gradient_error is not None:
             shares, gradient_gaps, value_gaps = np.hstack(scorer.gaps)
+            self._rarity = min(int((shares > 0).sum()), 100)  # fewer points cannot tell a hundredth
             self.gradient_error_p99 = rarely_exceeded(gradient_gaps, shares) / gradient_size
             self.value_error_p99 = rarely_exceeded(value_gaps, shares) / self._value_size
         self.scored_times = t[scored][[0, -1]].tolist() if scored.any() else None
         self.scored_against = scorer.truth.reference.description
         self.share_scored = float(table["share_scored"][scored].mean()) if scored.any() else 0.0
         self.stationary = scorer.field.frame.stationary
+        self._at_the_end = "in the region alone" if self.stationary else "at the final time"
         if "residual" in table:
             self.residual = float(np.nanmean(table["residual"][scored if scored.any() else rows]))
         self.is_wide = self.fit.directions > _MANY_DIRECTIONS and scorer.field.terms == 1
@@ -72,10 +74,12 @@ class Accuracy(Finding):
             return
         yield (
             f"On average ∇u is right to {digits(gradient)} and u to {digits(value)} of its "
-            f"variation, {self.scope()}. At one point in a hundred the gradient error exceeds "
-            f"{short(self.gradient_error_p99)}, and u is off by over "
+            f"variation, {self.scope()}. At one point in {self._rarity} the gradient error reaches "
+            f"{short(self.gradient_error_p99)}, and u is off by "
             f"{self.value_error_p99 * self._value_size:.2g}."
         )
+        if (final := self._final_variation_error or 0) > 2 * value:
+            yield f"{self._at_the_end.capitalize()}, u is right only to {digits(final)}."
         time, worst = self._worst()
         if worst > 3 * gradient and not self.stationary:
             yield f"The gradient error is largest at t={time:.3g}, where it is {short(worst)}."
@@ -91,8 +95,8 @@ class Accuracy(Finding):
         errors = both(self.gradient_error, self.value_error)
         yield f"The {errors}" if self.stationary else f"{when}, the {errors}"
         if self.final_gradient_error is not None:
-            where = "In the region alone" if self.stationary else "At the final time"
-            yield f"{where}, the {both(self.final_gradient_error, self.final_value_error)}"
+            errors = both(self.final_gradient_error, self.final_value_error)
+            yield f"{self._at_the_end.capitalize()}, the {errors}"
         yield f"The true values come from {self.scored_against}."
 
     def warnings(self) -> Iterator[str]:
@@ -100,7 +104,7 @@ class Accuracy(Finding):
         if max(gradient, value) <= (_DISAPPOINTING if self.is_wide else LARGE_ERROR):
             # A control problem is wanted most at the final time.
             gradient, value = self.final_gradient_error or 0, self._final_variation_error or 0
-            when = " in the region" if self.problem.infinite_horizon else " at the final time"
+            when = f" {self._at_the_end}"
             if max(gradient, value) <= 2 * LARGE_ERROR:
                 return
         yield self.complaint(gradient, value, when)

@@ -34,7 +34,9 @@ __attribute__((flatten)) void run(int64_t n, {arrays}) {{
 def _pays(function: Expression) -> bool:
     calls = {getattr(casadi, f"OP_{name}") for name in _CALLS.split()}
     count = function.n_instructions()
-    operations = map(function.instruction_id, range(count))
+    operations = list(map(function.instruction_id, range(count)))
+    if casadi.OP_CALL in operations:  # a table needs work space, which the loop does not give
+        return False
     return count <= 2 * _MOST_TERMS and sum(own in calls for own in operations) <= _MOST_CALLS
 
 

@@ -131,7 +131,7 @@ def _value_error(check: Check) -> float:
 @dataclass
 class _Solver:
     problem: Prepared
-    settings: Settings
+    asked: Settings
     monitor: Monitor
     ranks: Ranks
     scoring: Scoring
@@ -140,6 +140,9 @@ class _Solver:
     tried: set[type[Method]] = field(default_factory=set)
     restarts: int = 0
     shortening: int = 1  # by which windows have been divided
+
+    def __post_init__(self) -> None:
+        self.settings = self.asked
 
     def attempt(self, work: float) -> Attempt:
         """The best of one solve, and of any that what it shows calls for."""
@@ -184,7 +187,7 @@ class _Solver:
 
     def _handed_over(self, reason: str) -> bool:
         """To the next method that can take the problem, unless the settings are for this one."""
-        if not self.settings.leaves_sizes_open or (self.settings.method and not self.restarts):
+        if self.asked.method or not self.asked.leaves_sizes_open:
             return False
         for method in successors(self.problem):
             settings = self.settings.changed({"method": method.name})
@@ -229,7 +232,9 @@ class _Solver:
             lessons = self.problem.taught(check.visited())
         if lessons := self._agreed(lessons):
             self._learn(lessons)
-            raise Restart("Further along the paths the problem differs. Starting anew.", {})
+            self.tried.clear()
+            reason = "Further along the paths the problem differs. Starting anew."
+            raise Restart(reason, {"method": self.asked.method})
 
     def _solved(self, method: Method, survey: Survey) -> tuple[Solution, Check, float]:
         """With the seconds that it took, or would have taken without checkpoints."""

@@ -87,10 +87,7 @@ def assert_same(solution):
 
 @pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/")), ids=lambda path: path.name)
 def test_every_kind_of_solution_becomes_a_function(folder):
-    if "interp(" not in (folder / "solution.json").read_text():
-        return assert_same(hjdc.load(folder))
-    with pytest.raises(hjdc.InputError, match="uses a map"):
-        hjdc.load(folder).to_casadi()
+    assert_same(hjdc.load(folder))
 
 
 @pytest.mark.slow

@@ -204,7 +204,7 @@ class CollocationCheck(Check):
         yield from reversed(rows)
 
     def measured(self) -> list[Finding]:
-        self.accuracy = PathAccuracy(self, self.table, has_final_time=False)
+        self.accuracy = PathAccuracy(self, self.table, has_final_time=len(self._times) > 1)
         return [self.accuracy, self.loop, Coverage(self, self.table)]
 
     @property

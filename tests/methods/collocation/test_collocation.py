@@ -41,9 +41,9 @@ def example(name):
 
 def optimiser_for(problem, x):
     equations = Equations(problem)
-    rough = Optimiser(equations, rough_scales(equations, problem.density.draw(16, 0).numpy()))
+    rough = Optimiser(equations, rough_scales(equations, problem.density.draw(16, 0).numpy()), 10)
     path = rough.best(Task(np.array(x, float), problem.T, cold=2), 10)
-    return Optimiser(equations, measured_scales(equations, [path], rough.scales)), path
+    return Optimiser(equations, measured_scales(equations, [path], rough.scales), 10), path
 
 
 def optimal(problem, x):

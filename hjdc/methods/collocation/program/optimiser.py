@@ -84,10 +84,10 @@ class Optimiser:
         if is_hopeless:
             return path
         paths = [self._on_a_mesh(path, task.t, intervals)]
-        for varied in (hurried, mirrored)[: self.equations.dim] if task.cold else ():
-            if paths[0].is_feasible and not is_overdue():
-                guess = varied(paths[-1] if paths[-1].is_feasible else paths[0], self.scales.width)
-                paths.append(self._on_a_mesh(guess, task.t, intervals))
+        if task.cold and paths[0].is_feasible and not is_overdue():
+            guess = hurried(paths[0], self.scales.width)
+            others = [guess, mirrored(guess, self.scales.width)][: self.equations.dim]
+            paths += [self._on_a_mesh(other, task.t, intervals) for other in others]
         return min(paths, key=lambda path: path.rank)
 
     def _on_a_mesh(self, guess: Guess, t: float, intervals: int) -> Path:

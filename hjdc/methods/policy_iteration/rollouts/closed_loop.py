@@ -31,6 +31,7 @@ _BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blow
 # Paths get linear parts of their own if the rate changes by more than this over T in the region,
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
 _UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
+_ABRUPT = 1e-2  # widths: steps give up on a much narrower edge, or they would stall at a jump
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
 _DISCOUNTED = 16  # e-foldings of the discount, for which a rollout of an infinite horizon lasts
 _SETTLED = 1e-4  # of the usual cost: a path that costs less in a time T has settled
@@ -237,7 +238,7 @@ class ClosedLoop:
         H, H_x = (v.chunk(3) for v in self.problem.hamiltonian.derivatives(*at)[:2])
         explained = ((H_x[0] + 4 * H_x[1] + H_x[2]) * (b - a)).sum(-1) / 6
         action = length((p.abs() + self.scales.momentum) * width)
-        return (H[2] - H[0] - explained).abs() / action / (length((b - a) / width) + 1e-6)
+        return (H[2] - H[0] - explained).abs() / action / (length((b - a) / width) + _ABRUPT)
 
     def next_stop(self, t: Tensor, now: Tensor, duration: Tensor) -> Tensor:
         if self.problem.infinite_horizon:

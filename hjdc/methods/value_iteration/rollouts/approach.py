@@ -10,23 +10,48 @@ from hjdc.paths import Trajectory
 from hjdc.problem import Sets
 
 Velocity = Callable[[Tensor, Tensor, Tensor], Tensor]  # of x, the inputs and the time
+Level = Callable[[Tensor, Tensor], Tensor]  # of x and the time
 _SPACINGS = (1 / 3, 1 / 9, 1 / 27)  # in steps, of the points at which the closest is sought in turn
 _CAPTURE = 1.2  # steps: a path that is so near the floor, and falling, will get there
 
 
-def at_closest_approach(path: Trajectory, sets: Sets, velocity: Velocity) -> Trajectory:
-    """With one node moved along each path, to where the upper bound on u is really least.
+def at_closest_approach(
+    path: Trajectory, sets: Sets, velocity: Velocity, to_target: bool
+) -> Trajectory:
+    """With a node of each path moved to where it is really nearest to an obstacle on its way.
+
+    With `to_target`, another is moved to where the upper bound on u is really least.
 
     Near the tip of a cone, the nearest node would be off by up to half a step, and the gradient
-    there would point along the path and not across it.
+    there would point along the path and not across it. A small obstacle may fit between two nodes.
     """
-    steps, n = path.costs.shape
     low, high = sets.bounds_along(path.states, path.times)
     least, node = high.maximum(low.cummax(0).values).nan_to_num(math.inf).min(0)
+    moved = path._replace(states=path.states.clone(), times=path.times.clone())
+    if to_target:
+        _move(
+            moved, path, velocity, lambda *at: torch.maximum(*sets.bounds_along(*at)), least, node
+        )
+    if sets.obstacle and sets.goal != "avoid":
+        is_later = torch.arange(len(low), device=node.device)[:, None] > node
+        least, node = (-low).nan_to_num(math.inf).masked_fill(is_later & sets.tube, math.inf).min(0)
+        _move(moved, path, velocity, lambda *at: -sets.bounds_along(*at)[0], least, node)
+    return moved
+
+
+def _move(
+    moved: Trajectory,
+    path: Trajectory,
+    velocity: Velocity,
+    level: Level,
+    least: Tensor,
+    node: Tensor,
+) -> None:
+    """Each path's `node`, at which the level is `least`, to where it is less within a step."""
+    steps, n = path.costs.shape
     rows, h = torch.arange(n, device=node.device), path.times[1] - path.times[0]
     beside = (node + node.new_tensor([[-1], [0]])).clamp(0, steps - 1)
     cubics = _hermite(path, beside, velocity)
-    states, times = path.states.clone(), path.times.clone()
     place = node.to(h)  # in steps from the start
     for spacing in _SPACINGS:
         tried = (place + spacing * h.new_tensor([-2, -1, 1, 2])[:, None]).clamp(0, steps)
@@ -34,13 +59,12 @@ def at_closest_approach(path: Trajectory, sets: Sets, velocity: Velocity) -> Tra
         s, cubic = (tried - beside[is_after, rows])[..., None], cubics[:, is_after, rows]
         y = cubic[0] + s * (cubic[1] + s * (cubic[2] + s * cubic[3]))
         time = path.times[0] + tried * h
-        value, best = torch.maximum(*sets.bounds_along(y, time)).nan_to_num(math.inf).min(0)
+        value, best = level(y, time).nan_to_num(math.inf).min(0)
         closer = (value < least).nonzero()[:, 0]
-        states[node[closer], closer] = y[best[closer], closer]
-        times[node[closer], closer] = time[best[closer], closer]
+        moved.states[node[closer], closer] = y[best[closer], closer]
+        moved.times[node[closer], closer] = time[best[closer], closer]
         place[closer] = tried[best[closer], closer]
         least = least.minimum(value)
-    return path._replace(states=states, times=times)
 
 
 def _hermite(path: Trajectory, steps: Tensor, velocity: Velocity) -> Tensor:

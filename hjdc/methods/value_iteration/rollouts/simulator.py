@@ -160,11 +160,10 @@ class Simulator:
         return self._values(path, self._final(path, ending)[0])[0]
 
     def _closest(self, path: Trajectory) -> Trajectory:
-        sets = self.sets
-        has_upper_bound = sets and (sets.tube or (sets.obstacle and sets.goal == "avoid"))
-        if sets and has_upper_bound and self._floor is None and path.costs.numel():
-            return at_closest_approach(path, sets, self.velocity)
-        return path
+        if not (sets := self.sets) or not sets.counts_always or not path.costs.numel():
+            return path
+        to_target = (sets.tube or sets.goal == "avoid") and self._floor is None
+        return at_closest_approach(path, sets, self.velocity, to_target)
 
     def _final(self, path: Trajectory, ending: Fitted | None) -> tuple[Tensor, ...]:
         x = path.states[-1]
@@ -177,7 +176,8 @@ class Simulator:
         if self.sets:
             low, high = self.sets.bounds_along(path.states, path.times)
         if self._floor is not None:
-            steps_left = (self.problem.T - path.times) / (path.times[1] - path.times[0] + 1e-300)
+            h = path.times.diff(dim=0).median(0).values  # a node may have been moved
+            steps_left = (self.problem.T - path.times) / (h + 1e-300)
             high = continued(high, steps_left, self._floor)
         lesser = torch.fmin if self.sets and self.sets.tube else torch.minimum
         values = [lesser(final, high[-1]).maximum(low[-1])]
