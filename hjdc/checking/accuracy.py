@@ -34,7 +34,7 @@ class Accuracy(Finding):
         self.gradient_error, gradient_size = pooled(table, "gradient", rows)
         self.value_error, self._value_size = pooled(table, "value", rows)
         self.variation_error, self.variation = pooled(table, "variation", rows)
-        self.final_gradient_error, self.final_value_error, self._final_variation_error = (
+        self.final_gradient_error, self.final_value_error, self.final_variation_error = (
             pooled(table, name, is_final)[0] for name in ("gradient", "value", "variation")
         )
         if self.gradient_error is not None:
@@ -78,7 +78,7 @@ class Accuracy(Finding):
             f"{short(self.gradient_error_p99)}, and u is off by "
             f"{self.value_error_p99 * self._value_size:.2g}."
         )
-        if (final := self._final_variation_error or 0) > 2 * value:
+        if (final := self.final_variation_error or 0) > 2 * value:
             yield f"{self._at_the_end.capitalize()}, u is right only to {digits(final)}."
         time, worst = self._worst()
         if worst > 3 * gradient and not self.stationary:
@@ -103,7 +103,7 @@ class Accuracy(Finding):
         gradient, value, when = self.gradient_error or 0, self.variation_error or 0, ""
         if max(gradient, value) <= (_DISAPPOINTING if self.is_wide else LARGE_ERROR):
             # A control problem is wanted most at the final time.
-            gradient, value = self.final_gradient_error or 0, self._final_variation_error or 0
+            gradient, value = self.final_gradient_error or 0, self.final_variation_error or 0
             when = f" {self._at_the_end}"
             if max(gradient, value) <= 2 * LARGE_ERROR:
                 return

@@ -124,8 +124,9 @@ def choose(survey: Survey, ranks: Ranks = ALONE) -> Method:
 
 
 def _value_error(check: Check) -> float:
-    error = check.accuracy.variation_error
-    return math.inf if error is None else error
+    """Of the variation of u: over all times or at the final one, whichever is worse."""
+    errors = (check.accuracy.variation_error, check.accuracy.final_variation_error)
+    return max((error for error in errors if error is not None), default=math.inf)
 
 
 @dataclass

@@ -123,7 +123,10 @@ class Transcription:
         entries = [*(h[i, :].T for i in range(equations.path_size)), *e.elements()]
         for i, values in enumerate(entries):
             signs = (1, -1) if equations.is_equality[i] else (1,)
-            rows += [sign * values / scales.constraints[i] - slacks[i] for sign in signs]
+            scaled = values / scales.constraints[i]
+            if i < equations.path_size and equations.is_curved[i]:
+                scaled = casadi.asinh(scaled)  # or far from it the barrier would swamp the cost
+            rows += [sign * scaled - slacks[i] for sign in signs]
         if equations.is_round:
             low, high = equations.limits
             offsets = C - casadi.repmat(casadi.DM(high + low) / 2, 1, n)

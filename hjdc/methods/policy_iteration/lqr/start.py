@@ -57,10 +57,10 @@ def lqr_start(problem: Prepared) -> LqrStart:
     """
     if not problem.noise:
         start = _from_regulator(problem)
-        if start.rests or problem.infinite_horizon or problem.is_quadratic:
+        if start.rests or problem.infinite_horizon or not start.may_have_kinks:
             return start
         rival = _from_regulator(problem, follows_a_path=False)
-        return rival if start.cost - rival.cost > tuning.UPSET * abs(rival.cost) else start
+        return start if start.cost < rival.cost - tuning.UPSET * abs(start.cost) else rival
     starts = [_from_regulator(problem)] if problem.control_affine else []
     if starts and (problem.infinite_horizon or problem.is_quadratic):
         return starts[0]
