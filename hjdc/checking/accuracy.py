@@ -123,7 +123,7 @@ class Accuracy(Finding):
     def causes(self, gradient: float, value: float) -> Iterator[str]:
         """Of these errors, the likeliest first. Each comes with its remedy."""
         fit, more, is_mean = self.fit, self.scorer.more_work, self.fit.kind == "mean"
-        if self.scorer.truth.reference.problem.jumps:
+        if self.scorer.truth.reference.misses_jumps:
             yield f"H or g jumps in x. {SMOOTH_IT}"
         if is_mean and fit.corners.cause:
             yield f"{fit.corners.cause}. Use {VISCOSITY}."
@@ -164,7 +164,7 @@ class Coverage(Finding):
             yield "The search for better paths could not run."
         if scorer.limit.ran_out:
             yield "The check ran out of time, and may have missed better paths."
-        if scorer.truth.reference.problem.jumps:
+        if scorer.truth.reference.misses_jumps:
             yield "H or g jumps in x, so the errors may be larger than measured."
         if self.is_mean and scorer.fit.corners.opens_fan:
             yield "It does not hold in the gap that the kink of g opens."
@@ -188,7 +188,7 @@ class Coverage(Finding):
                 "larger than it says. solution.error has no time limit, and a longer solve gets "
                 "more time."
             )
-        if scorer.truth.reference.problem.jumps:
+        if scorer.truth.reference.misses_jumps:
             yield (
                 "A function of the problem jumps in x. The momentum of a path jumps there too, "
                 f"which neither the solve nor its check follows. {SMOOTH_IT}"

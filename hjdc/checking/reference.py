@@ -35,6 +35,11 @@ class Reference:
     usual_tolerance: ClassVar[float] = 1e-8  # of `refine`
     problem: Prepared  # the one whose u it finds
 
+    @property
+    def misses_jumps(self) -> bool:
+        """Whether its problem has any that it does not follow."""
+        return self.problem.jumps
+
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
         """From the locally optimal path that ψ leads to."""
         raise NotImplementedError

@@ -19,17 +19,17 @@ _LOGIC: dict[str, Callable[..., Tensor]] = {
 
 
 class _Smoothing(TorchFunctionMode):
-    """The k-th switch gets `widths[k]`. A missing one is set to a share of its spread."""
+    """The k-th switch is spread over a share of `spreads[k]`. A missing one is measured."""
 
-    def __init__(self, widths: list[float], share: float) -> None:
+    def __init__(self, spreads: list[float], share: Tensor | float) -> None:
         super().__init__()
-        self.widths, self.share, self.count = widths, share, 0
+        self.spreads, self.share, self.count = spreads, share, 0
 
     def _sign(self, z: Tensor) -> Tensor:
-        if self.count == len(self.widths):
-            self.widths.append(self.share * float(z.detach().std()) or 1e-300)
+        if self.count == len(self.spreads):
+            self.spreads.append(float(z.detach().std()) or 1e-200)
         self.count += 1
-        return (z / self.widths[self.count - 1]).tanh()
+        return (z / (self.share * self.spreads[self.count - 1])).tanh()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").strip("_").removeprefix("logical_")
@@ -53,12 +53,15 @@ class _Smoothing(TorchFunctionMode):
 def smoothed(
     function: Callable[..., Tensor], share: float, *examples: Tensor
 ) -> Callable[..., Tensor]:
-    """Each switch is spread over this share of its argument's spread at the `examples`."""
-    widths: list[float] = []
+    """Each switch is spread over this share of its argument's spread at the `examples`.
 
-    def call(*arguments: Tensor, **keywords: Tensor) -> Tensor:
-        with _Smoothing(widths, share):
-            return function(*arguments, **keywords)
+    A call may give another `share`.
+    """
+    spreads: list[float] = []
+
+    def call(*arguments: Tensor, share: Tensor | float = share) -> Tensor:
+        with _Smoothing(spreads, share):
+            return function(*arguments)
 
     call(*examples)
     return call

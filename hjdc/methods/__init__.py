@@ -6,6 +6,7 @@ from hjdc.methods.cloud.folding import FoldingCloud
 from hjdc.methods.collocation import tuning
 from hjdc.methods.collocation.answer import CollocationAnswer
 from hjdc.methods.collocation.method import Collocation
+from hjdc.methods.collocation.reference import has_sharp_jumps
 from hjdc.methods.march.method import March
 from hjdc.methods.policy_iteration.answer import PolicyAnswer
 from hjdc.methods.policy_iteration.method import PolicyIteration
@@ -25,7 +26,7 @@ METHODS: list[type[Method]] = [
 
 def successors(problem: Prepared) -> list[type[Method]]:
     """Those that may take over, in this order, if the first method fails."""
-    suits_collocation = problem.dim <= tuning.MOST_TAKEN_OVER and not problem.jumps
+    suits_collocation = problem.dim <= tuning.MOST_TAKEN_OVER and not has_sharp_jumps(problem)
     return [Collocation, PolicyIteration] if suits_collocation else [PolicyIteration]
 
 

@@ -36,7 +36,7 @@ def interpolated(table: Tensor, point: Tensor, low: Tensor, high: Tensor) -> Ten
     for share, size in zip(shares.unbind(), sizes, strict=True):
         position = share * (size - 1)
         cell = position.detach().nan_to_num(0).floor()
-        cell = cell.where(cell < size - 1, size - 2).where(cell > 0, 0)  # `clamp` may be rounded
+        cell = cell - (cell / (size - 1)).floor()  # no `clamp`, which collocation would round
         fractions.append(position - cell)
         corners = [corner * size + cell + side for corner in corners for side in (0, 1)]
     values = [table.flatten().index_select(0, corner.long()) for corner in corners]

@@ -98,8 +98,7 @@ class CollocationAnswer(Answer):
         return self.policy.substeps > 0
 
     def _controller(self, problem: Problem) -> Controller:
-        typed = problem.original if isinstance(problem, Prepared) else problem
-        return Controller(Equations(typed), self.policy, self.frame)
+        return Controller(Equations(problem), self.policy, self.frame)
 
     def reference(self, problem: Prepared, accuracy: float) -> CollocationReference:
         return CollocationReference(problem, self, self._controller(problem))
@@ -119,4 +118,4 @@ def path_finder(problem: Prepared, answer: Answer, rollout: Callable[..., Rollou
     """For any control problem. It starts from the answer's own law."""
     if isinstance(answer, CollocationAnswer):
         return answer.reference(problem, 0.0).finder
-    return from_rollouts(problem.original, rollout)
+    return from_rollouts(problem, rollout)

@@ -90,7 +90,7 @@ class Collocation(Method):
         if not _is_needed(problem, settings):
             return None
         loosening = tuning.LOOSENING * min(problem.dim, USUAL_DIRECTIONS)
-        pilot = run_pilot(problem.original, loosening * settings.integrator.tolerance, settings.M)
+        pilot = run_pilot(problem, loosening * settings.integrator.tolerance, settings.M)
         plan = plan_collocation(settings, pilot)
         return cls(problem.looked_at_for(plan.edges[-1]), plan, pilot, ranks)
 

@@ -14,6 +14,7 @@ from hjdc.base.deadline import is_overdue
 from hjdc.base.streams import stream
 from hjdc.base.workers import in_parallel
 from hjdc.checking import Answer, Found, Reference
+from hjdc.functions.jumps import jumps
 from hjdc.methods.collocation.law.policy import Controller
 from hjdc.methods.collocation.program.equations import Equations
 from hjdc.methods.collocation.program.guesses import rough_scales
@@ -120,6 +121,12 @@ def on_common_times(
     return Rollout(*map(torch.from_numpy, (times, states, controls, np.array(cost), duration)))
 
 
+def has_sharp_jumps(problem: Prepared) -> bool:
+    """In g or in a constraint. Those of the dynamics and the running cost become ramps."""
+    (x, _, t), parts = problem.seen, [*problem.system.path, *problem.system.ending]
+    return problem.jumps and (jumps(problem.g, x) or any(part.jumps(x, t) for part in parts))
+
+
 class CollocationReference(Reference):
     description = "optimal paths on a finer mesh"
     failure = "From there the optimiser did not converge. A function may have a jump or a pole."
@@ -131,6 +138,10 @@ class CollocationReference(Reference):
             scales = replace(scales, duration=_LONGER * scales.duration)
         optimiser = Optimiser(equations, scales, controller.policy.intervals)
         self.finder = PathFinder(optimiser, self._guesses, 2 * controller.policy.intervals)
+
+    @property
+    def misses_jumps(self) -> bool:
+        return has_sharp_jumps(self.problem)
 
     def _guesses(self, x: np.ndarray, t: np.ndarray) -> list[list[Guess]]:
         """The law's prediction and its closed loop, which may take another way."""

@@ -166,14 +166,16 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
             f"{'noisy ' * bool(noise)}exponential steps, for rates up to {lqr.rate:.2g}"
         ),
     }
+    warnings = _without_effect(settings, reason)
     if softened(survey.problem) is not survey.problem:
-        lines["softened"] = "jumps are smoothed and free controls are priced, but not in the check"
+        lines["softened"] = "any jump is smoothed, and any free control has a small price"
+        warnings += [f"The reported errors leave out that {lines['softened']}."] * bool(noise)
     fineness = math.sqrt(settings.integrator.tolerance / tuning.USUAL_TOLERANCE)
     return plan.extended(
         PolicyPlan,
         N=N,
         lines=lines,
-        warnings=tuple(_without_effect(settings, reason)),
+        warnings=tuple(warnings),
         shares=shares,
         accuracy=settings.integrator.tolerance * loosening,
         most_steps=tuning.MOST_ROLLOUT_STEPS * (4 if is_exact else 1),

@@ -357,3 +357,12 @@ def test_a_file_with_a_map_runs_queries_and_exports(cli, tmp_path):
     np.testing.assert_allclose(found[0], solution.value(x, 0.7), atol=1e-5)
     np.testing.assert_allclose(found[2], solution.control(x, 0.7), atol=1e-3)
     assert "cannot become a CasADi expression" in cli("export", "run", "--format", "c")[1]
+
+
+def test_an_obstacle_between_two_steps_counts():
+    sets = {"target": "norm(x - [3, 0]) - 0.5", "obstacle": "norm(x - [1.5, 0]) - 0.1"}
+    simulator = Simulator(Prepared(game(f=[1, 0], goal="reach", horizon=3, **sets)))
+    x, t = torch.tensor([[0, 0.02], [0, 0.2]]).double(), torch.full((2,), 3.0).double()
+    path = simulator.rollout(lambda y, _: (y[:, 0], 0 * y), x, t, 0.0, 3)
+    assert simulator.outcome_at_nodes(path).max() < 0
+    assert simulator.outcome(path).tolist() == pytest.approx([0.08, -0.1], abs=1e-2)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.analysis import time_breaks
+from hjdc.analysis import Prepared, time_breaks
 from hjdc.base.modes import own_modes
-from hjdc.functions import Expression, casadi, evaluated, symbolic
+from hjdc.functions import Expression, casadi, evaluated, smoothed, symbolic
 from hjdc.methods.collocation.program.boundaries import Boundary, scanned
 from hjdc.methods.collocation.program.lifting import lifted
 from hjdc.methods.collocation.program.paths import Guess
@@ -20,6 +20,7 @@ Rate = Callable[[Expression, Expression], Expression]  # of the state and the ti
 
 SHARP = 1e-9  # a rounding that changes no value, and keeps the slope at a kink finite
 _EXAMPLES, _SCANNED = 64, 3  # points; and those of them at which the time is scanned
+_RAMP = 2  # times the root of the rounding, is the share of its spread that a jump takes
 _FADED = 12  # e-foldings of the discount
 _MOST_EXPLICIT, _IMPLICIT = 8, 4  # steps
 
@@ -34,6 +35,9 @@ class Equations:
 
     @own_modes()
     def __init__(self, problem: Problem) -> None:
+        """Only a `Prepared` problem knows its jumps, which are then rounded too."""
+        seen = problem.seen if isinstance(problem, Prepared) and problem.jumps else ()
+        problem = problem.original if isinstance(problem, Prepared) else problem
         system = problem.system
         self.T, self.discount, self.periodic = problem.T, problem.discount, problem.periodic
         self.dim, self.controls, self.free_time = problem.dim, system.controls, system.free_time
@@ -51,14 +55,27 @@ class Equations:
         def of_all(label: str, function: Expression) -> Expression:
             return symbolic(label, function, x, c, time, rounds=True)(y, u, now, rounding)
 
+        def with_ramps(label: str, function: Expression, *parts: Part | None) -> Expression:
+            """A jump becomes a ramp that the mesh resolves, and so narrows with its intervals."""
+            sharp = of_all(label, function)
+            if not (seen and any(part and part.jumps(seen[0], seen[2]) for part in parts)):
+                return sharp
+            far, _, when = (v.cpu() for v in seen)
+            ramp = smoothed(function, 1, far, c[torch.arange(len(far)) % len(c)], when)
+            at = (x, c, time, torch.ones_like(time))
+            own = symbolic(label, lambda *v: ramp(*v[:3], share=v[3][0]), *at, rounds=True)
+            rounded = own(y, u, now, _RAMP * casadi.sqrt(rounding), rounding)
+            return casadi.if_else(rounding > SHARP, rounded, sharp)
+
         def constraints(parts: Sequence[Part], takes_control: bool) -> Expression:
             def of(part: Expression) -> Expression:
                 return of_all(part.label, lambda x, c, t: part(x, t, c if takes_control else None))
 
             return casadi.vertcat(casadi.SX(0, 1), *map(of, parts))
 
-        F = of_all("dynamics" if system.dynamics.is_whole else "f or B", system.velocity)
-        L = of_all("cost" if system.cost.is_whole else "q", system.running_cost)
+        f, running = system.dynamics, system.cost
+        F = with_ramps("dynamics" if f.is_whole else "f or B", system.velocity, *f.parts)
+        L = with_ramps("cost" if running.is_whole else "q", system.running_cost, running.part)
         g = of_all("terminal_cost", lambda x, *_: problem.g(x))
         h, e = constraints(own, True), constraints(last, False)
         self.rates = casadi.Function("rates", self._symbols, [F, L])

@@ -12,7 +12,7 @@ from hjdc.methods.collocation.program.scales import Scales, measured_scales
 
 _SHARES = np.linspace(0, 1, 17)
 _CROSSINGS = 4  # times the time in which a path crosses the region: a first guess of its duration
-_SLOWEST = 2  # times slower than its usual pace, does a hurried path go
+_SLOWEST, _SHORT_CUT = 2, 0.2  # times slower than its usual pace; and the share that it skips
 _NEWTON_STEPS, _RETREATS = 8, 8
 
 
@@ -102,4 +102,4 @@ def hurried(path: Guess, width: np.ndarray) -> Guess:
     pace = moves @ (moves / gaps) / moves.sum()
     times = np.r_[0, np.cumsum(np.minimum(gaps, _SLOWEST * moves / pace))]
     brisk = Guess(path.duration * times[-1], times / times[-1], path.states, path.controls)
-    return brisk.lasting(path.duration)
+    return brisk.after(_SHORT_CUT).moved_to(path.states[0], {}).lasting(path.duration)

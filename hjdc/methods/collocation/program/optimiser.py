@@ -19,6 +19,7 @@ MOST_INTERVALS = 400
 _SHRINKING, _MOST_SHRINKINGS = 0.5, 12  # of a free time: see `_shortened`
 _NEARLY_FEASIBLE = 0.02  # of a scale: a finer mesh may close such a gap
 _GRAZING, _FINER = 1e-2, (1, 1, 2, 4, 8)  # of a scale, between nodes; and the meshes that are tried
+_CONFIRMATIONS = 3
 _SECOND_TRIES = 3  # cold guesses, for a start that has no feasible path yet
 
 
@@ -83,12 +84,18 @@ class Optimiser:
         is_hopeless = not path.is_solved or path.violations.sum() > _NEARLY_FEASIBLE
         if is_hopeless:
             return path
-        paths = [self._on_a_mesh(path, task.t, intervals)]
-        if task.cold and paths[0].is_feasible and not is_overdue():
-            guess = hurried(paths[0], self.scales.width)
-            others = [guess, mirrored(guess, self.scales.width)][: self.equations.dim]
-            paths += [self._on_a_mesh(other, task.t, intervals) for other in others]
-        return min(paths, key=lambda path: path.rank)
+        path = self._on_a_mesh(path, task.t, intervals)
+        if task.cold and path.is_feasible and not is_overdue():
+            guess = hurried(path, self.scales.width)
+            for other in [guess, mirrored(guess, self.scales.width)][: self.equations.dim]:
+                # On a mesh that was laid for another way, a path can seem cheaper than it is.
+                for _ in range(_CONFIRMATIONS):
+                    other = self._on_a_mesh(other, task.t, intervals)
+                    if other.rank >= path.rank:
+                        break
+                else:
+                    path = other
+        return path
 
     def _on_a_mesh(self, guess: Guess, t: float, intervals: int) -> Path:
         """Of so many intervals; or of more, while it breaks a constraint between the nodes."""
