@@ -89,7 +89,7 @@ class Check(Scorer):
         """x, p and t on the paths of the law, as far as ψ holds there."""
         field, problem = self.field, self.problem
         starts = self.points(_VISITING_PATHS, self.final_time([0.0, problem.T]))
-        run = self.law.rollout(starts, _VISITING_STEPS, None, seed=0)
+        run = self.rough_rollout(starts, _VISITING_STEPS)
         states, t = run.states.to(starts), self.law.to_go(run.times.to(starts))
         # Points between the steps, so that a narrow place is met by some of the paths.
         between = torch.linspace(0, 1, len(starts)).to(starts)[:, None]
@@ -98,6 +98,9 @@ class Check(Scorer):
         rows = (x.isfinite().all(1) & ~field.extrapolates(x.nan_to_num(0, 0, 0), t)).nonzero()[:, 0]
         rows = rows[:: 1 + len(rows) * problem.dim // _VISITED_NUMBERS]
         return [x[rows], field.gradient(x[rows], t[rows]), t[rows].clamp(max=problem.T)]
+
+    def rough_rollout(self, x: Tensor, steps: int) -> Rollout:
+        return self.law.rollout(x, steps, None, seed=0)
 
     def blames_softening(self) -> bool:
         """Whether what the method has smoothed or priced shows in the error."""

@@ -173,8 +173,10 @@ class _Solver:
     def _can_improve(self, check: Check) -> bool:
         """If so, it is set up for that."""
         error, lessons = self._agreed(_value_error(check)), self.problem.lessons
-        is_poor = error > _POOR and self.settings.train.effort >= 1
-        if is_poor and self._handed_over(f"The error is {short(error)} of the variation of u."):
+        if self.asked.train.effort < 1 or self.asked.train.iterations is not None:
+            return False  # a short training has a large error for its own reasons
+        reason = f"The error is {short(error)} of the variation of u."
+        if error > _POOR and self._handed_over(reason):
             return True
         if lessons.sharpness >= _SHARPEST or not self._agreed(check.blames_softening()):
             return False

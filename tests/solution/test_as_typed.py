@@ -34,11 +34,12 @@ def test_only_paths_that_refute_something_teach_anything():
 
 
 @pytest.mark.slow
-def test_a_toll_beyond_the_region_is_paid_also_after_loading(tmp_path):
+def test_a_toll_beyond_the_region_is_paid_also_after_loading(tmp_path, monkeypatch):
     """u(0) = 18.4165, by optimising the times of entry and exit."""
+    monkeypatch.setattr("hjdc.checking.Scorer.fewer", lambda self, n: n // 8)
     toll = {"q": "20*(abs(x[0] - 5) < 1)", "terminal_cost": "10*(x[0] - 10)**2"}
     problem = on_a_line(**toll, horizon=5, discount=0.02)
-    hjdc.solve(problem, network={"kinks": 0}, method="policy_iteration").save(tmp_path)
+    hjdc.solve(problem, network={"kinks": 0}, N=1024).save(tmp_path)
     solution = hjdc.load(tmp_path)
     assert solution.value([0], 5) == pytest.approx(18.4165, 2e-2)
     assert solution.rollout([0]).cost == pytest.approx(18.4165, 1e-2)

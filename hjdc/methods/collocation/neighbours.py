@@ -172,6 +172,8 @@ class Paths:
         share = np.interp(
             generator.uniform() * reach, np.linspace(0, 1, len(path.shares)), path.shares
         )
+        if equations.has_ending and generator.uniform() < tuning.ARRIVALS:
+            share = 1 - math.exp(generator.uniform(*np.log(tuning.ARRIVING_SHARES)))
         rest, elapsed = path.after(share), share * path.duration
         ahead = min(1, (self.plan.lookahead or math.inf) / (rest.duration or 1))
         lasting = ahead * math.exp(generator.uniform(*np.log(tuning.NUDGED_SHARES)))

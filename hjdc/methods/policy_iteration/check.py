@@ -26,6 +26,7 @@ _TEST_PATHS, _SOFTENED_PATHS = 384, 32
 _UNSEEN = 2e-3  # of the variation of u: to lessen such an error is not worth a stiffer loop
 _EXACT_SHARE = 1 / 4  # of the test points
 _ROUGH = (3e-4, 600)  # the tolerance and the most steps of a rollout: five digits of its cost
+_ROUGHEST = (3e-2, 300)  # for where it goes
 _IF_BEATEN = (
     "Try network.kinks=24, which explores.",
     "Try a larger train.effort, or a region that holds the places to which those paths lead.",
@@ -47,6 +48,10 @@ class PolicyCheck(Check):
     def measured(self) -> list[Finding]:
         self.accuracy = PolicyAccuracy(self, self.table, _IF_BEATEN[self.field.has_kinks])
         return [self.accuracy, Coverage(self, self.table)]
+
+    def rough_rollout(self, x: Tensor, steps: int) -> Rollout:
+        loop = loop_of(self.problem, self.field)
+        return loop.sampled(x, steps // 3, self.shown_time, *_ROUGHEST)
 
     def rollouts(self, x: Tensor) -> dict[str, Rollout]:
         frame, fits = self.field.frame, dict[str, Fitted](learned=self.field)
@@ -78,7 +83,7 @@ class AlongPaths(PolicyCheck):
     def _paths(self) -> Rollouts:
         problem, loop = self.problem, loop_of(self.problem, self.field)
         x = problem.density.draw(_TEST_PATHS, TEST_SEED, held_out=True).to(problem.device)
-        paths = loop.rollout(x, torch.full_like(x[:, 0], problem.T), 3e-2, 300)
+        paths = loop.rollout(x, torch.full_like(x[:, 0], problem.T), *_ROUGHEST)
         return paths.take(paths.start.value.isfinite().nonzero()[:, 0])
 
     def points(self, n: int, t: float) -> Tensor:

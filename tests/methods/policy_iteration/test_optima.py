@@ -108,7 +108,7 @@ def test_a_long_horizon_dwells_at_its_turnpike():
 def test_dry_friction():
     solution = hjdc.solve(friction()[0], N=256, **SHORT)
     assert solution.value([[-0.75], [-0.5]], 1) == pytest.approx([4.125, 3.9], rel=3e-2)
-    assert warned(solution, "is smoothed")
+    assert solution.rollout([-0.75]).cost == pytest.approx(4.125, rel=1e-2)
 
 
 @pytest.mark.parametrize(

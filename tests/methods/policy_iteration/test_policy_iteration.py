@@ -227,7 +227,7 @@ def test_a_loop_that_mostly_cannot_be_held_says_so():
 
 
 @pytest.mark.slow
-def test_a_free_control_gets_a_price_that_the_run_names():
+def test_a_free_control_is_checked_without_its_price():
     """ẋ = c within ±1 at a cost of x²: full speed to the origin costs |x|³/3."""
     problem = hjdc.ControlProblem(
         f="0*x",
@@ -238,10 +238,11 @@ def test_a_free_control_gets_a_price_that_the_run_names():
         horizon=math.inf,
         region=hjdc.Uniform(-1, 1, dim=1),
     )
-    solution, x = hjdc.solve(problem, N=64, **BRIEF), np.linspace(-1, 1, 20)[:, None]
+    solution, x = hjdc.solve(problem, N=64, train={"effort": 0.1}), np.linspace(-1, 1, 20)[:, None]
     assert relative(solution.value(x), abs(x) ** 3 / 3) < 2e-2
     assert np.array_equal(solution.control(x), -np.sign(x))
-    assert "small price" in solution.info["warnings"][0]
+    error = np.abs(solution.value(x) - abs(x[:, 0]) ** 3 / 3)
+    assert relative(solution.error(x).value, error) < 0.3
 
 
 def test_settings_that_have_no_effect_are_named():

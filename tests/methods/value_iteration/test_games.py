@@ -356,7 +356,8 @@ def test_a_file_with_a_map_runs_queries_and_exports(cli, tmp_path):
     )
     np.testing.assert_allclose(found[0], solution.value(x, 0.7), atol=1e-5)
     np.testing.assert_allclose(found[2], solution.control(x, 0.7), atol=1e-3)
-    assert "cannot become a CasADi expression" in cli("export", "run", "--format", "c")[1]
+    assert float(solution.to_casadi()(x[0], 0.7)[0]) == pytest.approx(found[0][0], abs=1e-5)
+    assert cli("export", "run", "--format", "c")[0] == 0
 
 
 def test_an_obstacle_between_two_steps_counts():

@@ -79,6 +79,10 @@ class NoisyCheck(PolicyCheck):
         assert isinstance(reference, MonteCarloReference)
         return [accuracy, StandardErrors(*reference.standard_errors), coverage]
 
+    def rough_rollout(self, x: Tensor, steps: int) -> Rollout:
+        sampler = NoisyLoop(loop_of(self.problem, self.field), 1.0)
+        return sampler.sampled(x, steps // 8, self.shown_time, seed=0)
+
     def further_findings(self) -> list[Finding]:
         """The steps leave no error of their own."""
         return []

@@ -32,6 +32,7 @@ _BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blow
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
 _UNEVEN_STIFFNESS, _MOST_LOCAL_DIM = 300, 8
 _ABRUPT = 1e-2  # widths: steps give up on a much narrower edge, or they would stall at a jump
+_SHORTEST_STRIDE = 0.15  # widths between two nodes, that a tolerance alone may ask for
 _ENDGAME = 0.5  # of the time to go, at most, in a step: the gain may change as its inverse
 _DISCOUNTED = 16  # e-foldings of the discount, for which a rollout of an infinite horizon lasts
 _SETTLED = 1e-4  # of the usual cost: a path that costs less in a time T has settled
@@ -172,7 +173,7 @@ class ClosedLoop:
         widths = scales.width.repeat(len(x), 1)  # which grow with the way that a path has gone
         soon, spent = scales.onset or problem.T, torch.zeros_like(t)
         is_lost = ~(velocity.sum(-1) + running).isfinite()
-        stride = tolerance ** (1 / 3)  # widths, from one node to the next
+        stride = max(tolerance, _SHORTEST_STRIDE**3) ** (1 / 3)
         shown = 0.0 if stops is None else float(stops[-2])
         tail = Tail(problem.T, min(_SETTLED, tolerance) * size, shown)
         for _ in range(most_steps + len(problem.hamiltonian.breaks)):

@@ -25,6 +25,7 @@ from hjdc.model import Field
 from hjdc.ode import length
 
 _NO_GAIN = 5e-3  # of the usual cost, times the fit's relative error
+_SOFTENED = 2e-4  # the least tolerance that is then sought
 _CREEPING_GAIN = 0.2  # of the cost: `node_values` leaves so much out of a path that creeps
 
 
@@ -50,6 +51,10 @@ class OptimisationReference(Reference):
                 self.loop, min(tolerance_for(self._accuracy), 6e-3), 1000
             )
         return SuccessiveApproximation(self._precise, min(tolerance_for(tolerance), 1e-3), 6000)
+
+    def _in_reach(self, tolerance: float | None) -> float | None:
+        """A softened problem tells u only roughly, however well its own paths are found."""
+        return tolerance and (max(tolerance, _SOFTENED) if self.loop.added_cost else tolerance)
 
     def _polished(
         self,
@@ -99,8 +104,8 @@ class OptimisationReference(Reference):
         done &= ~(creeps & is_first)
         known = paths.finished & (done | (optimiser.gain(paths) < negligible))
         known &= start.costate.isfinite().all(-1)
-        bias = self.loop.bias(paths)  # which is itself known only roughly
-        done &= bias.abs() <= fine * size
+        bias = self.loop.bias(paths)
+        done &= self.loop.added_cost is None
         value = node_values(self.problem, paths)[paths.first] - bias
         return Found(value, start.costate, done & known, known)
 
@@ -111,6 +116,7 @@ class OptimisationReference(Reference):
 
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
         value, gradient = self.loop.fit(x, t)
+        tolerance = self._in_reach(tolerance)
 
         def work(part: slice) -> Found:
             paths = self._optimiser(None)(x[part], t[part])
@@ -128,6 +134,7 @@ class OptimisationReference(Reference):
     ) -> tuple[Found, Tensor]:
         if self.problem.is_quadratic:  # then there is one optimum
             return own, t < 0
+        tolerance = self._in_reach(tolerance)
         few = slice(None, None, 1 + len(x) // 16)
         usual = self.loop.rollout(x[few], t[few], ROUGH_TOLERANCE, 400).sizes.double().quantile(0.8)
         pairs = 1 + at_kinks
