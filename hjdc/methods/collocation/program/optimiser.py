@@ -90,19 +90,21 @@ class Optimiser:
             for other in [guess, mirrored(guess, self.scales.width)][: self.equations.dim]:
                 # On a mesh that was laid for another way, a path can seem cheaper than it is.
                 for _ in range(_CONFIRMATIONS):
-                    other = self._on_a_mesh(other, task.t, intervals)
-                    if other.rank >= path.rank:
+                    other = found = self._on_a_mesh(other, task.t, intervals)
+                    if found.rank >= path.rank:
                         break
                 else:
-                    path = other
+                    path = found
         return path
 
     def _on_a_mesh(self, guess: Guess, t: float, intervals: int) -> Path:
         """Of so many intervals; or of more, while it breaks a constraint between the nodes."""
         equations, time = self.equations, float(self.equations.time_at(t))
         most = max(intervals, MOST_INTERVALS)
-        for factor in _FINER:
+        for tries, factor in enumerate(_FINER):
             guess = path = self.program(min(factor * intervals, most))(guess, t, _SHRINKING)
+            if not (path.is_solved or tries or is_overdue()) and np.isfinite(path.states).all():
+                continue  # a stalled optimiser often finishes on a mesh that is laid anew
             if not path.is_feasible or equations.is_mixed.all():
                 return path
             h = equations.along(path, time, self.scales.constraints)[1]
