@@ -178,8 +178,8 @@ def _keep_files(config: dict[str, Any], job: Job, folder: Path) -> dict[str, Any
 
 def _save(solution: Solution | None, folder: Path) -> None:
     if solution is None:
-        for path in folder.glob("solution.*"):
-            path.unlink()
+        for name in ("solution.json", "solution.safetensors"):
+            (folder / name).unlink(missing_ok=True)
         return
     try:
         solution.save(folder)
