@@ -68,14 +68,18 @@ class Accuracy(Finding):
         when = f"for t from 0 to {self.scorer.folded_from or problem.T:.4g}"
         return f"{where}{self.scorer.extent}, {'at any time' if problem.infinite_horizon else when}"
 
+    def _of_the_family(self) -> str:
+        family = self.problem.family
+        return f", over all values of {', '.join(family.parameters)}" if family else ""
+
     def sentences(self) -> Iterator[str]:
         gradient, value = self.gradient_error, self.variation_error
         if gradient is None or value is None:
             return
         yield (
             f"On average ∇u is right to {digits(gradient)} and u to {digits(value)} of its "
-            f"variation, {self.scope()}. At one point in {self._rarity} the gradient error reaches "
-            f"{short(self.gradient_error_p99)}, and u is off by "
+            f"variation, {self.scope()}{self._of_the_family()}. At one point in {self._rarity} "
+            f"the gradient error reaches {short(self.gradient_error_p99)}, and u is off by "
             f"{self.value_error_p99 * self._value_size:.2g}."
         )
         if (final := self.final_variation_error or 0) > 2 * value:

@@ -1,8 +1,11 @@
 """What a method answers with: ψ, the reference that judges it, and the law that acts on it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
+
+from torch import Tensor
 
 from hjdc.analysis import Lessons, Prepared
 from hjdc.checking.law import Law
@@ -19,10 +22,16 @@ class Answer(Field):
     name: ClassVar[str] = "shooting"  # in saved solutions
     transform: Transform | None = None  # from the windows' sum to ψ
     lessons: Lessons | None = None  # with which its problem is to be prepared
+    ranges: Sequence[Any] = ()  # of its last coordinates, if those are parameters: see `Family`
 
     @property
     def horizon(self) -> float:
         return math.inf if self.frame.stationary else self.frame.end
+
+    @property
+    def states(self) -> int:
+        """The number of coordinates that are no parameters."""
+        return len(self.frame.rest) - sum(len(low) for _, low, _ in self.ranges)
 
     @property
     def needs_time(self) -> bool:
@@ -33,6 +42,12 @@ class Answer(Field):
     def has_constraints(self) -> bool:
         """Then a point may have no u."""
         return False
+
+    def is_out_of_range(self, x: Tensor) -> Tensor:
+        """(n,): whether a parameter, of the last columns of x, was not solved for."""
+        low, high = (x.new_tensor([v for own in self.ranges for v in own[i]]) for i in (1, 2))
+        values, slack = x[:, x.shape[1] - len(low) :], 1e-6 * (high - low)
+        return ((values < low - slack) | (values > high + slack)).any(1)
 
     def steering(self) -> Self:
         """The function on whose gradient the inputs act."""
@@ -52,7 +67,12 @@ class Answer(Field):
     def saved(self, problem: Problem | None) -> dict[str, Any]:
         """Its part of a solution's file."""
         field = {"reference": self.name, "has_kinks": self.has_kinks}
-        return {"windows": self.windows, "field": field, "lessons": self.lessons}
+        return {
+            "windows": self.windows,
+            "field": field,
+            "lessons": self.lessons,
+            "ranges": self.ranges,
+        }
 
     @classmethod
     def restored(cls, content: dict[str, Any], problem: Problem | None) -> Self:

@@ -13,11 +13,12 @@ from hjdc.base.deadline import TimeLimit
 from hjdc.checking.accuracy import Accuracy, Coverage, Integration
 from hjdc.checking.arrival import Arrival, has_arrival
 from hjdc.checking.finding import Finding
+from hjdc.checking.hold import Hold
 from hjdc.checking.norms import Table, as_table
 from hjdc.checking.scorer import Scorer
 from hjdc.checking.views.control import CLOSED_LOOP_STARTS, ClosedLoopCosts, simulated_laws
 from hjdc.checking.views.cuts import AT_TIMES, View
-from hjdc.checking.views.slices import arrival_view
+from hjdc.checking.views.slices import arrival_view, paths_view
 from hjdc.paths import Rollout
 
 LEAST_SECONDS = 15.0  # that a check is allowed
@@ -50,7 +51,7 @@ class Check(Scorer):
         with self.limit.part():
             self.table = self._errors_in_time()
         self.is_beaten = bool(self.table["weight"] @ self.table["share_beaten"])
-        self.findings = [*self.measured(), *filter(None, [self.closed_loop])]
+        self.findings = [*self.measured(), *filter(None, [self.closed_loop, self.hold()])]
         sentences = [text for finding in self.findings for text in finding.sentences()]
         ending = "Nothing is known elsewhere."
         if not self.errors:
@@ -141,6 +142,12 @@ class Check(Scorer):
             x = self.points(CLOSED_LOOP_STARTS, self.final_time([0.0, problem.T]))
             return ClosedLoopCosts(self.truths({problem.T: x})[problem.T][0], self.rollouts(x))
 
+    def hold(self) -> Hold | None:
+        if not self.closed_loop or self.problem.noise:
+            return None
+        learned = self.closed_loop.laws["learned"]
+        return Hold(self, learned.states[0], learned.cost)
+
     def rollouts(self, x: Tensor) -> dict[str, Rollout]:
         """From x, by the name of the law."""
         return simulated_laws(self, x)
@@ -166,7 +173,7 @@ class Check(Scorer):
     def figures(self) -> list[str]:
         """Those that are drawn unless the user chooses, as far as they have a `view`."""
         first = ["loss", "errors", "error_map", "field", "mismatch", "sheets", "density"]
-        return first + ["arrival"] * (self.problem.dim > 1) + ["closed_loop", "cost"]
+        return first + ["arrival"] * (self.problem.dim > 1) + ["plane", "closed_loop", "cost"]
 
     def view(self, name: str, plane: list[int], times: list[float]) -> View | None:
         """What the named figure shows; None if it does not apply."""
@@ -177,6 +184,8 @@ class Check(Scorer):
         if name in ("closed_loop", "cost") and self.closed_loop:
             is_shown = name == "closed_loop" or self.closed_loop.optimum.isfinite().any()
             return self.closed_loop.view() if is_shown else None
+        if name == "plane" and self.closed_loop:
+            return paths_view(self.problem, plane, self.closed_loop.view()["laws"])
         if name == "loss" and any(map(len, self.fit.losses)):
             return Check.tables(self)["loss"]
         return self.table if name == "errors" else None

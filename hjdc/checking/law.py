@@ -12,11 +12,13 @@ from torch import Tensor
 from hjdc.analysis import Prepared, prepare, probe_points
 from hjdc.functions import Expression, symbolic
 from hjdc.model import Single, law_at_a_point
-from hjdc.paths import Rollout, simulate
+from hjdc.paths import STEPS, Rollout, simulate
 from hjdc.problem import Problem
 
 if TYPE_CHECKING:
     from hjdc.checking.answer import Answer
+
+_SETTLING = 3  # times the T of an infinite horizon: the slowest mode has then lost six digits
 
 
 class Law:
@@ -51,13 +53,26 @@ class Law:
     def _in_numpy(self) -> tuple[Single, Callable[..., np.ndarray]]:
         return Single(self.field), law_at_a_point(self.system)
 
-    def rollout(self, x: Tensor, steps: int, duration: float | None, seed: int) -> Rollout:
+    @property
+    def duration(self) -> float:
+        """For which a closed loop is followed. An endless one has then settled."""
+        return min(self.problem.T, _SETTLING * self.field.frame.end)
+
+    def time_left(self, x: Tensor, time: Tensor) -> Tensor:
+        """(n,): until a path ends."""
+        return self.to_go(time)
+
+    def violation(self, x: Tensor, inputs: Tensor, time: Tensor) -> Tensor:
+        """(n,): the most by which paths (S, n, ·) break a constraint, as a share of its scale."""
+        return torch.zeros_like(time[0])
+
+    def rollout(self, x: Tensor, steps: int | None, duration: float | None, seed: int) -> Rollout:
         """From physical time 0. `duration` is for an infinite horizon, and `seed` for noise."""
 
         def inputs(y: Tensor, time: Tensor) -> Tensor:
             return self.inputs(y, time.clamp(max=self.problem.T))
 
-        return simulate(self.system.rates, self.problem, inputs, x, steps)
+        return simulate(self.system.rates, self.problem, inputs, x, steps or STEPS)
 
     def residual(self, x: Tensor, t: Tensor) -> Tensor:
         """(n,): by how much ψ fails its equation."""
@@ -76,9 +91,9 @@ class Law:
         T = self.problem.T
         return self.system.inputs(x, gradient, T - t if math.inf > T else 0 * t)
 
-    def expression(self, x: Expression, t: Expression, psi: Expression) -> Expression:
-        """The inputs in CasADi, where `psi` gives ψ and ∇ψ."""
+    def expression(self, x: Expression, t: Expression, psi: Expression) -> tuple[Expression, Any]:
+        """In CasADi, where `psi` gives ψ and ∇ψ: the inputs, and whether constraints will break."""
         y, p, times = (v[:64] for v in probe_points(self.problem))
         ahead = symbolic("f or B", lambda *at: torch.column_stack(self.ahead(*at)), y, times)(x, t)
         acting = symbolic("B", self.acting, y, times, y, p)
-        return acting(x, t, ahead[:-1], psi(ahead[:-1], ahead[-1])[1])
+        return acting(x, t, ahead[:-1], psi(ahead[:-1], ahead[-1])[1]), 0

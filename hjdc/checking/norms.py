@@ -21,13 +21,14 @@ def ratio(error: Any, size: Any) -> float:
 
 
 def errors_at(
-    fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor, shares: Tensor
+    fitted: tuple[Tensor, ...], value: Tensor, gradient: Tensor, shares: Tensor, states: int
 ) -> dict[str, Any]:
     """Where both u and ψ are numbers. Each point stands for a share of those wanted.
 
     Besides the means there are `gaps` (3, n): each point's share, |∇ψ − ∇u| and |ψ − u|.
+    Gradients count in so many `states`, and not in the parameters that follow them.
     """
-    fit, slope = fitted
+    fit, slope, gradient = fitted[0], fitted[1][:, :states], gradient[:, :states]
     if not (known := (value + fit + slope.sum(-1)).isfinite()).any():
         return {}
     sloped = known & gradient.isfinite().all(-1)

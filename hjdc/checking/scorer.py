@@ -128,7 +128,9 @@ class Scorer:
                 weights[t] = torch.ones_like(points[t][:, 0])
         for t, (value, gradient, beaten) in self.truths(points, challenges=True).items():
             shares = weights[t] / weights[t].sum()
-            row = errors_at(self.fitted(points[t], t), value, gradient, shares)
+            row = errors_at(
+                self.fitted(points[t], t), value, gradient, shares, self.problem.starts.dim
+            )
             yield t, pools[t], row | {"share_beaten": float(shares[beaten].sum())}
 
     def challenge(self, x: Tensor, t: Tensor, own: Found) -> tuple[Found, Tensor]:

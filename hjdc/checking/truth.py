@@ -102,6 +102,7 @@ class Truth:
         errors, rows = t.new_full((2, len(t)), math.inf), self.is_single_valued(t)
         value, gradient = self.field(x[rows], t[rows])
         found = self(x[rows], t[rows])
-        gaps = torch.stack([(value - found.value).abs(), (gradient - found.gradient).norm(dim=-1)])
+        slopes = (gradient - found.gradient)[:, : self.problem.starts.dim]
+        gaps = torch.stack([(value - found.value).abs(), slopes.norm(dim=-1)])
         errors[:, rows] = gaps.where(found.known, math.inf).nan_to_num(math.inf, math.inf)
         return errors[0], errors[1]

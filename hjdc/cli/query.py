@@ -43,7 +43,7 @@ def query(
     """`errors` and `arrival` say whether those are found. None means: unless the table is large."""
     if output and output.resolve() == points.resolve():
         raise InputError(f"--output: {output} is the file of points. Choose another name.")
-    solution = load(folder)
+    solution = load(folder)._joint()  # any parameters are columns like the states
     if points.is_file() and points.stat().st_size >= _LEAST_COMPILED:
         solution._field = solution._field.compiled()
         if compiled.serves(solution._field.windows[0].network):
@@ -144,7 +144,7 @@ def _columns(solution: Solution, refine: bool) -> list[str]:
 def _header(solution: Solution, columns: list[str]) -> list[str]:
     """With the user's names for states and controls. Any other column gives way to those."""
     problem, header = solution.problem, list[str]()
-    given = {"x": problem.states, "c": problem.system.control_names} if problem else {}
+    given = {"x": solution._names, "c": problem.system.control_names if problem else ()}
     own = {f"{symbol}{i}": name for symbol in given for i, name in enumerate(given[symbol])}
     taken = set(own.values())
     for column in columns:
@@ -161,7 +161,7 @@ def _header(solution: Solution, columns: list[str]) -> list[str]:
 def _points(
     path: Path, solution: Solution, time: str | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    states = solution.problem.states if solution.problem else ()
+    states = solution._names
     if not solution._field.needs_time:  # a column of times is still allowed
         with suppress(InputError):
             return read_points(path, solution.dim, False, states)

@@ -29,6 +29,7 @@ from hjdc.fitting import Monitor
 from hjdc.problem import Samples
 from hjdc.reading.names import PROBLEM_KEYS, replace_files
 from hjdc.report.painter import Painter
+from hjdc.solution import reporting
 from hjdc.solution.solution import Solution
 from hjdc.solution.solve import run
 
@@ -133,12 +134,14 @@ def _stages(
         seconds |= {"train": monitor.seconds, "data": solved - started - monitor.seconds}
         warnings = list(info["warnings"])
         with progress.stage("making the tables and figures"):
-            orders = outputs.order_figures(folder, check, job.outputs.figures, painter, warnings)
+            orders = reporting.order_figures(
+                folder, check, painter, warnings, **job.outputs.figures.model_dump()
+            )
             further = check.further_findings()
             outputs.write_tables(folder, check)
         seconds["evaluate"] = time.perf_counter() - solved
     with progress.stage("drawing the figures"):
-        figures = outputs.collect_figures(orders, warnings)
+        figures = reporting.collect_figures(orders, warnings)
     seconds["total"] = time.perf_counter() - started
     config |= info["settings"] | {"device": config["device"]}
     metrics |= {key: info[key] for key in ("integration_error", "lost_particles", "steps")}
@@ -152,7 +155,7 @@ def _stages(
     def summary() -> list[str]:
         return results + [f"Warning: {warning}" for warning in warnings]
 
-    with outputs.optional("report.html", warnings):
+    with reporting.optional("report.html", warnings):
         outputs.write_report(folder, config, metrics, summary(), check.equation, figures)
     return config, summary()
 
@@ -167,8 +170,8 @@ def _keep_files(config: dict[str, Any], job: Job, folder: Path) -> dict[str, Any
         return copy.name
 
     config = config | replace_files({key: config.get(key) for key in PROBLEM_KEYS}, keep)
-    if isinstance(job.problem.density, Samples):
-        np.save(buffer := io.BytesIO(), job.problem.density.points.numpy())
+    if isinstance(job.problem.starts, Samples):
+        np.save(buffer := io.BytesIO(), job.problem.starts.points.numpy())
         contents[folder / "samples.npy"] = buffer.getvalue()
         key = "rho0" if job.problem.rho0 else "region"
         config[key] = {"kind": "samples", "file": "samples.npy"}

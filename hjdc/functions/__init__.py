@@ -2,6 +2,7 @@
 
 from hjdc.functions.degree import Degree, degree_of
 from hjdc.functions.derivatives import NUDGE, differentiate, forward_jacobian, linearise
+from hjdc.functions.from_casadi import in_torch
 from hjdc.functions.jumps import smoothed, steepest_change
 from hjdc.functions.recording import Recording
 from hjdc.functions.replay import Replay, by_columns

@@ -33,7 +33,7 @@ Expression = Any  # of CasADi, or a function made of them
 
 # The number stands in the bits that survive a cast to single precision.
 _NAN, _SHIFT, _MOST_TERMS = 0x7FF8 << 48, 29, 2**22 - 1
-_ALIKE = (
+ALIKE = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh"),
     *("atanh", "exp", "expm1", "log", "log1p", "log10", "erf", "sign", "atan2", "floor", "ceil"),
     *("lt", "le", "gt", "ge", "eq", "ne", "fmod"),
@@ -131,7 +131,7 @@ class _Symbols(TorchDispatchMode):
             return self._pointwise(name, self._pointwise("add", *signs), 1)
         if name == "pow" and isinstance(args[1], float) and args[1] == 0.5:
             return self._pointwise("sqrt", args[0])
-        if name in (*_ALIKE, *_RENAMED, *_KINKS) and not any(kwargs.values()):
+        if name in (*ALIKE, *_RENAMED, *_KINKS) and not any(kwargs.values()):
             return self._pointwise(name, *args, *[0] * (name == "relu"))
         if name in _FOLDS:
             return self._folded(_FOLDS[name], *args)

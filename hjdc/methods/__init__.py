@@ -1,17 +1,22 @@
 """The methods, in the order in which they are asked whether they suit a problem."""
 
+from collections.abc import Callable
+
 from hjdc.analysis import Prepared
-from hjdc.checking import Answer
+from hjdc.checking import Answer, Check, Fit
 from hjdc.methods.cloud.folding import FoldingCloud
 from hjdc.methods.collocation import tuning
 from hjdc.methods.collocation.answer import CollocationAnswer
+from hjdc.methods.collocation.check import CollocationCheck
 from hjdc.methods.collocation.method import Collocation
 from hjdc.methods.collocation.reference import has_sharp_jumps
 from hjdc.methods.march.method import March
 from hjdc.methods.policy_iteration.answer import PolicyAnswer
+from hjdc.methods.policy_iteration.check import AlongPaths
 from hjdc.methods.policy_iteration.method import PolicyIteration
-from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer
+from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer, NoisyCheck
 from hjdc.methods.value_iteration.answer import GameAnswer, SwitchingAnswer
+from hjdc.methods.value_iteration.check import GameCheck, HeldCheck
 from hjdc.methods.value_iteration.method import ValueIteration
 from hjdc.solving import Method
 
@@ -41,4 +46,13 @@ ANSWERS: dict[str, type[Answer]] = {
         GameAnswer,
         CollocationAnswer,
     )
+}
+# For an answer whose solve is over.
+CHECKS: dict[str, Callable[[Fit], Check]] = {
+    Answer.name: Check,
+    PolicyAnswer.name: AlongPaths,
+    NoisyAnswer.name: NoisyCheck,
+    SwitchingAnswer.name: HeldCheck,
+    GameAnswer.name: GameCheck,
+    CollocationAnswer.name: CollocationCheck,
 }

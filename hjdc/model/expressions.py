@@ -140,9 +140,26 @@ def _window(window: Window, x: Expression, t: Expression) -> Expression:
     return value + window.scale * _network(window.network, inputs)
 
 
+def _by_window(field: Field, cases: list[Expression], x: Expression, t: Expression) -> Any:
+    starts = [window.frame.start * (1 - 1e-14) for window in field.windows]  # as `Field.owner`
+    return _switched(cases, starts, field.frame.end if field.frame.stationary else t, x)
+
+
 def windows_value(field: Field, x: Expression, t: Expression) -> Expression:
     """ψ at a column x, without any bounds on it."""
     y, time = casadi.MX.sym("x", x.numel()), casadi.MX.sym("t")
     cases = [casadi.Function("window", [time, y], [_window(w, y, time)]) for w in field.windows]
-    starts = [window.frame.start * (1 - 1e-14) for window in field.windows]  # as `Field.owner`
-    return _switched(cases, starts, field.frame.end if field.frame.stationary else t, x)
+    return _by_window(field, cases, x, t)
+
+
+def place(field: Field, x: Expression, t: Expression) -> tuple[Expression, Expression]:
+    """z, and the number of the nearest snapshot among those of all windows' supports."""
+    y, time = casadi.MX.sym("x", x.numel()), casadi.MX.sym("t")
+    cases, before = [], 0
+    for window in field.windows:
+        assert window.support is not None
+        own, count = own_coordinates(window.frame, y, time), len(window.support.radius)
+        nearest = casadi.floor((own[-1] + 1) / 2 * (count - 1) + 0.5)
+        cases.append(casadi.Function("place", [time, y], [own[:-1], before + nearest]))
+        before += count
+    return tuple(_by_window(field, cases, x, t))

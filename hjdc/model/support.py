@@ -51,6 +51,11 @@ class Support:
                 result[rows], rows = is_outside, rows[is_outside]
         return result
 
+    def tables(self) -> list[Tensor]:
+        """For each snapshot, in one row: its box, and then each anchor with its reach."""
+        balls = (torch.column_stack([z, self._reach(j)]) for j, z in enumerate(self.anchors))
+        return [torch.cat([a.flatten(), b.flatten()]) for a, b in zip(self.box, balls, strict=True)]
+
     def __post_init__(self) -> None:
         self._reaches: dict[int, Tensor] = {}
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from hjdc.ode import rk4
 from hjdc.problem import Problem
 
+STEPS = 400  # that are shown of a path, unless the user or a sample time says otherwise
+
 
 @dataclass
 class Rollout:

@@ -1,9 +1,17 @@
 """The mathematics: Hamiltonians, systems, sets and densities. It knows no solver."""
 
 from hjdc.problem.densities import Density, Gaussian, Samples, Uniform
-from hjdc.problem.derived import ENERGY, H_P, H_X, Derived
+from hjdc.problem.family import all_names, padded
 from hjdc.problem.game import Game
-from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, Mirrored
+from hjdc.problem.hamiltonian import (
+    ENERGY,
+    H_P,
+    H_X,
+    Derived,
+    FunctionHamiltonian,
+    Hamiltonian,
+    Mirrored,
+)
 from hjdc.problem.input_sets import Box, Ellipsoid
 from hjdc.problem.noise import Noise
 from hjdc.problem.parts import Part

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hjdc.base.errors import InputError
 from hjdc.functions import differentiate
+from hjdc.problem.family import padded
 from hjdc.problem.input_sets import Box
 from hjdc.problem.parts import Channel, Part
 
@@ -29,12 +30,15 @@ def require_one_form(given: Mapping[str, Any], whole: str, *pieces: str) -> None
 
 
 class Dynamics:
-    """f + Bc + Dw, if there are `channels` or no inputs. Otherwise `part` is all of F(x, c, w)."""
+    """f + Bc + Dw, if there are `channels` or no inputs. Otherwise `part` is all of F(x, c, w).
+
+    In discrete time `part` is the next state, and the velocity is the change in one step.
+    """
 
     def __init__(self, part: Part, channels: list[Channel], size: int) -> None:
         self.part, self.channels, self.size = part, channels, size
-        self.is_whole = part.label == "dynamics"
-        part.shaped((part.dim,), *[()] * (self.is_whole and part.dim == 1))  # one state, no list
+        self.is_whole, self.is_discrete = part.label != "f", part.label == "step"
+        part.shaped((part.states,))
         matrices = [own.constant for own in channels if own.constant is not None]
         is_constant = channels and len(matrices) == len(channels)
         self.constant = torch.cat(matrices, 1) if is_constant else None  # `matrix`, if it is so
@@ -43,8 +47,13 @@ class Dynamics:
     def parts(self) -> list[Part]:
         return [self.part, *self.channels]
 
+    def _of_part(self, x: Tensor, inputs: Tensor, time: Tensor | None) -> Tensor:
+        states = self.part.states
+        rates = self.part(x, time, inputs).reshape(*x.shape[:-1], states)
+        return padded(rates - x[..., :states] if self.is_discrete else rates, x.shape[-1])
+
     def __call__(self, x: Tensor, inputs: Tensor, time: Tensor | None) -> Tensor:
-        velocity, first = self.part(x, time, inputs).reshape(x.shape), 0
+        velocity, first = self._of_part(x, inputs, time), 0
         for channel in self.channels:
             own = inputs[..., first : first + channel.size]
             velocity, first = velocity + channel.velocity(x, own, time), first + channel.size
@@ -76,7 +85,7 @@ class Dynamics:
 
     def drift(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         """f."""
-        return self.part(x, time, x.new_zeros(*x.shape[:-1], self.size)).reshape(x.shape)
+        return self._of_part(x, x.new_zeros(*x.shape[:-1], self.size), time)
 
     def matrix(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         """B and D side by side, (..., d, m)."""

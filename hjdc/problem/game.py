@@ -16,12 +16,12 @@ from hjdc.problem.densities import Density
 from hjdc.problem.dynamics import Dynamics, require_one_form
 from hjdc.problem.input_search import InputSearch, spread_over
 from hjdc.problem.input_sets import Box
-from hjdc.problem.keywords import read_controls, read_set, stated_size
+from hjdc.problem.keywords import read_controls, read_sample_time, read_set, stated_size
 from hjdc.problem.parts import Channel, Part
 from hjdc.problem.sets import Sets
 from hjdc.problem.system import System
 from hjdc.reading.formula import count
-from hjdc.reading.names import with_names
+from hjdc.reading.names import coordinates, with_names
 
 _COASTING, _REPLIES = 8, 8  # inputs whose velocities are averaged; disturbances that c reckons with
 
@@ -49,7 +49,9 @@ class Game(System):
             )
         given = {key: value for key, value in typed.items() if value is not None}
         require_one_form(given, "dynamics", "f", "B", "D")
-        self.dim, self.horizon, self.input_sets = dim, horizon, [_NO_INPUTS]
+        self._states, self.horizon, self.input_sets = dim, horizon, [_NO_INPUTS]
+        self.dim = coordinates(dim, parameters)
+        self.sample_time = read_sample_time(given.get("sample_time"), horizon, parameters)
         (self._read_whole if "dynamics" in given else self._read_pieces)(given, parameters)
         sizes = zip(("control", "disturbance"), self.input_sets, strict=False)
         self.input_sizes = {name: own.size for name, own in sizes}
@@ -86,7 +88,7 @@ class Game(System):
     ) -> None:
         """Read the set of the control, or of the disturbance."""
         names = self.control_names if key == "limits" else ()
-        own = read_set(given[key], key, size, B, self.dim, parameters, names)
+        own = read_set(given[key], key, size, B, self._states, parameters, names)
         if not own.is_bounded:
             raise InputError(f"{key}: needs finite numbers here, but got {given[key]!r:.80}.")
         self.input_sets = [own] if key == "limits" else [self.input_sets[0], own]
@@ -102,13 +104,13 @@ class Game(System):
                     f"the {name} acts, and {key} bounds it, by [low, high] or a ball."
                 )
             if matrix in given:
-                channels.append(own := Channel(given[matrix], matrix, self.dim, parameters))
+                channels.append(own := Channel(given[matrix], matrix, self._states, parameters))
                 if matrix == "B":
                     self.control_names = read_controls(given.get("controls"), own)[1]
                 self._bound(given, key, own.size, own, parameters)
         if "B" not in given and given.get("controls"):
             raise InputError("controls: there are none, since B is left out.")
-        f = Part(given["f"], "f", self.dim, parameters)
+        f = Part(given["f"], "f", self._states, parameters)
         self.dynamics = Dynamics(f, channels, sum(own.size for own in channels))
 
     def _read_whole(self, given: Mapping[str, Any], parameters: dict[str, Any]) -> None:
@@ -125,7 +127,7 @@ class Game(System):
             if disturbances:
                 self._bound(given, "disturbance", disturbances, None, parameters)
             usual = self._drawn(torch.Generator().manual_seed(0))[0]
-            F = Part(given["dynamics"], "dynamics", self.dim, parameters, usual, disturbances)
+            F = Part(given["dynamics"], "dynamics", self._states, parameters, usual, disturbances)
             self.dynamics = Dynamics(F, [], len(usual))
 
         if "disturbance" not in given:
@@ -134,7 +136,7 @@ class Game(System):
             return read(0)
         if stated := given.get("disturbances") or stated_size(given["disturbance"], parameters):
             return read(count(stated, "disturbances"))
-        for size in range(self.dim, 0, -1):
+        for size in range(self._states, 0, -1):
             refusal = InputError("disturbance: the dynamics do not depend on every entry of w.")
             try:
                 read(size)
@@ -246,4 +248,5 @@ class Game(System):
             "controls": self.control_names or None,
             "goal": self.sets.goal,
             "tube": self.sets.tube,
+            "sample_time": self.sample_time,
         }

@@ -5,8 +5,6 @@ import itertools
 import torch
 from torch import Tensor
 
-_BISECTIONS = 36  # of a multiplier's logarithm, which leave ten digits
-
 
 class Box:
     """Inputs (..., m) between the lower and upper `limits` (2, m)."""
@@ -63,24 +61,6 @@ class Box:
         """The extreme input in the direction z of the unit cube."""
         return self.extreme(z / self.radius.to(z))
 
-    def nearest(self, own: Tensor, gains: Tensor, needed: Tensor) -> Tensor:
-        """The input c (n, m) nearest to `own` with gains·c ≥ `needed`, or else the most gaining.
-
-        `own` is first brought within the box. From there c moves along `gains`, and each input
-        stops at its limit, so the gain is concave and piecewise linear in the distance. Newton's
-        method then passes a corner in each step.
-        """
-        low, high = self.limits.to(own)
-        best, c = high.where(gains > 0, low), own.clamp(low, high)
-        for _ in range(self.size):
-            lacking = (needed - (gains * c).sum(-1)).clamp(min=0)
-            if not lacking.any():
-                break
-            free = gains * (c != best)
-            c = c + free * (lacking / (free.square().sum(-1) + 1e-100))[:, None]
-            c = c.clamp(low, high)
-        return c
-
     def spec(self) -> Tensor | dict[str, Tensor]:
         return self.limits
 
@@ -105,34 +85,6 @@ class Ellipsoid(Box):
     @property
     def corner_count(self) -> int:
         return len(self.corners())
-
-    def nearest(self, own: Tensor, gains: Tensor, needed: Tensor) -> Tensor:
-        """With a multiplier μ for the ellipsoid, the nearest point of the half-space has a closed
-        form. The least μ that brings it inside is found by bisection."""
-        centre, radius = self.centre.to(own), self.radius.to(own)
-        needed = needed - gains @ centre
-
-        def offset(multiplier: Tensor) -> Tensor:
-            shrinking = 1 / (1 + multiplier[:, None] * (radius.mean() / radius).square())
-            free, along = shrinking * (own - centre), shrinking * gains
-            lacking = (needed - (gains * free).sum(-1)).clamp(min=0)
-            return free + along * (lacking / ((gains * along).sum(-1) + 1e-100))[:, None]
-
-        def is_inside(multiplier: Tensor) -> Tensor:
-            return (offset(multiplier) / radius).square().sum(-1) <= 1
-
-        is_free = is_inside(0 * needed)
-        low, high = torch.full_like(needed, -25), torch.full_like(needed, 25)
-        for _ in range(0 if is_free.all() else _BISECTIONS):
-            middle = (low + high) / 2
-            fits = is_inside(middle.exp())
-            low, high = low.where(fits, middle), middle.where(fits, high)
-        found = (centre + offset(high.exp())).where(
-            is_inside(high.exp())[:, None], self.extreme(gains)
-        )
-        is_kept = is_free & ((gains * (own - centre)).sum(-1) >= needed)
-        found = (centre + offset(0 * needed)).where(is_free[:, None], found)
-        return own.where(is_kept[:, None], found)
 
     def spec(self) -> dict[str, Tensor]:
         return {"radius": self.radius, "centre": self.centre}

@@ -13,7 +13,7 @@ from hjdc.base.words import counted
 from hjdc.problem.input_sets import Box, Ellipsoid
 from hjdc.problem.parts import Channel
 from hjdc.reading.formula import Formula, constant, count, number
-from hjdc.reading.names import ENTRIES, is_infinity, read_names
+from hjdc.reading.names import ENTRIES, is_infinity, read_names, varying
 
 MOST_INPUTS = 2000  # controls, and likewise disturbances
 
@@ -93,7 +93,8 @@ def _read_box(
         ends = zip(limits, (-1, 1), strict=True)
         low, high = (read(end, sign).expand(size) for end, sign in ends)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(advice) from error
+        is_explained = isinstance(error, InputError) and varying(parameters)
+        raise InputError(f"{advice} {error}" if is_explained else advice) from error
     if (low >= high).any():
         raise InputError(advice)
     return torch.stack([low, high])
@@ -148,6 +149,18 @@ def read_controls(source: Any, B: Channel | None) -> tuple[int, tuple[str, ...]]
     return size, names
 
 
+def read_sample_time(source: Any, horizon: float, parameters: dict[str, Any]) -> float | None:
+    if source is None:
+        return None
+    if (hold := number(source, "sample_time", parameters)) <= 0:
+        raise InputError(f"sample_time: must be positive, but got {source}.")
+    if math.inf > horizon and not math.isclose(horizon / hold, round(horizon / hold), rel_tol=1e-6):
+        raise InputError(
+            f"horizon: must be a whole number of steps of {hold:g}, but is {horizon / hold:.7g}."
+        )
+    return hold if math.inf == horizon else horizon / round(horizon / hold)
+
+
 def read_periods(source: Any, dim: int, parameters: dict[str, Any]) -> dict[int, float]:
     """From an index or a name, a list of them (for a period of 2π), or a mapping to periods."""
     source = source.tolist() if hasattr(source, "tolist") else source
@@ -160,7 +173,7 @@ def read_periods(source: Any, dim: int, parameters: dict[str, Any]) -> dict[int,
     for key, period in pairs:
         if isinstance(key, bool):
             raise InputError("periodic: needs the coordinates' indices, such as [0], not a mask.")
-        variable, index = parameters.get(ENTRIES, {}).get(str(key), (None, None))
+        variable, index, *_ = parameters.get(ENTRIES, {}).get(str(key), (None, None))
         index = index if variable == "x" else number(key, "periodic")
         if index % 1 or not -dim <= index < dim:
             raise InputError(f"periodic: {key!r} is not a coordinate. Use 0 to {dim - 1}.")

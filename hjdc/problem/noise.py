@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hjdc.base.errors import InputError
+from hjdc.problem.family import padded
 from hjdc.problem.parts import Part
 from hjdc.reading.formula import Formula
 
@@ -24,22 +25,22 @@ class Noise:
         if horizon is None and not callable(source):
             source = Formula(source, ("x", "t"), dim, parameters, "noise")
         self.part = part = Part(source, "noise", dim, parameters)
-        formula, self._dim, self._horizon = part.formula, dim, horizon
+        formula, self._dim, self._horizon = part.formula, part.dim, horizon
         if part.takes_time and horizon == math.inf:
             raise InputError("noise: cannot depend on time, since the horizon is infinite.")
         shape = part.shape()
-        part.is_one_matrix = shape[:1] != (dim + 2,)
+        part.is_one_matrix = shape[:1] != (part.dim + 2,)
         self._shape = shape if part.is_one_matrix else shape[1:]
         if len(self._shape) > 2 or self._shape[:1] not in ((), (dim,)) or 0 in self._shape:
             raise InputError(
                 f"noise: needs one number, {dim} of them for a diagonal, or a matrix with {dim} "
                 f"rows and a column for each Brownian motion. It has shape {self._shape}."
             )
-        self.size = self._shape[1] if len(self._shape) == 2 else dim
+        self.size = self._shape[1] if len(self._shape) == 2 else part.dim
         self.is_additive = part.is_one_matrix or bool(formula and not formula.uses("x"))
         self.constant: Tensor | None = None  # (1, d) or (1, d, k)
         if self.is_additive and not part.takes_time:
-            x = torch.zeros(dim + 2, dim, dtype=torch.float64)
+            x = torch.zeros(part.dim + 2, part.dim, dtype=torch.float64)
             self.constant = self(x, x[:, 0])[:1].detach()
         elif part.is_one_matrix:
             raise InputError("noise: with a time for each point, it must give σ for each point.")
@@ -50,7 +51,9 @@ class Noise:
             return self.constant.to(x)
         time = t if self._horizon is None or not self.part.takes_time else self._horizon - t
         entries = self.part(x, time).to(x).reshape(-1, *self._shape or (1,))
-        return entries.expand(-1, self._dim) if entries.ndim == 2 else entries
+        if entries.ndim == 2:
+            return padded(entries.expand(-1, self.part.states), self._dim)
+        return padded(entries, self._dim, -2)
 
     def times(self, factor: float) -> "Noise":
         """Of a constant σ."""

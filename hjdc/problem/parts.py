@@ -13,8 +13,9 @@ from hjdc.base.errors import InputError
 from hjdc.base.modes import own_modes
 from hjdc.functions import Recording, UserFunction, smoothed
 from hjdc.functions.jumps import jumps
+from hjdc.problem.family import as_function, padded
 from hjdc.reading.formula import Formula
-from hjdc.reading.names import misplaced
+from hjdc.reading.names import coordinates, misplaced
 from hjdc.reading.relations import MOST_CONSTRAINTS, Relations
 
 _TIME = ("time", "t", "tau")
@@ -65,6 +66,7 @@ class Part:
     """A formula, a callable or a recording: of x, the physical time, and perhaps the inputs.
 
     Given no inputs it takes `usual` (m,). The last `disturbances` of them are w, and the others c.
+    x has `dim` coordinates, of which the first `states` are those that the user's function knows.
     """
 
     is_one_matrix = False  # whatever the points
@@ -79,7 +81,8 @@ class Part:
         usual: Tensor = _NO_INPUTS,
         disturbances: int = 0,
     ) -> None:
-        self.label, self.dim, self._usual = label, dim, usual
+        self.label, self.states, self._usual = label, dim, usual
+        self.dim = coordinates(dim, parameters)
         self._controls, self._by_name = len(usual) - disturbances, False
         inputs = ["c"] * bool(self._controls) + ["w"] * bool(disturbances)
         if not callable(source):
@@ -92,7 +95,8 @@ class Part:
         elif isinstance(source, Recording):
             self.takes_time, self._takes = source.uses(1), ["time"] + ["inputs"] * bool(inputs)
         else:
-            source = UserFunction(source)
+            leading = 1 + (bool(inputs) and label in ("dynamics", "step"))
+            source = as_function(source, dim, parameters, leading=leading)
             self._takes, self._by_name = _arguments(source, label, inputs)
             self.takes_time = "time" in self._takes
         self._function: Callable[..., Any] = source
@@ -160,15 +164,16 @@ class Part:
             return tuple(Part.__call__(self, x).shape)
         except Exception as error:
             raise InputError(
-                f"{self.label}: failed on a torch tensor (n, {self.dim}): {error}"
+                f"{self.label}: failed on a torch tensor (n, {self.states}): {error}"
             ) from error
 
     def shaped(self, *tails: tuple[int, ...], found: tuple[int, ...] = ()) -> Self:
         """Itself, if it gives one of these shapes for each point."""
         n, found = self.dim + 2, found or self.shape()
-        if found not in [(n, *tail) for tail in tails]:
+        is_one_number = found == (n,) and math.prod(tails[0]) == 1  # which needs no list
+        if found not in [(n, *tail) for tail in tails] and not is_one_number:
             raise InputError(
-                f"{self.label}: for {n} points in {self.dim} dimensions it must have shape "
+                f"{self.label}: for {n} points in {self.states} dimensions it must have shape "
                 f"{(n, *tails[0])}, but has shape {found}."
             )
         return self
@@ -185,18 +190,19 @@ class Channel(Part):
             raise InputError(
                 f"{label}: with a time for each point, it must give a matrix for each point."
             )
-        shape = (dim + 2, *shape) if self.is_one_matrix else shape
+        shape = (self.dim + 2, *shape) if self.is_one_matrix else shape
         self.size = shape[2] if len(shape) == 3 else 1
         self.shaped((dim, self.size), (dim,), found=shape)
         self.constant = None
         if self.formula and not (self.formula.uses("x") or self.takes_time):
-            self.constant = self.formula.trial_value.reshape(dim, self.size)
+            self.constant = padded(self.formula.trial_value.reshape(dim, self.size), self.dim, -2)
 
     def matrix(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         if self.is_one_matrix:
-            B = self(x.new_zeros(2, self.dim)).to(x)
-            return B.reshape(self.dim, self.size).expand(*x.shape, self.size)
-        return self(x, time).to(x).reshape(*x.shape, self.size)
+            B = self(x.new_zeros(2, self.dim)).to(x).reshape(self.states, self.size)
+            return padded(B, self.dim, -2).expand(*x.shape, self.size)
+        B = self(x, time).to(x).reshape(*x.shape[:-1], self.states, self.size)
+        return padded(B, self.dim, -2)
 
     def velocity(self, x: Tensor, c: Tensor, time: Tensor | None) -> Tensor:
         """Bc."""

@@ -13,9 +13,9 @@ from hjdc.base.errors import InputError
 from hjdc.base.modes import own_modes
 from hjdc.functions import Recording, UserFunction, differentiate
 from hjdc.problem.densities import Density, as_density
-from hjdc.problem.derived import Derived
+from hjdc.problem.family import Family, as_function, separated
 from hjdc.problem.game import Game
-from hjdc.problem.hamiltonian import FunctionHamiltonian, Hamiltonian, takes_time
+from hjdc.problem.hamiltonian import Derived, FunctionHamiltonian, Hamiltonian, takes_time
 from hjdc.problem.keywords import read_periods
 from hjdc.problem.noise import read_noise
 from hjdc.problem.parts import Part
@@ -43,7 +43,8 @@ class Problem:
         rho0: where particles start: a density, a `torch.distributions` object or samples (n, d).
         T: the final time.
         region: in place of `rho0`, where the answer is wanted at every time.
-        parameters: named numbers, vectors, matrices or their files, for the formulas.
+        parameters: named numbers, vectors, matrices or their files. A function gets those that it
+            names. One that is a density varies, and one solve serves all its values.
         periodic: coordinates of period 2π, or {index: period}.
         states: names for the coordinates, which serve in formulas, tables and figures.
         noise: σ, which puts ½ tr(σσᵀ∇²u) on the right of the equation. It is a number, a diagonal,
@@ -67,25 +68,38 @@ class Problem:
     ) -> None:
         _refuse(unknown)
         density = _the_density(rho0, region)
+        dim = density.dim
+        self.T, self.states, parameters, family = scope(T, states, dim, parameters)
+        density = Family(density, family) if family else density
         self.rho0 = density if region is None else None
         self.region = None if region is None else density
         self.density, self.dim = density, density.dim
-        self.T, parameters = final_time(T, _loaded(parameters))
-        self.states, parameters = named_states(states, self.dim, parameters)
         if isinstance(hamiltonian, Hamiltonian):
             takes_time(hamiltonian)
-        H = _function(hamiltonian, "xpt", self.dim, parameters, "hamiltonian")
+            if family and not isinstance(hamiltonian, System):
+                raise InputError("hamiltonian: with a parameter that varies, give a function.")
+        H = _function(hamiltonian, "xpt", dim, parameters, "hamiltonian")
         self.hamiltonian = H if isinstance(H, Hamiltonian) else FunctionHamiltonian(H)
-        self.g = _function(g, "x", self.dim, parameters, "g")
-        self.periodic = read_periods(periodic, self.dim, parameters)
+        self.g = _function(g, "x", dim, parameters, "g")
+        self.periodic = read_periods(periodic, dim, parameters)
         self.discount, is_controlled = self.system.discount, bool(self.system.input_sizes)
         if math.inf == self.T and not is_controlled:
             raise InputError("T: must be finite. Only a control problem has an infinite horizon.")
-        self.noise = read_noise(noise, self.dim, parameters, self.T if is_controlled else None)
+        self.noise = read_noise(noise, dim, parameters, self.T if is_controlled else None)
         if self.noise and (reason := _against_noise(self.system)):
             raise InputError(f"noise: cannot be used {reason}")
         if isinstance(H, System):
             H.find_form(density, bool(self.noise))
+
+    @property
+    def family(self) -> Family | None:
+        """If parameters vary. They are then its last coordinates, and count in `dim`."""
+        return self.density if isinstance(self.density, Family) else None
+
+    @property
+    def starts(self) -> Density:
+        """The density of the states alone."""
+        return self.family.starts if self.family else self.density
 
     @property
     def system(self) -> System:
@@ -200,6 +214,8 @@ class ControlProblem(Problem):
 
     Args:
         dynamics: (..., d), (..., m) -> (..., d). Or give f(x) and the matrix B(x), for f + Bc.
+        step: in place of the dynamics, the next state in discrete time. A step is one unit of time.
+        sample_time: for how long the control is held.
         cost: (..., d), (..., m) -> (...). Or give q(x) and R, for q + ½cᵀRc. R is a number, a
             diagonal or a matrix.
         controls: their number, or their names.
@@ -221,6 +237,8 @@ class ControlProblem(Problem):
         q: Any = None,
         R: Any = None,
         dynamics: Any = None,
+        step: Any = None,
+        sample_time: Any = None,
         cost: Any = None,
         controls: Any = None,
         limits: Any = None,
@@ -242,9 +260,8 @@ class ControlProblem(Problem):
         typed = locals().copy()  # the keywords, as a problem file would give them
         _refuse(unknown)
         dim = _the_density(rho0, region).dim
-        T, parameters = final_time(horizon, _loaded(parameters))
-        parameters = named_states(states, dim, parameters)[1]
-        H = System(typed, dim, parameters, T, discount)
+        T, _, known, _ = scope(horizon, states, dim, parameters)
+        H = System(typed, dim, known, T, discount)
         can_end = math.inf > T or free_time
         g = terminal_cost if can_end and terminal_cost is not None else 0
         where = {"region": region, "parameters": parameters, "periodic": periodic}
@@ -266,6 +283,7 @@ class ReachProblem(Problem):
         goal: "avoid" or "reach": what c wants of the target. With "forward", u ≤ 0 where c and w
             together can take the state from the target.
         tube: whether the target counts at any time, and not only at the horizon.
+        sample_time: for how long the control is held. The disturbance may change at any time.
     """
 
     @own_modes()
@@ -286,6 +304,7 @@ class ReachProblem(Problem):
         obstacle: Any = None,
         goal: str = "avoid",
         tube: bool = True,
+        sample_time: Any = None,
         parameters: dict[str, Any] | None = None,
         periodic: Any = None,
         states: Any = None,
@@ -295,9 +314,8 @@ class ReachProblem(Problem):
         typed = locals().copy()  # the keywords, as a problem file would give them
         _refuse(unknown)
         dim = _the_density(None, region).dim
-        T, parameters = final_time(horizon, _loaded(parameters))
-        parameters = named_states(states, dim, parameters)[1]
-        H = Game(typed, dim, parameters, T)
+        T, _, known, _ = scope(horizon, states, dim, parameters)
+        H = Game(typed, dim, known, T)
         where = {"region": region, "parameters": parameters, "periodic": periodic}
         super().__init__(H, H.g, T=T, states=states, noise=noise, **where)
 
@@ -313,6 +331,8 @@ def _against_noise(system: System) -> str | None:
             f"with {hard[0].label}, which no control can keep for sure under noise. Add a penalty "
             "to the cost instead."
         )
+    if system.sample_time:
+        return "with sample_time or step."
     if system.free_time:
         return "with free_time. Give a fixed horizon, or an infinite one with a discount."
     return None
@@ -325,27 +345,20 @@ def _refuse(keywords: dict[str, Any]) -> None:
         raise TypeError(f"A problem got an unexpected keyword argument '{key}'.")
 
 
-def final_time(source: Any, parameters: dict[str, Any]) -> tuple[float, dict[str, Any]]:
-    """T, and the parameters with T among them, unless one has that name already."""
-    if is_infinity(source):
-        return math.inf, parameters
-    if (T := number(source, "T", parameters)) <= 0:
-        raise InputError(f"T: must be positive, but got {source}.")
-    return T, {"T": T, "horizon": T} | parameters
-
-
-def named_states(
-    states: Any, dim: int, parameters: dict[str, Any]
-) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """Their names, and the parameters with which formulas know them."""
-    names = () if states is None else read_names(states, "states", dim)
-    return names, with_names(parameters, "x", names)
-
-
-def _loaded(parameters: Any) -> dict[str, Any]:
+def scope(
+    horizon: Any, states: Any, dim: int, parameters: Any
+) -> tuple[float, tuple[str, ...], dict[str, Any], dict[str, Density]]:
+    """T, the states' names, all that functions may name, and the densities of what varies."""
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters: needs names with values, but got {parameters!r:.80}.")
-    return dict(replace_files(dict(parameters or {}), lambda file: read_matrix(Path(file))))
+    loaded = replace_files(dict(parameters or {}), lambda file: read_matrix(Path(file)))
+    known, family = separated(loaded, dim)
+    T = math.inf if is_infinity(horizon) else number(horizon, "T", known)
+    if T <= 0:
+        raise InputError(f"T: must be positive, but got {horizon}.")
+    known = ({"T": T, "horizon": T} if math.inf > T else {}) | known
+    names = () if states is None else read_names(states, "states", dim)
+    return T, names, with_names(known, "x", names), family
 
 
 def _the_density(rho0: Any, region: Any) -> Density:
@@ -355,10 +368,11 @@ def _the_density(rho0: Any, region: Any) -> Density:
 
 
 def _function(
-    source: Any, variables: str, dim: int, parameters: dict[str, Any] | None, label: str
+    source: Any, variables: str, dim: int, parameters: dict[str, Any], label: str
 ) -> Callable[..., Tensor]:
     if callable(source):
         is_ours = isinstance(source, Formula | Recording | Hamiltonian | UserFunction)
         is_ours |= isinstance(getattr(source, "__self__", None), Game)
-        return source if is_ours else UserFunction(source)
+        vectors = 1 + ("p" in variables)
+        return source if is_ours else as_function(source, dim, parameters, vectors, vectors)
     return Formula(source, variables, dim, parameters, label).require_scalar()

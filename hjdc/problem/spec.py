@@ -13,7 +13,7 @@ from hjdc.base.errors import InputError, suggest
 from hjdc.functions import Recording
 from hjdc.problem import densities, game
 from hjdc.problem.parts import Part
-from hjdc.problem.problem import Problem, final_time, named_states
+from hjdc.problem.problem import Problem, scope
 from hjdc.problem.sets import Sets
 from hjdc.problem.system import System
 from hjdc.reading.formula import Formula, constant, count, number
@@ -22,6 +22,7 @@ from hjdc.reading.names import (
     ENTRIES,
     PROBLEM_KEYS,
     REACH_KEYS,
+    VARYING,
     describes_a_game,
     replace_files,
     second_order,
@@ -50,11 +51,13 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     dim = count(spec["dim"], "dim")
     if dim > MAX_DIM:
         raise InputError(f"dim: {dim} would not fit in memory. Try at most {MAX_DIM}.")
-    T, shared = final_time(spec["T"], _mapping(spec.get("parameters") or {}, "parameters"))
-    shared = named_states(spec.get("states"), dim, shared)[1]
+    family = _family(spec)
+    given = _mapping(spec.get("parameters") or {}, "parameters") | family
+    T, _, shared, _ = scope(spec["T"], spec.get("states"), dim, given)
 
     def with_own(part: Mapping[str, Any], label: str) -> dict[str, Any]:
-        return shared | _mapping(part.get("parameters") or {}, f"{label}.parameters")
+        own = _mapping(part.get("parameters") or {}, f"{label}.parameters")
+        return shared | {name: value for name, value in own.items() if name not in family}
 
     def formula(label: str, variables: str) -> Formula | Recording:
         part = _keys(spec[label], label, ["formula"], ["parameters"])
@@ -86,8 +89,23 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     where |= {key: spec.get(key) for key in ("periodic", "states", "noise")}
     if isinstance(noise := where["noise"], Mapping):  # as it is saved
         where["noise"] = _keys(noise, "noise", ["formula"], ["parameters"])["formula"]
-        shared = with_own(noise, "noise")
-    return Problem(H, g, T=T, parameters=shared, **where)
+        given = with_own(noise, "noise") | family
+    return Problem(H, g, T=T, parameters=given, **where)
+
+
+def _family(spec: Mapping[str, Any]) -> dict[str, densities.Density]:
+    """The parameters that vary, wherever they stand. When saved, a list keeps their order."""
+    given, family = dict(spec.get("family") or ()), {}
+    for part in (spec, spec["hamiltonian"], spec.get("g")):
+        if isinstance(part, Mapping) and isinstance(own := part.get("parameters"), Mapping):
+            given |= {k: v for k, v in own.items() if isinstance(v, Mapping) and k != ENTRIES}
+    for name, own in given.items():
+        label = f"parameters.{name}"
+        lengths = [len(value) for value in own.values() if isinstance(value, list)]
+        size = count(own.get("dim", max(lengths, default=1)), f"{label}.dim")
+        fixed = _mapping(spec.get("parameters") or {}, "parameters")
+        family[name] = _density(own, label, size, fixed, None)
+    return family
 
 
 def _examples(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,28 +142,35 @@ def _system_to_spec(system: System, x: Tensor, time: Tensor) -> dict[str, Any] |
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     """The inverse, with tensors for arrays and recordings for code. None if one cannot be made."""
     (x, p, t), H = _examples(problem), problem.plain_function
-    parts = {
+    parts: dict[str, Any] = {
         "hamiltonian": _system_to_spec(H, x, t) if isinstance(H, System) else _as_data(H, x, p, t),
         "g": {"formula": 0} if problem.sets else _as_data(problem.g, x),  # its sets say it all
         **({"noise": _as_data(problem.noise.part, x, t)} if problem.noise else {}),
     }
     if not all(parts.values()):
         return None
-    # A density that is code is kept as samples of it.
-    density = problem.density.spec() or densities.Samples(problem.density.draw(4096, 0)).spec()
+    varying = problem.family.parameters if problem.family else {}
+    parts["family"] = [[k, _density_as_data(v) | {"dim": v.dim}] for k, v in varying.items()]
     key = "rho0" if problem.region is None else "region"
     T = problem.T if math.inf > problem.T else "inf"  # which JSON has no number for
     periodic = {str(index): period for index, period in problem.periodic.items()}
-    spec = {"dim": problem.dim, "T": T, key: density}
+    spec = {"dim": problem.starts.dim, "T": T, key: _density_as_data(problem.starts)}
     rest = {"discount": problem.discount, "periodic": periodic, "states": problem.states or None}
     return spec | parts | rest
+
+
+def _density_as_data(density: densities.Density) -> dict[str, Any]:
+    """One that is code is kept as samples of it."""
+    return density.spec() or densities.Samples(density.draw(4096, 0)).spec()
 
 
 def sets_to_spec(sets: Sets, problem: Problem) -> dict[str, Any] | None:
     """None if one is code that cannot be recorded."""
     x, _, time = _examples(problem)
     parts = {part.label: _as_data(part, x, time) for part in sets.parts}
-    rest = {"goal": sets.goal, "tube": sets.tube, "dim": problem.dim, "T": problem.T}
+    rest = {"goal": sets.goal, "tube": sets.tube, "dim": problem.starts.dim, "T": problem.T}
+    more = problem.dim - problem.starts.dim
+    rest["parameters"] = {ENTRIES: {"all": [VARYING, problem.starts.dim, more]}} if more else {}
     return parts | rest if all(parts.values()) else None
 
 
@@ -156,7 +181,9 @@ def sets_from_spec(spec: Mapping[str, Any]) -> Sets:
         return Formula(part["formula"], ("x", "time"), spec["dim"], part["parameters"], label)
 
     wanted = (spec["goal"], spec["tube"], spec["dim"])
-    sets = Sets(function("target"), function("obstacle"), *wanted, {}, spec["T"])
+    sets = Sets(
+        function("target"), function("obstacle"), *wanted, spec.get("parameters", {}), spec["T"]
+    )
     sets.spec = dict(spec)
     return sets
 

@@ -15,10 +15,10 @@ from hjdc.problem.densities import Density
 from hjdc.problem.dynamics import Dynamics, RunningCost, require_one_form
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.input_sets import Box
-from hjdc.problem.keywords import read_controls, read_set
+from hjdc.problem.keywords import read_controls, read_sample_time, read_set
 from hjdc.problem.parts import Channel, Constraint, Part
 from hjdc.reading.formula import constant, number
-from hjdc.reading.names import CONTROL_KEYS, with_names
+from hjdc.reading.names import CONTROL_KEYS, coordinates, with_names
 
 _PIECES = {"f", "B", "q", "R", "controls", "limits"}
 
@@ -34,6 +34,8 @@ class System(Hamiltonian):
     input_sizes: Mapping[str, int] = {}
     input_sets: Sequence[Box] = ()
     controls, discount, free_time = 0, 0.0, False
+    sample_time: float | None = None  # for which the control is held. It is 1 in discrete time
+    is_discrete = False
     control_names: tuple[str, ...] = ()
     path: Sequence[Constraint] = ()
     ending: Sequence[Constraint] = ()
@@ -51,23 +53,33 @@ class System(Hamiltonian):
     ) -> None:
         given = {k: v for k in CONTROL_KEYS if (v := typed.get(k)) is not None and v is not False}
         require_one_form(given, "dynamics", "f", "B")
+        require_one_form(given, "step", "dynamics", "f", "B", "sample_time")
         require_one_form(given, "cost", "q", "R")
-        for piece in () if "dynamics" in given else ("f", "B"):
+        self.is_discrete = "step" in given
+        motion = "step" if self.is_discrete else "dynamics"
+        for piece in () if motion in given else ("f", "B"):
             if piece not in given:
-                raise InputError(f"{piece}: is missing. Give f and B, or dynamics.")
-        self.dim, self.horizon = dim, horizon
+                raise InputError(f"{piece}: is missing. Give f and B, or dynamics, or step.")
+        self.dim, self.horizon = coordinates(dim, parameters), horizon
+        hold = 1 if self.is_discrete else given.get("sample_time")
+        self.sample_time = read_sample_time(hold, horizon, parameters)
         self.discount = number(discount or 0, "discount", parameters)
         if self.discount < 0:
             raise InputError(f"discount: is a rate, and cannot be negative, but got {discount}.")
         self.free_time = given.get("free_time", False)
         if not isinstance(self.free_time, bool):
             raise InputError(f"free_time: needs true or false, but got {self.free_time!r:.40}.")
+        if self.free_time and self.sample_time:
+            raise InputError(
+                "free_time: cannot be used with sample_time or step. Give a fixed horizon; or "
+                "solve without sample_time, and try the law with rollout(x, hold=...)."
+            )
 
         B = Channel(given["B"], "B", dim, parameters) if "B" in given else None
         self.controls, self.control_names = read_controls(given.get("controls"), B)
         if given.keys() - _PIECES:
             parameters = with_names(parameters, "c", self.control_names)
-        if "c" in parameters and not self.control_names and {"dynamics", "cost"} & set(given):
+        if "c" in parameters and not self.control_names and {motion, "cost"} & set(given):
             raise InputError("parameters.c: c is the control. Rename it, or name the controls.")
         box = read_set(
             given.get("limits"), "limits", self.controls, B, dim, parameters, self.control_names
@@ -77,6 +89,8 @@ class System(Hamiltonian):
         self.is_typed_in_full = bool(given.keys() - _PIECES) or not self._has_plain_box
         # No two entries are alike, so that a slip in any of them shows in the problem's tests.
         self.usual = box.inside(0.5 * torch.arange(1, box.size + 1, dtype=torch.float64).sin())
+
+        self._known = parameters
 
         def part(whole: str, piece: str) -> Part:
             if whole in given:
@@ -92,7 +106,7 @@ class System(Hamiltonian):
         for key in () if self.is_typed_in_full else ("q", "R"):
             if key not in given:
                 raise InputError(f"{key}: is missing. Give q and R, or cost.")
-        self.dynamics = Dynamics(part("dynamics", "f"), [B] if B else [], box.size)
+        self.dynamics = Dynamics(part(motion, "f"), [B] if B else [], box.size)
         R = _weights(constant(given.get("R", 0), "R", dim, parameters), box.size)
         self.cost = RunningCost(part("cost", "q") if {"cost", "q"} & set(given) else None, R, box)
         self.path, none = constraints("constraint", self.usual), self.usual[:0]
@@ -117,7 +131,8 @@ class System(Hamiltonian):
 
         Without noise, collocation can take any problem. So only a proof counts then.
         """
-        if self.path or self.ending or self.free_time or not (self._has_plain_box or has_noise):
+        is_bound = self.path or self.ending or self.free_time or self.sample_time
+        if is_bound or not (self._has_plain_box or has_noise):
             self.has_hamiltonian = False
             return
         lacks = self._lacks(density.draw(256, seed=0), needs_proof=not has_noise)
@@ -204,6 +219,14 @@ class System(Hamiltonian):
         twin.cost, cost.is_whole, twin.is_priced = cost, False, True
         return twin
 
+    def with_dynamics(self, plant: Any) -> Self:
+        """Another plant, typed as its `dynamics` or its `step` would be."""
+        twin, label = copy.copy(self), "step" if self.is_discrete else "dynamics"
+        known = with_names(self._known, "c", self.control_names)
+        part = Part(plant, label, self.dynamics.part.states, known, self.usual)
+        twin.dynamics = Dynamics(part, [], self.controls)
+        return twin
+
     def smoothed(self, share: float, x: Tensor, time: Tensor) -> Self:
         """With each jump spread over this share of its argument's spread at these points."""
 
@@ -232,6 +255,7 @@ class System(Hamiltonian):
         ending = (f"{name} at the end" for part in self.ending for name in part.names)
         constraints = [*(name for part in self.path for name in part.names), *ending]
         found = {"limits": lines, "constraints": constraints}
+        found["control"] = [f"is held for {self.sample_time:g}"] if self.sample_time else []
         return {topic: "; ".join(texts) for topic, texts in found.items() if texts}
 
     def keys(self) -> dict[str, Any]:
@@ -239,7 +263,8 @@ class System(Hamiltonian):
         R = None if self.cost.is_whole else self.cost.R
         limits = None if self.limits is None else self.input_sets[0].spec()
         controls = self.control_names or self.controls
-        return {"R": R, "limits": limits, "controls": controls, "free_time": self.free_time}
+        keys = {"R": R, "limits": limits, "controls": controls, "free_time": self.free_time}
+        return keys | {"sample_time": None if self.is_discrete else self.sample_time}
 
 
 def _weights(R: Tensor, m: int) -> Tensor:

@@ -18,7 +18,7 @@ from hjdc.base.errors import InputError, suggest
 from hjdc.base.modes import as_float64, own_modes
 from hjdc.base.words import counted
 from hjdc.reading import maps
-from hjdc.reading.names import ENTRIES, meant, misplaced, unsupported
+from hjdc.reading.names import ENTRIES, coordinates, meant, misplaced, unsupported, varying
 from hjdc.reading.operations import (
     BY_ENTRY,
     CONDITIONS,
@@ -67,7 +67,8 @@ class Formula:
     In a control problem, `time` (...) takes the place of t, and c has `controls` entries. In a
     game, w has `disturbances` entries.
 
-    `parameters` are named numbers, vectors, matrices or further formulas.
+    `parameters` are named numbers, vectors, matrices or further formulas. Those that vary are
+    further coordinates of the arguments x and p, beyond the `dim` that the text knows.
     """
 
     def __init__(
@@ -83,7 +84,8 @@ class Formula:
         self.label, self.variables, self._dim = label, tuple(variables), dim
         self.parameters = {name: _plain(value) for name, value in (parameters or {}).items()}
         self._entries: dict[str, list[Any]] = self.parameters.get(ENTRIES, {})
-        self._sizes = {"x": dim or 1, "p": dim or 1, "c": controls, "w": disturbances}
+        self._family, size = varying(self.parameters), coordinates(dim or 1, self.parameters)
+        self._sizes = {"x": size, "p": size, "c": controls, "w": disturbances}
         for name in self.parameters:
             if name in _RESERVED or not (str(name).isidentifier() or name == ENTRIES):
                 raise InputError(f"parameters.{name}: this name cannot be used. Choose another.")
@@ -314,7 +316,7 @@ class Formula:
         if name in self._entries:
             return self._entry(node, name)
         if name in self.variables and name not in self.parameters:
-            return self.variables.index(name)
+            return self._variable(node, name)
         if name in constants:
             return self._constant(constants[name])
         label = f"parameters.{name}"
@@ -324,10 +326,15 @@ class Formula:
             self._seen[label] = self._compile(self.parameters[name], label, depth)
         return self._seen[label]
 
+    def _variable(self, node: ast.expr, name: str) -> int:
+        slot, has_more = self.variables.index(name), self._family and name in ("x", "p")
+        return self._indexed(node, slot, (slice(self._dim),)) if has_more else slot
+
     def _entry(self, node: ast.expr, name: str) -> int:
-        variable, index = self._entries[name]
+        variable, index = ("x", self._family[name]) if name in self._family else self._entries[name]
         if variable not in self.variables:
             kind = "a state" if variable == "x" else "a control"
+            kind = "a parameter that varies" if name in self._family else kind
             self._fail(node, f"'{name}' is {kind}, on which this formula cannot depend.")
         if name == "p" and "p" in self.variables:
             self._fail(node, "p is the gradient of u here. Give that state another name.")
@@ -356,8 +363,8 @@ class Formula:
 
     def _subscript(self, node: ast.Subscript, depth: int) -> int:
         name = node.value.id if isinstance(node.value, ast.Name) else None
-        if name in self._entries and name in self.variables:  # x[1], where a state is called x
-            slot = self.variables.index(name)
+        if name in self._entries and name in self.variables and name not in self._family:
+            slot = self._variable(node, name)  # x[1], where a state is called x
         else:
             slot = self._term(node.value, depth)
         shape = self._slots[slot].shape[:-1]

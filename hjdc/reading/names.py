@@ -10,15 +10,17 @@ from hjdc.base.errors import InputError
 from hjdc.base.words import counted
 
 # Names for the entries of x and c travel with the parameters, under a key that none can have.
-ENTRIES = "named entries"
+# Each is [variable, index]. A parameter that varies is [VARYING, index, size], and follows x.
+ENTRIES, VARYING = "named entries", "varying"
 PROBLEM_KEYS = (
     *("dim", "T", "hamiltonian", "g", "rho0", "region"),
     *("parameters", "discount", "periodic", "states", "noise"),
 )
 _ONLY_REACH = ("D", "disturbance", "disturbances", "obstacle", "goal", "tube")
-REACH_KEYS = ("f", "B", "dynamics", "controls", "limits", *_ONLY_REACH)  # all but the target
+_OF_ANY_SYSTEM = ("f", "B", "dynamics", "controls", "limits", "sample_time")
+REACH_KEYS = (*_OF_ANY_SYSTEM, *_ONLY_REACH)  # all but the target
 CONTROL_KEYS = (
-    *("f", "B", "q", "R", "dynamics", "cost", "controls", "limits"),
+    *(*_OF_ANY_SYSTEM, "step", "q", "R", "cost"),
     *("constraint", "terminal_constraint", "target", "free_time"),
 )
 _TAKEN = ("t", "time", "pi")
@@ -113,9 +115,23 @@ def with_names(parameters: dict[str, Any], variable: str, names: Sequence[str]) 
     entries = {k: v for k, v in parameters.get(ENTRIES, {}).items() if v[0] != variable}
     for name in names:
         if name in entries or (name in parameters and name != "T"):  # T is often a temperature
-            other = "the name of a state or a control" if name in entries else "a parameter"
+            is_named = name in entries and name not in varying(parameters)
+            other = "the name of a state or a control" if is_named else "a parameter"
             raise InputError(f"{label}: '{name}' is also {other}. Rename one of them.")
     return parameters | {ENTRIES: entries | {name: [variable, i] for i, name in enumerate(names)}}
+
+
+def varying(parameters: Mapping[str, Any]) -> dict[str, int | slice]:
+    """Where each parameter that varies stands among the coordinates."""
+    entries = (
+        (name, at[1:]) for name, at in parameters.get(ENTRIES, {}).items() if at[0] == VARYING
+    )
+    return {name: slice(i, i + size) if size > 1 else i for name, (i, size) in entries}
+
+
+def coordinates(dim: int, parameters: Mapping[str, Any]) -> int:
+    """Their number: the states, and then the parameters that vary."""
+    return dim + sum(at[2] for at in parameters.get(ENTRIES, {}).values() if at[0] == VARYING)
 
 
 def is_infinity(value: object) -> bool:
@@ -152,6 +168,8 @@ def mentioned(value: Any, parameters: Mapping[str, Any]) -> set[str]:
 
 def describes_a_game(block: Any) -> bool:
     """Whether a config's `hamiltonian` is that of a reach problem."""
-    if not isinstance(block, dict) or any(key in block for key in ("cost", "q", "R", "free_time")):
+    if not isinstance(block, dict) or any(
+        key in block for key in ("cost", "q", "R", "free_time", "step")
+    ):
         return False
     return any(key in block for key in ("target", *_ONLY_REACH))

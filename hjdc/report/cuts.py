@@ -45,7 +45,7 @@ def field(data: Data) -> Figure:
 
 def heat_maps(data: Data) -> Figure:
     """The colours give the residual (above) and the gradient's error (below) on a plane through the
-    particles, which are the dots."""
+    particles, which are the dots. Other coordinates follow the particles' linear trend."""
     figure, grid = _columns(data, rows=2)
     labels = {"residual": r"$|\nabla(\psi_t + H)|$", "error": r"$|\nabla\psi - \nabla u|$"}
     for row, (name, label) in zip(grid, labels.items(), strict=True):
@@ -87,7 +87,7 @@ def error_map(data: Data) -> Figure:
 
 def surface(data: Data) -> Figure:
     """The surface is the fit ψ over a plane through the particles. The mesh is the true u, where
-    that is known."""
+    that is known. Other coordinates follow the particles' linear trend."""
     figure, (row,) = _columns(data, subplot_kw={"projection": "3d"})
     for axes, view in zip(row, data["panels"].values(), strict=True):
         axes.plot_surface(view["a"], view["b"], view["fit"], color=BLUE, alpha=0.5, label=r"$\psi$")
@@ -110,7 +110,8 @@ def surface(data: Data) -> Figure:
 
 
 def fronts(data: Data) -> Figure:
-    """The colours give the fit ψ. Its front ψ = 0 should lie on the true one, which is dashed."""
+    """The colours give the fit ψ. Its front ψ = 0 should lie on the true one, which is dashed.
+    Other coordinates follow the linear trend of the test points."""
     figure, (row,) = _columns(data)
     top = max(np.abs(view["fit"]).max() for view in data["panels"].values())
     for axes, view in zip(row, data["panels"].values(), strict=True):

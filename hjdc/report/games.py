@@ -27,8 +27,7 @@ def _label(axes: Axes, data: Data, at: tuple[int, float] | None = None) -> None:
 
 
 def level_sets(data: Data) -> Figure:
-    """Each curve is the edge of the set at one time to go t. Coordinates that are not named are
-    held at the middle of the region."""
+    """Each curve is the edge of the set at one time to go t."""
     figure, (row,) = panels(1, len(data["slices"]), (3.3, 3.3))
     for axes, view in zip(row, data["slices"], strict=True):
         for name, values in view["sets"].items():

@@ -30,7 +30,7 @@ def _draw(name: str, data: dict[str, Any], path: Path) -> Drawn:
 
     style.entry_names.set(data.get("names", {}))
     try:
-        style.save(FIGURES[name](data), path)
+        style.save(style.with_cut(FIGURES[name](data), data.get("cut", {})), path)
     except Exception as error:
         return Drawn(name, repr(error), traceback.format_exc())
     return Drawn(FIGURES[name].__doc__ or name)

@@ -67,6 +67,25 @@ def closed_loop(data: Data) -> Figure:
     return figure
 
 
+def plane(data: Data) -> Figure:
+    """The closed loop runs from the dots, beside a reference. Only two coordinates are shown."""
+    figure, ((axes,),) = panels(size=(6, 4.5))
+    if (clearance := data["clearance"]).min() < 0:
+        axes.contourf(
+            data["a"], data["b"], clearance, [clearance.min(), 0], colors=[GREY], alpha=0.4
+        )
+        axes.fill([], [], color=GREY, alpha=0.4, lw=0, label="forbidden")
+    for name, law in data["laws"].items():
+        a, b = (law["states"][:, :16, i] for i in data["plane"])
+        colour, dash = _LAWS[name]
+        axes.plot(a, b, dash, color=colour, lw=1.2, label=f"{name} control")
+        axes.plot(a[0], b[0], "o", color=BLUE, ms=4)
+    axes.set(xlabel=coordinate(data["plane"][0]), xlim=data["a"][[0, -1], 0])
+    axes.set(ylabel=coordinate(data["plane"][1]), ylim=data["b"][0, [0, -1]])
+    legend_above(figure)
+    return figure
+
+
 def fan(data: Data) -> Figure:
     """All these sample paths follow the learned law from one start. The bands hold half and nine
     tenths of the paths at each time, and the thick line is their median."""

@@ -70,6 +70,14 @@ def coordinate(index: int, symbol: str = "x") -> str:
     return f"{symbol}[{names['x'][index] if symbol == 'p' and names.get('x') else index}]"
 
 
+def with_cut(figure: Figure, cut: Mapping[int, float]) -> Figure:
+    """It says the values of the coordinates that it does not show."""
+    values = [f"{coordinate(i)} = {round(value, 3) + 0.0:.3g}" for i, value in cut.items()]
+    if values:
+        figure.supxlabel("Cut at " + ", ".join(values[:12]) + " …" * bool(values[12:]), size=9)
+    return figure
+
+
 def save(figure: Figure, path: Path) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130)

@@ -71,7 +71,7 @@ def load(
         content = upgraded(content)
         own = problem or (content["problem"] and problem_from_spec(content["problem"]))
         field = ANSWERS[content["field"]["reference"]].restored(content, own)
-        field.lessons = content.get("lessons")
+        field.lessons, field.ranges = content.get("lessons"), content.get("ranges", ())
         is_whole = _fit_together(field, content)
     if not is_whole:
         raise InputError(f"{folder}: solution.json is damaged: it does not match the weights.")

@@ -1,13 +1,15 @@
 """What users ask of ψ itself, in NumPy or in torch: its values, and how far to trust them."""
 
+import copy
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,13 +18,13 @@ from hjdc.base.modes import own_modes
 from hjdc.base.workers import sharing_cores
 from hjdc.checking import Answer, Law, Truth
 from hjdc.model import Single, arrival_times
-from hjdc.problem import Problem
-from hjdc.solution.arguments import Export, checked, one_point
+from hjdc.problem import Problem, all_names
+from hjdc.solution.arguments import Export, checked, one_point, parameter_values
 from hjdc.solution.signature import Signature
 from hjdc.solution.solved import Solved
 
 log = logging.getLogger(__name__)
-_singles: WeakKeyDictionary["Queries", Single] = WeakKeyDictionary()  # which cannot be pickled
+_singles: WeakKeyDictionary[object, Single] = WeakKeyDictionary()  # which cannot be pickled
 
 
 @dataclass
@@ -61,7 +63,11 @@ class Queries:
         self._field, self._signature = field, None
         self.problem, self.kind, self.caustic_time, self.info = problem, kind, caustic_time, info
         self.T: float = field.horizon
-        self.dim: int = len(field.frame.rest)
+        self.dim: int = field.states
+        # The coordinates (1 or n, k) that follow a query's x. A family has none until `at`.
+        self._values = (
+            None if field.ranges else torch.zeros(1, 0, dtype=torch.float64, device="cpu")
+        )
 
     _signature: Signature | None  # a loaded solution may have it, and no problem
 
@@ -77,6 +83,32 @@ class Queries:
             self._solved = Solved(self._field, problem) if problem else None
         if self._solved:
             self._field, self._signature = self._solved.field, self._solved.signature
+
+    @own_modes()
+    def at(self, /, **values: Any) -> Self:
+        """The member of a family with these parameters. Each may have a value for each point."""
+        member = copy.copy(self)
+        member._values = parameter_values(values, self._field.ranges)
+        if self._field.is_out_of_range(member._values).any():
+            ranges = "; ".join(f"{name} from {a} to {b}" for name, a, b in self._field.ranges)
+            log.warning("A parameter lies outside what was solved for: %s.", ranges)
+        return member
+
+    def _joint(self) -> Self:
+        """Its x has all coordinates: the states, and then any parameters."""
+        joint = copy.copy(self)
+        joint.dim, joint._values = len(self._field.frame.rest), torch.zeros(1, 0).double().cpu()
+        return joint
+
+    @property
+    def _names(self) -> list[str]:
+        """Of all coordinates, if any has one."""
+        states = self.problem.states if self.problem else ()
+        return all_names(states, len(self._field.frame.rest), self._field.ranges)
+
+    @property
+    def _parameters(self) -> Tensor:
+        return parameter_values({}, self._field.ranges) if self._values is None else self._values
 
     def value(self, x: Any, t: Any = None) -> Any:
         """u, of shape (n,)."""
@@ -106,7 +138,7 @@ class Queries:
     def extrapolates(self, x: Any, t: Any = None) -> Any:
         """True (n,) where the fit means little: far from its labels, or where no path goes."""
         points, times, export = self._detached(x, t)
-        is_far = self._field.extrapolates(points, times)
+        is_far = self._field.extrapolates(points, times) | self._field.is_out_of_range(points)
         if self._field.has_constraints and self.problem:
             is_far |= self._law("extrapolates").finds_no_way(points, times)
         elif self._field.has_constraints:
@@ -144,7 +176,7 @@ class Queries:
         gradient = found.gradient
         if gradient.isnan().any():
             gradient = gradient.where(~gradient.isnan(), self._field.gradient(points, times))
-        return Refined(*map(export, (found.value, gradient, found.converged)))
+        return Refined(*map(export, (found.value, gradient[:, : self.dim], found.converged)))
 
     def _require(self, purpose: str, names: Iterable[str] | None = None) -> Solved:
         """`names` are those of the functions that are needed, if not all are."""
@@ -187,8 +219,12 @@ class Queries:
 
     def _arguments(self, x: Any, t: Any) -> tuple[Tensor, Tensor, Export]:
         end = self._field.frame.end
-        points, times, export = checked(x, self._time(t, end), self.dim, self.T, self._field.device)
+        space = (self.dim, self.T, self._field.device, self._parameters)
+        points, times, export = checked(x, self._time(t, end), *space)
         return points, times if math.inf > self.T else torch.full_like(times, end), export
+
+    def _one_point(self, x: Any, t: Any) -> tuple[np.ndarray, float, Callable[[Any], Any]] | None:
+        return one_point(x, t, self.dim, self.T, self._parameters)
 
     def _detached(self, x: Any, t: Any) -> tuple[Tensor, Tensor, Export]:
         """With a time for each point."""
@@ -198,11 +234,13 @@ class Queries:
     def _fitted(self, x: Any, t: Any, part: int) -> Any:
         """ψ or ∇ψ."""
         field, t = self._field, self._time(t, self._field.frame.end)
-        if not field.transform and (one := one_point(x, t, self.dim, self.T)):
-            if (single := _singles.get(self)) is None:
-                single = _singles[self] = Single(field)
+        if not field.transform and (one := self._one_point(x, t)):
+            if (single := _singles.get(owner := self._solved or self)) is None:
+                single = _singles[owner] = Single(field)
             point, time, export = one
-            return export(single(point, min(time, field.frame.end))[part])
+            found: Any = single(point, min(time, field.frame.end))[part]
+            return export(found[: self.dim] if part else found)
         with own_modes():
             points, times, export = self._arguments(x, t)
-            return export(self._psi(points, times)[part])
+            found = self._psi(points, times)[part]
+            return export(found[:, : self.dim] if part else found)

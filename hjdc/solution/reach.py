@@ -6,14 +6,17 @@ from torch import Tensor
 
 from hjdc.base import progress
 from hjdc.base.errors import InputError
+from hjdc.base.interrupts import interruptible
 from hjdc.base.modes import own_modes
 from hjdc.base.streams import stream
 from hjdc.checking import Answer
+from hjdc.functions import Expression
 from hjdc.methods.value_iteration.answer import GameLaw, GameRollout
 from hjdc.methods.value_iteration.certificates.certificate import Certificate, certify
 from hjdc.methods.value_iteration.certificates.safety import filter_level
 from hjdc.reading.formula import count, number
 from hjdc.solution.arguments import in_form_of, per_point
+from hjdc.solution.export.function import filter_function, for_users
 from hjdc.solution.queries import working
 from hjdc.solution.solution import Solution
 
@@ -48,19 +51,45 @@ class ReachSolution(Solution):
         """c itself where that is safe, or else the nearest control that is, of shape (n, m).
 
         It keeps ψ on the control's side of `level`, which by default lies a little inside the
-        certified one. Beyond that level, or if no set is certified, it gives the best control.
-        Call it at least every `info["step"]`.
+        certified one. Beyond that level it steers back, and if no set is certified it gives the
+        best control. Call it at least every `info["step"]`.
         """
         law, (points, times, export) = self._game, self._detached(x, time)
-        if law.sets.is_forward or not law.system.controls:
-            raise InputError("filter: needs a control, whose goal is avoid or reach.")
-        own = per_point(c, "c", points, law.system.controls)
-        level = filter_level(self.info, law.sets) if level is None else number(level, "level")
+        level, own = self._level(level), per_point(c, "c", points, law.system.controls)
         return export(law.filtered(points, own, times, level))
+
+    @own_modes()
+    @interruptible()
+    def filter_to_casadi(self, level: float | None = None) -> Expression:
+        """The filter as a `casadi.Function` of x, the time to go t and the wanted control c."""
+        return for_users(
+            self._field, filter_function(self._field, self._game, self._level(level)), self._values
+        )
+
+    @property
+    def _has_filter(self) -> bool:
+        return bool(self.problem and self._game.system.controls and not self._game.sets.is_forward)
+
+    def _level(self, level: float | None) -> float:
+        if not self._has_filter:
+            raise InputError("filter: needs a control, whose goal is avoid or reach.")
+        return filter_level(self.info, self._game.sets) if level is None else number(level, "level")
+
+    def _exported(self) -> dict[str, Expression]:
+        functions = super()._exported()
+        if self._has_filter:
+            functions["hjdc_filter"] = filter_function(self._field, self._game, self._level(None))
+        return functions
 
     @working()
     def rollout(
-        self, x: Any, steps: int | None = None, disturbance: Any = None, *, seed: int = 0
+        self,
+        x: Any,
+        steps: int | None = None,
+        disturbance: Any = None,
+        *,
+        seed: int = 0,
+        **others: Any,
     ) -> GameRollout:
         """Apply the best control from x at physical time 0 to the horizon. Not differentiable.
 
@@ -69,18 +98,21 @@ class ReachSolution(Solution):
         For a forward set, x is where the path ends.
         """
         law, (points, _, export) = self._game, self._detached(x, 0.0)
+        for key in others:
+            raise InputError(f"{key}: is not for a reach problem. Solve it with a sample_time.")
         size = law.system.input_sizes.get("disturbance", 0)
         if disturbance is not None and not size:
             raise InputError("disturbance: this problem has none. Give it one, with limits.")
 
         def given(states: Tensor, time: float) -> Tensor:
-            own = disturbance(export(states), time) if callable(disturbance) else disturbance
+            own = disturbance
+            if callable(disturbance):
+                own = disturbance(export(states[:, : self.dim]), time)
             return per_point(own, "disturbance", states, size)
 
         shown = None if steps is None else count(steps, "steps")
-        return in_form_of(
-            x, export, law.played(points, shown, None if disturbance is None else given)
-        )
+        played = law.played(points, shown, None if disturbance is None else given)
+        return in_form_of(export, played, self.dim)
 
     @working()
     def certify(self, risk: float = 1e-3, confidence: float = 0.999, seed: int = 0) -> Certificate:
@@ -88,6 +120,7 @@ class ReachSolution(Solution):
 
         That is for a start drawn from the region within the set, against the worst disturbance
         found. The statement holds with this `confidence`. It takes about 15/risk starts.
+        A family's parameters are drawn too, also after `at`.
         """
         asked = number(risk, "risk"), number(confidence, "confidence")
         seed = stream(count(seed, "seed", 0), "certificate")

@@ -49,6 +49,8 @@ def _facts(problem: Problem) -> dict[str, Any]:
         "periodic": [f"{index}: {period:.6g}" for index, period in problem.periodic.items()],
         "goal": sets and sets.goal,
         "tube": sets and sets.tube,
+        "sample_time": system.sample_time and f"{system.sample_time:.9g}",
+        "parameters that vary": list(problem.family.parameters) if problem.family else [],
     }
     if system.controls and not sets:
         box, constraints = system.input_sets[0], (*system.path, *system.ending)

@@ -257,7 +257,8 @@ class _Solver:
         fit = (check := fit_all(method, self.monitor, self.ranks)).fit
         with tolerating_refusal("they were not tested there"):
             self.problem.audit()
-        fit.field.lessons = self.problem.lessons
+        family = self.problem.family
+        fit.field.lessons, fit.field.ranges = self.problem.lessons, family.ranges if family else ()
         info = {
             "settings": used.model_dump() | {"M": settings.M or fit.M},
             "steps": [len(losses) for losses in fit.losses],

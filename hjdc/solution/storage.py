@@ -59,7 +59,7 @@ _PARTS = {
 # What edited or broken files lead to.
 DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, Untraceable)
 _NAMES = {part: name for name, part in _PARTS.items()}
-_LATER_KEYS = {"field", "reach", "signature", "policy", "transform", "lessons"}  # optional
+_LATER_KEYS = {"field", "reach", "signature", "policy", "transform", "lessons", "ranges"}
 
 
 def pack(value: Any, tensors: dict[str, Tensor], name: str) -> Any:

@@ -11,7 +11,7 @@ from hjdc.checking.norms import plain
 from hjdc.checking.scorer import Scorer
 from hjdc.checking.views.cuts import View
 from hjdc.model import arrival_times
-from hjdc.problem import Sets
+from hjdc.problem import Problem, Sets
 
 _GRID = 121
 _SHARES, _SHARES_OF_A_PERIOD = (1 / 2, 5 / 8, 3 / 4, 7 / 8), (1 / 2, 2 / 3, 5 / 6, 1)  # for slices
@@ -49,7 +49,37 @@ def in_slices(scorer: Scorer, plane: list[int], view: Callable[[Tensor], Any]) -
         place = None if off is None else (off, float(grid[0, off]))
         sets = outlines_on(problem.sets, grid, problem.T) if problem.sets else {}
         slices.append({"at": place, "values": view(grid), "sets": sets})
-    return {"a": as_square(grid[:, plane[0]]), "b": as_square(grid[:, plane[1]]), "slices": slices}
+    return axes_of(grid, plane, off) | {"slices": slices}
+
+
+def axes_of(grid: Tensor, plane: list[int], varied: int | None = None) -> View:
+    """The grid's two coordinates, and the values of the others, at which it is `cut`."""
+    cut = {i: value for i, value in enumerate(grid[0].tolist()) if i not in (*plane, varied)}
+    return {"a": as_square(grid[:, plane[0]]), "b": as_square(grid[:, plane[1]]), "cut": cut}
+
+
+def paths_view(problem: Problem, plane: list[int], laws: dict[str, View]) -> View | None:
+    """Closed loops on a plane, and where the constraints on the state forbid it."""
+    states = torch.from_numpy(laws["learned"]["states"]).flatten(0, 1)
+    if problem.dim == 1 or not len(states := states[states.isfinite().all(1)]):
+        return None
+    low, high = states[:, plane].aminmax(dim=0)
+    steps, grid = (
+        torch.linspace(-0.1, 1.1, _GRID).double(),
+        states.median(0).values.repeat(_GRID**2, 1),
+    )
+    grid[:, plane] = low.lerp(high, torch.cartesian_prod(steps, steps))
+    system, depths = problem.system, [grid[:, :1] - math.inf]
+    for part in system.path:
+        own, other = (
+            part(grid, None, c.expand(len(grid), -1)) for c in (system.usual, system.usual + 1)
+        )
+        depths.append(own[:, (own == other).all(0) & ~torch.tensor(part.is_equality)])
+    view = axes_of(grid, plane) | {
+        "laws": laws,
+        "clearance": as_square(-torch.cat(depths, 1).amax(1)),
+    }
+    return view if system.path else view | {"cut": {}}
 
 
 def _ends(values: Tensor) -> tuple[float, float]:

@@ -93,7 +93,9 @@ class CloudCheck(Check):
             x, p, action = states.take((i, is_followed[i]))
             fitted, row = self.fitted(x, t), means.get(t, {})
             if self.is_known(t):
-                row = errors_at(fitted, action, p, torch.full_like(action, 1 / n))
+                row = errors_at(
+                    fitted, action, p, torch.full_like(action, 1 / n), self.problem.starts.dim
+                )
             gap = (fitted[1] - p).norm(dim=-1)
             row["momentum_mismatch"] = ratio(gap.mean(), p.norm(dim=-1).mean())
             row["mean_square_mismatch"] = float(gap.square().mean())

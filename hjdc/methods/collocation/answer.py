@@ -12,7 +12,7 @@ from torch import Tensor
 from hjdc.analysis import Prepared
 from hjdc.base.errors import InputError
 from hjdc.checking import Answer, Law, plain
-from hjdc.functions import Expression, casadi, differentiate
+from hjdc.functions import Expression, casadi, differentiate, evaluated
 from hjdc.methods.collocation.law.policy import Controller, Policy
 from hjdc.methods.collocation.program.equations import Equations
 from hjdc.methods.collocation.reference import (
@@ -21,7 +21,7 @@ from hjdc.methods.collocation.reference import (
     from_rollouts,
     on_common_times,
 )
-from hjdc.paths import Rollout
+from hjdc.paths import STEPS, Rollout
 from hjdc.problem import Problem
 
 
@@ -46,19 +46,47 @@ class PredictiveLaw(Law):
     def at_a_point(self, x: np.ndarray, time: float) -> np.ndarray:
         return self.controller.at_a_point(x, self.to_go(time))
 
-    def rollout(self, x: Tensor, steps: int, duration: float | None, seed: int) -> Rollout:
+    @property
+    def duration(self) -> float:
+        equations, usual = self.controller.equations, self.controller.policy.scales.duration
+        return equations.snapped(min(self.horizon, usual * (1 + 2 * equations.free_time)))
+
+    def time_left(self, x: Tensor, time: Tensor) -> Tensor:
+        at = self._in_arrays(x, self.to_go(time))
+        return x.new_tensor(evaluated(self.controller.function, *at)[1][:, 0])
+
+    def violation(self, x: Tensor, inputs: Tensor, time: Tensor) -> Tensor:
+        equations, sizes = self.controller.equations, self.controller.policy.scales.constraints
+        # A node comes with the control that led to it, which acted on the node before.
+        at = (plain(v.flatten(0, 1)) for v in (x[:-1], inputs[1:], time[:-1]))
+        h = evaluated(equations.path, *at, 0.0)[0].reshape(
+            len(x) - 1, x.shape[1], equations.path_size
+        )
+        e = evaluated(equations.ending, plain(x[-1]), plain(time[-1]), 0.0)[1]
+        excess = np.hstack([equations.excess(h).max(0), equations.excess(e, equations.path_size)])
+        return x.new_tensor((excess / sizes).max(1, initial=0)).nan_to_num(math.inf)
+
+    def rollout(self, x: Tensor, steps: int | None, duration: float | None, seed: int) -> Rollout:
         """The control is held over short steps, at least as many."""
         equations = self.controller.equations
         if duration and not equations.is_endless:
             raise InputError("duration: is a positive time, and only for an infinite horizon.")
-        run = self.controller.rollouts(plain(x), steps, duration)
+        run = self.controller.rollouts(plain(x), steps or STEPS, duration)
         rollout = on_common_times(equations, run.paths, run.cost, steps, duration)
         return replace(rollout, violation=torch.from_numpy(run.violations.max(1, initial=0)))
 
     def residual(self, x: Tensor, t: Tensor) -> Tensor:
-        """|ψ_t + ρψ − L − ∇ψ·F| under the law's control."""
+        """|ψ_t + ρψ − L − ∇ψ·F| under the law's control; or the like over a held step."""
         x, t = x.detach(), t.detach().expand(len(x))
         time = self.horizon - t if math.inf > self.horizon else 0 * t
+        if hold := self.system.sample_time:
+            equations, scales = self.controller.equations, self.controller.policy.scales
+            step = equations.step(equations.substeps(hold, 4 * scales.rate))
+            y, cost = map(
+                x.new_tensor, evaluated(step, *map(plain, (x, self.inputs(x, time), time)), hold)
+            )
+            later = self.field(y, (t - hold).clamp(min=0))[0] * math.exp(-equations.discount * hold)
+            return (cost[:, 0] + later - self.field(x, t)[0]).abs() / hold
         value, gradient, rate = differentiate(lambda *at: self.field(*at)[0], x, t)
         gain = self.system.pontryagin(x, self.inputs(x, time), gradient, time)
         return (rate + self.problem.discount * value - gain).abs()
@@ -69,13 +97,13 @@ class PredictiveLaw(Law):
     def acting(self, x: Tensor, t: Tensor, y: Tensor, gradient: Tensor) -> NoReturn:
         raise InputError("its law is no formula in ∇u. Use --format c, which has it")
 
-    def expression(self, x: Expression, t: Expression, psi: Expression) -> Expression:
+    def expression(self, x: Expression, t: Expression, psi: Expression) -> tuple[Expression, Any]:
         # The correction has no derivative, and SX can only call it.
-        options = {"never_inline": True, "is_diff_in": [False] * 2, "is_diff_out": [False]}
+        options = {"never_inline": True, "is_diff_in": [False] * 2, "is_diff_out": [False] * 2}
         law = self.controller.function
         at = law.mx_in()
-        opaque = casadi.Function("control", at, [law(*at)[0]], options)
-        return opaque(x, t if math.inf > self.horizon else math.inf)
+        opaque = casadi.Function("control", at, law(*at)[::2], options)
+        return tuple(opaque(x, t if math.inf > self.horizon else math.inf))
 
 
 @dataclass(kw_only=True)

@@ -15,36 +15,40 @@ from hjdc.base.words import percent, short
 from hjdc.checking import (
     MORE_EFFORT,
     Accuracy,
+    Answer,
     Check,
     Coverage,
     Excess,
     Finding,
     Fit,
+    Hold,
     Scored,
     Scoring,
     View,
     as_arrays,
     errors_at,
+    paths_view,
     plain,
 )
+from hjdc.methods.collocation.law.correction import KEPT
 from hjdc.methods.collocation.law.policy import Controller
+from hjdc.methods.collocation.program.meshes import is_instant
 from hjdc.methods.collocation.program.paths import STAGES, Guess, Path
+from hjdc.methods.collocation.recovery import Recovery
 from hjdc.methods.collocation.reference import CollocationReference, on_common_times
-from hjdc.model import Field
 
-KEPT = 1e-2  # of its scale: a closed loop that breaks a constraint by less is said to keep it
 FOLLOWED = 0.8  # of a path is scored: towards a constraint on the end, u is singular
 _LARGE_ERROR, _LARGE_EXCESS = 1e-2, 2e-2  # of the amount by which the cost varies
 _LEAST_STARTS, _LATER_SHARE = 8, 0.25
-_SHOWN, _STEPS = 6, 400
+_SHOWN, _SHOWN_IN_A_PLANE, _STEPS = 6, 16, 400
 
 
-def _errors(field: Field, x: Any, t: Any, value: Any, gradient: Any) -> dict[str, Any]:
+def _errors(field: Answer, x: Any, t: Any, value: Any, gradient: Any) -> dict[str, Any]:
     arrays = (
         torch.from_numpy(np.array(v, float)).to(field.device) for v in (x, t, value, gradient)
     )
     x, t, value, gradient = arrays
-    return errors_at(field(x, t), value, gradient, torch.ones_like(t) / len(t))
+    return errors_at(field(x, t), value, gradient, torch.ones_like(t) / len(t), field.states)
 
 
 class Loop(Excess):
@@ -56,7 +60,7 @@ class Loop(Excess):
         *Excess.metrics,
     )
 
-    def __init__(self, field: Field, controller: Controller, paths: list[Path | None]) -> None:
+    def __init__(self, field: Answer, controller: Controller, paths: list[Path | None]) -> None:
         self.equations, self.scales = controller.equations, controller.policy.scales
         names, self.test_starts = self.equations.names, len(paths)
         self.is_feasible = np.array([bool(path and path.is_feasible) for path in paths])
@@ -82,7 +86,10 @@ class Loop(Excess):
 
         columns = []
         for path in self.optimal:
-            nodes = np.flatnonzero(path.mesh[:-1] <= FOLLOWED / (1 + 2 * self.equations.is_endless))
+            is_early = path.mesh[:-1] <= FOLLOWED / (1 + 2 * self.equations.is_endless)
+            nodes = np.flatnonzero(
+                is_early & is_instant(self.equations, path.mesh[:-1], path.duration)
+            )
             t = np.clip(path.t - path.duration * path.mesh[nodes], 0, field.frame.end)
             columns.append(
                 (path.states[STAGES * nodes], t, path.values[nodes], path.costates[nodes])
@@ -137,10 +144,10 @@ class Loop(Excess):
         elif not (self.cost - self.least).mean() <= _LARGE_EXCESS * self.scales.cost:
             yield f"The closed loop costs clearly more than the optimal paths. {MORE_EFFORT}"
 
-    def view(self) -> View:
+    def view(self, n: int = _SHOWN) -> View:
         def shown(paths: Sequence[Guess], cost: np.ndarray) -> View:
             end = self.run.paths[0].duration / 2 if self.equations.is_endless else None
-            own = as_arrays(on_common_times(self.equations, paths[:_SHOWN], cost, _STEPS, end))
+            own = as_arrays(on_common_times(self.equations, paths[:n], cost, _STEPS, end))
             is_over = own["times"][:, None] > own["duration"] * (1 + 1e-9)
             own["states"][is_over] = own["controls"][is_over] = math.nan
             return own
@@ -167,7 +174,7 @@ class PathAccuracy(Accuracy):
 
 
 class CollocationCheck(Check):
-    """Fresh starts in the region, at the given times, and at most `most_starts` at each.
+    """Fresh starts in the region, at T and at `earlier` times, and at most `most_starts` at each.
 
     An infeasible start counts as checked. It has no u, and so no error.
     """
@@ -175,9 +182,11 @@ class CollocationCheck(Check):
     equation = "u is the least cost from x with the time t to go, among paths that are allowed"
     closed_loop = None  # it has a `loop` of its own
 
-    def __init__(self, fit: Fit, times: list[float], most_starts: int) -> None:
+    def __init__(
+        self, fit: Fit, earlier: Sequence[float] = (), most_starts: float = math.inf
+    ) -> None:
         super().__init__(fit)
-        self._times, self._most_starts = times, most_starts
+        self._times, self._most_starts = [*earlier, fit.problem.T], most_starts
 
     def run(self, scoring: Scoring, seconds: float = math.inf) -> Self:
         return super().run(replace(scoring, with_residual=False), seconds)
@@ -188,13 +197,14 @@ class CollocationCheck(Check):
     def scores(self, n: int, times: list[float]) -> Iterator[Scored]:
         reference = self.truth.reference
         assert isinstance(reference, CollocationReference)
-        n, rows = max(min(n // 4, self._most_starts), _LEAST_STARTS), []
+        n, rows = max(int(min(n // 4, self._most_starts)), _LEAST_STARTS), []
         for t in reversed(times):  # the whole horizon first, should time run out
             x = self.points(n if t == self.problem.T else math.ceil(_LATER_SHARE * n), t)
             to_go = np.full(len(x), math.inf if self.problem.infinite_horizon else t)
             paths = reference.finder(plain(x), to_go, None)[0]
             if t == self.problem.T:
                 self._starts, self.loop = x, Loop(self.field, reference.controller, paths)
+                self._lost = [path for path in paths if path and path.is_infeasible]
             own = [path if path and path.is_feasible else None for path in paths]
             value = [path.values[0] if path else math.nan for path in own]
             gradient = [path.costates[0] if path else [math.nan] * x.shape[1] for path in own]
@@ -205,16 +215,28 @@ class CollocationCheck(Check):
 
     def measured(self) -> list[Finding]:
         self.accuracy = PathAccuracy(self, self.table, has_final_time=len(self._times) > 1)
-        return [self.accuracy, self.loop, Coverage(self, self.table)]
+        reference = self.truth.reference
+        assert isinstance(reference, CollocationReference)
+        recovery = Recovery(reference, self._lost)
+        return [self.accuracy, self.loop, recovery, Coverage(self, self.table)]
+
+    def hold(self) -> Hold | None:
+        loop = self.loop
+        if self.problem.system.sample_time or loop.violation is None or not loop.violation <= KEPT:
+            return None
+        x = self._starts[torch.from_numpy(loop.is_feasible)]
+        return Hold(self, x, x.new_tensor(loop.run.cost), loop.violation)
 
     @property
     def figures(self) -> list[str]:
-        return ["closed_loop", "cost", "starts", "loss"]
+        return ["plane", "closed_loop", "cost", "starts", "loss"]
 
     def view(self, name: str, plane: list[int], times: list[float]) -> View | None:
         loop = self.loop
-        if name not in ("closed_loop", "cost", "starts") or not loop.optimal:
+        if name not in ("plane", "closed_loop", "cost", "starts") or not loop.optimal:
             return super().view(name, plane, times)
+        if name == "plane":
+            return paths_view(self.problem, plane, loop.view(_SHOWN_IN_A_PLANE)["laws"])
         if name != "starts":
             return loop.view()
         value = plain(self.fitted(self._starts, self.problem.T)[0])

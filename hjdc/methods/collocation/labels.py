@@ -11,10 +11,12 @@ from hjdc.fitting import Slice, standing_frame
 from hjdc.methods.collocation import tuning
 from hjdc.methods.collocation.law.prediction import Examples, examples_from
 from hjdc.methods.collocation.plan import CollocationPlan
+from hjdc.methods.collocation.program.meshes import is_instant
 from hjdc.methods.collocation.program.optimiser import Optimiser
 from hjdc.methods.collocation.program.paths import STAGES, Path
 from hjdc.model import Circles, Frame, Piecewise
 from hjdc.ode import State
+from hjdc.problem import Problem
 
 _OWN_SHARE = 0.4  # of an endless path is far enough from where it is cut off
 
@@ -29,6 +31,11 @@ def _points(
     """The start and some of every so many points of a path, with their times to go."""
     last = _OWN_SHARE if optimiser.equations.is_endless else 1
     later = np.flatnonzero(path.shares < last)[every::every]
+    if optimiser.equations.hold:  # between two samples, the rest of a path is not optimal
+        is_node = (later % STAGES == 0) & is_instant(
+            optimiser.equations, path.shares[later], path.duration
+        )
+        later = later[is_node]
     points = np.r_[0, generator.permutation(later)[: tuning.PATH_LABELS * STAGES // every]]
     if plan.is_stationary:
         return points, np.full(len(points), plan.edges[-1])
@@ -36,7 +43,12 @@ def _points(
 
 
 def psi_labels(
-    optimiser: Optimiser, plan: CollocationPlan, starts: list[Path], restarts: list[Path], seed: int
+    problem: Problem,
+    optimiser: Optimiser,
+    plan: CollocationPlan,
+    starts: list[Path],
+    restarts: list[Path],
+    seed: int,
 ) -> tuple[Slice, Tensor]:
     """At nodes of the meshes, in random order. And which of them are starts in the region."""
     generator, columns = np.random.default_rng(seed), []
@@ -44,6 +56,10 @@ def psi_labels(
         points, t = _points(optimiser, plan, path, STAGES, generator)
         nodes, is_start = points // STAGES, (points == 0) & (i < len(starts))
         columns.append((t, path.states[points], path.costates[nodes], path.values[nodes], is_start))
+    if plan.has_later_starts:  # with no time to go, u is g
+        y = problem.density.draw(len(starts), seed)
+        g, slope = (v.numpy() for v in problem.initial(y))
+        columns.append((0 * g, y.numpy(), slope, g, g < -math.inf))
     t, x, p, u, is_start = map(np.concatenate, zip(*columns, strict=True))
     sizes = np.nan_to_num(np.linalg.norm(p * optimiser.scales.width, axis=1), nan=math.inf)
     usual = max(np.quantile(sizes[is_start], 0.9), np.median(sizes))

@@ -25,6 +25,7 @@ from hjdc.methods.collocation.law.vectors import Vectors, fit_vectors
 from hjdc.methods.collocation.neighbours import Paths
 from hjdc.methods.collocation.pilot import Pilot, run_pilot
 from hjdc.methods.collocation.plan import CollocationPlan, plan_collocation
+from hjdc.methods.collocation.program.equations import MOST_STEPS
 from hjdc.model import Circles, Frame, Window
 from hjdc.solving import (
     HELD_OUT,
@@ -73,6 +74,8 @@ class Collocation(Method):
             raise InputError(
                 "method: collocation needs a control problem with a region, and without noise."
             )
+        if problem.system.is_discrete and MOST_STEPS < problem.original.T < math.inf:
+            raise InputError(f"horizon: may have at most {MOST_STEPS} steps. Try an infinite one.")
         unsupported = {
             "solution=mean": settings.solution == "mean",
             f"integrator={settings.integrator.kind}": settings.integrator.kind != "auto",
@@ -123,7 +126,9 @@ class Collocation(Method):
                 f"The optimiser did not converge from {paths.unsolved} of {len(paths.starts)} "
                 "starts. A function may jump or have a pole, or the cost have no lower bound."
             )
-        (t, data), is_start = psi_labels(optimiser, plan, paths.feasible, paths.restarts, seed)
+        (t, data), is_start = psi_labels(
+            self.problem.original, optimiser, plan, paths.feasible, paths.restarts, seed
+        )
         data = self.circles.lift_state(data)
         held = torch.arange(len(t), device=plan.device) < min(HELD_OUT, len(t) // 8)
         copies = torch.repeat_interleave(~held * (1 + tuning.START_COPIES * is_start))
@@ -145,7 +150,7 @@ class Collocation(Method):
 
     def _fit_law(self, frame: Frame, j: int) -> None:
         plan, seed = self.plan, stream(self.plan.seed, "law", j)
-        paths = self.paths.feasible + self.paths.restarts
+        paths = self.paths.feasible + self.paths.restarts + self.paths.recoveries
         x, t, examples = law_labels(self.pilot.optimiser, plan, paths, seed)
         inputs = network_inputs(frame, x, t)
         policy = self.policy = self.policy or self._new_policy(examples, inputs.shape[1])
@@ -185,5 +190,7 @@ class Collocation(Method):
             lost=self.paths.unsolved,
             directions=self.problem.dim,
         )
-        times = [T / 4, T / 2, 3 * T / 4] * plan.has_later_starts + [T]
+        snapped = self.pilot.optimiser.equations.snapped
+        earlier = {snapped(k / 4 * T) for k in (1, 2, 3) if plan.has_later_starts}
+        times = sorted(t for t in earlier if t < T * (1 - 1e-9))
         return CollocationCheck(fit, times, self._test_starts)

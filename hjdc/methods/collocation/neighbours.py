@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,7 +28,10 @@ _GENERATIONS = 4  # of restarts: each starts beside the ones before, and so clos
 
 
 class Paths:
-    """The `starts` lie in the region, and are feasible or not. The `restarts` are all feasible."""
+    """The `starts` lie in the region, and are feasible or not. The `restarts` are all feasible.
+
+    The `recoveries` show the law what to do where it cannot keep a constraint.
+    """
 
     def __init__(
         self, problem: Prepared, plan: CollocationPlan, pilot: Pilot, ranks: Ranks
@@ -34,6 +39,8 @@ class Paths:
         self.problem, self.plan, self.ranks = problem, plan, ranks
         self.optimiser, self.equations = pilot.optimiser, pilot.optimiser.equations
         self.starts, self.restarts = list(pilot.paths), list[Path]()
+        self.recoveries: list[Path] = []
+        self._recovered: set[int] = set()  # the infeasible starts that have one
         self._tried: set[tuple[int, int]] = set()  # a start, with another whose path was its guess
         # Neighbours are near in the coordinates that bear on the cost.
         width = problem.density.draw(256, 0).std(0).cpu().numpy() + 1e-300
@@ -61,11 +68,16 @@ class Paths:
                     break
         generator = np.random.default_rng(seed)
         with progress.stage("solving starts beside the paths"):
+            lost = {i for i, path in enumerate(self.starts) if path.is_infeasible} - self._recovered
+            self._recovered |= lost
+            self._recover([self.starts[i] for i in sorted(lost)])
             for _ in range(_GENERATIONS):
-                parents = self.feasible + self.restarts * tuning.RESTART_PARENTS
+                parents = self.feasible + (self.restarts + self.recoveries) * tuning.RESTART_PARENTS
                 chosen = generator.integers(len(parents), size=restarts // _GENERATIONS)
                 tasks = [self._beside(parents[i], generator) for i in chosen]
-                self.restarts += [path for path in self._solved(tasks) if path.is_feasible]
+                found = self._solved(tasks)
+                self.restarts += [path for path in found if path.is_feasible]
+                self._recover([path for path in found if path.is_infeasible])
         log.debug(
             "Of %d starts, %d are feasible and %d were not solved. There are %d restarts.",
             *(len(self.starts), len(self.feasible), self.unsolved, len(self.restarts)),
@@ -75,10 +87,17 @@ class Paths:
     def unsolved(self) -> int:
         return sum(not path.is_solved for path in self.starts)
 
+    def _recover(self, paths: list[Path]) -> None:
+        """A path that misses a condition on its end has nothing to come back to."""
+        if not (self.equations.has_ending or self.equations.free_time):
+            found = self._shared(self.optimiser.recovery, paths)
+            self.recoveries += [path for path in found if path.is_solved]
+
     def _solved(self, tasks: list[Task]) -> list[Path]:
-        mine = in_parallel(
-            lambda task: self.optimiser.best(task, self.plan.intervals), self.ranks.mine(tasks)
-        )
+        return self._shared(self.optimiser.best, tasks)
+
+    def _shared(self, solve: Callable[[Any, int], Path], tasks: list[Any]) -> list[Path]:
+        mine = in_parallel(lambda task: solve(task, self.plan.intervals), self.ranks.mine(tasks))
         by_rank, size = self.ranks.gather(mine), self.ranks.size
         return [by_rank[i % size][i // size] for i in range(len(tasks))]
 
@@ -87,7 +106,10 @@ class Paths:
         t = torch.full_like(starts.uniform(), T)
         if self.plan.has_later_starts:
             t = (T * starts.uniform()).where(starts.uniform() < tuning.LATER_STARTS, t)
-        return starts.points(t).cpu().numpy(), t.cpu().numpy()
+        return starts.points(t).cpu().numpy(), np.array([*map(self._snapped, t.tolist())])
+
+    def _snapped(self, t: float) -> float:
+        return self.equations.snapped(t) if math.inf > t else t
 
     def _places(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         return np.column_stack([x, np.nan_to_num(t, posinf=0)])
@@ -173,7 +195,9 @@ class Paths:
             generator.uniform() * reach, np.linspace(0, 1, len(path.shares)), path.shares
         )
         if equations.has_ending and generator.uniform() < tuning.ARRIVALS:
-            share = 1 - math.exp(generator.uniform(*np.log(tuning.ARRIVING_SHARES)))
+            # Of a whole path, or each generation would come closer still, and need wild controls.
+            left = math.exp(generator.uniform(*np.log(tuning.ARRIVING_SHARES))) * scales.duration
+            share = max(1 - left / (path.duration or left), 0)
         rest, elapsed = path.after(share), share * path.duration
         ahead = min(1, (self.plan.lookahead or math.inf) / (rest.duration or 1))
         lasting = ahead * math.exp(generator.uniform(*np.log(tuning.NUDGED_SHARES)))
@@ -181,4 +205,4 @@ class Paths:
         time = float(equations.time_at(path.t)) + elapsed
         guess = nudged(equations, scales, rest, time, lasting, change)
         t = path.t - (elapsed + lasting * rest.duration) * (not self.plan.is_stationary)
-        return Task(guess.states[0], max(t, 0), [guess], insists=False)
+        return Task(guess.states[0], self._snapped(max(t, 0)), [guess], insists=False)

@@ -48,7 +48,7 @@ class Pilot:
             return path.duration * np.interp(tuning.MOTION_AHEAD * way[-1], way, path.shares)
 
         longest = scales.duration / (2 if equations.is_endless else 1)
-        return min(float(np.median([moving_time(path) for path in self.paths])), longest)
+        return equations.snapped(min(float(np.median([*map(moving_time, self.paths)])), longest))
 
 
 def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot:
@@ -182,7 +182,7 @@ def _long_enough(
     equations, scales, coarsest = optimiser.equations, optimiser.scales, optimiser.coarsest
     paths = _again(optimiser, paths, tuning.ENDLESS_INTERVALS)
     for _ in range(tuning.DOUBLINGS):
-        duration = min(2 * scales.duration, equations.longest)
+        duration = equations.snapped(min(2 * scales.duration, equations.longest))
         optimiser = Optimiser(equations, replace(scales, duration=duration), coarsest)
         longer = _again(optimiser, paths, tuning.ENDLESS_INTERVALS)
         if not (feasible := [path for path in longer if path.is_feasible]):

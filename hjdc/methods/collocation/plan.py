@@ -7,7 +7,7 @@ import numpy as np
 
 from hjdc.fitting import Training
 from hjdc.methods.collocation import tuning
-from hjdc.methods.collocation.law.correction import EDGES
+from hjdc.methods.collocation.law.correction import edges
 from hjdc.methods.collocation.pilot import Pilot
 from hjdc.methods.collocation.program.paths import STAGES
 from hjdc.model import Architecture
@@ -30,16 +30,18 @@ class CollocationPlan(Plan):
 def _seconds_per_path(pilot: Pilot) -> float:
     """A path is solved on a coarse mesh and then on its own, and some are tried again."""
     equations = pilot.optimiser.equations
-    unknowns = STAGES * (equations.dim + equations.controls) * (pilot.intervals + 15)
+    intervals = 2 * pilot.paths[0].intervals if equations.is_discrete else pilot.intervals + 15
+    unknowns = STAGES * (equations.dim + equations.controls) * intervals
     iterations = 5 + float(np.mean([path.iterations for path in pilot.paths]))
     return tuning.SECONDS_PER_UNKNOWN * unknowns * iterations
 
 
 def _substeps(pilot: Pilot) -> int:
     """For RK4 to be stable and fairly accurate in the longest piece of a prediction."""
-    scales = pilot.optimiser.scales
-    longest = (pilot.lookahead or scales.duration) * np.diff(EDGES).max()
-    return 1 + int(longest * scales.rate / tuning.RATE_PER_SUBSTEP)
+    equations, scales = pilot.optimiser.equations, pilot.optimiser.scales
+    span = pilot.lookahead or scales.duration
+    longest = span * np.diff(edges(equations)(span).full()[:, 0]).max() + (equations.hold or 0)
+    return equations.substeps(longest, scales.rate / tuning.RATE_PER_SUBSTEP)
 
 
 def _rollout_steps(pilot: Pilot) -> int:
@@ -77,12 +79,17 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
     has_later_starts = not (is_stationary or equations.has_ending)
     when = "at all times" if has_later_starts else "at physical time 0"
     law = f"a network that predicts the path, of width {width}, in {law_training.iterations} steps"
+    length = (
+        f"{pilot.paths[0].intervals} steps"
+        if equations.is_discrete
+        else f"M={pilot.intervals} intervals"
+    )
+    why = "the control is held" if equations.hold else "H has no closed form"
     lines = {
-        "method": "collocation" + ", since H has no closed form" * (not settings.method),
+        "method": "collocation" + f", since {why}" * (not settings.method),
         "windows": "1, in which ψ does not change" if is_stationary else "1, for the whole horizon",
         "particles": (
-            f"N={N} optimal paths of M={pilot.intervals} intervals, from the region {when} and "
-            "from beside other paths"
+            f"N={N} optimal paths of {length}, from the region {when} and from beside other paths"
         ),
         "network": f"dense; depth {shape.depth}, width {shape.width}",
         "training": f"{training.iterations} steps on batches of {training.batch}",

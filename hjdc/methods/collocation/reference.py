@@ -21,7 +21,7 @@ from hjdc.methods.collocation.program.guesses import rough_scales
 from hjdc.methods.collocation.program.optimiser import Optimiser, Task
 from hjdc.methods.collocation.program.paths import Guess, Path
 from hjdc.methods.collocation.program.scales import measured_scales
-from hjdc.paths import Rollout
+from hjdc.paths import STEPS, Rollout
 from hjdc.problem import Problem
 
 _FINEST = 2e-5  # of the usual cost: where a control switches, no mesh of a few hundred does better
@@ -70,7 +70,7 @@ class PathFinder:
         found = in_parallel(find, range(len(x)))
         return [path for path, _ in found], np.array([done for _, done in found], bool)
 
-    def from_the_start(self, x: np.ndarray, steps: int) -> OptimalPaths:
+    def from_the_start(self, x: np.ndarray, steps: int | None) -> OptimalPaths:
         """From physical time 0, on the finest mesh."""
         equations = self.optimiser.equations
         paths, converged = self(x, np.full(len(x), equations.T), 0.0)
@@ -102,7 +102,7 @@ def on_common_times(
     equations: Equations,
     paths: Sequence[Guess | None],
     cost: Any,
-    steps: int,
+    steps: int | None,
     end: float | None = None,
 ) -> Rollout:
     """In equal steps up to `end`, or to the end of the longest path.
@@ -110,7 +110,10 @@ def on_common_times(
     After its own end a path stays there, with the allowed control that is nearest to 0.
     """
     duration = np.array([path.duration if path else math.nan for path in paths])
-    times = np.linspace(0, end or np.nan_to_num(duration).max(initial=0), steps + 1)
+    end = end or np.nan_to_num(duration).max(initial=0)
+    if steps is None:  # one for each sample time
+        end, steps = equations.snapped(end), equations.steps_in(end) if equations.hold else STEPS
+    times = np.linspace(0, end, steps + 1)
     sizes = (equations.dim, equations.controls)
     states, controls = (np.full((steps + 1, len(paths), size), math.nan) for size in sizes)
     for i, path in enumerate(paths):
@@ -154,11 +157,16 @@ class CollocationReference(Reference):
     def nearest(self, x: Tensor, t: Tensor, tolerance: float | None = None) -> Found:
         """Where no path keeps the constraints, the value is infinite and counts as not known."""
         to_go = t.cpu().numpy() if math.inf > self._fit.horizon else np.full(len(t), math.inf)
-        paths, converged = self.finder(x.cpu().numpy(), to_go, tolerance)
+        if (hold := self.problem.system.sample_time) and math.inf > self._fit.horizon:
+            to_go = hold * (to_go / hold).round()
+        paths, converged = self.finder(x.cpu().numpy(), np.maximum(to_go, hold or 0), tolerance)
         value, gradient = (v.clone() for v in self._fit(x, t))
         known = torch.zeros_like(t, dtype=torch.bool)
         for i, path in enumerate(paths):
-            if path and path.is_feasible:
+            if hold and not to_go[i]:  # no step is left
+                value[i], gradient[i] = (v[0] for v in self.problem.initial(x[i, None]))
+                known[i] = True
+            elif path and path.is_feasible:
                 value[i], gradient[i] = path.values[0], x.new_tensor(path.costates[0])
                 known[i] = True
             elif path and path.is_infeasible:

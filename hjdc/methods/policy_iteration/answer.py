@@ -8,19 +8,17 @@ from hjdc.checking import Answer, Law, Reference
 from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, loop_of
 from hjdc.methods.policy_iteration.rollouts.reference import OptimisationReference
 from hjdc.methods.policy_iteration.softening import SHARP
-from hjdc.paths import Rollout
+from hjdc.paths import STEPS, Rollout
 from hjdc.problem import Problem
 
 _TIGHT = (3e-5, 5000)  # the tolerance and the most steps of a rollout: its cost has six digits
-_SHOWN = 3  # times the T of an infinite horizon: the slowest mode has then lost six digits
 
 
 class AdaptiveLaw(Law):
-    def rollout(self, x: Tensor, steps: int, duration: float | None, seed: int) -> Rollout:
-        duration = duration or min(self.problem.T, _SHOWN * self.field.frame.end)
+    def rollout(self, x: Tensor, steps: int | None, duration: float | None, seed: int) -> Rollout:
         with torch.no_grad():
             loop = loop_of(self.prepared, self.field, smoothing=SHARP)
-            return self.sampled(loop, x.detach(), steps, duration, seed)
+            return self.sampled(loop, x.detach(), steps or STEPS, duration or self.duration, seed)
 
     def sampled(
         self, loop: ClosedLoop, x: Tensor, steps: int, duration: float, seed: int

@@ -18,7 +18,7 @@ from hjdc.checking import (
 )
 from hjdc.methods.policy_iteration.rollouts.closed_loop import loop_of
 from hjdc.methods.policy_iteration.rollouts.records import Rollouts
-from hjdc.methods.policy_iteration.softening import SHARP
+from hjdc.methods.policy_iteration.softening import SHARP, softened
 from hjdc.ode import Fitted
 from hjdc.paths import Rollout
 
@@ -64,7 +64,7 @@ class PolicyCheck(Check):
 class AlongPaths(PolicyCheck):
     """A policy is wanted along its paths too, so every other point lies on one from the region."""
 
-    def __init__(self, fit: Fit, earliest: float) -> None:
+    def __init__(self, fit: Fit, earliest: float = 0.0) -> None:
         super().__init__(fit)
         self.earliest = earliest
         self.extent = (
@@ -72,9 +72,10 @@ class AlongPaths(PolicyCheck):
         )
 
     def blames_softening(self) -> bool:
-        problem, accuracy, loop = self.problem, self.accuracy, loop_of(self.problem, self.field)
-        if not (loop.added_cost and accuracy.variation_error):
+        problem, accuracy = self.problem, self.accuracy
+        if softened(problem) is problem or not accuracy.variation_error:
             return False
+        loop = loop_of(problem, self.field)
         x = self.points(_SOFTENED_PATHS, self.final_time([0.0, problem.T]))
         bias = loop.bias(loop.rollout(x, torch.full_like(x[:, 0], problem.T), *_ROUGH)).abs().mean()
         return bool(bias / accuracy.variation > max(accuracy.variation_error / 2, _UNSEEN))

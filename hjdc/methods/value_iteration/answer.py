@@ -11,7 +11,8 @@ from torch import Tensor
 
 from hjdc.analysis import Prepared
 from hjdc.checking import Law, Reference
-from hjdc.methods.value_iteration.certificates.safety_filter import filtered
+from hjdc.functions import Expression, symbolic
+from hjdc.methods.value_iteration.certificates.safety_filter import SafetyFilter
 from hjdc.methods.value_iteration.rollouts.combined import CombinedReference
 from hjdc.methods.value_iteration.rollouts.field import HeldField
 from hjdc.methods.value_iteration.rollouts.lookahead import coasted, pulled_back
@@ -54,19 +55,36 @@ class GameLaw(Law):
         p = simulator.costate(self.reference.fit, x, t, 0 * t + self.field.hold)
         return simulator.inputs(x, p, self.problem.T - t)
 
+    def _span(self, t: Tensor) -> Tensor:
+        return t.clamp(
+            max=max(self.field.lookahead * self.field.hold, self.system.sample_time or 0)
+        )
+
     def ahead(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        span = t.clamp(max=self.field.lookahead * self.field.hold)
+        span = self._span(t)
         return coasted(self.system, x, self.problem.T - t, span)[0], t - span
 
     def acting(self, x: Tensor, t: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
-        span = t.clamp(max=self.field.lookahead * self.field.hold)
-        (costate,) = pulled_back(self.system, x, y, gradient, self.problem.T - t, span)
+        (costate,) = pulled_back(self.system, x, y, gradient, self.problem.T - t, self._span(t))
         return super().acting(x, t, y, costate)
 
     def filtered(self, x: Tensor, own: Tensor, time: Tensor, level: float) -> Tensor:
         """The controls (n, m) nearest to `own` that keep ψ on their side of the level."""
         t = self.to_go(time).clamp(min=0).expand(len(x))
-        return filtered(self.reference, x, own, self.inputs(x, time), t, level)
+        return SafetyFilter(self.reference, level)(x, own, t)
+
+    def filter_expression(
+        self, x: Expression, t: Expression, c: Expression, psi: Expression, level: float
+    ) -> Expression:
+        """The same in CasADi, where `psi` gives ψ and ∇ψ."""
+        own, (y, p, times) = (
+            SafetyFilter(self.reference, level),
+            (v[:64] for v in self.prepared.probe),
+        )
+        wanted = self.system.inputs(y, p, times)[:, : self.system.controls]
+        ahead = symbolic("dynamics", lambda *at: torch.column_stack(own.ahead(*at)), y, times)(x, t)
+        changed = symbolic("dynamics", own.changed, y, wanted, times, times, y, times, p)
+        return changed(x, c, t, psi(x, t)[0], ahead[:-1], *psi(ahead[:-1], ahead[-1]))
 
     def played(
         self, x: Tensor, steps: int | None, disturbance: Callable[[Tensor, float], Tensor] | None

@@ -10,7 +10,6 @@ from hjdc.checking import Check, Coverage, Finding, Fit, PolicyAccuracy, View
 from hjdc.methods.value_iteration.certificates.safety import Safety
 from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
 from hjdc.methods.value_iteration.views import level_sets, plays
-from hjdc.problem import Sets
 
 _USUAL_STEPS, _LEAST_SHARE = 100, 1 / 4  # of a rollout: with more steps, there are fewer points
 _LARGE_VALUE_ERROR = 0.05  # where only the sign of u is wanted
@@ -61,10 +60,10 @@ class HeldCheck(Check):
 
 
 class GameCheck(HeldCheck):
-    def __init__(self, fit: Fit, sets: Sets) -> None:
+    def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
-        assert isinstance(self.truth.reference, RolloutReference)
-        self.sets, self.reference = sets, self.truth.reference
+        assert isinstance(self.truth.reference, RolloutReference) and fit.problem.sets
+        self.sets, self.reference = fit.problem.sets, self.truth.reference
 
     def on_the_sets(self) -> list[Finding]:
         return [Safety(self, self.reference, self.sets)]

@@ -185,6 +185,8 @@ class ValueIteration(Method):
                 )
                 halvings = helpful_halvings(RolloutReference(self.problem, field), n)
             field.hold = self.problem.T / M / 2**halvings
+            if hold := self.problem.system.sample_time:
+                field.hold = hold / math.ceil(hold / field.hold - 1e-9)
         fit = Fit(
             problem=self.problem,
             field=field,
@@ -195,7 +197,7 @@ class ValueIteration(Method):
             lost=sum(self._lost),
             directions=int(self.problem.matters.sum()),
         )
-        return GameCheck(fit, sets) if sets else HeldCheck(fit)
+        return GameCheck(fit) if sets else HeldCheck(fit)
 
     def _integration_error(self, fit: HeldField, steps: int) -> float:
         """How much the outcome changes if the steps are halved."""

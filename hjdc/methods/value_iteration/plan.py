@@ -77,6 +77,8 @@ def _windows_and_steps(survey: Survey, rates: Rates, is_local: bool) -> tuple[in
     }
     if sets and sets.counts_always:
         needs["paths pass the sets quickly"] = rates.fastest / tuning.PASSING_STEP
+    if hold := survey.problem.system.sample_time:
+        needs["the sample time is short"] = 1 / hold
     cause = max(needs, key=needs.__getitem__)
     least = max(care * tuning.LEAST_STEPS, 0 if is_local else K * tuning.LEAST_WINDOW_STEPS)
     total = settings.M or max(T * needs[cause], least)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjdc.checking import Scorer, View, as_square, grid_on, in_slices, outlines_on, plain
+from hjdc.checking import Scorer, View, as_square, axes_of, grid_on, in_slices, outlines_on, plain
 from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
 from hjdc.problem import Sets
 
@@ -43,9 +43,8 @@ def plays(scorer: Scorer, reference: RolloutReference, sets: Sets, plane: list[i
     }
     clock = sets.physical(path.times)
     levels = {part.label: plain(part(flat, clock.flatten()).view_as(clock)) for part in sets.parts}
-    return {
-        "a": as_square(grid[:, plane[0]]),
-        "b": as_square(grid[:, plane[1]]),
+    return axes_of(grid, plane) | {
+        "cut": {},  # its shapes do not depend on that
         "shapes": shapes,
         "levels": levels,
         "times": plain(clock[:, 0]),

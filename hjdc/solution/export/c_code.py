@@ -7,53 +7,121 @@ import numpy as np
 from hjdc.base import progress
 from hjdc.base.errors import SolveError
 from hjdc.base.files import write_atomically
+from hjdc.checking import Answer
 from hjdc.functions import Expression, casadi, evaluated
+from hjdc.model import place
+from hjdc.solution.export.function import for_users, in_parts
 from hjdc.solution.export.onnx_model import sample
 from hjdc.solution.loading import load
 
+_SUPPORT = """
+/* Where the fit was made. For each time there is a box, and then balls: a centre and a radius. */
+static const float hjdc_known[] = {{{known}}};
+static const long hjdc_first[] = {{{first}}};
+
+static int hjdc_is_far(const double *z, int snapshot) {{
+  const float *row = hjdc_known + hjdc_first[snapshot];
+  int i;
+  for (i = 0; i < {size}; i++)
+    if (!(row[i] <= z[i] && z[i] <= row[{size} + i])) return 1;
+  for (row += 2 * {size}; row < hjdc_known + hjdc_first[snapshot + 1]; row += {size} + 1) {{
+    double square = 0;
+    for (i = 0; i < {size}; i++) square += (z[i] - row[i]) * (z[i] - row[i]);
+    if (square <= row[{size}] * row[{size}]) return 0;
+  }}
+  return 1;
+}}
+"""
 _ENTRY = """
-/* x has {dim} entries, and t is the time to go. Sizes of the results: {sizes}.
-   Pass a null pointer for one that is not wanted. Returns 0 on success, and 1 without
-   writing anything if x or t is not finite.
-   It works in static memory. From several threads, call hjdc() with memory of your own. */
-CASADI_SYMBOL_EXPORT int hjdc_evaluate(const double *x, double t, {declared}) {{
+/* t is the time to go. Sizes: {sizes}.{order}
+   Pass a null pointer for a result that is not wanted. The status is
+     0 for an ordinary answer;
+     1 if an argument is not finite, and then nothing is written;
+     2 if the fit was not made for such a point or such parameters;
+     3 if the constraints cannot be kept from here. The control then limits the damage.
+   It works in static memory, and so in one thread at a time. */
+CASADI_SYMBOL_EXPORT int {name}({declared}) {{
   static const casadi_real *arg[{work[0]}];
   static casadi_real *res[{work[1]}];
   static casadi_int iw[{work[2]}];
   static casadi_real w[{work[3]}];
+  double status, snapshot, z[{size}];
   int i;
-  for (i = 0; i < {dim}; i++)
-    if (!isfinite(x[i]) || !isfinite(t)) return 1;
-  arg[0] = x;
-  arg[1] = &t;
 {assigned}
-  return hjdc(arg, res, iw, w, 0);
+  {name}_judged(arg, res, iw, w, 0);
+  return status ? (int)status : 2 * hjdc_is_far(z, (int)snapshot);
 }}
 """
 
 
-def _source(function: Expression) -> str:
-    generator = casadi.CodeGenerator("hjdc")
-    generator.add(function)
-    names = function.name_out()
-    work = (function.sz_arg(), function.sz_res(), function.sz_iw(), function.sz_w())
-    return str(generator.dump()) + _ENTRY.format(
-        dim=function.size1_in(0),
-        sizes=", ".join(f"{name} {function.size1_out(name)}" for name in names),
-        declared=", ".join(f"double *{name}" for name in names),
+def _judged(name: str, field: Answer, joint: Expression) -> Expression:
+    """From a function of all coordinates, t and more, whose last result says whether it fails.
+
+    This one takes the parameters apart, and its last results are a status, the snapshot and z.
+    """
+    low, high = (casadi.DM([v for own in field.ranges for v in own[i]]) for i in (1, 2))
+    values = casadi.MX.sym("parameters", low.numel())
+    inputs, outputs = in_parts(field, joint, values)
+    is_outside = casadi.sum1(casadi.fabs(2 * values - low - high) > 1.000002 * (high - low)) > 0
+    t = casadi.fmin(casadi.fmax(inputs["t"], 0), field.frame.end)
+    z, snapshot = place(field, casadi.vertcat(inputs["x"], values), t)
+    status = casadi.if_else(outputs.pop("fails"), 3, 2 * is_outside)
+    outputs |= {"status": status, "snapshot": snapshot, "z": z}
+    inputs |= {"parameters": values} if field.ranges else {}
+    dense = [*map(casadi.densify, outputs.values())]
+    return casadi.Function(f"{name}_judged", [*inputs.values()], dense, [*inputs], [*outputs])
+
+
+def _entry(judged: Expression, field: Answer) -> str:
+    inputs, outputs = judged.name_in(), judged.name_out()[:-3]
+    sizes = {name: judged.size1_in(name) for name in inputs if name != "t"}
+    lines = ["if (!isfinite(t)) return 1;"]
+    lines += [
+        f"for (i = 0; i < {n}; i++) if (!isfinite({v}[i])) return 1;" for v, n in sizes.items()
+    ]
+    lines += [f"arg[{i}] = {'&t' if name == 't' else name};" for i, name in enumerate(inputs)]
+    lines += [
+        f"res[{i}] = {name};" for i, name in enumerate([*outputs, "&status", "&snapshot", "z"])
+    ]
+    declared = ["double t" if name == "t" else f"const double *{name}" for name in inputs]
+    sizes |= {name: judged.size1_out(name) for name in outputs}
+    work = (judged.sz_arg(), judged.sz_res(), judged.sz_iw(), judged.sz_w())
+    names = ", ".join(name for name, *_ in field.ranges)
+    return _ENTRY.format(
+        name=judged.name().removesuffix("_judged"),
+        sizes=", ".join(f"{name} {size}" for name, size in sizes.items()),
+        order=names and f" The parameters are {names}.",
+        declared=", ".join([*declared, *(f"double *{name}" for name in outputs)]),
         work=[size + 1 for size in work],  # C has no empty arrays
-        assigned="\n".join(f"  res[{i}] = {name};" for i, name in enumerate(names)),
+        size=judged.size1_out("z"),
+        assigned="\n".join(f"  {line}" for line in lines),
     )
+
+
+def _source(field: Answer, functions: dict[str, Expression]) -> str:
+    generator = casadi.CodeGenerator("hjdc")
+    judged = [_judged(name, field, function) for name, function in functions.items()]
+    for function in (for_users(field, functions["hjdc_evaluate"], None), *judged):
+        generator.add(function)
+    tables = [
+        table for window in field.windows if window.support for table in window.support.tables()
+    ]
+    support = _SUPPORT.format(
+        known=",\n".join(",".join(f"{v:.4g}" for v in table.tolist()) for table in tables),
+        first=", ".join(map(str, np.cumsum([0, *map(len, tables)]))),
+        size=judged[0].size1_out("z"),
+    )
+    return "".join([generator.dump(), support, *(_entry(function, field) for function in judged)])
 
 
 def export_c(folder: Path, path: Path) -> None:
     """The function of `Solution.to_casadi`, which is first held against the solution."""
     solution = load(folder)
     with progress.showing(), progress.stage("exporting"):
-        function, (x, t) = solution.to_casadi(), sample(solution._field)
-        found = evaluated(function, x.numpy(), t.numpy())
+        functions, (x, t) = solution._exported(), sample(solution._field)
+        found = evaluated(functions["hjdc_evaluate"], x.numpy(), t.numpy())
         for mine, true in zip(found, solution._field(x, t), strict=False):
             wanted = true.reshape(len(x), -1).numpy()
             if not np.abs(mine - wanted).mean() <= 1e-4 * np.abs(wanted).mean():
                 raise SolveError("The C code does not reproduce the solution, and was not written.")
-        write_atomically({path: _source(function)})
+        write_atomically({path: _source(solution._field, functions)})

@@ -20,7 +20,7 @@ from hjdc.base import progress
 from hjdc.base.errors import InputError, SolveError
 from hjdc.base.files import write_atomically
 from hjdc.model import Field, Frame, LocalNetwork, Piecewise, Window
-from hjdc.solution.export.stages import bounded, exported, with_inputs
+from hjdc.solution.export.stages import bounded, exported, with_inputs, with_parameters
 from hjdc.solution.loading import load
 
 log = logging.getLogger(__name__)
@@ -170,7 +170,7 @@ def export_onnx(folder: Path, path: Path) -> None:
     """Inputs x (n, d) and t (n,), outputs value (n,) and gradient (n, d), all float64.
 
     A control problem has a third output, control (n, m). So has a reach
-    problem, and with D a fourth, disturbance (n, k).
+    problem, and with D a fourth, disturbance (n, k). A family has an input for each parameter.
     The model is checked in onnxruntime before it is written. A time outside [0, T] gives NaN.
     """
     solution = load(folder)
@@ -188,10 +188,22 @@ def export_onnx(folder: Path, path: Path) -> None:
         model = bounded(copy.deepcopy(bare), field, x, t)
 
     def verified(model: Any, wanted: tuple[Tensor, ...]) -> bytes:
+        inputs = {"x": x.numpy(), "t": t.numpy()}
+        if field.ranges:
+            model, d = (
+                with_parameters(copy.deepcopy(model), field.ranges, solution.dim),
+                solution.dim,
+            )
+            inputs["x"], *blocks = np.split(
+                x.numpy(), d + np.cumsum([0, *(len(own[1]) for own in field.ranges[:-1])]), 1
+            )
+            for (name, low, _), block in zip(field.ranges, blocks, strict=True):
+                inputs[name] = block if low[1:] else block[:, 0]
+            wanted = (wanted[0], wanted[1][:, :d], *wanted[2:])
         content = bytes(model.SerializeToString())
         try:
             session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-            outputs = session.run(None, {"x": x.numpy(), "t": t.numpy()})
+            outputs = session.run(None, inputs)
         except Exception as error:  # its errors share no class
             raise SolveError(f"onnxruntime cannot run the model: {error!s:.200}") from error
         for found, true in zip(outputs, wanted, strict=True):

@@ -71,6 +71,38 @@ def _prefix_all(graph: Any, prefix: str) -> None:
                 _prefix_all(attribute.g, prefix)
 
 
+def with_parameters(model: Any, ranges: Sequence[Any], dim: int) -> Any:
+    """Its x loses the last coordinates, which become an input (n,) or (n, k) for each parameter."""
+    from onnx import TensorProto, helper
+
+    def declared(name: str, *shape: int) -> Any:
+        return helper.make_tensor_value_info(name, TensorProto.DOUBLE, ["n", *shape])
+
+    def constant(name: str, value: list[int]) -> str:
+        graph.initializer.append(helper.make_tensor(name, TensorProto.INT64, [len(value)], value))
+        return name
+
+    graph, node = model.graph, helper.make_node
+    outputs = [copy.deepcopy(output) for output in graph.output]
+    _prefix_all(graph, "joint/")
+    inputs, first = [declared("x", dim), declared("t")], [node("Identity", ["t"], ["joint/t"])]
+    for name, low, _ in ranges:
+        inputs.append(declared(name, len(low)) if low[1:] else declared(name))
+        shape = constant(f"{name}/shape", [-1, len(low)])
+        first.append(node("Reshape", [name, shape], [f"{name}/rows"]))
+    blocks = ["x", *(f"{name}/rows" for name, *_ in ranges)]
+    first.append(node("Concat", blocks, ["joint/x"], axis=1))
+    last = [node("Identity", [f"joint/{own.name}"], [own.name]) for own in outputs]
+    cut = [constant(f"cut/{i}", [value]) for i, value in enumerate((0, dim, 1))]
+    last[1], outputs[1] = (
+        node("Slice", ["joint/gradient", *cut], ["gradient"]),
+        declared("gradient", dim),
+    )
+    nodes = [*first, *graph.node, *last]
+    model.graph.CopyFrom(helper.make_graph(nodes, "hjdc", inputs, outputs, graph.initializer))
+    return model
+
+
 def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) -> Any:
     """The first axis of each tensor may have any length, but not that of one in a list."""
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)

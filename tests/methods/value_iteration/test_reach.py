@@ -20,6 +20,7 @@ from hjdc.methods.value_iteration.certificates.certificate import (
     helpful_halvings,
     starts_needed,
 )
+from hjdc.methods.value_iteration.certificates.safety_filter import nearest
 from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
 from hjdc.methods.value_iteration.rollouts.simulator import Simulator
 from hjdc.problem import Box, Ellipsoid
@@ -132,26 +133,36 @@ def test_with_no_certified_set_the_filter_trusts_no_control(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [Box, Ellipsoid])
-def test_the_filters_projection_is_the_nearest_point(kind):
+def test_the_filters_change_is_the_least_one(kind):
     generator = torch.Generator().manual_seed(0)
     centre, radius = np.array([0.2, 0, -0.1, 0]), np.array([1, 0.5, 2, 0.8])
     allowed = kind(torch.tensor(np.stack([centre - radius, centre + radius])))
-    own, gains = 2 * torch.rand(2, 30, 4, generator=generator, dtype=torch.float64) - 1
-    own = own.clamp(*allowed.limits)
-    needed = (gains * allowed.extreme(gains)).sum(1) - torch.linspace(0.05, 3, 30)
-    found = allowed.nearest(own, gains, needed)
+    z, gains = 2 * torch.rand(2, 30, 4, generator=generator, dtype=torch.float64) - 1
+    own, lacks = allowed.at(z), torch.linspace(-0.5, 3, 30).double()
+    found = nearest(allowed, own, gains, lacks, torch.full_like(lacks, 0.3))
     inside = optimize.NonlinearConstraint(lambda y: (((y - centre) / radius) ** 2).sum(), 0, 1)
-    for c, a, least, mine in zip(*(v.numpy() for v in (own, gains, needed, found)), strict=True):
+    for c, a, lack, mine in zip(*(v.numpy() for v in (own, gains, lacks, found)), strict=True):
         best = optimize.minimize(
-            lambda y, c=c: ((y - c) ** 2).sum(),
+            lambda y, c=c, a=a, lack=lack: (
+                sum(((y - c) / radius) ** 2) + (max(lack - a @ (y - c), 0) / 0.3) ** 2
+            ),
             centre,
+            method="SLSQP",
             bounds=allowed.limits.T.tolist(),
-            constraints=[optimize.LinearConstraint(a, lb=least), *[inside] * (kind is Ellipsoid)],
+            constraints=[inside] * (kind is Ellipsoid),
             tol=1e-12,
         )
-        np.testing.assert_allclose(mine, best.x, atol=1e-5)
-    hopeless = allowed.nearest(own, gains, needed + 4)
-    torch.testing.assert_close(hopeless, allowed.extreme(gains))
+        np.testing.assert_allclose(mine, best.x, atol=1e-4)
+    assert found[0].equal(own[0])
+
+
+def test_the_filter_is_continuous_and_the_same_in_casadi(cart):
+    x = np.column_stack([np.linspace(-1, 0.9, 2000), np.full(2000, 0.8)])
+    c = cart.filter(x, 1.0, 0.0)
+    assert c[0] == 1 and c[-1] < -0.9 and np.abs(np.diff(c, axis=0)).max() < 0.2
+    found = cart.filter_to_casadi().map(100)(x[::20].T, cart.T, 1.0).full().T
+    np.testing.assert_allclose(found, c[::20], atol=2e-3)
+    assert 0 <= cart.info["filter_interventions"] < 0.3
 
 
 def reference_of(problem, fit):

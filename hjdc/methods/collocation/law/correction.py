@@ -22,6 +22,7 @@ from hjdc.methods.collocation.program.scales import Scales
 # A prediction holds a control between each two of these shares of its span. The first is applied.
 EDGES = np.array([0, 0.01, 0.035, 0.09, 0.18, 0.32, 0.5, 0.73, 1])
 PIECES = len(EDGES) - 1
+KEPT = 1e-2  # of its scale: a closed loop that breaks a constraint by less is said to keep it
 _SOFTNESS = 3e-4  # of its scale: breaking a constraint by this weighs as a control off by its scale
 _DAMPING = 0.3  # with more, a turn of a thrust that is needed comes too late
 # A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of
@@ -30,6 +31,17 @@ _MARGINS = (0, 0.3, 1), (2e-4, 1.5e-3, 0)
 _LARGE = 0.05  # of its scale: the linearisation is trusted to mend a smaller violation
 _TRUSTED = 2  # scales, by which a control may change
 _SHORT = 0.05  # of the usual duration: a network does not resolve less
+
+
+def edges(equations: Equations) -> Expression:
+    """Of a span: the shares. A held control's lie on its steps, and its first piece is one step."""
+    span, shares = casadi.SX.sym("span"), casadi.SX(EDGES)
+    if equations.hold:
+        steps = casadi.fmax(casadi.floor(span / equations.hold + 0.5), 1)
+        wanted = casadi.fmax(casadi.floor(shares * steps + 0.5), casadi.DM(range(PIECES + 1)))
+        wanted[1] = 1
+        shares = casadi.fmin(wanted, steps) / steps
+    return casadi.Function("edges", [span], [casadi.densify(shares)])
 
 
 class Prediction(NamedTuple):
@@ -51,7 +63,8 @@ class Correction:
     """Two functions of x, t and a `Prediction`.
 
     `whole` gives the corrected prediction, and last the given one's largest violation. It can be
-    repeated. `first` gives what the law needs: the control to apply, and the span.
+    repeated. `first` gives what the law needs: the control to apply, the span, and whether the
+    constraints will be broken.
     """
 
     def __init__(self, equations: Equations, scales: Scales, substeps: int) -> None:
@@ -82,8 +95,14 @@ class Correction:
         counts = test(
             violation > _LARGE, change, (violation + promised) / 2 + _MARGINS[1][1], *arguments
         )
+        fails = promised > KEPT
+        if not equations.has_ending:  # then the network knows best how to recover
+            counts *= 1 - fails
         kept = changed(change * counts)
-        self.first = casadi.Function("first", arguments, [kept.controls[:, 0], kept.span])
+        now = equations.path(x, kept.controls[:, 0], linear.time_at(t), SHARP)
+        is_broken = casadi.mmax(casadi.vertcat(0, now / scales.constraints[: now.numel()])) > KEPT
+        results = [kept.controls[:, 0], kept.span, casadi.logic_or(fails, is_broken)]
+        self.first = casadi.Function("first", arguments, results)
 
 
 def _tangent(
@@ -108,13 +127,15 @@ class _Linearisation:
         self.equations, self.scales, self._step = equations, scales, equations.step(substeps)
         d, m, symbol = equations.dim, equations.controls, casadi.SX.sym
         self.x, self.t = symbol("x", d), symbol("t")
-        self.time = equations.T - self.t if math.inf > equations.T else 0
+        self.time = self.time_at(self.t)
         columns = (symbol("given", size, PIECES) for size in (m, d, d))
         self.given = Prediction(*columns, symbol("span"))  # type: ignore[call-arg]
         self.change, self.bent = symbol("change", m * PIECES + 1), symbol("bent")
 
         self.controls = equations.saturation.map(PIECES)(self.given.controls)
-        self._units = np.outer(scales.control, np.diff(EDGES) ** -0.5)
+        self._edges = edges(equations)(self.given.span)
+        lengths = casadi.fmax(casadi.diff(self._edges), 1e-3)
+        self._units = casadi.DM(scales.control) @ lengths.T**-0.5
         self._new_controls = self.controls + self._units * casadi.reshape(self.change[:-1], m, -1)
         # With nothing to arrive at, a shorter span would only hide a constraint.
         self._may_stretch = equations.free_time and equations.has_ending
@@ -124,7 +145,7 @@ class _Linearisation:
         self.rows: list[_Row] = []
         self._states = [self.x]
         nodes, curvature = casadi.horzcat(self.x, self.given.states), self._curvature()
-        for k, (start, end) in enumerate(pairwise(EDGES.tolist())):
+        for k, (start, end) in enumerate(pairwise(self._edges.elements())):
             self._add_path(nodes[:, k], k, start, equations.is_mixed)
             bend = curvature(nodes[:, k], self.controls[:, k], self.time + start * self.given.span)
             bend *= self.bent * (end - start) * self.given.span
@@ -137,6 +158,9 @@ class _Linearisation:
                 self._add_ball(k)
         self._add_ending(nodes[:, -1])
 
+    def time_at(self, t: Expression) -> Expression:
+        return self.equations.T - t if math.inf > self.equations.T else 0
+
     def _in_piece(
         self, function: Callable[..., Expression], node: Expression, k: int
     ) -> Expression:
@@ -144,13 +168,13 @@ class _Linearisation:
         new = [self._states[-1], self._new_controls[:, k], self._new_span]
         return _tangent(function, [node, self.controls[:, k], self.given.span], new)
 
-    def _moved(self, node: Expression, k: int, start: float, end: float) -> Expression:
+    def _moved(self, node: Expression, k: int, start: Expression, end: Expression) -> Expression:
         def moved(y: Expression, c: Expression, span: Expression) -> Expression:
             return self._step(y, c, self.time + start * span, (end - start) * span)[0]
 
         return self._in_piece(moved, node, k)
 
-    def _add_path(self, node: Expression, k: int, share: float, entries: np.ndarray) -> None:
+    def _add_path(self, node: Expression, k: int, share: Expression, entries: np.ndarray) -> None:
         equations, sizes = self.equations, self.scales.constraints[: self.equations.path_size]
 
         def h(y: Expression, c: Expression, span: Expression) -> Expression:
@@ -160,19 +184,17 @@ class _Linearisation:
         for i in np.flatnonzero(entries).tolist():
             is_equality = bool(equations.is_equality[i])
             has_margin = not (is_equality or equations.is_mixed[i])
-            self.rows.append(
-                _Row(values[i], is_equality, self._margin(i, share) if has_margin else 0)
-            )
+            self.rows.append(_Row(values[i], is_equality, self._margin(i, k) if has_margin else 0))
 
-    def _margin(self, i: int, share: float) -> Expression:
-        """A state may be unable to gain clearance, as a mass cannot, and need only keep its own."""
+    def _margin(self, i: int, k: int) -> Expression:
+        """After piece k. A state need only keep its clearance, since it may not gain any."""
         now = self.equations.boundaries[i].function(self.x, self.time)[0]
-        return casadi.fmin(np.interp(share, *_MARGINS), -now / self.scales.constraints[i])
+        return casadi.fmin(np.interp(EDGES[k + 1], *_MARGINS), -now / self.scales.constraints[i])
 
     def _add_obstacle(self, i: int, a: Expression, b: Expression, k: int) -> None:
         """Where piece k comes closest to it on its way from a to b. It may be far smaller."""
         boundary, span = self.equations.boundaries[i], self.given.span
-        start, length = float(EDGES[k]), float(EDGES[k + 1] - EDGES[k])
+        start, length = self._edges[k], self._edges[k + 1] - self._edges[k]
         held = (a, self.controls[:, k], self.time + start * span)
         middle, end = (self._step(*held, part * length * span)[0] for part in (0.5, 1))
 
@@ -186,7 +208,7 @@ class _Linearisation:
             return boundary.function(*at(share, *ends_and_span))[0] / self.scales.constraints[i]
 
         value = _tangent(h, [a, b, span], [*self._states[-2:], self._new_span])
-        self.rows.append(_Row(value, False, self._margin(i, start + length)))
+        self.rows.append(_Row(value, False, self._margin(i, k)))
 
     def _add_ball(self, k: int) -> None:
         low, high = self.equations.limits

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from hjdc.base.workers import chunks, in_parallel
 from hjdc.functions import Expression, casadi, evaluated
-from hjdc.methods.collocation.law.correction import EDGES, PIECES, Correction, Prediction
+from hjdc.methods.collocation.law.correction import PIECES, Correction, Prediction, edges
 from hjdc.methods.collocation.law.prediction import decoder
 from hjdc.methods.collocation.law.simulation import Simulated, simulated
 from hjdc.methods.collocation.program.equations import Equations
@@ -72,12 +72,12 @@ class Controller:
 
     @functools.cached_property
     def function(self) -> Expression:
-        """Of x and t: the control, and the span of the prediction."""
+        """Of x and t: the control, the span of the prediction, and whether constraints break."""
         prediction = self._predicted(*(at := self._symbols()))
         if self.policy.substeps:
             return casadi.Function("law", at, self._correction.first(*at, *prediction))
         control = self.equations.saturation(prediction.controls[:, 0])
-        return casadi.Function("law", at, [control, prediction.span])
+        return casadi.Function("law", at, [control, prediction.span, 0])
 
     @functools.cached_property
     def _network(self) -> Expression:
@@ -131,11 +131,16 @@ class Controller:
     def guesses(self, x: np.ndarray, t: np.ndarray) -> list[Guess]:
         controls, states, _, spans = self._settled(x, t)[0]
         equations, guesses = self.equations, []
-        for start, to_go, c, later, span in zip(x, t, controls, states, spans[:, 0], strict=True):
+        every = (x, t, controls, states, spans[:, 0], evaluated(edges(equations), spans)[0])
+        for start, to_go, c, later, span, shares in zip(*every, strict=True):
             c = equations.allowed(c.reshape(PIECES, -1))
             c[:, equations.is_angle] = np.unwrap(c[:, equations.is_angle], axis=0)
             at_edges = (np.vstack([c[:1], c]) + np.vstack([c, c[-1:]])) / 2
-            guess = Guess(span, EDGES, np.vstack([start, later.reshape(PIECES, -1)]), at_edges)
+            nodes, rows = (
+                np.vstack([start, later.reshape(PIECES, -1)]),
+                np.diff(shares, prepend=-1) > 0,
+            )
+            guess = Guess(span, shares[rows], nodes[rows], at_edges[rows])
             is_short = not equations.free_time and span < to_go < math.inf
             guesses.append(guess.lasting(to_go) if is_short else guess)
         return guesses
@@ -147,7 +152,7 @@ class Controller:
         law, scales = self.function, self.policy.scales
         longer = max((duration or 0) / scales.duration, 1)
         steps = multiple * math.ceil(longer * self.policy.steps / multiple)
-        scales = replace(scales, duration=longer * scales.duration)
+        scales = replace(scales, duration=self.equations.snapped(longer * scales.duration))
         parts = in_parallel(
             lambda rows: simulated(self.equations, scales, law, x[rows], steps),
             chunks(len(x), 1, 128),

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdc.functions import Expression, casadi, evaluated
-from hjdc.methods.collocation.law.correction import EDGES, PIECES, Prediction
+from hjdc.methods.collocation.law.correction import EDGES, PIECES, Prediction, edges
 from hjdc.methods.collocation.program.equations import Equations
 from hjdc.methods.collocation.program.paths import Path
 from hjdc.methods.collocation.program.scales import Scales
@@ -44,6 +44,10 @@ def _defect_unit(scales: Scales, span: Expression) -> Expression:
     return span * (span + _SHORT * scales.duration)
 
 
+def _unwound(c: np.ndarray, is_angle: np.ndarray) -> np.ndarray:
+    return np.hstack([np.where(is_angle, np.cos(c), c), np.sin(c[:, is_angle])])
+
+
 def examples_from(
     equations: Equations,
     scales: Scales,
@@ -56,22 +60,26 @@ def examples_from(
     first, n, m, is_angle = path.shares[points], len(points), equations.controls, equations.is_angle
     duration = max(path.duration, 1e-9 * scales.duration)
     spans = np.minimum(duration * (1 - first), lookahead or math.inf)
-    edges = first[:, None] + (spans / duration)[:, None] * EDGES
-    c = path.controls
-    own = np.hstack([np.where(is_angle, np.cos(c), c), np.sin(c[:, is_angle])])
-    controls = path.means(own, edges)
-    controls[:, 0] = own[points]  # the control itself, since it is the one applied
-    states = path.sampled(edges.ravel())[0].reshape(n, PIECES + 1, -1)
-    velocities = (states[:, 1:] - states[:, :1]) / (spans[:, None] * EDGES[1:])[..., None]
-
-    defects, held, lengths = (
-        np.zeros_like(velocities),
-        controls[..., :m].copy(),
-        spans[:, None] * _LENGTHS,
+    shares = evaluated(edges(equations), spans)[0]
+    ends, lengths = (
+        first[:, None] + (spans / duration)[:, None] * shares,
+        spans[:, None] * np.diff(shares),
     )
+    own = _unwound(path.controls, is_angle)
+    controls = path.means(own, ends)
+    controls[:, 0] = own[points]  # the control itself, since it is the one applied
+    if equations.hold:  # for a single step, or none at all, the control in its middle
+        is_single = lengths < 1.5 * equations.hold
+        controls[is_single] = _unwound(
+            path.sampled((ends[:, 1:] + ends[:, :-1])[is_single] / 2)[1], is_angle
+        )
+    states = path.sampled(ends.ravel())[0].reshape(n, PIECES + 1, -1)
+    velocities = (states[:, 1:] - states[:, :1]) / (spans[:, None] * shares[:, 1:])[..., None]
+
+    defects, held = np.zeros_like(velocities), controls[..., :m].copy()
     held[..., is_angle] = np.arctan2(controls[..., m:], held[..., is_angle])
     if substeps:
-        times = equations.time_at(path.t) + duration * edges[:, :-1]
+        times = equations.time_at(path.t) + duration * ends[:, :-1]
         rows = (v.reshape(n * PIECES, -1) for v in (states[:, :-1], held, times, lengths))
         reached = evaluated(equations.step(substeps), *rows)[0].reshape(defects.shape)
         # The first piece has none: a switch within it is for the correction to time.
@@ -116,20 +124,24 @@ def output_units(equations: Equations, examples: Examples) -> tuple[np.ndarray, 
 
 def decoder(equations: Equations, scales: Scales, lookahead: float | None) -> Expression:
     """Of the outputs, x and t: the `Prediction`."""
-    edges, m = _edges_of_blocks(equations), equations.controls
-    outputs, t = casadi.SX.sym("outputs", edges[-1] + 1), casadi.SX.sym("t")
+    sizes, m = _edges_of_blocks(equations), equations.controls
+    outputs, t = casadi.SX.sym("outputs", sizes[-1] + 1), casadi.SX.sym("t")
     x = casadi.SX.sym("x", equations.dim)
-    blocks = casadi.vertsplit(outputs[:-1], edges)
+    blocks = casadi.vertsplit(outputs[:-1], sizes)
     own, velocities, defects = (casadi.reshape(block, -1, PIECES) for block in blocks)
     controls = own[:m, :]
     for k, j in enumerate(np.flatnonzero(equations.is_angle).tolist()):
         controls[j, :] = casadi.atan2(own[m + k, :], own[j, :])
     span = casadi.fmin(t, lookahead or math.inf)
+    if hold := equations.hold:
+        span = hold * casadi.fmax(casadi.floor(span / hold + 0.5), 1)
     if equations.free_time:
         # With nothing to arrive at, only the cost can tell when to stop, and the law looks on.
         least = 0 if equations.has_ending else _SHORT * scales.duration
         span = casadi.fmin(casadi.fmax(outputs[-1], least), t)
-    states = casadi.repmat(x, 1, PIECES) + span * velocities @ casadi.diag(EDGES[1:])
+    states = casadi.repmat(x, 1, PIECES) + span * velocities @ casadi.diag(
+        edges(equations)(span)[1:]
+    )
     defects = _defect_unit(scales, span) * defects @ casadi.diag(np.r_[0, _LENGTHS[1:] ** 2])
     return casadi.Function(
         "decoder", [outputs, x, t], [*Prediction(controls, states, defects, span)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from hjdc.functions import Expression, evaluated
 from hjdc.methods.collocation.program.equations import Equations
-from hjdc.methods.collocation.program.paths import Guess
+from hjdc.methods.collocation.program.paths import Guess, Steps
 from hjdc.methods.collocation.program.scales import Scales
 
 _PATIENCE = 3  # times the duration that the law foresaw at the start
@@ -35,8 +35,13 @@ def simulated(
     duration = np.full(n, scales.duration if equations.is_endless else T)
     if equations.free_time:
         duration = np.clip(evaluated(law, x, T)[1][:, 0], _SHORTEST * scales.duration, T)
+    every = 1  # steps from one sample to the next
+    if equations.hold:
+        samples = equations.steps_in(duration[0])
+        every = 1 if equations.is_discrete else math.ceil(steps / samples)
+        steps = every * samples
     h = np.nan_to_num(duration, nan=scales.duration) / steps
-    step = equations.step(1 + int(h.max() * scales.rate))
+    step = equations.step(equations.substeps(h.max(), scales.rate))
 
     def ending(y: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         g, e = evaluated(equations.ending, y, time, 0.0)
@@ -45,9 +50,10 @@ def simulated(
 
     x, c, time, cost = x.copy(), np.zeros((n, equations.controls)), np.zeros(n), np.zeros(n)
     record, counts, rows = [], np.zeros(n, int), np.arange(n)
-    for _ in range(steps * (_PATIENCE if equations.free_time else 1)):
+    for k in range(steps * (_PATIENCE if equations.free_time else 1)):
         now, to_go = time[rows], np.maximum(T - time[rows], 0)
-        c[rows], left = evaluated(law, x[rows], to_go)[:2]
+        if not k % every:
+            c[rows], left = evaluated(law, x[rows], to_go)[:2]
         record.append((time.copy(), x.copy(), c.copy()))
         span = np.minimum(h[rows], left[:, 0] if equations.free_time else to_go)
         y, spent = evaluated(step, x[rows], c[rows], now, span)
@@ -70,13 +76,15 @@ def simulated(
     g, misses = ending(x, time)
     if equations.is_endless and equations.discount:  # it is taken to stay where it is
         running = evaluated(equations.rates, x, c, 0.0, 0.0)[1][:, 0]
-        g = np.exp(-equations.discount * time) * running / equations.discount
+        g = np.exp(-equations.discount * time) * running * equations.annuity
     flat = (v.reshape(times.size, -1) for v in (states, controls, times))
     h = equations.excess(evaluated(equations.path, *flat, 0.0)[0]).reshape(*times.shape, size)
     h[np.arange(times.shape[1]) >= counts[:, None]] *= ~equations.is_mixed  # no control acts there
     violations = np.hstack([h.max(1) / scales.constraints[:size], misses])
-    paths = [
-        Guess(end, times[i, : k + 1] / (end or 1), states[i, : k + 1], controls[i, : k + 1])
+    paths: list[Guess] = [
+        (Steps if equations.hold else Guess)(
+            end, times[i, : k + 1] / (end or 1), states[i, : k + 1], controls[i, : k + 1]
+        )
         for i, (k, end) in enumerate(zip(counts, time, strict=True))
     ]
     if equations.is_curved.any():  # a step may pass through an obstacle

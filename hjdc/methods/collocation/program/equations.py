@@ -21,6 +21,7 @@ Rate = Callable[[Expression, Expression], Expression]  # of the state and the ti
 SHARP = 1e-9  # a rounding that changes no value, and keeps the slope at a kink finite
 _EXAMPLES, _SCANNED = 64, 3  # points; and those of them at which the time is scanned
 _RAMP = 2  # times the root of the rounding, is the share of its spread that a jump takes
+MOST_STEPS = 1000  # of a path in discrete time: with more, each takes many seconds
 _FADED = 12  # e-foldings of the discount
 _MOST_EXPLICIT, _IMPLICIT = 8, 4  # steps
 
@@ -31,6 +32,9 @@ class Equations:
     rates(x, c, time) gives ẋ and the running cost, and path(x, c, time) the constraints that hold
     at all times. ending(x, time) gives the terminal cost and the constraints on the end. Arrays
     over all constraints list those of the path first.
+
+    A control may be held for a time `hold`. In discrete time that is 1, and ẋ is the change in a
+    step, which like the cost and the constraints is taken at the step's start.
     """
 
     @own_modes()
@@ -41,6 +45,7 @@ class Equations:
         system = problem.system
         self.T, self.discount, self.periodic = problem.T, problem.discount, problem.periodic
         self.dim, self.controls, self.free_time = problem.dim, system.controls, system.free_time
+        self.hold, self.is_discrete = system.sample_time, system.is_discrete
         self._set, own, last = system.input_sets[0], list(system.path), list(system.ending)
         self.limits, self.is_round = self._set.limits.cpu().numpy().copy(), self._set.is_round
         self.names = [name for part in own + last for name in part.names]
@@ -74,7 +79,7 @@ class Equations:
             return casadi.vertcat(casadi.SX(0, 1), *map(of, parts))
 
         f, running = system.dynamics, system.cost
-        F = with_ramps("dynamics" if f.is_whole else "f or B", system.velocity, *f.parts)
+        F = with_ramps(f.part.label if f.is_whole else "f or B", system.velocity, *f.parts)
         L = with_ramps("cost" if running.is_whole else "q", system.running_cost, running.part)
         g = of_all("terminal_cost", lambda x, *_: problem.g(x))
         h, e = constraints(own, True), constraints(last, False)
@@ -99,7 +104,7 @@ class Equations:
         self.boundaries = {i: Boundary(entry, y, now) for i, entry in on_the_state}
         self.is_curved = np.zeros(self.path_size, bool)
         for i in np.flatnonzero(~self.is_mixed & ~self.is_equality[: self.path_size]).tolist():
-            self.is_curved[i] = self.boundaries[i].is_curved
+            self.is_curved[i] = self.boundaries[i].is_curved and not self.is_discrete
 
     @functools.cached_property
     def depths(self) -> np.ndarray:
@@ -134,6 +139,8 @@ class Equations:
             return np.where(self.is_mixed, -math.inf, np.nan_to_num(values))
 
         with np.errstate(invalid="ignore"):
+            if self.is_discrete:  # nothing lies between two steps
+                return (nodes := np.linspace(0, 1, self.steps_in(path.duration) + 1)), h(nodes)
             return scanned(h, path.shares)
 
     def symbols(self) -> list[Expression]:
@@ -149,7 +156,25 @@ class Equations:
     @property
     def longest(self) -> float:
         """The time for which a path is followed, at most."""
-        return _FADED / self.discount if self.is_endless and self.discount else self.T
+        faded = _FADED / self.discount if self.is_endless and self.discount else self.T
+        return min(faded, MOST_STEPS) if self.is_discrete else faded
+
+    @property
+    def annuity(self) -> float:
+        """The cost of staying for ever at a running cost of 1, under a discount."""
+        return -1 / math.expm1(-self.discount) if self.is_discrete else 1 / self.discount
+
+    def steps_in(self, duration: float) -> int:
+        """Of a held control."""
+        return max(round(duration / (self.hold or math.inf)), 1)
+
+    def snapped(self, duration: float) -> float:
+        """To whole steps, if the control is held."""
+        return self.hold * self.steps_in(duration) if self.hold else duration
+
+    def substeps(self, span: float, rate: float) -> int:
+        """For `step`, if each may take 1/rate. In discrete time each is one step."""
+        return math.ceil(span - 1e-6) if self.is_discrete else 1 + int(span * rate)
 
     @property
     def bounds(self) -> np.ndarray:
@@ -203,10 +228,13 @@ class Equations:
         It takes so many `substeps` of RK4. If they are many the system is stiff, and a few
         implicit ones take their place.
         """
-        substeps = min(substeps, _MOST_EXPLICIT + 1)
+        substeps = substeps if self.is_discrete else min(substeps, _MOST_EXPLICIT + 1)
         if substeps not in self._steps:
             y, u, now, _ = self._symbols
-            span, is_stiff = casadi.SX.sym("span"), substeps > _MOST_EXPLICIT
+            span, is_stiff = (
+                casadi.SX.sym("span"),
+                substeps > _MOST_EXPLICIT and not self.is_discrete,
+            )
             scheme, count = (_rosenbrock, _IMPLICIT) if is_stiff else (_rk4, substeps)
             z, elapsed = casadi.SX.sym("z", self.dim + 1), casadi.SX.sym("elapsed")
             F, L = self.rates(z[:-1], u, now + elapsed, SHARP)
@@ -218,7 +246,10 @@ class Equations:
             rate, slope = (functools.partial(at, v) for v in (both, casadi.jacobian(both, z)))
             end = casadi.vertcat(y, 0)
             for i in range(count):
-                end = scheme(rate, slope, end, i * span / count, span / count)
+                if self.is_discrete:  # for as many of the steps as the span holds
+                    end += casadi.fmin(casadi.fmax(span - i, 0), 1) * rate(end, i)
+                else:
+                    end = scheme(rate, slope, end, i * span / count, span / count)
             results = casadi.cse([end[:-1], end[-1]])
             self._steps[substeps] = casadi.Function("step", [y, u, now, span], results)
         return self._steps[substeps]

@@ -25,6 +25,7 @@ def rough_scales(equations: Equations, x: np.ndarray) -> Scales:
     duration = equations.longest
     if equations.free_time or equations.is_endless:
         duration = min(duration, _CROSSINGS / (np.median(np.abs(speeds).max(1)) or 1))
+        duration = equations.snapped(duration)
     lines = zip(np.stack([x, ends], 1), c, strict=True)
     scales = measured_scales(equations, [Guess(duration, _SHARES[::16], *line) for line in lines])
     return replace(scales, width=np.maximum(scales.width, width))
@@ -79,7 +80,7 @@ def nudged(
 ) -> Guess:
     """The rest of a path after this share of it, if its control had been off by `change` (m,)."""
     span, c = share * path.duration, path.at(np.array([share / 2]))[1][0]
-    step = equations.step(2 + math.ceil(span * scales.rate))
+    step = equations.step(2 + equations.substeps(span, scales.rate))
     controls = equations.allowed(np.stack([c, c + change]))
     own, other = evaluated(step, path.states[[0, 0]], controls, time, span)[0]
     rest = path.after(share)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdc.base.deadline import is_overdue
-from hjdc.methods.collocation.program.equations import Equations
+from hjdc.methods.collocation.program.equations import MOST_STEPS, Equations
 from hjdc.methods.collocation.program.guesses import cold_guess, hurried, mirrored
 from hjdc.methods.collocation.program.paths import Guess, Path
 from hjdc.methods.collocation.program.scales import Scales
@@ -43,14 +43,18 @@ class Optimiser:
     def __init__(self, equations: Equations, scales: Scales, coarsest: int) -> None:
         """On fewer intervals than the `coarsest`, a path may have little to do with the problem."""
         self.equations, self.scales, self.coarsest = equations, scales, coarsest
-        self._programs: dict[int, Transcription] = {}
+        self._programs: dict[tuple[int, bool], Transcription] = {}
         self._building = threading.Lock()
 
-    def program(self, intervals: int) -> Transcription:
+    def program(self, intervals: int, recovers: bool = False) -> Transcription:
         with self._building:
-            if intervals not in self._programs:
-                self._programs[intervals] = Transcription(self.equations, self.scales, intervals)
-        return self._programs[intervals]
+            if (key := (intervals, recovers)) not in self._programs:
+                self._programs[key] = Transcription(self.equations, self.scales, *key)
+        return self._programs[key]
+
+    def recovery(self, path: Path, intervals: int) -> Path:
+        """From an infeasible path's start: one that breaks the constraints little and briefly."""
+        return self.program(intervals, recovers=True)(path, path.t)
 
     def tries(self, task: Task, intervals: int) -> Iterator[Path]:
         """The local optimum that each guess leads to."""
@@ -116,9 +120,16 @@ class Optimiser:
         """On ever finer meshes, until its cost changes by less than this share of the usual one.
 
         Also says whether that was reached. A path that stays infeasible has reached it.
+        A held control gets an interval for each of its steps, unless they are very many.
         """
-        while path.is_solved and 2 * path.intervals <= MOST_INTERVALS and not is_overdue():
-            if not (finer := self._on_a_mesh(path, path.t, 2 * path.intervals)).is_solved:
+        if self.equations.is_discrete:  # only the rounding of kinks can shrink
+            finer = self._on_a_mesh(path, path.t, MOST_INTERVALS)
+            return finer if finer.is_solved else path, finer.is_solved
+        intervals, steps = path.intervals, self.equations.steps_in(path.duration)
+        while path.is_solved and intervals <= MOST_INTERVALS // 2 and not is_overdue():
+            intervals *= 2
+            intervals = max(intervals, steps) if steps <= MOST_STEPS else intervals
+            if not (finer := self._on_a_mesh(path, path.t, intervals)).is_solved:
                 break
             if path.is_feasible and finer.is_feasible:
                 size = max(self.scales.cost, abs(path.values[0] - path.values[-1]))

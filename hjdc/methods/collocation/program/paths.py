@@ -40,7 +40,9 @@ class Guess:
         )
         return states, controls
 
-    sampled = at  # as closely as it is known
+    def sampled(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same, as closely as it is known."""
+        return self.at(shares)
 
     def after(self, share: float) -> "Guess":
         shares = np.r_[share, self.shares[self.shares > share + 1e-9]]
@@ -59,6 +61,13 @@ class Guess:
             turns[i] = period * round((x[i] - self.states[0, i]) / period)
         states = self.states + turns
         return replace(self, states=states + (1 - self.shares[:, None]) * (x - states[0]))
+
+
+class Steps(Guess):
+    """Each control is held until the next point."""
+
+    def sampled(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.at(shares)[0], self.controls[np.searchsorted(self.shares[1:], shares + 1e-12)]
 
 
 @dataclass
@@ -104,7 +113,7 @@ class Path(Guess):
     def sampled(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `at`, but on the polynomials of the collocation. The controls may overshoot."""
         mesh = self.mesh
-        k = np.searchsorted(mesh[1:-1], shares, "right")
+        k = np.searchsorted(mesh[1:-1], shares + 1e-12)  # at a node, the control that follows it
         within = (shares - mesh[k]) / np.diff(mesh)[k]
         rows = STAGES * k[:, None] + np.arange(STAGES + 1)
         states = np.einsum("nj,njd->nd", basis(np.r_[0, POINTS], within), self.states[rows])
@@ -115,4 +124,6 @@ class Path(Guess):
         weights = (np.diff(self.mesh)[:, None] * WEIGHTS).ravel()
         sums = np.vstack([0 * values[0], np.cumsum(weights[:, None] * values[1:], 0)])
         at_edges = interpolated(edges.ravel(), np.r_[0, np.cumsum(weights)], sums)
-        return np.diff(at_edges.reshape(*edges.shape, -1), axis=1) / np.diff(edges)[..., None]
+        return np.diff(at_edges.reshape(*edges.shape, -1), axis=1) / (
+            np.diff(edges)[..., None] + 1e-300
+        )

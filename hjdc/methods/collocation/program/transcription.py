@@ -5,12 +5,14 @@ kept. So every program has a solution, which for an infeasible start shows the c
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from hjdc.base import processes
 from hjdc.functions import Expression, casadi, evaluated
 from hjdc.methods.collocation.program.equations import Equations
+from hjdc.methods.collocation.program.meshes import is_instant, mesh_for
 from hjdc.methods.collocation.program.paths import (
     FEASIBLE,
     POINTS,
@@ -32,8 +34,6 @@ _ROUNDING_SLACK = 3  # times what it does to one constraint may show in another,
 _FIRST_ROUNDING = 0.1  # of a lifted kink, in a guess
 _REST = 1e3  # usual costs, for a velocity of a width in the discount's time: see `_tail`
 LONGEST = 1e3  # usual durations, where a free time has no horizon
-_NEARLY_ACTIVE = 0.02  # of a constraint's scale
-_MARK = 0.03  # the mass of a break in time, and of an e-folding of a state or of a clearance
 _OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -75,70 +75,104 @@ class Transcription:
 
     Last come those of a `lifted` cost. All are in units of their scales. The start, its time and
     the mesh are parameters.
+
+    A program that `recovers` has a slack at each point, and pays for their integral. So a path that
+    must break a constraint comes back as soon as it can.
     """
 
-    def __init__(self, equations: Equations, scales: Scales, intervals: int) -> None:
+    def __init__(
+        self, equations: Equations, scales: Scales, intervals: int, recovers: bool = False
+    ) -> None:
+        self._rounding, self._recovers = _ROUNDING / intervals**2, recovers
+        if equations.is_discrete:
+            intervals = equations.steps_in(scales.duration if equations.is_endless else equations.T)
         self.equations, self.scales, self.intervals = equations, scales, intervals
         self._points = STAGES * intervals
-        self._rounding = _ROUNDING / intervals**2
-        program, self._defects = self._program()
+        self._defects = self._points * equations.dim  # the first constraints are the dynamics
+        # For each point after the start: where its rates are taken, and where its control is.
+        self._acting = self._held = np.arange(1, self._points + 1)
+        if equations.is_discrete:
+            self._acting = STAGES * np.arange(intervals).repeat(STAGES)
+            self._held = self._acting + STAGES
+        program = self._program()
         self._solver = casadi.nlpsol("collocation", "ipopt", program, _OPTIONS)
-        self._lower = np.where(np.arange(program["g"].numel()) < self._defects, 0, -math.inf)
+        self._rows = program["g"].numel()
 
-    def _program(self) -> tuple[dict[str, Expression], int]:
-        """With the number of its first constraints, which are the dynamics."""
+    def _program(self) -> dict[str, Expression]:
         equations, scales, n, symbol = self.equations, self.scales, self._points, casadi.SX.sym
         Y, U = symbol("y", equations.dim, n), symbol("u", equations.controls, n)
-        stretch, slacks = symbol("stretch"), symbol("slack", len(equations.names))
+        stretch = symbol("stretch")
+        slacks = symbol("slack", len(equations.names), n if self._recovers else 1)
         start, time, unit = symbol("start", equations.dim), symbol("time"), symbol("unit")
         mesh = symbol("mesh", 1, self.intervals + 1)
         duration = unit * stretch if equations.free_time else unit
         lengths = casadi.kron(casadi.diff(mesh, 1, 1), casadi.DM.ones(1, STAGES))
         weights, places = (casadi.DM(np.tile(v, self.intervals)).T for v in (WEIGHTS, POINTS))
-        elapsed = duration * (
-            casadi.kron(mesh[:, :-1], casadi.DM.ones(1, STAGES)) + lengths * places
+        shares = casadi.kron(mesh[:, :-1], casadi.DM.ones(1, STAGES)) + lengths * places
+        clock = duration * casadi.horzcat(0, shares)
+        nodes = casadi.horzcat((start - scales.centre) / scales.width, Y)
+        X = casadi.repmat(casadi.DM(scales.centre), 1, n + 1) + _by_row(scales.width, nodes)
+        acting, held = self._acting.tolist(), self._held.tolist()
+        C, elapsed = _by_row(scales.control, U)[:, (self._held - 1).tolist()], clock[:, acting]
+        nudges = symbol("nudge", equations.dim, n)  # of the acting states: see `_pulls`
+        at_points = (
+            X[:, acting] + nudges if equations.is_discrete else X[:, acting],
+            C,
+            time + elapsed,
+            self._rounding,
         )
-        X = casadi.repmat(casadi.DM(scales.centre), 1, n) + _by_row(scales.width, Y)
-        C = _by_row(scales.control, U)
-        at_points = (X, C, time + elapsed, self._rounding)
         roots = symbol("root", equations.lifted.unknowns.numel_out(0), n)
         F = equations.rates.map(n)(*at_points)[0]
         L = equations.lifted.cost.map(n)(*at_points, roots)
         g, e = equations.ending(X[:, -1], time + duration, self._rounding)
 
-        nodes = casadi.horzcat((start - scales.centre) / scales.width, Y)
         slopes = [nodes[:, k : k + STAGES + 1] @ _SLOPES.T for k in range(0, n, STAGES)]
         moves = _by_row(1 / scales.width, F) * casadi.repmat(duration * lengths, equations.dim, 1)
         defects = casadi.vec(casadi.hcat(slopes) - moves)
 
         discounts = casadi.exp(-equations.discount * elapsed)
         ending = self._tail(F[:, -1], L[-1]) if equations.is_endless else g
-        cost = duration * casadi.sum2(weights * lengths * discounts * L) + discounts[-1] * ending
+        cost = duration * casadi.sum2(weights * lengths * discounts * L)
+        cost += casadi.exp(-equations.discount * duration) * ending
         is_inner = casadi.DM(np.tile(np.arange(STAGES) > 0, self.intervals)[1:]).T
         changes = (casadi.DM(equations.may_chatter).T @ casadi.diff(U, 1, 1) ** 2) * is_inner
         chatter = _CHATTER * casadi.sum2(changes * discounts[:, 1:]) / self.intervals
 
-        rows = [defects]
+        rows = [defects, *[casadi.vec(casadi.diff(U, 1, 1))] * bool(equations.hold)]
         h = equations.path.map(n)(*at_points)
+        if equations.is_discrete:  # no constraint on the state is asked of the start
+            later = equations.path.map(n)(X[:, held], C, time + clock[:, held], self._rounding)
+            h = _by_row(equations.is_mixed, h) + _by_row(~equations.is_mixed, later)
+            h *= casadi.repmat(lengths > 0, equations.path_size, 1)
         entries = [*(h[i, :].T for i in range(equations.path_size)), *e.elements()]
         for i, values in enumerate(entries):
             signs = (1, -1) if equations.is_equality[i] else (1,)
             scaled = values / scales.constraints[i]
             if i < equations.path_size and equations.is_curved[i]:
                 scaled = casadi.asinh(scaled)  # or far from it the barrier would swamp the cost
-            rows += [sign * scaled - slacks[i] for sign in signs]
+            rows += [sign * scaled - slacks[i, :].T for sign in signs]
         if equations.is_round:
             low, high = equations.limits
             offsets = C - casadi.repmat(casadi.DM(high + low) / 2, 1, n)
             rows.append(casadi.sum1(_by_row(2 / (high - low), offsets) ** 2).T - 1)
-        return {
-            "x": casadi.vertcat(
-                casadi.vec(casadi.vertcat(Y, U)), stretch, slacks, casadi.vec(roots)
-            ),
+        broken = casadi.sum2(casadi.sum1(slacks) * (weights * lengths if self._recovers else 1))
+        unknowns = (casadi.vertcat(Y, U), stretch, slacks, roots)
+        program = {
+            "x": casadi.vcat([*map(casadi.vec, unknowns)]),
             "p": casadi.vertcat(start, time, unit, mesh.T),
-            "f": cost / scales.cost + chatter + _PRICE * casadi.sum1(slacks),
+            "f": cost / scales.cost + chatter + _PRICE * broken,
             "g": casadi.vcat(rows),
-        }, defects.numel()
+        }
+        return self._without(nudges, program) if equations.is_discrete else program
+
+    def _without(self, nudges: Expression, program: dict[str, Expression]) -> dict[str, Expression]:
+        """It keeps `_pulls`: how the Lagrangian changes with the state on which each step acts."""
+        multipliers = casadi.SX.sym("multipliers", program["g"].numel())
+        pulls = casadi.gradient(program["f"] + casadi.dot(multipliers, program["g"]), nudges)
+        parts = [program["f"], program["g"], casadi.densify(pulls)]
+        f, g, pulls = casadi.cse(casadi.substitute(parts, [nudges], [0 * nudges]))
+        self._pulls = casadi.Function("pulls", [program["x"], program["p"], multipliers], [pulls])
+        return program | {"f": f, "g": g}
 
     def _tail(self, velocity: Expression, running: Expression) -> Expression:
         """The cost after an endless path is cut off.
@@ -150,36 +184,7 @@ class Transcription:
         if not equations.discount:
             return 0
         drift = velocity * (equations.matters / scales.width / equations.discount)
-        return running / equations.discount + _REST * scales.cost * casadi.sumsqr(drift)
-
-    def _mesh(self, guess: Guess, time: float) -> np.ndarray:
-        """Its intervals crowd where the guess or the problem changes fast, and at constraints."""
-        equations, scales = self.equations, self.scales
-        breaks = (np.array(equations.breaks) - time) / (guess.duration or 1)
-        breaks = np.r_[0, breaks[(breaks > 0) & (breaks < 1)], 1]
-        shares = np.unique(np.r_[guess.shares, np.linspace(0, 1, 65), breaks])
-        if not equations.is_mixed.all():
-            line = Guess(guess.duration, shares, *guess.at(shares))
-            shares, h = equations.along(line, time, scales.constraints)
-        (x, c), gaps = guess.at(shares), np.diff(shares)
-        masses = [gaps, _MARK * np.diff(np.interp(shares, breaks, np.arange(len(breaks))))]
-        # The root keeps a jump, whose place is known only roughly, from taking all intervals.
-        for values in (x / scales.width, c / scales.control):
-            masses.append(np.sqrt(gaps * np.linalg.norm(np.diff(values, axis=0), axis=1)))
-        if not equations.is_mixed.all():
-            closeness = np.exp(np.minimum(h.max(1), 0) / _NEARLY_ACTIVE)
-            masses.append(20 * gaps * (closeness[1:] + closeness[:-1]))
-        # A long interval would damp a state that is still small, but grows exponentially.
-        growth = np.diff(np.log(np.abs(x) + 1e-9 * scales.width), axis=0)
-        growth = growth[:, (x >= 0).all(0) | (x <= 0).all(0)].max(1, initial=0)
-        masses.append(_MARK * np.minimum(growth, scales.rate * guess.duration * gaps))
-        if equations.is_curved.any():  # or a path would slip through an obstacle between two nodes
-            clearance = np.abs(h[:, equations.is_curved].max(1)) + _NEARLY_ACTIVE
-            masses.append(_MARK * np.abs(np.diff(np.log(clearance))))
-        weights = np.exp(-equations.discount * guess.duration * shares[:-1] / 3)
-        masses = [mass * weights / max(mass @ weights, 0.3 * gaps @ weights) for mass in masses]
-        total = np.r_[0, np.cumsum(sum(masses))]
-        return np.interp(np.linspace(0, total[-1], self.intervals + 1), total, shares)
+        return running * equations.annuity + _REST * scales.cost * casadi.sumsqr(drift)
 
     def __call__(self, guess: Guess, t: float, shortest: float = 0.0) -> Path:
         """From the guess's start, with t to go. A free time may shrink to its `shortest` share."""
@@ -190,22 +195,37 @@ class Transcription:
             longest = min(t, LONGEST * scales.duration) / unit if unit else 1.0
             stretch = (shortest * min(guess.duration / (unit or 1), 1), longest)
         elif equations.is_endless:
-            guess = guess.lasting(unit := scales.duration)
+            guess = guess.lasting(unit := equations.snapped(scales.duration))
         else:
             unit = t
-        shares = _shares(mesh := self._mesh(guess, time))
+        guess = replace(guess, duration=unit) if equations.hold else guess
+        shares = _shares(mesh := mesh_for(equations, scales, guess, time, self.intervals))
         x, c = guess.at(shares)
         times = time + unit * shares
         roots = evaluated(equations.lifted.unknowns, x, c, times, _FIRST_ROUNDING)[0][1:]
-        positive = np.r_[self._violations(x, c, times), roots.ravel()]
+        slacks = np.tile(self._violations(x, c, times), self._points if self._recovers else 1)
+        positive = np.r_[slacks, roots.ravel()]
         points = np.hstack([(x - scales.centre) / scales.width, c / scales.control])[1:]
         free = np.full((2, equations.dim), math.inf) * [[-1], [1]]
         bounds = np.tile(np.hstack([free, equations.bounds / scales.control]), self._points)
         low = np.r_[bounds[0], stretch[0], np.zeros(len(positive))]
         high = np.r_[bounds[1], stretch[1], np.full(len(positive), math.inf)]
         arguments = {"x0": np.r_[points.ravel(), 1, positive], "p": np.r_[start, time, unit, mesh]}
-        arguments |= {"lbx": low, "ubx": high, "lbg": self._lower, "ubg": np.zeros(1)}
-        return self._path(processes.solve(self._solver, arguments), start, t, unit, mesh)
+        arguments |= {"lbx": low, "ubx": high} | self._row_bounds(mesh, unit)
+        return self._path(processes.solve(self._solver, arguments), arguments["p"], t)
+
+    def _row_bounds(self, mesh: np.ndarray, duration: float) -> dict[str, np.ndarray]:
+        """Within a sample time, each control is tied to that of the point before."""
+        equations, leeway = self.equations, np.zeros(self._defects)
+        if equations.hold:
+            lengths = np.diff(mesh) * equations.steps_in(duration)
+            is_free = np.tile(lengths[:, None] > 1.5, STAGES)
+            is_free[:, 0] = is_instant(equations, mesh[:-1], duration) & (lengths > 0)
+            leeway = np.r_[
+                leeway, np.where(is_free.ravel()[1:], math.inf, 0).repeat(equations.controls)
+            ]
+        others = np.zeros(self._rows - len(leeway))
+        return {"lbg": np.r_[-leeway, others - math.inf], "ubg": np.r_[leeway, others]}
 
     def _violations(self, x: np.ndarray, c: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The largest (k,), but for what is due to the rounding of kinks.
@@ -213,9 +233,12 @@ class Transcription:
         A rounded cone has no tip. A path that must end there breaks that or another constraint.
         """
         equations, both = self.equations, []
+        if equations.is_discrete:  # each state, with the control that follows it
+            x, c, times = x[::STAGES], np.vstack([c[1::STAGES], c[-1:]]), times[::STAGES]
+        unused = -1 if equations.is_discrete else 0  # that control is not the program's
         for rounding in (0.0, self._rounding):
             h = evaluated(equations.path, x, c, times, rounding)[0]
-            h[0, equations.is_mixed] = 0  # the first control is not the program's
+            h[unused, equations.is_mixed] = 0
             e = evaluated(equations.ending, x[-1:], times[-1:], rounding)[1]
             both.append(np.hstack([h, e.repeat(len(h), 0)]) / self.scales.constraints)
         sharp, rounded = both
@@ -223,13 +246,14 @@ class Transcription:
         worst = equations.excess(rounded).max(0) - _ROUNDING_SLACK * shifts.max(initial=0)
         return np.nan_to_num(np.maximum(worst, 0), nan=1, posinf=1)
 
-    def _path(
-        self, result: processes.Result, start: np.ndarray, t: float, unit: float, mesh: np.ndarray
-    ) -> Path:
+    def _path(self, result: processes.Result, parameters: np.ndarray, t: float) -> Path:
         equations, scales, d = self.equations, self.scales, self.equations.dim
+        start, unit, mesh = parameters[:d], parameters[d + 1], parameters[d + 2 :]
+        mesh = mesh[: 1 + np.argmax(mesh == mesh[-1])]
+        n = STAGES * (len(mesh) - 1)
         size = self._points * (d + equations.controls)
         points, duration = result.variables[:size].reshape(self._points, -1), result.variables[size]
-        duration *= unit
+        points, duration, acting = points[:n], duration * unit, self._acting[:n]
         x = np.vstack([start, scales.centre + scales.width * points[:, :d]])
         c = scales.control * points[:, d:]
         c[:, equations.is_angle] = np.unwrap(c[:, equations.is_angle], axis=0)
@@ -239,15 +263,22 @@ class Transcription:
         discounts = np.exp(-equations.discount * duration * shares)
 
         # The cost is that of the problem as it was given: with sharp kinks, and no further prices.
-        running = evaluated(equations.rates, x[1:], c[1:], times[1:], 0.0)[1][:, 0]
+        running = evaluated(equations.rates, x[acting], c[1:], times[acting], 0.0)[1][:, 0]
         ending = evaluated(equations.ending, x[-1:], times[-1:], 0.0)[0].item()
         if equations.is_endless:
-            ending = running[-1] / equations.discount if equations.discount else 0.0
-        costs = duration * np.diff(mesh) * ((running * discounts[1:]).reshape(-1, STAGES) @ WEIGHTS)
+            ending = running[-1] * equations.annuity if equations.discount else 0.0
+        costs = (
+            duration * np.diff(mesh) * ((running * discounts[acting]).reshape(-1, STAGES) @ WEIGHTS)
+        )
         values = np.cumsum(costs[::-1])[::-1] + discounts[-1] * ending
         # An interval's first state enters the rest of the path only through its defects.
-        multipliers = result.multipliers[: self._defects].reshape(-1, STAGES, d)
+        multipliers = result.multipliers[: n * d].reshape(-1, STAGES, d)
         costates = _SLOPES[:, 0] @ multipliers * scales.cost / scales.width
+        if equations.is_discrete:  # and through the rates of its step
+            pulls = evaluated(
+                self._pulls, *(v[None] for v in (result.variables, parameters, result.multipliers))
+            )
+            costates += scales.cost * pulls[0][0, : n * d].reshape(-1, STAGES, d).sum(1)
         own = np.maximum(discounts[:-1:STAGES], 1e-300)
         violations = self._violations(x, c, times)
         status = Status.FOUND if (violations <= FEASIBLE).all() else Status.INFEASIBLE
@@ -258,4 +289,4 @@ class Transcription:
 
 
 def _by_row(factors: np.ndarray, matrix: Expression) -> Expression:
-    return casadi.diag(casadi.DM(factors)) @ matrix
+    return casadi.diag(casadi.DM(1.0 * factors)) @ matrix

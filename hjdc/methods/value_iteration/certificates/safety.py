@@ -12,7 +12,7 @@ from hjdc.base.streams import stream
 from hjdc.base.words import percent
 from hjdc.checking import MORE_EFFORT, Check, Finding
 from hjdc.methods.value_iteration.certificates.certificate import certify
-from hjdc.methods.value_iteration.certificates.safety_filter import overshoot
+from hjdc.methods.value_iteration.certificates.safety_filter import SafetyFilter
 from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
 from hjdc.problem import Sets
 
@@ -30,10 +30,11 @@ class Safety(Finding):
     The certificate takes the rollouts that its risk calls for, whatever the time limit.
     """
 
-    metrics = ("goal", "volume", "wrong_signs", "filter_level", "step")
+    metrics = ("goal", "volume", "wrong_signs", "filter_level", "filter_interventions", "step")
 
     def __init__(self, check: Check, reference: RolloutReference, sets: Sets) -> None:
-        self.check, self.goal, self.step = check, sets.goal, reference.step
+        self.check, self.goal = check, sets.goal
+        self.step = check.problem.system.sample_time or reference.step
         n, T = check.scoring.particles, check.problem.T
         x = check.points(check.fewer(_SIGNS * n), T)
         t = torch.full_like(x[:, 0], T)
@@ -52,7 +53,7 @@ class Safety(Finding):
             self.certificate = own = certify(reference, *asked, stream(0, "certificate"))
         self.volume = 1 - own.whole if sets.goal == "avoid" else own.whole
 
-        self.filter_level = None
+        self.filter_level = self.filter_interventions = None
         if own.volume and check.problem.system.controls and not sets.is_forward:
             near_zero = value.abs().argsort()[: len(x) // 5 + 1]
             errors = (value - outcome).abs()[near_zero].nan_to_num(0, 0, 0)
@@ -60,8 +61,11 @@ class Safety(Finding):
             self.filter_level = level = own.level + sets.sign * margin
             if len(inside := x[sets.sign * (value - level) > 0][: check.fewer(n)]):
                 with progress.stage("trying the filter"):
-                    needed = _FILTER_SAFETY * overshoot(reference, inside, level)
+                    needed = _FILTER_SAFETY * SafetyFilter(reference, level).overshoot(inside)
                 self.filter_level = sets.sign * max(sets.sign * level, needed)
+            self.filter_interventions = SafetyFilter(reference, self.filter_level).interventions(
+                x[:n]
+            )
 
     def numbers(self) -> dict[str, Any]:
         own = self.certificate
@@ -92,6 +96,8 @@ class Safety(Finding):
         )
         if sizes["control"]:
             yield f"That holds if the control is renewed every {self.step:.3g} in time."
+        if (acts := self.filter_interventions) is not None:
+            yield f"On safe paths with random inputs, the filter acts {percent(acts)} of the time."
 
     def warnings(self) -> Iterator[str]:
         own, more = self.certificate, MORE_EFFORT

@@ -76,7 +76,7 @@ class Simulator:
         if not self.lookahead:  # the middle of a step tells best what to hold over it
             return fit(x.nan_to_num(0, 0, 0), t - h / 2)[1]
         time = self.problem.T - t
-        span = (self.lookahead * h).minimum(t)
+        span = (self.lookahead * h).clamp(min=self.problem.system.sample_time or 0).minimum(t)
         (y,) = self._ahead((0,), x, time, span)
         p = fit(y.nan_to_num(0, 0, 0), t - span)[1]
         return self._back((0,), x, y, p, time, span)[0]
@@ -104,18 +104,27 @@ class Simulator:
         to_go = t - h * torch.arange(steps + 1).to(t)[:, None]
         times = self.problem.T - to_go
 
+        hold, size = self.problem.system.sample_time, self.choices.sets[0].size
+        control = x[:, :0]
+
         def policy(i: int, y: Tensor, _: float) -> Tensor:
+            nonlocal control
             p = self.costate(fit, y, to_go[i], h)
             inputs = self.inputs(y, p, times[i])
-            if not override:
+            if not (override or hold):
                 return inputs
-            applied = override(i, y, inputs)
+            applied = override(i, y, inputs) if override else inputs
+            if hold and i:  # the control changes only in the step that is nearest to a sample
+                is_due = (times[i] + h / 2) // hold > (times[i] - h / 2) // hold
+                applied = torch.cat(
+                    [applied[:, :size].where(is_due[:, None], control), applied[:, size:]], 1
+                )
+            control = applied[:, :size]
             if not self._reply:
                 return applied
             # A disturbance that follows its policy replies to the control that is applied.
-            control = applied[:, : self.choices.sets[0].size]
             (replied,) = self._reply((0,), y, control, p.nan_to_num(0, 0, 0), times[i])
-            return replied.where((applied == inputs)[:, control.shape[1] :].all(1, True), applied)
+            return replied.where((applied == inputs)[:, size:].all(1, True), applied)
 
         return rollout(functools.partial(self._rates, (0, 1)), policy, x, times, holds=True)
 

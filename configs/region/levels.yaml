@@ -1,0 +1,3 @@
+kind: uniform
+low: 0
+high: 1
