@@ -255,7 +255,11 @@ class System(Hamiltonian):
         ending = (f"{name} at the end" for part in self.ending for name in part.names)
         constraints = [*(name for part in self.path for name in part.names), *ending]
         found = {"limits": lines, "constraints": constraints}
-        found["control"] = [f"is held for {self.sample_time:g}"] if self.sample_time else []
+        found["control"] = (
+            [f"is held for {self.sample_time:g}"]
+            if self.sample_time and not self.is_discrete
+            else []
+        )
         return {topic: "; ".join(texts) for topic, texts in found.items() if texts}
 
     def keys(self) -> dict[str, Any]:

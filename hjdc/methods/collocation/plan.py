@@ -84,7 +84,7 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
         if equations.is_discrete
         else f"M={pilot.intervals} intervals"
     )
-    why = "the control is held" if equations.hold else "H has no closed form"
+    why = "the control changes only in steps" if equations.hold else "H has no closed form"
     lines = {
         "method": "collocation" + f", since {why}" * (not settings.method),
         "windows": "1, in which ψ does not change" if is_stationary else "1, for the whole horizon",

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hjdc.analysis import Prepared
 from hjdc.checking import Law, Reference
-from hjdc.functions import Expression, symbolic
+from hjdc.functions import Expression, casadi, symbolic
 from hjdc.methods.value_iteration.certificates.safety_filter import SafetyFilter
 from hjdc.methods.value_iteration.rollouts.combined import CombinedReference
 from hjdc.methods.value_iteration.rollouts.field import HeldField
@@ -71,7 +71,7 @@ class GameLaw(Law):
     def filtered(self, x: Tensor, own: Tensor, time: Tensor, level: float) -> Tensor:
         """The controls (n, m) nearest to `own` that keep ψ on their side of the level."""
         t = self.to_go(time).clamp(min=0).expand(len(x))
-        return SafetyFilter(self.reference, level)(x, own, t)
+        return SafetyFilter(self.reference, level)(x, own, t, self.inputs(x, time))
 
     def filter_expression(
         self, x: Expression, t: Expression, c: Expression, psi: Expression, level: float
@@ -81,10 +81,16 @@ class GameLaw(Law):
             SafetyFilter(self.reference, level),
             (v[:64] for v in self.prepared.probe),
         )
-        wanted = self.system.inputs(y, p, times)[:, : self.system.controls]
-        ahead = symbolic("dynamics", lambda *at: torch.column_stack(own.ahead(*at)), y, times)(x, t)
-        changed = symbolic("dynamics", own.changed, y, wanted, times, times, y, times, p)
-        return changed(x, c, t, psi(x, t)[0], ahead[:-1], *psi(ahead[:-1], ahead[-1]))
+        inputs, best = self.system.inputs(y, p, times), self.expression(x, t, psi)[0]
+        examples = (inputs[:, : self.system.controls].roll(1, 0), times, inputs)
+        ends = casadi.reshape(
+            symbolic("dynamics", own.trials, y, *examples)(x, c, t, best), x.numel(), -1
+        )
+        values = psi.map(ends.size2())(ends, casadi.fmax(t - own.span, 0))[0].T
+        changed = symbolic(
+            "limits", own.changed, *examples, times, own.trials(y, *examples)[..., 0]
+        )
+        return changed(c, t, best, psi(x, t)[0], values)
 
     def played(
         self, x: Tensor, steps: int | None, disturbance: Callable[[Tensor, float], Tensor] | None

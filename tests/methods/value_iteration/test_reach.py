@@ -138,22 +138,20 @@ def test_the_filters_change_is_the_least_one(kind):
     centre, radius = np.array([0.2, 0, -0.1, 0]), np.array([1, 0.5, 2, 0.8])
     allowed = kind(torch.tensor(np.stack([centre - radius, centre + radius])))
     z, gains = 2 * torch.rand(2, 30, 4, generator=generator, dtype=torch.float64) - 1
-    own, lacks = allowed.at(z), torch.linspace(-0.5, 3, 30).double()
-    found = nearest(allowed, own, gains, lacks, torch.full_like(lacks, 0.3))
-    inside = optimize.NonlinearConstraint(lambda y: (((y - centre) / radius) ** 2).sum(), 0, 1)
-    for c, a, lack, mine in zip(*(v.numpy() for v in (own, gains, lacks, found)), strict=True):
-        best = optimize.minimize(
-            lambda y, c=c, a=a, lack=lack: (
-                sum(((y - c) / radius) ** 2) + (max(lack - a @ (y - c), 0) / 0.3) ** 2
-            ),
-            centre,
-            method="SLSQP",
-            bounds=allowed.limits.T.tolist(),
-            constraints=[inside] * (kind is Ellipsoid),
-            tol=1e-12,
-        )
+    lacks = torch.linspace(-0.5, 3, 30).double()
+    z, bend = allowed.within_unit_set(z), torch.tensor(0.2)
+    found = nearest(allowed.within_unit_set, z, gains, bend + 0 * z, lacks, 0.3 + 0 * lacks)
+    inside = optimize.NonlinearConstraint(lambda y: y @ y, 0, 1)
+    for own, a, lack, mine in zip(*(v.numpy() for v in (z, gains, lacks, found)), strict=True):
+
+        def loss(y, own=own, a=a, lack=lack):
+            gain = a @ (y - own) - 0.2 * (y @ y - own @ own)
+            return sum((y - own) ** 2) + (max(lack - gain, 0) / 0.3) ** 2
+
+        bounds = {"bounds": [(-1, 1)] * 4, "constraints": [inside] * (kind is Ellipsoid)}
+        best = optimize.minimize(loss, own, method="SLSQP", tol=1e-12, **bounds)
         np.testing.assert_allclose(mine, best.x, atol=1e-4)
-    assert found[0].equal(own[0])
+    assert found[0].equal(z[0])
 
 
 def test_the_filter_is_continuous_and_the_same_in_casadi(cart):

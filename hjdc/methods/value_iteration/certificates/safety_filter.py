@@ -1,104 +1,144 @@
 """The least change of a control that keeps ψ on the safe side of a level.
 
-It is a control barrier function (Ames and others, 2017): a short time ahead, under the worst
-disturbance, most of the margin to the level must be left. That demand is soft. So an input with
-hardly any effect changes little, and the result is continuous in the state and the wanted control.
+It is a control barrier function: a short time ahead, under the worst disturbance, most of the
+margin to the level must be left. That margin is taken as a parabola in each input, through three
+trials. So on a ridge of ψ, where the best input would chatter, the filter takes one in between.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from hjdc.methods.value_iteration.rollouts.lookahead import LOOKAHEAD, coasted, pulled_back
 from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
-from hjdc.problem import Box
 
+_SPAN = 4  # steps, for which a trial holds its inputs
 _APPROACH = 2  # spans: the margin may shrink no faster than to nothing in so many
 _SOFTNESS = 0.5  # of u's spread over the horizon: an input that does less is changed reluctantly
 _BISECTIONS = 24
 _NOTICED = 0.01  # of a control's range
 
 
-def nearest(allowed: Box, own: Tensor, gains: Tensor, lack: Tensor, softness: Tensor) -> Tensor:
-    """The c (n, m) that minimises |(c − own)/radius|² + ((lack − gains·(c − own))₊/softness)².
+def nearest(
+    within: Callable[[Tensor], Tensor],
+    own: Tensor,
+    slopes: Tensor,
+    bends: Tensor,
+    lack: Tensor,
+    softness: Tensor,
+) -> Tensor:
+    """The z (n, m) `within` a set that minimises |z − own|² + ((lack − gain)₊/softness)².
 
-    For some multiplier it is own + multiplier·radius²·gains, brought within the limits.
+    The gain is that of slopes·z − bends·z² over `own`. Bisection finds its multiplier.
     """
-    centre, radius = allowed.centre.to(own), allowed.radius.to(own)
-    z, slope, needed = (own - centre) / radius, gains * radius, lack.clamp(min=1e-100)
 
     def moved(multiplier: Tensor) -> Tensor:
-        return allowed.within_unit_set(z + multiplier[:, None] * slope)
+        return within((own + multiplier[:, None] * slopes) / (1 + 2 * multiplier[:, None] * bends))
 
-    low, high = needed / (slope.square().sum(-1) + softness**2), needed / softness**2
+    needed, steepest = lack.clamp(min=1e-100), (slopes.abs() + 2 * bends).square().sum(-1)
+    low, high = needed / (steepest + softness**2), needed / softness**2
     for _ in range(_BISECTIONS):
-        middle = (low * high).sqrt()
-        is_enough = (slope * (moved(middle) - z)).sum(-1) + softness**2 * middle >= needed
+        z = moved(middle := (low * high).sqrt())
+        gain = ((slopes - bends * (z + own)) * (z - own)).sum(-1)
+        is_enough = gain + softness**2 * middle >= needed
         low, high = low.where(is_enough, middle), middle.where(is_enough, high)
-    return own + radius * (moved(high) - z) * (lack > 0)[:, None]
+    return moved(high).where((lack > 0)[:, None], own)
 
 
 class SafetyFilter:
-    """x is (n, d), the wanted controls are (n, m), and t (n,) is the time to go."""
+    """x is (n, d), the wanted controls are (n, m), and t (n,) is the time to go.
+
+    Its two stages, before and after ψ is asked, are plain torch, and so can be exported.
+    """
 
     def __init__(self, reference: RolloutReference, level: float) -> None:
         assert reference.problem.game is not None
         self.reference, self.level, self.game = reference, level, reference.problem.game
-        self.span = max(LOOKAHEAD * reference.step, self.game.sample_time or 0)
+        self.span = max(_SPAN * reference.step, self.game.sample_time or 0)
+        self._allowed = self.game.input_sets[0]
 
-    def __call__(self, x: Tensor, own: Tensor, t: Tensor) -> Tensor:
-        fit, (y, later) = self.reference.fit, self.ahead(x, t)
-        return self.changed(x, own, t, fit(x, t)[0], y, *fit(y, later))
+    def __call__(self, x: Tensor, own: Tensor, t: Tensor, best: Tensor) -> Tensor:
+        """`best` holds all inputs of the policy."""
+        fit, later = self.reference.fit, (t - self.span).clamp(min=0)
+        ends = self.trials(x, own, t, best)
+        values = fit(ends.flatten(0, 1), later.repeat_interleave(ends.shape[1]))[0]
+        return self.changed(own, t, best, fit(x, t)[0], values.view(ends.shape[:2]))
 
-    def ahead(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        span = t.clamp(max=self.span)
-        return coasted(self.game, x, self.game.horizon - t, span)[0], t - span
+    def _box(self, own: Tensor, best: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The wanted control within the limits; and the centre and the radius of the trials.
 
-    def changed(
-        self, x: Tensor, own: Tensor, t: Tensor, now: Tensor, y: Tensor, value: Tensor, p: Tensor
-    ) -> Tensor:
-        """From ψ `now`, and its `value` and its gradient p at the place y that lies `ahead`."""
-        game, allowed, sign = self.game, self.game.input_sets[0], self.game.sets.sign
+        If the dynamics are not affine, a parabola serves only on the way to the best control.
+        """
+        centre, radius = (v.to(own) + 0 * own for v in (self._allowed.centre, self._allowed.radius))
+        z = (own - centre) / radius
+        own, best = own + radius * (self._allowed.within_unit_set(z) - z), best[:, : own.shape[1]]
+        return (
+            (own, centre, radius)
+            if self.game.is_affine
+            else (own, (own + best) / 2, (best - own) / 2)
+        )
+
+    def trials(self, x: Tensor, own: Tensor, t: Tensor, best: Tensor) -> Tensor:
+        """Where (n, 2 + 2m, d) the wanted control leads, the centre, and each input's two ends."""
+        game, (own, centre, radius) = self.game, self._box(own, best)
+        moves = radius[:, None] * torch.eye(game.controls).to(x)
+        controls = torch.cat(
+            [own[:, None], centre[:, None], centre[:, None] + moves, centre[:, None] - moves], 1
+        )
+        x, t, best = (
+            v[:, None].expand(-1, controls.shape[1], *v.shape[1:]).flatten(0, 1)
+            for v in (x, t, best)
+        )
+        inputs = torch.cat([controls.flatten(0, 1), best[:, game.controls :]], 1)
         span, time = t.clamp(max=self.span), game.horizon - t
-        (p,) = pulled_back(game, x, y, p, time, span)
-        best = game.inputs(x, p, time)
+        middle = x + span[:, None] / 2 * game.velocity(x, inputs, time)
+        ends = x + span[:, None] * game.velocity(middle, inputs, time + span / 2)
+        return ends.unflatten(0, controls.shape[:2])
+
+    def changed(self, own: Tensor, t: Tensor, best: Tensor, now: Tensor, values: Tensor) -> Tensor:
+        """From ψ `now`, and its `values` at the ends of the trials."""
+        game, span = self.game, t.clamp(max=self.span) + 1e-9 * self.span
         if math.isinf(self.level):
             return best[:, : game.controls]
-        z = (own - allowed.centre.to(x)) / allowed.radius.to(x)
-        own = own + allowed.radius.to(x) * (allowed.within_unit_set(z) - z)
-
-        def after(c: Tensor) -> Tensor:
-            inputs = torch.cat([c, best[:, game.controls :]], 1)
-            inputs = game.with_reply(x, c, p, time) if game.is_coupled else inputs
-            steered = game.velocity(x, inputs, time) - game.coasting(x, time)
-            return sign * (value + span * (p * steered).sum(-1) - self.level)
-
-        # Each input's gain on the way to its best value, which serves for any form of dynamics.
-        way, left = best[:, : game.controls] - own, after(own)
-        units = torch.eye(game.controls).to(x)
-        if game.is_affine:
-            way = allowed.radius.to(x) + 0 * own
-        gains = torch.stack([after(own + unit * way) - left for unit in units], -1)
-        gains = gains * way / (way.square() + 1e-100)
-        lack = (1 - span / self.span / _APPROACH) * sign * (now - self.level) - left
-        softness = _SOFTNESS * self.reference.scale * (span + 1e-9 * self.span) / game.horizon
-        return nearest(allowed, own, gains, lack, softness)
+        (own, centre, radius), sign = self._box(own, best), game.sets.sign
+        margins = sign * (values - self.level)
+        high, low = margins[:, 2:].chunk(2, 1)
+        slopes, bends = (high - low) / 2, (margins[:, 1:2] - (high + low) / 2).clamp(min=0)
+        lack = (1 - span / self.span / _APPROACH) * sign * (now - self.level) - margins[:, 0]
+        softness = _SOFTNESS * self.reference.scale * span / game.horizon
+        z = (own - centre) * radius / (radius.square() + 1e-100)
+        found = nearest(
+            self._allowed.within_unit_set if game.is_affine else lambda z: z.clamp(-1, 1),
+            z,
+            slopes,
+            bends,
+            lack,
+            softness,
+        )
+        return self._box(own + radius * (found - z), best)[0]
 
     def overshoot(self, x: Tensor) -> float:
         """How far past the level it lets reckless controls get, from these starts within it.
 
         They press ψ against the level, and so find its worst errors. Each start holds a random
-        corner of the controls. Half meet the policy's disturbance, and the others a random corner.
+        corner of the controls, while it is in the region. Half meet the policy's disturbance, and
+        the others a random corner.
         """
         reference, simulator = self.reference, self.reference.simulator
         size, t = self.game.controls, torch.full_like(x[:, 0], self.game.horizon)
         draws = _uniform(x, 1 + simulator.choices.size)
         corners, is_constant = simulator.choices.corner(0.5 - draws[:, 1:]), draws[:, :1] < 0.5
-        steps = reference.steps(t)
+        steps, (low, high) = (
+            reference.steps(t),
+            reference.problem.density.draw(4096, 0).to(x).aminmax(dim=0),
+        )
+        for angle in reference.problem.periodic:
+            low[angle], high[angle] = -math.inf, math.inf
 
         def override(i: int, y: Tensor, best: Tensor) -> Tensor:
-            controls = self(y.nan_to_num(0, 0, 0), corners[:, :size], t * (1 - i / steps))
+            wanted = corners.where(((low <= y) & (y <= high)).all(1, True), best)
+            controls = self(y.nan_to_num(0, 0, 0), wanted[:, :size], t * (1 - i / steps), best)
             return torch.cat([controls, corners.where(is_constant, best)[:, size:]], 1)
 
         outcome = simulator.outcome(simulator.rollout(reference.fit, x, t, 0.0, steps, override))
@@ -114,8 +154,12 @@ class SafetyFilter:
             return None
         times, states, applied, _ = path.take(is_safe)
         own = applied[..., :size].flatten(0, 1)
-        found = self(states[:-1].flatten(0, 1), own, self.game.horizon - times[:-1].flatten())
-        is_changed = (found - own).abs() > 2 * _NOTICED * self.game.input_sets[0].radius.to(x)
+        y, time = states[:-1].flatten(0, 1), times[:-1].flatten()
+        p = simulator.costate(
+            self.reference.fit, y, self.game.horizon - time, 0 * time + self.reference.step
+        )
+        found = self(y, own, self.game.horizon - time, simulator.inputs(y, p, time))
+        is_changed = (found - own).abs() > 2 * _NOTICED * self._allowed.radius.to(x)
         return float(is_changed.any(1).double().mean())
 
 
