@@ -39,7 +39,8 @@ def drawn(solution, n):
 
 def error(found, true, solution):
     reported = solution.info["final_value_error"] or solution.info["value_error"]
-    return f"value error {np.abs(found - true).mean() / np.abs(true).mean():.1e}, reported {reported:.1e}"
+    share = np.abs(found - true).mean() / np.abs(true).mean()
+    return f"The value error is {share:.1e}, and the reported one {reported:.1e}."
 
 
 def compiled(name, states, controls):
@@ -78,9 +79,7 @@ def arm():
     states, controls, cost = models.closed_loop(step, law, x, 150)
     optimiser = models.Shooting(step, 150, ARM_LIMITS)
     excess = cost / [optimiser(*guess)[0] for guess in zip(states, controls, strict=True)] - 1
-    print(
-        f"In 3 s the cost is {excess.mean():.2%} above the optimum, and at worst {excess.max():.2%}."
-    )
+    print(f"In 3 s the cost is {excess.mean():.2%} too high, and at worst {excess.max():.2%}.")
     angles, speeds = np.abs(states[:, -1, :2] - x[:, 4:6]).max(), np.abs(states[:, -1, 2:4]).max()
     print(f"The angles are then within {angles:.1e}, and the speeds within {speeds:.1e}.")
     print(f"A call of the C law takes {1e3 * np.median(seconds):.3f} ms.")
@@ -112,9 +111,7 @@ def two_tanks():
     least = np.array([min(optimiser([row] * 31, c)[0] for c in guesses) for row in x])
     members = solution.at(r=x[:, 2])
     print(error(members.value(x[:, :2], 30), least, solution))
-    print(
-        f"The closed loop costs {members.rollout(x[:, :2]).cost.mean() / least.mean() - 1:.2%} more."
-    )
+    print(f"The law costs {members.rollout(x[:, :2]).cost.mean() / least.mean() - 1:.2%} more.")
     print("optimize gives", solution.at(r=[0.6, 0.4]).optimize([[0.2, 0.2], [0.8, 0.3]]).cost)
 
 
@@ -149,7 +146,8 @@ def quadrotor():
         deeper = depth[rows] - [models.in_the_disc(own[1].T).max() for own in soft]
         print(
             f"{rows.sum()} {name}. They cost {np.median(ratios):.2f} times the optimum with a soft "
-            f"constraint, and at worst {ratios.max():.2f}; they break it by up to {deeper.max():.3f} more."
+            f"constraint, and at worst {ratios.max():.2f}. "
+            f"They break it by up to {deeper.max():.3f} more."
         )
 
 

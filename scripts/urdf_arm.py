@@ -22,7 +22,8 @@ URDF = """<robot name="arm">
 <link name="link0"><inertial><mass value="1"/>
   <inertia ixx="1" iyy="1" izz="1" ixy="0" ixz="0" iyz="0"/></inertial></link>{links}
 <link name="tip"/>
-<joint name="end" type="fixed"><parent link="link3"/><child link="tip"/><origin xyz="10 0 0"/></joint>
+<joint name="end" type="fixed"><parent link="link3"/><child link="tip"/>
+  <origin xyz="10 0 0"/></joint>
 </robot>"""
 
 

@@ -89,6 +89,20 @@ def test_a_guide_runs(name, cli, monkeypatch):
     assert (names.get("solution") or hjdc.load(folders[0])).info["value_error"] < 0.5
 
 
+@pytest.mark.slow
+def test_the_guide_leads_to_a_c_loop_that_arrives(cli, monkeypatch):
+    monkeypatch.setitem(globals(), "BRIEF", ["train.effort=0.15", "figures.show=[plane]"])
+    names = run_page("deploy.md", cli, monkeypatch)
+    names["problem"].check()
+    info = names["solution"].info
+    assert info["closed_loop_excess"] < 0.02 and info["violation"] < 0.01 and info["recovered"] == 1
+    Path("loop.c").write_text(
+        re.search(r"```c\n(.*?)```", (ROOT / "docs/deploy.md").read_text(), re.DOTALL)[1]
+    )
+    subprocess.run(["cc", "loop.c", "outputs/cart/solution.c", "-lm"], check=True)
+    assert float(subprocess.check_output("./a.out")) == pytest.approx(0.5, abs=0.05)
+
+
 def test_links_in_the_docs_lead_somewhere():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     links = [

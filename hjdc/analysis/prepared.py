@@ -163,6 +163,11 @@ class Prepared(Problem):
             found = more
 
     @functools.cached_property
+    def moves(self) -> Tensor:
+        """The coordinates (d,) that change along a path. The others are parameters."""
+        return self.hamiltonian.derivatives(*self.seen)[2].any(0)
+
+    @functools.cached_property
     def is_quadratic(self) -> bool:
         """Whether the derivatives of H and g are affine, on and well beyond what has been seen.
 

@@ -198,11 +198,9 @@ class Paths:
             # Of a whole path, or each generation would come closer still, and need wild controls.
             left = math.exp(generator.uniform(*np.log(tuning.ARRIVING_SHARES))) * scales.duration
             share = max(1 - left / (path.duration or left), 0)
-        rest, elapsed = path.after(share), share * path.duration
-        ahead = min(1, (self.plan.lookahead or math.inf) / (rest.duration or 1))
-        lasting = ahead * math.exp(generator.uniform(*np.log(tuning.NUDGED_SHARES)))
+        ahead = min(1 - share, (self.plan.lookahead or math.inf) / (path.duration or 1))
+        end = share + ahead * math.exp(generator.uniform(*np.log(tuning.NUDGED_SHARES)))
         change = tuning.NUDGE * scales.control * generator.normal(size=equations.controls)
-        time = float(equations.time_at(path.t)) + elapsed
-        guess = nudged(equations, scales, rest, time, lasting, change)
-        t = path.t - (elapsed + lasting * rest.duration) * (not self.plan.is_stationary)
+        guess = nudged(equations, scales, path, share, end, change)
+        t = path.t - end * path.duration * (not self.plan.is_stationary)
         return Task(guess.states[0], self._snapped(max(t, 0)), [guess], insists=False)

@@ -134,8 +134,11 @@ def _first_paths(equations: Equations, x: np.ndarray) -> tuple[Optimiser, list[P
 def _genuine(optimiser: Optimiser, paths: list[Path]) -> list[Path]:
     """Those that a finer mesh bears out. A path can owe its cost to the errors of a coarse one."""
     finer = _again(optimiser, paths, 2 * optimiser.coarsest)
-    # The scale may still be far too large, and |u| may hold an offset.
-    usual = min(np.median([abs(path.values[0]) for path in paths] or 0), optimiser.scales.cost)
+    if not paths:
+        return []
+    # The scale counts steep costates too, and |u| may hold an offset.
+    scale = measured_scales(optimiser.equations, paths, optimiser.scales).cost
+    usual = min(float(np.median([abs(path.values[0]) for path in paths])), scale)
     allowed = tuning.SPURIOUS * usual + 1e-6 * optimiser.scales.cost
     pairs = zip(paths, finer, strict=True)
     return [own for own, other in pairs if abs(own.values[0] - other.values[0]) <= allowed]

@@ -138,7 +138,7 @@ class CollocationReference(Reference):
         self.problem, self._fit, self.controller = problem, fit, controller
         equations, scales = controller.equations, controller.policy.scales
         if equations.is_endless:
-            scales = replace(scales, duration=_LONGER * scales.duration)
+            scales = replace(scales, duration=min(_LONGER * scales.duration, equations.faded))
         optimiser = Optimiser(equations, scales, controller.policy.intervals)
         self.finder = PathFinder(optimiser, self._guesses, 2 * controller.policy.intervals)
 

@@ -1,7 +1,10 @@
 """Reach problems, against closed forms."""
 
 import copy
+import ctypes
 import math
+import subprocess
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -152,6 +155,36 @@ def test_the_filters_change_is_the_least_one(kind):
         best = optimize.minimize(loss, own, method="SLSQP", tol=1e-12, **bounds)
         np.testing.assert_allclose(mine, best.x, atol=1e-4)
     assert found[0].equal(z[0])
+
+
+@pytest.mark.slow
+def test_a_family_with_a_sample_time_holds_its_control_and_exports_its_filter(cli):
+    """A point is blown towards a wall at x = 0, and walks against that at the speed 1."""
+    problem = hjdc.ReachProblem(
+        f="[wind]",
+        B=[1],
+        limits=(-1, 1),
+        target="-x[0]",
+        horizon=1,
+        sample_time=0.25,
+        region=hjdc.Uniform(-2, 0.5, dim=1),
+        parameters={"wind": hjdc.Uniform(0.5, 1.5, dim=1)},
+    )
+    rough(problem).save("run")
+    solution, (x, wind) = hjdc.load("run"), problem.density.draw(200, 1).numpy().T
+    each = solution.at(wind=wind)
+    assert relative(each.value(x[:, None], 1), -x - np.maximum(wind - 1, 0)) < 1e-2
+    assert solution.info["step"] == 0.25
+    run = each.rollout(x[:, None])
+    changes = run.times[1:][np.diff(run.controls[..., 0], axis=0).any(1)]
+    assert set(changes.round(9)) <= {0.25, 0.5, 0.75}
+    assert cli("export", "run", "--format", "c")[0] == 0
+    subprocess.run(["cc", "-shared", "-fPIC", "run/solution.c", "-o", "law.so", "-lm"], check=True)
+    function, out = ctypes.CDLL(str(Path("law.so").absolute())).hjdc_filter, np.zeros(1)
+    for y, status in (-1.9, 0), (-0.7, 0), (-0.1, 3):
+        x, c, wind = (np.array([v]).ctypes for v in (y, 0.5, 1.3))
+        assert function(x, ctypes.c_double(1), c, wind, out.ctypes) == status
+        assert out == pytest.approx(solution.at(wind=1.3).filter([y], 0.5, 0), abs=1e-3)
 
 
 def test_the_filter_is_continuous_and_the_same_in_casadi(cart):

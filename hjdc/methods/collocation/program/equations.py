@@ -154,10 +154,14 @@ class Equations:
         return math.inf == self.T and not self.free_time
 
     @property
+    def faded(self) -> float:
+        """The time after which nothing counts, so that an optimiser would let a path wander."""
+        return _FADED / self.discount if self.is_endless and self.discount else self.T
+
+    @property
     def longest(self) -> float:
-        """The time for which a path is followed, at most."""
-        faded = _FADED / self.discount if self.is_endless and self.discount else self.T
-        return min(faded, MOST_STEPS) if self.is_discrete else faded
+        """The time for which the path of a label is followed, at most."""
+        return min(self.faded, MOST_STEPS) if self.is_discrete else self.faded
 
     @property
     def annuity(self) -> float:

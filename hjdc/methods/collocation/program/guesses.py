@@ -7,7 +7,7 @@ import numpy as np
 
 from hjdc.functions import casadi, evaluated
 from hjdc.methods.collocation.program.equations import SHARP, Equations
-from hjdc.methods.collocation.program.paths import Guess
+from hjdc.methods.collocation.program.paths import Guess, Path
 from hjdc.methods.collocation.program.scales import Scales, measured_scales
 
 _SHARES = np.linspace(0, 1, 17)
@@ -76,16 +76,19 @@ def cold_guess(
 
 
 def nudged(
-    equations: Equations, scales: Scales, path: Guess, time: float, share: float, change: np.ndarray
+    equations: Equations, scales: Scales, path: Path, start: float, end: float, change: np.ndarray
 ) -> Guess:
-    """The rest of a path after this share of it, if its control had been off by `change` (m,)."""
-    span, c = share * path.duration, path.at(np.array([share / 2]))[1][0]
+    """The rest of a path, if its control had been off by `change` (m,) between two shares.
+
+    It starts on the path's polynomials. Near the end, a chord's error would need wild controls.
+    """
+    span, time = (end - start) * path.duration, equations.time_at(path.t) + start * path.duration
+    x, c = path.sampled(np.array([start, (start + end) / 2, end]))
     step = equations.step(2 + equations.substeps(span, scales.rate))
-    controls = equations.allowed(np.stack([c, c + change]))
-    own, other = evaluated(step, path.states[[0, 0]], controls, time, span)[0]
-    rest = path.after(share)
+    controls = equations.allowed(np.stack([c[1], c[1] + change]))
+    own, other = evaluated(step, x[[0, 0]], controls, time, span)[0]
     offset = np.clip(np.nan_to_num(other - own), -scales.width, scales.width)
-    return rest.moved_to(rest.states[0] + offset, {})
+    return path.after(end).moved_to(x[2] + offset, {})
 
 
 def mirrored(path: Guess, width: np.ndarray) -> Guess:

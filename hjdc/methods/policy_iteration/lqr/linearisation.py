@@ -45,20 +45,24 @@ class Linearisation:
         return value.to(x), gradient.nan_to_num(0, 0, 0), hessian
 
     def _cheapest(self, cost: Callable[[Tensor], Tensor]) -> Tensor:
-        """A minimum near the region, by Newton's method. The origin and the centre win ties."""
+        """A minimum near the region, by Newton's method. The origin and the centre win ties.
+
+        Parameters stand in the middle of their range, since they choose the problem.
+        """
+        moves = self.problem.moves
         middle = self.sample.mean(0).where(self.sample.mean(0).abs() > 0.05 * self.width, 0)
         x = torch.cat(
             [(0 * middle).where(middle.abs() < 4 * self.width, middle)[None], middle[None]]
         )
         x, lengths = torch.cat([x, self.sample]), 2.0 ** -torch.arange(12).to(x)[:, None]
+        x = x.where(moves, middle)
         costs = cost(x).nan_to_num(math.inf)
         best = x[costs.argmin()]
         size = float((costs - costs.min()).nanmedian()) + 1e-300
         for _ in range(40):
             value, gradient, hessian = self._expanded(cost, best[None])
-            step = (
-                torch.linalg.pinv(hessian[0] + (1e-6 * size / self.width**2).diag()) @ gradient[0]
-            )
+            hessian = (hessian[0] + (1e-6 * size / self.width**2).diag()) * moves * moves[:, None]
+            step = torch.linalg.pinv(hessian) @ gradient[0]
             step = step / (length(step / self.width) / 2).clamp(min=1)
             costs = cost(trials := best - lengths * step).nan_to_num(math.inf)
             if not costs.min() < value[0]:
@@ -107,7 +111,8 @@ class Linearisation:
         gradient = gradient.nan_to_num(0, 0, 0) - (c[:, None] @ mixed)[:, 0]
         hessian = self._expanded(energy, x, mixed.mT @ gain)[2]
         if not self.is_exact:
-            hessian = hessian + (stiffening * self.size * problem.matters / self.width**2).diag()
+            steered = problem.matters & problem.moves
+            hessian = hessian + (stiffening * self.size * steered / self.width**2).diag()
         return (
             A - problem.discount / 2 * torch.eye(A.shape[-1]).to(A),
             pad(B @ torch.linalg.solve(self.R, B.mT), (1, 0, 1, 0)),
