@@ -16,7 +16,7 @@ from scipy import integrate, optimize, sparse
 
 import hjdc
 
-POINTS = 40
+POINTS = {"routes": 40, "store": 40, "ridge": 40, "toll": 40}  # whose u takes long; otherwise 640
 RESOLUTION = 1e-4  # of the variation of u: the references cannot tell a smaller error
 
 
@@ -220,10 +220,10 @@ def drawn(seed):
     return kind.__name__, problem, true
 
 
-def errors(problem, true):
+def errors(name, problem, true):
     """The true and the reported one, and the solution."""
     solution = hjdc.solve(problem, progress=False)
-    x = problem.density.draw(POINTS, 1, sobol=True).numpy()
+    x = problem.density.draw(POINTS.get(name, 640), 1, sobol=True).numpy()
     u, info = true(x), solution.info
     variation = np.abs(u - np.median(u)).mean()
     gap = np.abs(solution.value(x, problem.T if math.inf > problem.T else None) - u).mean()
@@ -240,7 +240,7 @@ if __name__ == "__main__":
     for seed in [*map(int, sys.argv[1:])] or range(40):
         started, (name, problem, true) = time.perf_counter(), drawn(seed)
         try:
-            error, reported, solution = errors(problem, true)
+            error, reported, solution = errors(name, problem, true)
             remark = f"{len(solution.info['warnings'])} warnings"
         except (hjdc.SolveError, hjdc.InputError) as failure:
             error, reported, remark = math.inf, math.inf, str(failure)

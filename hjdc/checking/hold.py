@@ -15,7 +15,7 @@ from hjdc.paths import on_a_plant
 _STARTS = 16
 _ALLOWED = 0.01  # of the mean cost, and of a constraint's scale
 _HALVINGS, _BISECTIONS = 12, 2  # of the duration; and then of the last factor of 2
-_TIME = 0.3  # of that for the check
+_TIME, _MOST_STEPS = 0.3, 2500  # of the time for the check; and of a trial
 
 
 class Hold(Finding):
@@ -29,7 +29,9 @@ class Hold(Finding):
         self.longest_hold: float | None = None
 
         def serves(hold: float) -> bool:
-            run = on_a_plant(law.problem, law.system, law, x, law.duration, 1, hold, 0.0)
+            run = on_a_plant(
+                law.problem, law.system, law, x, law.duration, 1, hold, 0.0, _MOST_STEPS
+            )
             whole = run.cost
             if scorer.problem.infinite_horizon and not law.system.free_time:
                 ends = run.states[-1].nan_to_num(0, 0, 0)

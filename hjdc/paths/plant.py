@@ -18,7 +18,7 @@ from hjdc.paths.rollout import STEPS, Rollout
 from hjdc.problem import Problem, System
 
 _RATE_PER_STEP = 0.3  # e-foldings or radians of the plant, in a step of RK4
-_LEAST_STEPS, _MOST_STEPS = 200, 200_000
+_LEAST_STEPS = 100
 
 
 class Controller(Protocol):
@@ -44,6 +44,7 @@ def on_a_plant(
     steps: int | None,
     hold: float | None,
     delay: float,
+    most_steps: int = 200_000,
 ) -> Rollout:
     """From x (n, d) at physical time 0. The first control also acts while it is on its way.
 
@@ -62,9 +63,9 @@ def on_a_plant(
         rate = _fastest_rate(plant, x, c) if len(x) else 0.0
         longest = 1 / max(rate / _RATE_PER_STEP, (_LEAST_STEPS if hold else 10 * STEPS) / duration)
     hold = hold or longest
-    if duration / min(hold, longest) > _MOST_STEPS:
+    if duration / min(hold, longest) > most_steps:
         raise InputError(
-            f"hold: this needs over {_MOST_STEPS} steps. Try a longer one, or less time."
+            f"hold: this needs over {most_steps} steps. Try a longer one, or less time."
         )
 
     def ticks(times: np.ndarray) -> list[int]:

@@ -159,6 +159,8 @@ class _Solver:
                 self.shortening *= restart.shortening
             except SolveError as failure:
                 failures.append(failure)
+                if done:
+                    log.info("That failed, so the earlier answer stands. %s", failure)
                 if work > 1 or not self._handed_over(str(failure)):
                     break
             self.restarts += 1

@@ -13,7 +13,7 @@ from conftest import RELEASED, chain, relative
 
 import hjdc
 from hjdc.functions import differentiate, evaluated, symbolic
-from hjdc.functions.to_casadi import _ALIKE
+from hjdc.functions.to_casadi import ALIKE
 from hjdc.reading.formula import Formula
 from hjdc.solution.export.onnx_model import sample
 
@@ -149,8 +149,7 @@ def unary(name):
 F = torch.nn.functional
 OPERATIONS = {
     **{
-        name: unary(name)
-        for name in (*_ALIKE[:18], "floor", "ceil", "abs", "sqrt", "rsqrt", "log2")
+        name: unary(name) for name in (*ALIKE[:18], "floor", "ceil", "abs", "sqrt", "rsqrt", "log2")
     },
     **{
         name: getattr(F, name)

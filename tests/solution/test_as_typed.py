@@ -97,5 +97,5 @@ def test_the_rare_error_is_a_weighted_quantile():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3], ids=lambda seed: awkward.drawn(seed)[0])
 def test_awkward_problems_are_right_and_honest_with_default_settings(seed):
-    error, reported, _ = awkward.errors(*awkward.drawn(seed)[1:])
+    error, reported, _ = awkward.errors(*awkward.drawn(seed))
     assert error < 1e-2 and awkward.is_honest(error, reported)

@@ -194,7 +194,7 @@ class Paths:
         share = np.interp(
             generator.uniform() * reach, np.linspace(0, 1, len(path.shares)), path.shares
         )
-        if equations.has_ending and generator.uniform() < tuning.ARRIVALS:
+        if equations.free_time and equations.has_ending and generator.uniform() < tuning.ARRIVALS:
             # Of a whole path, or each generation would come closer still, and need wild controls.
             left = math.exp(generator.uniform(*np.log(tuning.ARRIVING_SHARES))) * scales.duration
             share = max(1 - left / (path.duration or left), 0)

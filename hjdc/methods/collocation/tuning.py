@@ -22,7 +22,8 @@ SECONDS_PER_UNKNOWN = 6e-6  # in an iteration of IPOPT
 PATHS_PER_DIMENSION, LEAST_PATHS = 1000, 48
 SHARES = (0.2, 0.8)  # of the paths and of the training, in each pass
 RESTARTS = 0.35  # of the paths start beside another one, where an inexact law would lead
-# Towards a condition on the end the law is singular. So many restarts have such a share left.
+# A law that times its own arrival needs so many restarts with such a share left. With a fixed time
+# they would teach it the singular gains of the last moments, which the correction handles better.
 ARRIVALS, ARRIVING_SHARES = 0.25, (0.01, 0.1)
 RESTART_PARENTS = 2  # times as often as a start, a restart is the one beside which the next lies
 NUDGE, NUDGED_SHARES = 0.4, (0.03, 0.3)  # of a control's scale; and of the time left, for how long

@@ -53,8 +53,10 @@ def measured_scales(
     h = np.hstack([evaluated(equations.path, x, c, time, 0.0)[0], e])
     far = np.median(np.abs(by_path(h)).max(1), 0)
     far = _positive(far, before.constraints if before else 1.0)
-    running = np.abs(by_path(evaluated(equations.rates, x, c, time, 0.0)[1])[..., 0])
-    running *= np.exp(-equations.discount * times)
+    running = by_path(evaluated(equations.rates, x, c, time, 0.0)[1])[..., 0]
+    if equations.is_endless and equations.discount:  # what is paid for ever is only an offset
+        running = running - np.median(running[:, -1])
+    running = np.abs(running) * np.exp(-equations.discount * times)
     costs = ((running[:, 1:] + running[:, :-1]) / 2 * np.diff(times)).sum(1)
     costs += by_path(g)[:, -1].std()
     costs += [

@@ -183,7 +183,8 @@ class Transcription:
         equations, scales = self.equations, self.scales
         if not equations.discount:
             return 0
-        drift = velocity * (equations.matters / scales.width / equations.discount)
+        pace = max(equations.discount, scales.rate / 10)  # or rounding drowns a fast mode
+        drift = velocity * (equations.matters / scales.width / pace)
         return running * equations.annuity + _REST * scales.cost * casadi.sumsqr(drift)
 
     def __call__(self, guess: Guess, t: float, shortest: float = 0.0) -> Path:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
 
-_SPAN = 4  # steps, for which a trial holds its inputs
+_SPAN, _SPAN_STEPS = 1 / 32, (2, 4)  # of the horizon, for which a trial holds its inputs; in steps
 _APPROACH = 2  # spans: the margin may shrink no faster than to nothing in so many
 _SOFTNESS = 0.5  # of u's spread over the horizon: an input that does less is changed reluctantly
 _BISECTIONS = 24
@@ -55,7 +55,9 @@ class SafetyFilter:
     def __init__(self, reference: RolloutReference, level: float) -> None:
         assert reference.problem.game is not None
         self.reference, self.level, self.game = reference, level, reference.problem.game
-        self.span = max(_SPAN * reference.step, self.game.sample_time or 0)
+        shortest, longest = (steps * reference.step for steps in _SPAN_STEPS)
+        span = min(max(_SPAN * self.game.horizon, shortest), longest)
+        self.span = max(span, self.game.sample_time or 0)
         self._allowed = self.game.input_sets[0]
 
     def __call__(self, x: Tensor, own: Tensor, t: Tensor, best: Tensor) -> Tensor:
