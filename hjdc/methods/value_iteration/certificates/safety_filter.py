@@ -16,6 +16,7 @@ from hjdc.methods.value_iteration.rollouts.reference import RolloutReference
 _SPAN, _SPAN_STEPS = 1 / 32, (2, 4)  # of the horizon, for which a trial holds its inputs; in steps
 _APPROACH = 2  # spans: the margin may shrink no faster than to nothing in so many
 _SOFTNESS = 0.5  # of u's spread over the horizon: an input that does less is changed reluctantly
+_HARDEST = 0.01  # of that
 _BISECTIONS = 24
 _NOTICED = 0.01  # of a control's range
 
@@ -108,7 +109,9 @@ class SafetyFilter:
         high, low = margins[:, 2:].chunk(2, 1)
         slopes, bends = (high - low) / 2, (margins[:, 1:2] - (high + low) / 2).clamp(min=0)
         lack = (1 - span / self.span / _APPROACH) * sign * (now - self.level) - margins[:, 0]
-        softness = _SOFTNESS * self.reference.scale * span / game.horizon
+        # The demand hardens as the reserve between the level and 0 is used up.
+        reserve = (sign * now / (abs(self.level) + 1e-100)).clamp(_HARDEST, 1)
+        softness = _SOFTNESS * reserve * self.reference.scale * span / game.horizon
         z = (own - centre) * radius / (radius.square() + 1e-100)
         found = nearest(
             self._allowed.within_unit_set if game.is_affine else lambda z: z.clamp(-1, 1),
