@@ -172,6 +172,7 @@ def test_damaged_files_are_explained(solved, tmp_path, file, damage, message):
 def test_released_solutions_still_open(folder):
     solution, wanted = hjdc.load(folder), json.loads((folder / "expected.json").read_text())
     x, t = wanted.pop("x"), wanted.pop("t")
+    solution = solution.at(**wanted.pop("at", {}))
     for method, values in wanted.items():
         np.testing.assert_allclose(getattr(solution, method)(x, t), values, rtol=1e-4, atol=1e-5)
 

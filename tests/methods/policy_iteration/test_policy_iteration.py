@@ -14,6 +14,7 @@ import hjdc
 from hjdc.analysis import Prepared
 from hjdc.base import presets
 from hjdc.methods.policy_iteration.lqr.start import lqr_start
+from hjdc.methods.policy_iteration.rollouts.adjoint import with_costate
 from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop
 from hjdc.methods.policy_iteration.rollouts.exponential import Modes, discounted_sum
 from hjdc.problem import problem_from_spec
@@ -83,7 +84,7 @@ def test_a_rollout_has_scipys_cost_and_the_gradient_of_it(name, discount):
     loop = ClosedLoop(lqr.problem, frame.bare, frame)
     step = 0.05 * (problem.density.draw(1, seed=4) - x)
     x = torch.cat([x, x + step, x - step])
-    paths = loop.with_costate(loop.rollout(x, torch.full_like(x[:, 0], problem.T), 3e-4, 999))
+    paths = with_costate(loop, loop.rollout(x, torch.full_like(x[:, 0], problem.T), 3e-4, 999))
 
     def law(y, time):
         p = frame.bare(torch.tensor(y)[None], torch.tensor([problem.T - time]).double())[1]

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from hjdc.methods.policy_iteration.noise.defect import defect, noise_slope, random_probes
 from hjdc.methods.policy_iteration.noise.loop import Node, NoisyLoop, Step
+from hjdc.methods.policy_iteration.rollouts.adjoint import adjoint
 from hjdc.methods.policy_iteration.rollouts.closed_loop import Shift
 from hjdc.ode import length
 
@@ -93,8 +94,14 @@ class CostSampler(NoisyLoop):
             later = later + noise_slope(problem)((0,), start.x, start.t, step.increments, later)[0]
 
         def rate(node: Node, own: Tensor) -> Tensor:
-            change = self.loop.adjoint(
-                own - node.shift, node.x, node.p, node.shift, node.t, torch.full_like(h, -1)
+            change = adjoint(
+                self.loop,
+                own - node.shift,
+                node.x,
+                node.p,
+                node.shift,
+                node.t,
+                torch.full_like(h, -1),
             )[1]
             return forcing + change - problem.discount * own
 

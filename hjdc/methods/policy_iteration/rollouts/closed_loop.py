@@ -1,4 +1,4 @@
-"""Rollouts in adaptive exponential steps: a smooth, perhaps stiff closed loop, and its adjoint.
+"""Rollouts in adaptive exponential steps: a smooth, perhaps stiff closed loop, and its cost.
 
 The state moves by −∂H/∂p at p = ∇ψ, so a stable loop is stable here, whatever its characteristics
 do. The cost of a rollout exceeds u only to second order in the error of ∇ψ.
@@ -6,7 +6,7 @@ do. The cost of a rollout exceeds u only to second order in the error of ∇ψ.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -19,14 +19,14 @@ from hjdc.functions import linearise
 from hjdc.methods.policy_iteration.lqr.rests import Rests
 from hjdc.methods.policy_iteration.rollouts.exponential import Modes, discounted_sum
 from hjdc.methods.policy_iteration.rollouts.records import Nodes, Rollouts
-from hjdc.methods.policy_iteration.rollouts.settling import LONGEST, Tail, settles, with_zero_energy
+from hjdc.methods.policy_iteration.rollouts.settling import LONGEST, Tail, settles
 from hjdc.methods.policy_iteration.softening import added_cost, softened
 from hjdc.model import Field, Frame
 from hjdc.ode import Fitted, length, spread
 from hjdc.paths import Rollout, Status
 
 Shift = Callable[[Tensor, Tensor], Tensor]  # paths, elapsed times -> what is added to ∇ψ
-_NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
+NUDGE = 2e-3  # widths, for ∇²ψ: a network in single precision is then right to three digits
 _BLOWN_UP = 1e5  # times the cost foreseen: a path that runs up so much has blown up
 # Paths get linear parts of their own if the rate changes by more than this over T in the region,
 # but only in so few dimensions that the eigenvectors cost less than the steps that they save.
@@ -88,7 +88,7 @@ class ClosedLoop:
             t = torch.full_like(y[:, 0], problem.T)
             return self.rates(y, fit(y, t)[1], t)[0]
 
-        loop = linearise(velocity, rest[None], _NUDGE * width)[0]
+        loop = linearise(velocity, rest[None], NUDGE * width)[0]
         self._modes = Modes.of(loop, width)
         t = torch.full_like(x[:, 0], problem.T)
         self._feedback: Tensor | None = None
@@ -99,7 +99,7 @@ class ClosedLoop:
             if rates.quantile(0.9) * problem.T > _UNEVEN_STIFFNESS:
                 self._feedback = loop - usual
 
-    def _costate(self, laws: Tensor, x: Tensor, t: Tensor) -> Tensor:
+    def costate(self, laws: Tensor, x: Tensor, t: Tensor) -> Tensor:
         x = x.nan_to_num(0, 0, 0)
         p = self.fit(x, t)[1]
         if self.rests is not None and len(rows := (laws >= 0).nonzero()[:, 0]):
@@ -118,9 +118,9 @@ class ClosedLoop:
             laws, t = (v.repeat_interleave(d, 0) for v in (laws, t))
 
             def velocity(y: Tensor) -> Tensor:
-                return self.rates(y, self._costate(laws, y, t), t)[0]
+                return self.rates(y, self.costate(laws, y, t), t)[0]
 
-            return Modes.of(linearise(velocity, x, _NUDGE * width), width)
+            return Modes.of(linearise(velocity, x, NUDGE * width), width)
         if self._feedback is None:
             return self._modes
         return Modes.of(self._held(x, p, t) + self._feedback, width)
@@ -157,7 +157,7 @@ class ClosedLoop:
         def look(rows: Tensor, y: Tensor, elapsed: Tensor) -> _Point:
             to_go = self.to_go(t[rows], elapsed)
             added = shift(rows, elapsed) if shift else 0 * y
-            p = self._costate(followed[rows], y, to_go) + added
+            p = self.costate(followed[rows], y, to_go) + added
             velocity, running = self.rates(y, p, to_go)
             return _Point(velocity, elapsed, y, p, added, running)
 
@@ -250,7 +250,7 @@ class ClosedLoop:
             stop = stop.minimum(ahead.where(ahead > now[:, None], math.inf).amin(1))
         return stop
 
-    def _ending(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+    def ending(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
         """The cost after a rollout, and its gradient.
 
         A path that has settled costs no more, wherever it is. ψ must have no say in that, or it
@@ -272,7 +272,7 @@ class ClosedLoop:
         last = sizes.cumsum(0) - 1
         order = ((last - sizes + 1)[owners] + places).argsort()
         elapsed, x, p, shift, running = (column[order] for column in columns)
-        value = self._summed(running, self._ending(x[last], t)[0], elapsed, sizes)
+        value = self._summed(running, self.ending(x[last], t)[0], elapsed, sizes)
         return Rollouts(Nodes(elapsed, x, p, shift, running, value, p), sizes, t, status, laws)
 
     def bias(self, paths: Rollouts) -> Tensor:
@@ -319,46 +319,6 @@ class ClosedLoop:
             for v in (states, controls)
         )
         return Rollout(times, states, controls, paths.cost - self.bias(paths))
-
-    def adjoint(
-        self, gap: Tensor, x: Tensor, p: Tensor, shift: Tensor, t: Tensor, laws: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """∂H/∂x, and (∂ẋ/∂x)ᵀ·gap for the closed loop, where the law acts on p = ∇ψ + shift."""
-        share = (1e-6 / length(gap / self.scales.momentum)[:, None]).clamp(max=1)
-        _, H_x, H_p = self.problem.hamiltonian.derivatives(
-            x.repeat(2, 1), torch.cat([p, p + share * gap]), t.repeat(2)
-        )
-        (pull, beside), (here, there) = H_x.chunk(2), H_p.chunk(2)
-        # The law depends on x through ∇ψ, which adds ∇²ψ times this change of the velocity.
-        turn = (there - here) / share
-        reach = _NUDGE / length(turn / self.scales.width)[:, None].clamp(min=1e-200)
-        bent = self._costate(laws, x + reach * turn, t) - p + shift
-        return pull, -(beside - pull) / share - bent / reach
-
-    def with_costate(self, paths: Rollouts) -> Rollouts:
-        """With the gradient of the cost at every node, by the adjoint of the closed loop."""
-        problem, nodes = self.problem, paths.nodes
-        t = self.to_go(paths.t[paths.owner], nodes.elapsed)
-        costate = torch.zeros_like(nodes.p)
-        costate[paths.last] = self._ending(nodes.x[paths.last], paths.t)[1]
-
-        def rate(end: Tensor, own: Tensor, halves: int = 0) -> Tensor:
-            rows = end - halves
-            at = (nodes.x[rows], nodes.p[rows], nodes.shift[rows], t[rows])
-            H_x, change = self.adjoint(own - nodes.p[rows], *at, paths.laws[paths.owner[rows]])
-            return change - H_x - problem.discount * own
-
-        for back in range(0, int(paths.sizes.max()) - 1, 2):
-            end = paths.last[paths.sizes - 1 > back] - back
-            h = nodes.elapsed[end] - nodes.elapsed[end - 2]
-            modes = self.modes_at(
-                nodes.x[end - 1], nodes.p[end - 1], t[end - 1], paths.laws[paths.owner[end]]
-            )
-            modes = modes.adjoint(problem.discount)
-            step = modes.step(partial(rate, end), costate[end], rate(end, costate[end]), h)
-            costate[end - 1], costate[end - 2] = step.middle, step.end
-        costate = with_zero_energy(problem, paths, costate, t)
-        return replace(paths, nodes=replace(nodes, costate=costate))
 
 
 def loop_of(

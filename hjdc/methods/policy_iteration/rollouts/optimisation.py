@@ -15,6 +15,7 @@ from torch import Tensor
 from hjdc.analysis import Prepared
 from hjdc.base.deadline import is_overdue
 from hjdc.base.workers import chunks
+from hjdc.methods.policy_iteration.rollouts.adjoint import with_costate
 from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, Shift
 from hjdc.methods.policy_iteration.rollouts.records import Rollouts
 from hjdc.ode import length
@@ -59,7 +60,7 @@ class SuccessiveApproximation:
         laws: Tensor | None = None,
     ) -> Rollouts:
         paths = self.loop.rollout(x, t, self.tolerance / finer, self.most_steps, shift, laws=laws)
-        return self.loop.with_costate(paths)
+        return with_costate(self.loop, paths)
 
     def rough(self, usual_rows: int) -> "SuccessiveApproximation":
         """For a search. A rollout of over twice the usual steps is far off, and is given up."""

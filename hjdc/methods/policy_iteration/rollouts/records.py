@@ -20,7 +20,7 @@ class Nodes(Rows):
     shift: Tensor
     running: Tensor  # the running cost
     value: Tensor  # the cost from here on
-    costate: Tensor  # its gradient, once `ClosedLoop.with_costate` has found it
+    costate: Tensor  # its gradient, once `with_costate` has found it
 
 
 @dataclass
