@@ -105,10 +105,12 @@ def sampled(h=0.2):
 
 
 def two_tanks():
-    x = drawn(solution := solved("two_tanks"), 100)
+    x = drawn(solution := solved("two_tanks"), 60)
     optimiser = models.Shooting(models.tanks(), 30, ([0, 0], [1, 1]), lambda y: y[0, :] - 1, 1e3)
     guesses = [np.full((30, 2), share) for share in (0.1, 0.5, 0.9)]
     least = np.array([min(optimiser([row] * 31, c)[0] for c in guesses) for row in x])
+    print(f"No guess converged from {np.isinf(least).sum()} of {len(x)} starts.")
+    x, least = x[np.isfinite(least)], least[np.isfinite(least)]
     members = solution.at(r=x[:, 2])
     print(error(members.value(x[:, :2], 30), least, solution))
     print(f"The law costs {members.rollout(x[:, :2]).cost.mean() / least.mean() - 1:.2%} more.")

@@ -79,14 +79,17 @@ class Shooting:
             opti.subject_to([slack >= 0, breach(self.X[:, 1:]) <= slack])
             penalty = price * casadi.sum2(slack)
         opti.minimize(self.cost + penalty)
-        opti.solver("ipopt", QUIET)
+        opti.solver("ipopt", QUIET | {"ipopt.max_iter": 150})
 
     def __call__(self, states, controls):
         """From the first state of a guess: the cost, the states and the controls."""
         self.opti.set_value(self.start, states[0])
         self.opti.set_initial(self.X, np.transpose(states))
         self.opti.set_initial(self.C, np.transpose(controls))
-        found = self.opti.solve()
+        try:
+            found = self.opti.solve()
+        except RuntimeError:  # another guess may serve
+            return np.inf, states, controls
         return found.value(self.cost), found.value(self.X).T, found.value(self.C).T
 
 

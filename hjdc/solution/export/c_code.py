@@ -45,19 +45,19 @@ CASADI_SYMBOL_EXPORT int {name}({declared}) {{
   static casadi_real *res[{work[1]}];
   static casadi_int iw[{work[2]}];
   static casadi_real w[{work[3]}];
-  double status, snapshot, z[{size}];
+  double status[1], snapshot[1], z[{size}];
   int i;
-{assigned}
-  {name}_judged(arg, res, iw, w, 0);
-  return status ? (int)status : 2 * hjdc_is_far(z, (int)snapshot);
+{body}
+  return *status ? (int)*status : 2 * hjdc_is_far(z, (int)*snapshot);
 }}
 """
 
 
-def _judged(name: str, field: Answer, joint: Expression) -> Expression:
+def _stages(name: str, field: Answer, joint: Expression) -> list[Expression]:
     """From a function of all coordinates, t and more, whose last result says whether it fails.
 
-    This one takes the parameters apart, and its last results are a status, the snapshot and z.
+    The last one ends with a status, the snapshot and z. Before it stands one for ψ and ∇ψ, if those
+    are results: a control loop need not pay for them.
     """
     low, high = (casadi.DM([v for own in field.ranges for v in own[i]]) for i in (1, 2))
     values = casadi.MX.sym("parameters", low.numel())
@@ -66,52 +66,63 @@ def _judged(name: str, field: Answer, joint: Expression) -> Expression:
     t = casadi.fmin(casadi.fmax(inputs["t"], 0), field.frame.end)
     z, snapshot = place(field, casadi.vertcat(inputs["x"], values), t)
     status = casadi.if_else(outputs.pop("fails"), 3, 2 * is_outside)
-    outputs |= {"status": status, "snapshot": snapshot, "z": z}
     inputs |= {"parameters": values} if field.ranges else {}
-    dense = [*map(casadi.densify, outputs.values())]
-    return casadi.Function(f"{name}_judged", [*inputs.values()], dense, [*inputs], [*outputs])
+    psi = {key: outputs.pop(key) for key in ("value", "gradient") if key in outputs}
+    stages = {"psi": psi, "law": outputs | {"status": status, "snapshot": snapshot, "z": z}}
+    return [
+        casadi.Function(
+            f"{name}_{stage}",
+            [*inputs.values()],
+            [*map(casadi.densify, own.values())],
+            [*inputs],
+            [*own],
+        )
+        for stage, own in stages.items()
+        if own
+    ]
 
 
-def _entry(judged: Expression, field: Answer) -> str:
-    inputs, outputs = judged.name_in(), judged.name_out()[:-3]
-    sizes = {name: judged.size1_in(name) for name in inputs if name != "t"}
+def _entry(name: str, stages: list[Expression], field: Answer) -> str:
+    last, inputs = stages[-1], stages[-1].name_in()
+    sizes = {key: last.size1_in(key) for key in inputs if key != "t"}
     lines = ["if (!isfinite(t)) return 1;"]
     lines += [
         f"for (i = 0; i < {n}; i++) if (!isfinite({v}[i])) return 1;" for v, n in sizes.items()
     ]
-    lines += [f"arg[{i}] = {'&t' if name == 't' else name};" for i, name in enumerate(inputs)]
-    lines += [
-        f"res[{i}] = {name};" for i, name in enumerate([*outputs, "&status", "&snapshot", "z"])
-    ]
-    declared = ["double t" if name == "t" else f"const double *{name}" for name in inputs]
-    sizes |= {name: judged.size1_out(name) for name in outputs}
-    work = (judged.sz_arg(), judged.sz_res(), judged.sz_iw(), judged.sz_w())
-    names = ", ".join(name for name, *_ in field.ranges)
+    lines += [f"arg[{i}] = {'&t' if key == 't' else key};" for i, key in enumerate(inputs)]
+    for stage in stages:
+        lines += [f"res[{i}] = {key};" for i, key in enumerate(stage.name_out())]
+        condition = "" if stage is last else "if (value || gradient) "
+        lines.append(f"{condition}{stage.name()}(arg, res, iw, w, 0);")
+    results = [(key, stage.size1_out(key)) for stage in stages for key in stage.name_out()][:-3]
+    declared = ["double t" if key == "t" else f"const double *{key}" for key in inputs]
+    work = np.max([(f.sz_arg(), f.sz_res(), f.sz_iw(), f.sz_w()) for f in stages], 0)
+    names = ", ".join(key for key, *_ in field.ranges)
     return _ENTRY.format(
-        name=judged.name().removesuffix("_judged"),
-        sizes=", ".join(f"{name} {size}" for name, size in sizes.items()),
+        name=name,
+        sizes=", ".join(f"{key} {size}" for key, size in [*sizes.items(), *results]),
         order=names and f" The parameters are {names}.",
-        declared=", ".join([*declared, *(f"double *{name}" for name in outputs)]),
-        work=[size + 1 for size in work],  # C has no empty arrays
-        size=judged.size1_out("z"),
-        assigned="\n".join(f"  {line}" for line in lines),
+        declared=", ".join([*declared, *(f"double *{key}" for key, _ in results)]),
+        work=work + 1,  # C has no empty arrays
+        size=last.size1_out("z"),
+        body="\n".join(f"  {line}" for line in lines),
     )
 
 
 def _source(field: Answer, functions: dict[str, Expression]) -> str:
-    generator = casadi.CodeGenerator("hjdc")
-    judged = [_judged(name, field, function) for name, function in functions.items()]
-    for function in (for_users(field, functions["hjdc_evaluate"], None), *judged):
-        generator.add(function)
-    tables = [
-        table for window in field.windows if window.support for table in window.support.tables()
-    ]
+    generator, entries = casadi.CodeGenerator("hjdc"), []
+    generator.add(for_users(field, functions["hjdc_evaluate"], None))
+    for name, function in functions.items():
+        for stage in (stages := _stages(name, field, function)):
+            generator.add(stage)
+        entries.append(_entry(name, stages, field))
+    tables = [table for own in field.windows if own.support for table in own.support.tables()]
     support = _SUPPORT.format(
         known=",\n".join(",".join(f"{v:.4g}" for v in table.tolist()) for table in tables),
         first=", ".join(map(str, np.cumsum([0, *map(len, tables)]))),
-        size=judged[0].size1_out("z"),
+        size=stages[-1].size1_out("z"),
     )
-    return "".join([generator.dump(), support, *(_entry(function, field) for function in judged)])
+    return "".join([generator.dump(), support, *entries])
 
 
 def export_c(folder: Path, path: Path) -> None:
