@@ -14,16 +14,16 @@ from adam.casadi import KinDynComputations
 import hjdc
 
 LINK = """
-<link name="link{i}"><inertial><origin xyz="5 0 0"/><mass value="0.5"/>
+<link name="link{i}"><inertial><origin xyz="5 0 0" rpy="0 0 0"/><mass value="0.5"/>
   <inertia ixx="1" iyy="{inertia}" izz="{inertia}" ixy="0" ixz="0" iyz="0"/></inertial></link>
 <joint name="joint{i}" type="continuous"><parent link="link{parent}"/><child link="link{i}"/>
-  <origin xyz="{offset} 0 0"/><axis xyz="0 0 1"/></joint>"""
+  <origin xyz="{offset} 0 0" rpy="0 0 0"/><axis xyz="0 0 1"/></joint>"""
 URDF = """<robot name="arm">
-<link name="link0"><inertial><mass value="1"/>
+<link name="link0"><inertial><origin xyz="0 0 0" rpy="0 0 0"/><mass value="1"/>
   <inertia ixx="1" iyy="1" izz="1" ixy="0" ixz="0" iyz="0"/></inertial></link>{links}
 <link name="tip"/>
 <joint name="end" type="fixed"><parent link="link3"/><child link="tip"/>
-  <origin xyz="10 0 0"/></joint>
+  <origin xyz="10 0 0" rpy="0 0 0"/></joint>
 </robot>"""
 
 
