@@ -82,7 +82,7 @@ class ReachSolution(Solution):
         return functions
 
     @working()
-    def rollout(
+    def rollout(  # type: ignore[override]  # a game has a disturbance, and no duration
         self,
         x: Any,
         steps: int | None = None,

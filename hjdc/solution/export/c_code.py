@@ -68,7 +68,8 @@ def _stages(name: str, field: Answer, joint: Expression) -> list[Expression]:
     status = casadi.if_else(outputs.pop("fails"), 3, 2 * is_outside)
     inputs |= {"parameters": values} if field.ranges else {}
     psi = {key: outputs.pop(key) for key in ("value", "gradient") if key in outputs}
-    stages = {"psi": psi, "law": outputs | {"status": status, "snapshot": snapshot, "z": z}}
+    outputs |= {"status": status, "snapshot": snapshot, "z": z}
+    stages = {"psi": psi, "law": outputs}
     return [
         casadi.Function(
             f"{name}_{stage}",
