@@ -1,7 +1,7 @@
 """The law of the example `arm` beside an MPC by IPOPT, and beside do-mpc's approximate MPC.
 
-Both look 25 steps ahead. do-mpc learns from closed loops of its own MPC, for about as long as hjdc
-takes. All run for 3 s from the same starts, on the plant of deploy_models.py.
+Both look 25 steps ahead. do-mpc learns from closed loops of its own MPC.
+All run for 3 s from the same starts, on the plant of deploy_models.py.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ import numpy as np
 
 STEP = models.held(models.arm, 7, 2, 0.02, 1)
 STARTS, STEPS, AHEAD = 12, 150, 25
-LOOPS, LOOP_STEPS, EPOCHS = 300, 20, 1500
+LOOPS, LOOP_STEPS, EPOCHS = 200, 20, 500
 
 
 def timed(law, seconds):

@@ -67,7 +67,9 @@ def _stages(name: str, field: Answer, joint: Expression) -> list[Expression]:
     z, snapshot = place(field, casadi.vertcat(inputs["x"], values), t)
     status = casadi.if_else(outputs.pop("fails"), 3, 2 * is_outside)
     inputs |= {"parameters": values} if field.ranges else {}
-    psi = {key: outputs.pop(key) for key in ("value", "gradient") if key in outputs}
+    psi: dict[str, Expression] = {
+        key: outputs.pop(key) for key in ("value", "gradient") if key in outputs
+    }
     outputs |= {"status": status, "snapshot": snapshot, "z": z}
     stages = {"psi": psi, "law": outputs}
     return [
