@@ -143,7 +143,7 @@ class Check(Scorer):
             return ClosedLoopCosts(self.truths({problem.T: x})[problem.T][0], self.rollouts(x))
 
     def hold(self) -> Hold | None:
-        if not self.closed_loop or self.problem.noise:
+        if not self.closed_loop:
             return None
         learned = self.closed_loop.laws["learned"]
         return Hold(self, learned.states[0], learned.cost)

@@ -260,6 +260,7 @@ class ControlProblem(Problem):
         typed = locals().copy()  # the keywords, as a problem file would give them
         _refuse(unknown)
         dim = _the_density(rho0, region).dim
+        parameters = _loaded(parameters)
         T, _, known, _ = scope(horizon, states, dim, parameters)
         H = System(typed, dim, known, T, discount)
         can_end = math.inf > T or free_time
@@ -314,6 +315,7 @@ class ReachProblem(Problem):
         typed = locals().copy()  # the keywords, as a problem file would give them
         _refuse(unknown)
         dim = _the_density(None, region).dim
+        parameters = _loaded(parameters)
         T, _, known, _ = scope(horizon, states, dim, parameters)
         H = Game(typed, dim, known, T)
         where = {"region": region, "parameters": parameters, "periodic": periodic}
@@ -345,14 +347,18 @@ def _refuse(keywords: dict[str, Any]) -> None:
         raise TypeError(f"A problem got an unexpected keyword argument '{key}'.")
 
 
+def _loaded(parameters: Any) -> dict[str, Any]:
+    """With arrays in place of their files."""
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters: needs names with values, but got {parameters!r:.80}.")
+    return dict(replace_files(dict(parameters or {}), lambda file: read_matrix(Path(file))))
+
+
 def scope(
     horizon: Any, states: Any, dim: int, parameters: Any
 ) -> tuple[float, tuple[str, ...], dict[str, Any], dict[str, Density]]:
     """T, the states' names, all that functions may name, and the densities of what varies."""
-    if not isinstance(parameters, Mapping | None):
-        raise InputError(f"parameters: needs names with values, but got {parameters!r:.80}.")
-    loaded = replace_files(dict(parameters or {}), lambda file: read_matrix(Path(file)))
-    known, family = separated(loaded, dim)
+    known, family = separated(_loaded(parameters), dim)
     T = math.inf if is_infinity(horizon) else number(horizon, "T", known)
     if T <= 0:
         raise InputError(f"T: must be positive, but got {horizon}.")

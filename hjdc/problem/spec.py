@@ -99,11 +99,11 @@ def _family(spec: Mapping[str, Any]) -> dict[str, densities.Density]:
     for part in (spec, spec["hamiltonian"], spec.get("g")):
         if isinstance(part, Mapping) and isinstance(own := part.get("parameters"), Mapping):
             given |= {k: v for k, v in own.items() if isinstance(v, Mapping) and k != ENTRIES}
+    fixed = _mapping(spec.get("parameters") or {}, "parameters")
     for name, own in given.items():
         label = f"parameters.{name}"
         lengths = [len(value) for value in own.values() if isinstance(value, list)]
         size = count(own.get("dim", max(lengths, default=1)), f"{label}.dim")
-        fixed = _mapping(spec.get("parameters") or {}, "parameters")
         family[name] = _density(own, label, size, fixed, None)
     return family
 

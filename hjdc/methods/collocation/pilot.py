@@ -133,9 +133,9 @@ def _first_paths(equations: Equations, x: np.ndarray) -> tuple[Optimiser, list[P
 
 def _genuine(optimiser: Optimiser, paths: list[Path]) -> list[Path]:
     """Those that a finer mesh bears out. A path can owe its cost to the errors of a coarse one."""
-    finer = _again(optimiser, paths, 2 * optimiser.coarsest)
     if not paths:
         return []
+    finer = _again(optimiser, paths, 2 * optimiser.coarsest)
     # The scale counts steep costates too, and |u| may hold an offset.
     scale = measured_scales(optimiser.equations, paths, optimiser.scales).cost
     usual = min(float(np.median([abs(path.values[0]) for path in paths])), scale)
