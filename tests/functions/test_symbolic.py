@@ -76,6 +76,7 @@ def test_what_cannot_be_converted_is_refused(function, reason):
 
 def assert_same(solution):
     function, (x, t) = solution.to_casadi(), (v.numpy() for v in sample(solution._field))
+    x = x[:, : solution.dim]
     found = dict(zip(function.name_out(), evaluated(function, x, t), strict=True))
     assert relative(found["value"], solution.value(x, t)) < 1e-5
     assert relative(found["gradient"], solution.gradient(x, t)) < 1e-5
@@ -87,7 +88,8 @@ def assert_same(solution):
 
 @pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/")), ids=lambda path: path.name)
 def test_every_kind_of_solution_becomes_a_function(folder):
-    assert_same(hjdc.load(folder))
+    solution = hjdc.load(folder)
+    assert_same(solution.at(**{name: low for name, low, _ in solution._field.ranges}))
 
 
 @pytest.mark.slow
