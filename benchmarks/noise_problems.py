@@ -152,17 +152,20 @@ def burgers(viscosity, g="cos(x[0])", exact_g=np.cos, periodic=None):
     return problem, answer
 
 
-def errors(solution, answer, n=2000, count=16):
-    """Of the gradient and the value, on fresh points of the region at evenly spread times."""
-    sums = np.zeros((2, 2))
-    for k, t in enumerate((np.arange(count) + 0.5) / count * solution.T):
+def errors(solution, answer, n=500, count=16):
+    """Of the gradient, the value and any control, on fresh points at evenly spread times."""
+    sums, T = 0, solution.T
+    for k, share in enumerate((np.arange(count) + 0.5) / count):
         x = solution.problem.density.draw(n, seed=100 + k, held_out=True).numpy()
-        value, gradient = answer(x, t)
-        gaps = linalg.norm(solution.gradient(x, t) - gradient, axis=1), solution.value(x, t) - value
-        sums += [
-            [abs(v).mean() for v in own] for own in (gaps, (linalg.norm(gradient, axis=1), value))
+        t = share * T if math.inf > T else None
+        value, gradient, *control = answer(x, t)
+        pairs = [
+            (solution.gradient(x, t), gradient),
+            (solution.value(x, t)[:, None], value[:, None]),
         ]
-    return sums[0] / sums[1]
+        pairs += [(solution.control(x, t and T - t), own) for own in control]
+        sums += np.array([[linalg.norm(v, axis=1).mean() for v in (a - b, b)] for a, b in pairs])
+    return sums[:, 0] / sums[:, 1]
 
 
 CASES = {

@@ -7,4 +7,4 @@ from hjdc.analysis.directions import active_axes, count_curved, count_directions
 from hjdc.analysis.prepared import Lessons, Prepared, prepare, tolerating_refusal, wanted_points
 from hjdc.analysis.stiffness import MOST_DENSE, flow_exponents, focusing_rate
 from hjdc.analysis.structure import agree, probe_points, time_breaks
-from hjdc.analysis.symmetries import centre_of_symmetry, uncoupled, uncoupling_axes
+from hjdc.analysis.symmetries import uncoupled

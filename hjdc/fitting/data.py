@@ -43,6 +43,7 @@ class TrainingSet:
     momentum: Tensor  # (W,): the mean of |p|, in the same units
     spans: list[range]  # each window's slices
     normals: Tensor  # (slices, N, 2k): along these the labels on k circles say nothing
+    chains: Tensor  # (slices, N, r, d): they turn the mismatch in r features into one in x
     physical: State | None = None  # x, p and t, for a loss that needs H
 
     @classmethod
@@ -62,6 +63,7 @@ class TrainingSet:
         identity = (torch.ones(1, d) if is_local else torch.eye(d)).to(weights[0])
         values, maps = like.new_empty(total, N), like.new_empty(total, *identity.shape)
         normals = like.new_empty(total, N, 2 * len(windows[0].frame.circles.indices))
+        chains = like.new_empty(total, N, windows[0].frame.circles.features, d)
         spans, momenta, jobs = list[range](), [], []
         for window, own, weight, unit in zip(windows, slices, weights, units, strict=True):
             first = spans[-1].stop if spans else 0
@@ -81,6 +83,8 @@ class TrainingSet:
             i, window, (t, state), factor = job
             value, gradient = quadratic_part(window.frame, state.x, t)
             normals[i] = own = window.frame.circles.normals(state.x)
+            chain = window.frame.circles.chain(state.x)
+            chains[i] = chain * factor / factor[d - chain.shape[1] :, None]
             inputs[i] = window.inputs(state.x, t)
             targets[i] = tangential((state.p - gradient) * factor, own)
             values[i] = (state.action - value) / window.scale
@@ -92,7 +96,7 @@ class TrainingSet:
             physical = State(*map(torch.stack, zip(*parts, strict=True)))
         momentum = torch.stack(momenta)
         sizes = momentum.new_tensor(units)
-        return cls(inputs, targets, values, maps, sizes, momentum, spans, normals, physical)
+        return cls(inputs, targets, values, maps, sizes, momentum, spans, normals, chains, physical)
 
 
 @dataclass

@@ -42,10 +42,10 @@ def serves(network: Network, objective: Regression) -> bool:
 
 class _RegressionJob(ctypes.Structure):
     _fields_ = (
-        *fields(c_int64, "dim circles points particles use_distance is_diagonal"),
+        *fields(c_int64, "dim circles features points particles use_distance is_diagonal"),
         ("value_weight", c_float),
         *fields(Net, "trunk dense"),
-        *fields(c_void_p, "sites loss inputs targets values maps normals shares rows"),
+        *fields(c_void_p, "sites loss inputs targets values maps normals chains shares rows"),
     )
 
 
@@ -135,10 +135,12 @@ class FusedStep:
                 tensors = (sites, self._losses[j, k], data.inputs, data.targets, data.values)
                 own = {name: partial[j] for name, partial in self._partial.items()}
                 job = _RegressionJob(
-                    *(d, circles, len(rows[j]), N, 2 if loss.by_coordinate else use_distance),
+                    *(d, circles, data.chains.shape[2], len(rows[j]), N),
+                    2 if loss.by_coordinate else use_distance,
                     *(data.maps.shape[1] == 1, self._objective.weight_for(network)),
                     *(Net.of(network, k, own, prefix) for prefix in ("", "dense_")),
-                    *map(pointer, (*tensors, data.maps, data.normals, shares[j], rows[j])),
+                    *map(pointer, (*tensors, data.maps, data.normals, data.chains)),
+                    *map(pointer, (shares[j], rows[j])),
                 )
                 jobs.append(job)
         self._regression = self._team.task("regression", jobs)

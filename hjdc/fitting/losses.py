@@ -63,13 +63,15 @@ def mismatch(network: Network, data: TrainingSet, batch: Batch) -> tuple[Pass, T
     maps = data.maps[batch.slices]
     slope = run.gradient[..., :-1].unflatten(1, batch.rows.shape[1:])
     e = _mapped(slope, maps) - batch.pick(data.targets)
+    if r := data.chains.shape[2]:
+        e = e + (e[..., -r:, None] * batch.pick(data.chains)).sum(-2)
     e = e.where(~batch.pick(data.targets).isnan(), 0)  # there only the value is labelled
     return run, tangential(e, batch.pick(data.normals)) if data.normals.numel() else e, maps
 
 
 @dataclass
 class Regression:
-    """The mean loss on the momenta, plus `value_weight` times the distance from the action."""
+    """The mean loss on the momenta, plus `value_weight` times the same on the action."""
 
     loss: Loss
     value_weight: float = 0.0
@@ -84,11 +86,15 @@ class Regression:
         """Each window's loss (W,), and the gradient in the weights."""
         run, e, maps = mismatch(network, data, batch)
         losses, d_e = self.loss(e, data, batch)
+        if r := data.chains.shape[2]:
+            d_e[..., -r:] += (batch.pick(data.chains) * d_e[..., None, :]).sum(-1)
         d_slope = _mapped(d_e * batch.share[..., None], maps, True).flatten(1, 2)
         d_value = None
         if weight := self.weight_for(network):
             gap = run.value.view_as(losses).to(losses) - batch.pick(data.values)
-            losses = losses + weight * gap.abs()
-            d_value = (gap.sign() * (weight * batch.share)).flatten(1)
+            assert isinstance(self.loss, SquaresOrDistance)
+            is_distance = self.loss.use_distance[:, None, None] | self.loss.by_coordinate
+            losses = losses + weight * gap.abs().where(is_distance, gap * gap)
+            d_value = (gap.sign().where(is_distance, 2 * gap) * (weight * batch.share)).flatten(1)
         gradients = network.backward(run, d_value, torch.nn.functional.pad(d_slope, (0, 1)))
         return (losses * batch.share).sum((1, 2)), gradients

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from hjdc.functions.derivatives import differentiate
+
 _HALVINGS = 24  # a smooth change is then a ten-millionth of its size
 
 _SIGNS = {"sign", "sgn"}
@@ -105,3 +107,9 @@ def jumps(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
     jump, wider, whole = (((b - a) * (other - x)).sum(-1).abs() for a, b in pairs)
     # Over a wider step a jump stays the same, while a slope gives more and a pole less.
     return bool(((jump > 1e-3 * whole.nanmean()) & ((wider - jump).abs() < 0.1 * jump)).any())
+
+
+def has_kinks(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """Whether its gradient jumps between these points."""
+    direction = x.std(0) * torch.arange(2, 2 + x.shape[1]).to(x).sqrt()
+    return jumps(lambda y: differentiate(function, y)[1] @ direction, x)

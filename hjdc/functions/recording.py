@@ -97,6 +97,9 @@ class Recording:
         return None
 
     def uses(self, argument: int) -> bool:
+        """With fewer arguments, that slot holds something else."""
+        if str(argument) in self.constants or any(argument == step[3] for step in self.steps):
+            return False
         return argument == self.result or any(argument in step[1] for step in self.steps)
 
     def __call__(self, *arguments: Tensor) -> Tensor:

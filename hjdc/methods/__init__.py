@@ -14,13 +14,16 @@ from hjdc.methods.march.method import March
 from hjdc.methods.policy_iteration.answer import PolicyAnswer
 from hjdc.methods.policy_iteration.check import AlongPaths
 from hjdc.methods.policy_iteration.method import PolicyIteration
-from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer, NoisyCheck
+from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer
+from hjdc.methods.policy_iteration.noise.check import NoisyCheck
+from hjdc.methods.policy_iteration.noise.method import NoisyPolicyIteration
 from hjdc.methods.value_iteration.answer import GameAnswer, SwitchingAnswer
 from hjdc.methods.value_iteration.check import GameCheck, HeldCheck
 from hjdc.methods.value_iteration.method import ValueIteration
 from hjdc.solving import Method
 
 METHODS: list[type[Method]] = [
+    NoisyPolicyIteration,
     Collocation,
     PolicyIteration,
     ValueIteration,
@@ -31,6 +34,8 @@ METHODS: list[type[Method]] = [
 
 def successors(problem: Prepared) -> list[type[Method]]:
     """Those that may take over, in this order, if the first method fails."""
+    if problem.is_random:
+        return []
     suits_collocation = problem.dim <= tuning.MOST_TAKEN_OVER and not has_sharp_jumps(problem)
     return [Collocation, PolicyIteration] if suits_collocation else [PolicyIteration]
 

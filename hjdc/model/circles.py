@@ -24,9 +24,13 @@ class Circles:
         return cls(list(periodic), list(periodic.values()))
 
     @property
-    def basis(self) -> Tensor | None:
-        """Orthonormal axes (d, d), if the lifted coordinates lie along other ones than x does."""
-        return None
+    def features(self) -> int:
+        """The number of last coordinates that are functions of the others."""
+        return 0
+
+    def chain(self, lifted: Tensor) -> Tensor:
+        """(n, features, ·): each one's gradient in the others, and −1 in itself."""
+        return lifted[:, None][:, :0]
 
     def order(self, dim: int) -> list[int]:
         """The coordinates, with the periodic ones last."""

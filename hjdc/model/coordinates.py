@@ -1,12 +1,57 @@
-"""Other coordinates than x in which u is simpler. A frame takes them in place of its circles."""
+"""Other coordinates than x for a network to see. A frame takes them in place of its circles."""
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from hjdc.functions import Recording, differentiate, trace
 from hjdc.model.circles import Circles
-from hjdc.ode import State
+
+
+@dataclass(kw_only=True)
+class Features(Circles):
+    """x, and then some `functions` of it, such as the problem's costs.
+
+    Where u is a simple function of those, a network has little left to learn. Nothing is assumed.
+    """
+
+    functions: list[Recording]
+    examples: Tensor  # points at which they are defined
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "_slopes"}
+
+    @functools.cached_property
+    def _slopes(self) -> Any:
+        """Their values, and then their gradients. Unlike autograd, its record can be exported."""
+
+        def both(x: Tensor) -> tuple[Tensor, ...]:
+            pairs = (differentiate(function, x) for function in self.functions)
+            return tuple(torch.stack(column, 1) for column in zip(*pairs, strict=True))
+
+        tape = trace(both, self.examples)
+        return tape.program([0]), tape.program([1])
+
+    @property
+    def features(self) -> int:
+        return len(self.functions)
+
+    def lift(self, x: Tensor) -> Tensor:
+        return torch.cat([x, *self._slopes[0](x)], -1)
+
+    def lower(self, lifted: Tensor) -> Tensor:
+        return lifted[..., : -self.features]
+
+    def chain(self, lifted: Tensor) -> Tensor:
+        own = -torch.eye(self.features).to(lifted).expand(len(lifted), -1, -1)
+        return torch.cat([*self._slopes[1](self.lower(lifted)), own], -1)
+
+    def pull_back(self, x: Tensor, lifted: Tensor, gradient: Tensor) -> Tensor:
+        (slopes,) = self._slopes[1](x)
+        return self.lower(gradient) + (gradient[:, -self.features :, None] * slopes).sum(1)
 
 
 @dataclass(kw_only=True)
@@ -14,10 +59,6 @@ class Axes(Circles):
     """The components of x along orthonormal `axes` (d, k)."""
 
     axes: Tensor
-
-    @property
-    def basis(self) -> Tensor:
-        return torch.linalg.qr(self.axes, "complete")[0]
 
     def lift(self, x: Tensor) -> Tensor:
         return x @ self.axes
@@ -28,13 +69,10 @@ class Axes(Circles):
     def pull_back(self, x: Tensor, lifted: Tensor, gradient: Tensor) -> Tensor:
         return gradient @ self.axes.T
 
-    def lift_state(self, state: State) -> State:
-        return State(self.lift(state.x), self.lift(state.p), state.action)
-
 
 @dataclass(kw_only=True)
 class Radius(Circles):
-    """The one coordinate √(|x − centre|² + rounding²), which is smooth at the centre too."""
+    """The one coordinate √(|x − centre|² + rounding²). Only saved solutions have it, or `Axes`."""
 
     centre: Tensor
     rounding: float
@@ -50,9 +88,3 @@ class Radius(Circles):
 
     def pull_back(self, x: Tensor, lifted: Tensor, gradient: Tensor) -> Tensor:
         return gradient / lifted * (x - self.centre)
-
-    def lift_state(self, state: State) -> State:
-        """With the part of its momentum that points away from the centre."""
-        y, lifted = state.x - self.centre, self.lift(state.x)
-        slope = lifted * (state.p * y).sum(-1, True) / y.square().sum(-1, True)
-        return State(lifted, torch.nan_to_num(slope, 0, 0, 0), state.action)

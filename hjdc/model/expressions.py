@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.functions import Expression, casadi
-from hjdc.model.coordinates import Axes, Radius
+from hjdc.functions import Expression, casadi, symbolic
+from hjdc.model.coordinates import Axes, Features, Radius
 from hjdc.model.field import Field
 from hjdc.model.networks.dense import Network
 from hjdc.model.networks.local import LocalNetwork
@@ -63,6 +63,8 @@ def _applied(part: Piecewise, y: Expression, t: Expression) -> Expression:
 def _centred(frame: Frame, x: Expression, t: Expression) -> Expression:
     if isinstance(own := frame.circles, Axes):
         x = _constant(own.axes.T) @ x
+    elif isinstance(own, Features):
+        x = casadi.vertcat(x, *(symbolic("a cost", f, own.examples)(x) for f in own.functions))
     elif isinstance(own, Radius):
         x = casadi.sqrt(casadi.sumsqr(x - _constant(own.centre)) + own.rounding**2)
     elif k := len(own.indices):

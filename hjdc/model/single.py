@@ -173,9 +173,10 @@ class Single:
         if index not in self._windows:
             self._windows[index] = _Window(self._field.windows[index])
         if type(coordinates := self._field.frame.circles) is not Circles:
-            lifted_x = coordinates.lift(point := torch.tensor(x, device=self._field.device))
-            value, slope = self._windows[index](_plain(lifted_x), t)
-            return value, _plain(coordinates.pull_back(point, lifted_x, point.new_tensor(slope)))
+            lifted_x = coordinates.lift(point := torch.tensor(x, device=self._field.device)[None])
+            value, slope = self._windows[index](_plain(lifted_x[0]), t)
+            slopes = point.new_tensor(slope)[None]
+            return value, _plain(coordinates.pull_back(point, lifted_x, slopes)[0])
         if not (k := len(radii := self._radii)):
             return self._windows[index](x, t)
         x = x[self._order]

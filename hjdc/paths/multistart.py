@@ -77,7 +77,7 @@ class Multistart:
         many = x.repeat(1 + copies, 1), t.repeat(1 + copies)
         starts = own[:, None].repeat(1 + copies, self.steps, 1)
         starts[n:] += self._perturbations(many[0][n:], many[1][n:], starts[n:, 0], generator)
-        found = self._descend(*many, starts, _ITERATIONS)
+        found = self.descend(*many, starts, _ITERATIONS)
         local = found.take(rows := torch.arange(n, device=x.device))
         found = self._unless_runaway(found, local.x[:, 0].repeat(1 + copies, 1))
         best = found.take(found.action.view(-1, n).argmin(0) * n + rows)
@@ -88,7 +88,7 @@ class Multistart:
             if not len(finders := gains.nonzero()[: self.trials // 4, 0]):
                 break
             nearest = finders[torch.cdist(where, where[finders]).argmin(1)]
-            tried = self._descend(x, t, best.p[nearest], _SHARED_ITERATIONS)
+            tried = self.descend(x, t, best.p[nearest], _SHARED_ITERATIONS)
             tried = self._unless_runaway(tried, local.x[:, 0])
             best = tried.where(tried.action < best.action, best)
         return best, best.action < local.action - _GAIN * self.action_unit
@@ -113,7 +113,7 @@ class Multistart:
         """After a long descent in fine steps."""
         x, steps = paths.x[:, -1], paths.p.shape[1]
         p = paths.p[:, torch.arange(_FINE_STEPS) * steps // _FINE_STEPS]
-        return self._descend(x, paths.t, p, _FINE_ITERATIONS)
+        return self.descend(x, paths.t, p, _FINE_ITERATIONS)
 
     def judged(self, paths: TrialPaths) -> TrialPaths:
         """In still finer steps, since a descent exploits the error of its own."""
@@ -142,8 +142,8 @@ class Multistart:
         turn = (turn * (draws[2] < 0.3))[:, None] * phase
         return size[:, None, None] * (first[:, None] + turn)
 
-    def _descend(self, x: Tensor, t: Tensor, p: Tensor, iterations: int) -> TrialPaths:
-        def descend(part: slice) -> TrialPaths:
+    def descend(self, x: Tensor, t: Tensor, p: Tensor, iterations: int) -> TrialPaths:
+        def batch(part: slice) -> TrialPaths:
             best = self._follow(x[part], t[part], p[part])
             pull = _pull(best)
             rate = torch.full_like(t[part], 0.3)
@@ -160,7 +160,7 @@ class Multistart:
                 pull = _pull(best)
             return best
 
-        return in_batches(descend, chunks(len(x), x.shape[1], 2**14), self.problem.is_traced)
+        return in_batches(batch, chunks(len(x), x.shape[1], 2**14), self.problem.is_traced)
 
     def _follow(self, x: Tensor, t: Tensor, p: Tensor) -> TrialPaths:
         """Back from x by the midpoint rule, and then forward with the costate."""

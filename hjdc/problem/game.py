@@ -161,7 +161,7 @@ class Game(System):
         x = sizes[:, None] * x.where(torch.arange(_TRIALS)[:, None] % 2 == 0, x.abs())
         return x, p, sizes.roll(_TRIALS // 3), self._drawn(generator), self._drawn(generator)
 
-    def find_form(self, density: Density, has_noise: bool) -> None:
+    def find_form(self, density: Density, noise: Part | None) -> None:
         """Where no formula gives the best inputs, a search does."""
 
     @property

@@ -93,7 +93,7 @@ class Part:
             self.takes_time = self.formula.uses("time") or self.formula.uses("t")
             self._takes = inputs + ["time"] * self.takes_time
         elif isinstance(source, Recording):
-            self.takes_time, self._takes = source.uses(1), ["time"] + ["inputs"] * bool(inputs)
+            self.takes_time, self._takes = source.uses(1), ["time"] + ["inputs"] * source.uses(2)
         else:
             leading = 1 + (bool(inputs) and label in ("dynamics", "step"))
             source = as_function(source, dim, parameters, leading=leading)
@@ -110,6 +110,9 @@ class Part:
             given["time"] = x.new_zeros(batch) if time is None else time.expand(batch)
         if len(self._usual):
             inputs = self._usual.to(x).expand(*batch, -1) if inputs is None else inputs
+            if inputs.shape[-1] < len(self._usual):  # without a shock, it is the usual one
+                shock = self._usual[self._controls :].to(x)
+                inputs = torch.cat([inputs, shock.expand(*batch, -1)], -1)
             given["c"] = given["inputs"] = inputs
             if "w" in self._takes:
                 given["c"], given["w"] = (
@@ -121,6 +124,10 @@ class Part:
         if isinstance(value, list | tuple):
             return torch.stack([_per_point(entry, x) for entry in value], -1)
         return _per_point(value, x)
+
+    @property
+    def takes_control(self) -> bool:
+        return self.formula.uses("c") if self.formula else bool({"c", "inputs"} & {*self._takes})
 
     def rows(self, x: Tensor, time: Tensor) -> Tensor:
         """All its entries (n, k)."""

@@ -82,14 +82,20 @@ class Problem:
         self.hamiltonian = H if isinstance(H, Hamiltonian) else FunctionHamiltonian(H)
         self.g = _function(g, "x", dim, parameters, "g")
         self.periodic = read_periods(periodic, dim, parameters)
-        self.discount, is_controlled = self.system.discount, bool(self.system.input_sizes)
+        self.discount, system = self.system.discount, self.system
+        is_controlled = not isinstance(system, HamiltonianSystem)
         if math.inf == self.T and not is_controlled:
             raise InputError("T: must be finite. Only a control problem has an infinite horizon.")
-        self.noise = read_noise(noise, dim, parameters, self.T if is_controlled else None)
-        if self.noise and (reason := _against_noise(self.system)):
+        self.noise = read_noise(noise, dim, parameters, system if is_controlled else None)
+        if self.noise and (reason := _against_noise(system)):
             raise InputError(f"noise: cannot be used {reason}")
         if isinstance(H, System):
-            H.find_form(density, bool(self.noise))
+            _require_fitting_keys(H, self.is_random)
+            H.find_form(density, self.noise and self.noise.part)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.noise or self.system.shock)
 
     @property
     def family(self) -> Family | None:
@@ -178,8 +184,10 @@ class Problem:
             require_usable("g", self.g, x)
             if noise := self.noise:
                 require_usable("noise", lambda x, t=t, of=noise.variances: of(x, t).sum(-1), x)
+            breaches = (own(x, t) > 0 for own in self.system.path)
+            is_allowed = ~torch.column_stack([t < 0, *breaches]).any(1)
             for part in self.system.parts:
-                require_finite(part.label, part.rows(x, t), x)
+                require_finite(part.label, part.rows(x, t)[is_allowed], x[is_allowed])
             if self.system.has_hamiltonian:
                 p = self.initial(x)[1]
                 require_usable("hamiltonian", lambda x, p, t=t: self.hamiltonian(x, p, t), x, p)
@@ -215,6 +223,7 @@ class ControlProblem(Problem):
     Args:
         dynamics: (..., d), (..., m) -> (..., d). Or give f(x) and the matrix B(x), for f + Bc.
         step: in place of the dynamics, the next state in discrete time. A step is one unit of time.
+        shock: a density. `step` then takes (x, c, w), with a fresh w from it at each step.
         sample_time: for how long the control is held.
         cost: (..., d), (..., m) -> (...). Or give q(x) and R, for q + ½cᵀRc. R is a number, a
             diagonal or a matrix.
@@ -225,7 +234,9 @@ class ControlProblem(Problem):
         target: every entry of it is at most 0 at the end.
         free_time: whether a path may end at any time up to the horizon.
         discount: a rate ρ that weighs every cost by exp(−ρτ).
-        noise: σ in dx = dynamics·dτ + σ dW, as for `Problem`. The expected cost is then minimised.
+        noise: σ in dx = dynamics·dτ + σ dW, as for `Problem`, or a function of x and c. The
+            expected cost is then minimised. With noise or a shock there need be no controls, and
+            `free_time` is optimal stopping: anywhere, or only in the target.
     """
 
     @own_modes()
@@ -238,6 +249,7 @@ class ControlProblem(Problem):
         R: Any = None,
         dynamics: Any = None,
         step: Any = None,
+        shock: Any = None,
         sample_time: Any = None,
         cost: Any = None,
         controls: Any = None,
@@ -262,7 +274,7 @@ class ControlProblem(Problem):
         dim = _the_density(rho0, region).dim
         parameters = _loaded(parameters)
         T, _, known, _ = scope(horizon, states, dim, parameters)
-        H = System(typed, dim, known, T, discount)
+        H = System(typed, dim, known, T, discount, noise is not None)
         can_end = math.inf > T or free_time
         g = terminal_cost if can_end and terminal_cost is not None else 0
         where = {"region": region, "parameters": parameters, "periodic": periodic}
@@ -328,16 +340,23 @@ def _against_noise(system: System) -> str | None:
             "in a reach problem, since under noise no start is sure to reach a set or to avoid it. "
             "Bound it as a disturbance, or pose a control problem with a cost for the target."
         )
-    if hard := [*system.path, *system.ending]:
-        return (
-            f"with {hard[0].label}, which no control can keep for sure under noise. Add a penalty "
-            "to the cost instead."
-        )
-    if system.sample_time:
-        return "with sample_time or step."
-    if system.free_time:
-        return "with free_time. Give a fixed horizon, or an infinite one with a discount."
+    if system.is_discrete:
+        return "with step. Give a shock: the density of the w in step(x, c, w)."
     return None
+
+
+def _require_fitting_keys(system: System, is_random: bool) -> None:
+    """Of a control problem. Noise allows some keys, and rules out others."""
+    if isinstance(system, Game):
+        return
+    if not is_random and (not system.controls or (system.free_time and system.sample_time)):
+        raise InputError("noise: is 0, but this problem is one with noise.")
+    for part in (*system.path, *system.ending) if is_random else ():
+        if any(part.is_equality) or (part in system.ending and not system.free_time):
+            raise InputError(
+                f"noise: cannot be used with this {part.label}, which no control can meet for "
+                "sure. Add a penalty to the cost instead, or give a target with free_time."
+            )
 
 
 def _refuse(keywords: dict[str, Any]) -> None:

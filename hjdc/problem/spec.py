@@ -78,7 +78,10 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
     else:
         _keys(H, "hamiltonian", [], [*CONTROL_KEYS, "parameters"])
         discount = number(spec.get("discount") or 0, "discount", shared)
-        H = System(H, dim, with_own(H, "hamiltonian"), T, discount)
+        known = with_own(H, "hamiltonian")
+        if H.get("shock"):
+            H["shock"] = _sized_density(H["shock"], "shock", known)
+        H = System(H, dim, known, T, discount, spec.get("noise") is not None)
     where: dict[str, Any] = {
         key: _density(spec[key], key, dim, shared, folder)
         for key in ("rho0", "region")
@@ -95,17 +98,19 @@ def problem_from_spec(spec: Mapping[str, Any], folder: Path | None = None) -> Pr
 
 def _family(spec: Mapping[str, Any]) -> dict[str, densities.Density]:
     """The parameters that vary, wherever they stand. When saved, a list keeps their order."""
-    given, family = dict(spec.get("family") or ()), {}
+    given = dict(spec.get("family") or ())
     for part in (spec, spec["hamiltonian"], spec.get("g")):
         if isinstance(part, Mapping) and isinstance(own := part.get("parameters"), Mapping):
             given |= {k: v for k, v in own.items() if isinstance(v, Mapping) and k != ENTRIES}
     fixed = _mapping(spec.get("parameters") or {}, "parameters")
-    for name, own in given.items():
-        label = f"parameters.{name}"
-        lengths = [len(value) for value in own.values() if isinstance(value, list)]
-        size = count(own.get("dim", max(lengths, default=1)), f"{label}.dim")
-        family[name] = _density(own, label, size, fixed, None)
-    return family
+    return {name: _sized_density(own, f"parameters.{name}", fixed) for name, own in given.items()}
+
+
+def _sized_density(spec: Any, label: str, parameters: dict[str, Any]) -> densities.Density:
+    """It has one dimension, unless it says otherwise."""
+    lengths = [len(value) for value in _mapping(spec, label).values() if isinstance(value, list)]
+    size = count(spec.get("dim", max(lengths, default=1)), f"{label}.dim")
+    return _density(spec, label, size, parameters, None)
 
 
 def _examples(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -136,7 +141,7 @@ def _system_to_spec(system: System, x: Tensor, time: Tensor) -> dict[str, Any] |
         key, is_listed, _ = part.label.partition("[")  # as in constraint[1]
         spec[key] = [*spec.get(key, []), data["formula"]] if is_listed else data["formula"]
         spec["parameters"] |= data["parameters"]
-    return spec | system.keys()
+    return spec | system.keys() | {"shock": system.shock and _density_as_data(system.shock)}
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
@@ -150,7 +155,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
     if not all(parts.values()):
         return None
     varying = problem.family.parameters if problem.family else {}
-    parts["family"] = [[k, _density_as_data(v) | {"dim": v.dim}] for k, v in varying.items()]
+    parts["family"] = [[k, _density_as_data(v)] for k, v in varying.items()]
     key = "rho0" if problem.region is None else "region"
     T = problem.T if math.inf > problem.T else "inf"  # which JSON has no number for
     periodic = {str(index): period for index, period in problem.periodic.items()}
@@ -161,7 +166,8 @@ def problem_to_spec(problem: Problem) -> dict[str, Any] | None:
 
 def _density_as_data(density: densities.Density) -> dict[str, Any]:
     """One that is code is kept as samples of it."""
-    return density.spec() or densities.Samples(density.draw(4096, 0)).spec()
+    spec = density.spec() or densities.Samples(density.draw(4096, 0)).spec()
+    return spec | {"dim": density.dim}
 
 
 def sets_to_spec(sets: Sets, problem: Problem) -> dict[str, Any] | None:

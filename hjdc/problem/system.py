@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hjdc.base.errors import InputError
 from hjdc.functions import Degree, degree_of, differentiate
-from hjdc.problem.densities import Density
+from hjdc.problem.densities import Density, as_density
 from hjdc.problem.dynamics import Dynamics, RunningCost, require_one_form
 from hjdc.problem.hamiltonian import Hamiltonian
 from hjdc.problem.input_sets import Box
@@ -36,6 +36,7 @@ class System(Hamiltonian):
     controls, discount, free_time = 0, 0.0, False
     sample_time: float | None = None  # for which the control is held. It is 1 in discrete time
     is_discrete = False
+    shock: Density | None = None  # of the w that follows the control in a discrete step's inputs
     control_names: tuple[str, ...] = ()
     path: Sequence[Constraint] = ()
     ending: Sequence[Constraint] = ()
@@ -50,6 +51,7 @@ class System(Hamiltonian):
         parameters: dict[str, Any],
         horizon: float,
         discount: Any,
+        has_noise: bool = False,
     ) -> None:
         given = {k: v for k in CONTROL_KEYS if (v := typed.get(k)) is not None and v is not False}
         require_one_form(given, "dynamics", "f", "B")
@@ -57,7 +59,15 @@ class System(Hamiltonian):
         require_one_form(given, "cost", "q", "R")
         self.is_discrete = "step" in given
         motion = "step" if self.is_discrete else "dynamics"
-        for piece in () if motion in given else ("f", "B"):
+        if "shock" in given:
+            if not self.is_discrete:
+                raise InputError("shock: is for a step. In continuous time, give noise.")
+            self.shock = as_density(given["shock"])
+        is_random = has_noise or bool(self.shock)
+        is_uncontrolled = is_random and not given.keys() & {"B", "controls"}
+        if is_uncontrolled and motion not in given:
+            given.setdefault("f", "0*x")
+        for piece in () if motion in given or is_uncontrolled else ("f", "B"):
             if piece not in given:
                 raise InputError(f"{piece}: is missing. Give f and B, or dynamics, or step.")
         self.dim, self.horizon = coordinates(dim, parameters), horizon
@@ -69,14 +79,15 @@ class System(Hamiltonian):
         self.free_time = given.get("free_time", False)
         if not isinstance(self.free_time, bool):
             raise InputError(f"free_time: needs true or false, but got {self.free_time!r:.40}.")
-        if self.free_time and self.sample_time:
+        if self.free_time and self.sample_time and not is_random:
             raise InputError(
                 "free_time: cannot be used with sample_time or step. Give a fixed horizon; or "
                 "solve without sample_time, and try the law with rollout(x, hold=...)."
             )
 
         B = Channel(given["B"], "B", dim, parameters) if "B" in given else None
-        self.controls, self.control_names = read_controls(given.get("controls"), B)
+        if not is_uncontrolled:
+            self.controls, self.control_names = read_controls(given.get("controls"), B)
         if given.keys() - _PIECES:
             parameters = with_names(parameters, "c", self.control_names)
         if "c" in parameters and not self.control_names and {motion, "cost"} & set(given):
@@ -84,15 +95,20 @@ class System(Hamiltonian):
         box = read_set(
             given.get("limits"), "limits", self.controls, B, dim, parameters, self.control_names
         )
-        self.input_sizes, self.input_sets = {"control": self.controls}, [box]
+        self.input_sizes, self.input_sets = {"control": box.size} if box.size else {}, [box]
         self._has_plain_box = box.is_unlimited or (box.is_bounded and not box.is_round)
-        self.is_typed_in_full = bool(given.keys() - _PIECES) or not self._has_plain_box
+        self.is_typed_in_full = bool(given.keys() - _PIECES) or not (
+            self._has_plain_box and box.size
+        )
         # No two entries are alike, so that a slip in any of them shows in the problem's tests.
         self.usual = box.inside(0.5 * torch.arange(1, box.size + 1, dtype=torch.float64).sin())
 
         self._known = parameters
 
         def part(whole: str, piece: str) -> Part:
+            if whole == "step" and self.shock:
+                inputs = torch.cat([self.usual, self.shock.draw(64, seed=0).mean(0)])
+                return Part(given[whole], whole, dim, parameters, inputs, self.shock.dim)
             if whole in given:
                 return Part(given[whole], whole, dim, parameters, self.usual)
             return Part(given[piece], piece, dim, parameters)
@@ -126,18 +142,19 @@ class System(Hamiltonian):
                 "a finite horizon, or free_time."
             )
 
-    def find_form(self, density: Density, has_noise: bool) -> None:
+    def find_form(self, density: Density, noise: Part | None) -> None:
         """Whether the best control has a closed form, however the problem was typed.
 
-        Without noise, collocation can take any problem. So only a proof counts then.
+        There is a method for any other problem, so only a proof counts. But with noise, samples
+        stand in for one where the functions are code.
         """
         is_bound = self.path or self.ending or self.free_time or self.sample_time
-        if is_bound or not (self._has_plain_box or has_noise):
+        is_plain = not noise.takes_control if noise else self._has_plain_box
+        if is_bound or not (is_plain and self.controls):
             self.has_hamiltonian = False
             return
-        lacks = self._lacks(density.draw(256, seed=0), needs_proof=not has_noise)
-        if lacks and has_noise:
-            raise InputError(f"noise: needs a best control in closed form, and so {lacks}.")
+        needs_proof = not (noise and any(part.is_code for part in self.parts))
+        lacks = self._lacks(density.draw(256, seed=0), needs_proof)
         if lacks and not self.is_typed_in_full:
             raise InputError(f"R: the best control for f, B, q and R needs {lacks}.")
         self.has_hamiltonian = not lacks
@@ -267,13 +284,14 @@ class System(Hamiltonian):
         R = None if self.cost.is_whole else self.cost.R
         limits = None if self.limits is None else self.input_sets[0].spec()
         controls = self.control_names or self.controls
-        keys = {"R": R, "limits": limits, "controls": controls, "free_time": self.free_time}
-        return keys | {"sample_time": None if self.is_discrete else self.sample_time}
+        hold = None if self.is_discrete else self.sample_time
+        keys = {"R": R, "limits": limits, "controls": controls} if controls else {}
+        return keys | {"free_time": self.free_time, "sample_time": hold}
 
 
 def _weights(R: Tensor, m: int) -> Tensor:
     R = R.expand(m).diag() if R.shape in ((), (m,)) else R
-    if R.shape != (m, m) or not torch.allclose(R, R.T) or torch.linalg.eigvalsh(R)[0] < -1e-12:
+    if R.shape != (m, m) or not torch.allclose(R, R.T) or (torch.linalg.eigvalsh(R) < -1e-12).any():
         raise InputError(
             f"R: needs a number that is not negative, {m} of them, or a positive semidefinite "
             f"{m}x{m} matrix."

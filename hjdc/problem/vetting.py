@@ -69,7 +69,7 @@ def require_finite(name: str, values: Tensor, x: Tensor) -> None:
         raise InputError(
             f"{name}: is NaN or infinite at x = {[round(v, 4) for v in x[bad][0][:6].tolist()]}, "
             "for a control within the limits. Check the domain of sqrt, log and division, and "
-            "give limits that keep the control inside it."
+            "give limits or a constraint that keep the control inside it."
         )
 
 

@@ -20,7 +20,7 @@ _ONLY_REACH = ("D", "disturbance", "disturbances", "obstacle", "goal", "tube")
 _OF_ANY_SYSTEM = ("f", "B", "dynamics", "controls", "limits", "sample_time")
 REACH_KEYS = (*_OF_ANY_SYSTEM, *_ONLY_REACH)  # all but the target
 CONTROL_KEYS = (
-    *(*_OF_ANY_SYSTEM, "step", "q", "R", "cost"),
+    *(*_OF_ANY_SYSTEM, "step", "shock", "q", "R", "cost"),
     *("constraint", "terminal_constraint", "target", "free_time"),
 )
 _TAKEN = ("t", "time", "pi")

@@ -211,7 +211,7 @@ class Queries:
     def _psi(self) -> Answer:
         """The field, unless a function of the problem that it is made of has changed."""
         if self._solved and self._field.transform:
-            self._require("the value", ("target", "obstacle"))
+            self._require("the value", ("target", "obstacle", "g"))
         return self._field
 
     def _time(self, t: Any, default: float) -> Any:

@@ -52,16 +52,19 @@ def _facts(problem: Problem) -> dict[str, Any]:
         "sample_time": system.sample_time and f"{system.sample_time:.9g}",
         "parameters that vary": list(problem.family.parameters) if problem.family else [],
     }
-    if system.controls and not sets:
+    if system.input_sets and not sets:
         box, constraints = system.input_sets[0], (*system.path, *system.ending)
         facts["limits"] = [*(f"{v:.9g}" for v in box.limits.flatten().tolist()), box.is_round]
         facts["free_time"] = system.free_time
+        facts["shock"] = system.shock and system.shock.dim
         facts["set of constraints"] = {part.label: part.is_equality for part in constraints}
     return facts
 
 
 def _moments(problem: Problem) -> Tensor:
-    x = problem.density.draw(_DRAWS, seed=0)
+    """Of the starts, and then of any shock."""
+    densities = filter(None, (problem.density, problem.system.shock))
+    x = torch.cat([own.draw(_DRAWS, seed=0) for own in densities], 1)
     return torch.stack([x.mean(0), x.std(0)])
 
 
@@ -104,5 +107,5 @@ class Signature:
             return "H"
         moments = self.moments.cpu()
         if ((_moments(problem) - moments).abs() > _SHIFT * moments[1]).any():
-            return "region or rho0"
+            return "region or rho0" + ", or shock" * bool(problem.system.shock)
         return self.changed(problem, self.values)

@@ -17,6 +17,7 @@ from hjdc.methods import CHECKS
 from hjdc.methods.cloud.sheets.search import Sheets, SheetSearch
 from hjdc.methods.collocation.answer import path_finder
 from hjdc.methods.collocation.reference import OptimalPaths
+from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer
 from hjdc.paths import Rollout, on_a_plant
 from hjdc.problem import problem_to_spec
 from hjdc.reading.formula import count, number
@@ -70,7 +71,9 @@ class Solution(Queries):
         To try the law as it will be used, `hold` each control for so long, let it act after a
         `delay`, or give a `plant` in place of the dynamics. The cost is then of the time shown.
         """
-        law = self._law("rollout") if self._require("rollout").problem.noise else self._feedback()
+        law = (
+            self._law("rollout") if self._require("rollout").problem.is_random else self._feedback()
+        )
         points, _, export = self._arguments(x, 0.0)
         steps = None if steps is None else count(steps, "steps")
         duration = None if duration is None else number(duration, "duration")
@@ -86,6 +89,14 @@ class Solution(Queries):
                 span = duration or law.duration
                 paths = on_a_plant(problem, system, law, points.detach(), span, steps, *timing)
         return in_form_of(export, paths, self.dim)
+
+    @working()
+    def stops(self, x: Any, t: Any = None) -> Any:
+        """Whether to stop now (n,), with the time t to go. It needs `free_time` and noise."""
+        field, (points, times, export) = self._psi, self._detached(x, t)
+        if not (isinstance(field, NoisyAnswer) and field.may_stop):
+            raise InputError("stops needs a problem with free_time, and with noise or a shock.")
+        return export(field.stops(points, times))
 
     @working()
     def optimize(self, x: Any, steps: int | None = None) -> OptimalPaths:
@@ -167,7 +178,7 @@ class Solution(Queries):
         return law
 
     def _without_noise(self, purpose: str) -> Solved:
-        if (solved := self._require(purpose)).problem.noise:
+        if (solved := self._require(purpose)).problem.is_random:
             raise InputError(
                 f"{purpose} needs a problem without noise, in which a start has one path. For "
                 "sample paths, use rollout(x, seed=0)."

@@ -19,11 +19,13 @@ from hjdc.base.files import write_atomically
 from hjdc.functions import Recording, Untraceable
 from hjdc.methods.collocation.law.policy import Policy
 from hjdc.methods.collocation.program.scales import Scales
+from hjdc.methods.policy_iteration.noise.policy import PolicyNetwork
 from hjdc.model import (
     Axes,
     Banded,
     Circles,
     Diagonal,
+    Features,
     Frame,
     LocalNetwork,
     Network,
@@ -44,6 +46,7 @@ _PARTS = {
     "Circles": Circles,
     "Axes": Axes,
     "Radius": Radius,
+    "Features": Features,
     "Network": Network,
     "LocalNetwork": LocalNetwork,
     "Piecewise": Piecewise,
@@ -52,6 +55,7 @@ _PARTS = {
     "Support": Support,
     "Signature": Signature,
     "Policy": Policy,
+    "NoisyPolicy": PolicyNetwork,
     "Scales": Scales,
     "Recording": Recording,
     "Lessons": Lessons,

@@ -138,6 +138,7 @@ class Stepper:
     by_coordinate: bool = False  # see `SquaresOrDistance`
     first_steps: float = 2  # times a later window's, which only adjusts the network before it
     title: str = ""
+    fits_mean: bool = False  # of noisy labels, by squares. The distance would find their median
     windows: list[Window] = field(default_factory=list)
     losses: list[Tensor] = field(default_factory=list)
 
@@ -151,7 +152,7 @@ class Stepper:
     def groups(self, labelled: Callable[[int, int, Window | None], Part]) -> Iterator[Group]:
         """`labelled` takes the window's number, that of the pass, and the last pass's result."""
         plan, passes = self.plan, len(self.shares)
-        use_distance = torch.ones(1, dtype=torch.bool, device=plan.device)
+        use_distance = torch.tensor([not self.fits_mean], device=plan.device)
         objective = Regression(
             SquaresOrDistance(use_distance, self.by_coordinate), self.value_weight
         )

@@ -5,12 +5,12 @@
  */
 
 typedef struct { /* as `fused._RegressionJob` */
-  int64_t dim, circles, points, particles, use_distance, is_diagonal;
+  int64_t dim, circles, features, points, particles, use_distance, is_diagonal;
   float value_weight;
   Net nets[2];
   const int64_t *sites; /* the inputs of the first network's terms, unless it is dense */
   float *loss;
-  const float *inputs, *targets, *values, *maps, *normals, *shares;
+  const float *inputs, *targets, *values, *maps, *normals, *chains, *shares;
   const int64_t *rows;
 } RegressionJob;
 
@@ -27,6 +27,9 @@ static float point_loss(const RegressionJob *job, int64_t point, float *value, f
     float *pair = e + d - 2 * k + j, along = pair[0] * normal[0] + pair[k] * normal[k];
     pair[0] -= along * normal[0], pair[k] -= along * normal[k];
   }
+  int64_t r = job->features;
+  const float *chain = job->chains + row * r * d;
+  EACH(j, r) add_multiple(d, e, e[d - r + j], chain + j * d);
   if (e[0] != e[0]) EACH(j, d) e[j] = 0; /* only the value is labelled */
   if (job->use_distance == 2) { /* coordinate by coordinate, of which a circle is one */
     float weight = 1 / sqrtf(d - k);
@@ -42,10 +45,12 @@ static float point_loss(const RegressionJob *job, int64_t point, float *value, f
     loss = job->use_distance ? sqrtf(square) : square;
     EACH(j, d) e[j] *= factor;
   }
+  EACH(j, r) e[d - r + j] = dot(d - r, chain + j * d, e);
   EACH(i, d) slope[i] = job->is_diagonal ? map[i] * e[i] : dot(d, map + i * d, e);
   slope[d] = slope[d + 1] = 0;
-  *value = share * job->value_weight * ((gap > 0) - (gap < 0));
-  return share * (job->value_weight ? loss + job->value_weight * fabsf(gap) : loss);
+  if (!job->value_weight) gap = 0;
+  *value = share * job->value_weight * (job->use_distance ? (gap > 0) - (gap < 0) : 2 * gap);
+  return share * (loss + job->value_weight * (job->use_distance ? fabsf(gap) : gap * gap));
 }
 
 /* The points that go together: a tile's worth of a dense network, or a few of another. */

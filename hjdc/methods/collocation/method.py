@@ -14,14 +14,13 @@ from hjdc.base.ranks import Ranks
 from hjdc.base.streams import stream
 from hjdc.base.words import first_true
 from hjdc.checking import Check, Fit
-from hjdc.fitting import rescaled
+from hjdc.fitting import Vectors, fit_vectors, rescaled
 from hjdc.methods.collocation import tuning
 from hjdc.methods.collocation.answer import CollocationAnswer
 from hjdc.methods.collocation.check import CollocationCheck
 from hjdc.methods.collocation.labels import frame_along, law_labels, psi_labels
 from hjdc.methods.collocation.law.policy import Controller, Policy, network_inputs
 from hjdc.methods.collocation.law.prediction import Examples, output_units
-from hjdc.methods.collocation.law.vectors import Vectors, fit_vectors
 from hjdc.methods.collocation.neighbours import Paths
 from hjdc.methods.collocation.pilot import Pilot, run_pilot
 from hjdc.methods.collocation.plan import CollocationPlan, plan_collocation
@@ -49,7 +48,16 @@ _REFERENCE_WORK = 5  # times a label's, for a path of the check
 
 
 def _is_needed(problem: Prepared, settings: Settings) -> bool:
-    return settings.method == Collocation.name or not problem.system.has_hamiltonian
+    has_no_other = not (problem.system.has_hamiltonian or problem.is_random)
+    return settings.method == Collocation.name or has_no_other
+
+
+def _rests_along_a_line(problem: Prepared, settings: Settings) -> bool:
+    """As with a parameter. Policy iteration knows u at one state of rest, and errs at others."""
+    is_open = settings.leaves_sizes_open and not (settings.method or settings.network.local)
+    if not (is_open and problem.infinite_horizon and problem.region and not problem.is_quadratic):
+        return False
+    return problem.dim <= tuning.MOST_TAKEN_OVER and bool((problem.matters & ~problem.moves).any())
 
 
 class Collocation(Method):
@@ -70,7 +78,7 @@ class Collocation(Method):
     def refuse(problem: Prepared, settings: Settings) -> None:
         if not _is_needed(problem, settings):
             return
-        if problem.noise or problem.game or not (problem.system.controls and problem.region):
+        if problem.is_random or problem.game or not (problem.system.controls and problem.region):
             raise InputError(
                 "method: collocation needs a control problem with a region, and without noise."
             )
@@ -90,7 +98,7 @@ class Collocation(Method):
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
         problem, settings = survey.problem, survey.settings
-        if not _is_needed(problem, settings):
+        if not (_is_needed(problem, settings) or _rests_along_a_line(problem, settings)):
             return None
         loosening = tuning.LOOSENING * min(problem.dim, USUAL_DIRECTIONS)
         pilot = run_pilot(problem, loosening * settings.integrator.tolerance, settings.M)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from hjdc.analysis import Prepared
 from hjdc.checking import Answer, Law, Reference
-from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, loop_of
+from hjdc.methods.policy_iteration.rollouts.closed_loop import loop_of
 from hjdc.methods.policy_iteration.rollouts.reference import OptimisationReference
 from hjdc.methods.policy_iteration.softening import SHARP
 from hjdc.paths import STEPS, Rollout
@@ -18,12 +18,7 @@ class AdaptiveLaw(Law):
     def rollout(self, x: Tensor, steps: int | None, duration: float | None, seed: int) -> Rollout:
         with torch.no_grad():
             loop = loop_of(self.prepared, self.field, smoothing=SHARP)
-            return self.sampled(loop, x.detach(), steps or STEPS, duration or self.duration, seed)
-
-    def sampled(
-        self, loop: ClosedLoop, x: Tensor, steps: int, duration: float, seed: int
-    ) -> Rollout:
-        return loop.sampled(x, steps, duration, *_TIGHT)
+            return loop.sampled(x.detach(), steps or STEPS, duration or self.duration, *_TIGHT)
 
 
 class PolicyAnswer(Answer):

@@ -33,7 +33,9 @@ _IF_BEATEN = (
 )
 
 
-class PolicyCheck(Check):
+class AlongPaths(Check):
+    """A policy is wanted along its paths too, so every other point lies on one from the region."""
+
     usual_terms, fewer_before = 12, 32
 
     @property
@@ -59,10 +61,6 @@ class PolicyCheck(Check):
             fits["LQR"] = lambda y, t: frame.bare(y, t.new_tensor([frame.end]))
         loops = {name: loop_of(self.problem, self.field, fit, SHARP) for name, fit in fits.items()}
         return {k: v.sampled(x, SHOWN_STEPS, self.shown_time, *_ROUGH) for k, v in loops.items()}
-
-
-class AlongPaths(PolicyCheck):
-    """A policy is wanted along its paths too, so every other point lies on one from the region."""
 
     def __init__(self, fit: Fit, earliest: float = 0.0) -> None:
         super().__init__(fit)

@@ -29,8 +29,6 @@ log = logging.getLogger(__name__)
 
 
 class Labeller:
-    later_starts = tuning.LATER_STARTS
-
     def __init__(self, plan: PolicyPlan, lqr: LqrStart) -> None:
         self.plan, self.lqr, self.problem = plan, lqr, lqr.problem
         self.shares_lost: list[float] = []  # of the rollouts of each call so far
@@ -66,7 +64,7 @@ class Labeller:
         return to_go[good], self.lqr.frame.circles.lift_state(data.take(good))
 
     def _loop(self, fit: Fitted | None) -> ClosedLoop:
-        loop = ClosedLoop(self.problem, fit or self.lqr.policy, self.lqr.frame)
+        loop = ClosedLoop(self.problem, fit or self.lqr.frame.bare, self.lqr.frame)
         loop.rests = self.lqr.other_rests
         return loop
 
@@ -101,26 +99,20 @@ class Labeller:
             low = self.lqr.earliest + onset
             high = T + onset
             later = (low + share * (high - low)).where(is_even, low * (high / low) ** share)
-            is_later = starts.uniform(torch.float32) < self.later_starts
+            is_later = starts.uniform(torch.float32) < tuning.LATER_STARTS
             t = (later - onset).clamp(0, T).where(is_later, t)
         x = starts.points(t)
         if self._hard:  # the first rows move, since the last are held out
             rows = torch.arange(int(tuning.HARD_STARTS * n), device=x.device)
             near, t[rows] = (v[rows % len(v)] for v in self._hard)
             x[rows] = near.lerp(x[rows], tuning.HARD_BLUR)
-            x[rows] = self._boxed(x[rows] + tuning.HARD_BLUR * (near - x.mean(0)), x)
+            x[rows] = (x[rows] + tuning.HARD_BLUR * (near - x.mean(0))).clamp(*x.aminmax(dim=0))
         if rests := self.lqr.other_rests:  # ψ must not turn a path back on its way to one of them
             first = int(tuning.HARD_STARTS * n)
             rows = first + torch.arange(int(tuning.STARTS_TO_RESTS * n), device=x.device)
             ends = rests.centres[: len(rests)]
             x[rows] = x[rows].lerp(ends[rows % len(ends)], starts.uniform()[rows, None].sqrt())
         return x, t
-
-    def _boxed(self, x: Tensor, others: Tensor) -> Tensor:
-        """x, within the bounding box of the others along ψ's axes."""
-        if (axes := self.lqr.frame.circles.basis) is None:
-            return x.clamp(*others.aminmax(dim=0))
-        return (x @ axes).clamp(*(others @ axes).aminmax(dim=0)) @ axes.T
 
     def _note_hard_starts(self, loop: ClosedLoop, t: Tensor, data: State) -> None:
         # Where late starts are expensive, the worst are the latest, whose labels are no better.

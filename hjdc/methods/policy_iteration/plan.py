@@ -1,16 +1,13 @@
 """When policy iteration suits a problem, and the sizes of its passes."""
 
-import logging
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from hjdc.analysis import Prepared
 from hjdc.base.words import counted
 from hjdc.methods.policy_iteration import tuning
 from hjdc.methods.policy_iteration.lqr.start import LqrStart
-from hjdc.methods.policy_iteration.noise.coordinates import locality_in
 from hjdc.methods.policy_iteration.softening import softened, without_jumps
-from hjdc.ode import spread
 from hjdc.solving import (
     EXACT_TIGHTENING,
     FEWER_ROUNDS,
@@ -30,8 +27,6 @@ from hjdc.solving import (
     sized,
 )
 
-log = logging.getLogger(__name__)
-
 
 @dataclass(frozen=True)
 class PolicyPlan(Plan):
@@ -41,16 +36,13 @@ class PolicyPlan(Plan):
     sweeps: int  # that improve each rollout before it gives labels
     explores: bool  # each start also gets a multistart search, and its best path counts
     value_weight: float
-    # With noise: see `NoisyLoop`; and the evaluations of ψ that a path may take, if N is automatic.
-    coarseness: float = field(repr=False)
-    evaluations: int | None = field(repr=False)
 
 
 def needs_policy_iteration(problem: Prepared, settings: Settings) -> str | None:
     """Why no other method can solve it."""
     if settings.method:
         return "the key `method` says so" if settings.method == "policy_iteration" else None
-    if problem.noise:
+    if problem.is_random:
         return "there is noise"
     if problem.infinite_horizon:
         return "the horizon is infinite"
@@ -89,7 +81,7 @@ def reason_for(survey: Survey) -> str | None:
     return None
 
 
-def _without_effect(settings: Settings, reason: str) -> list[str]:
+def without_effect(settings: Settings, reason: str) -> list[str]:
     given = {
         "M": settings.M and not settings.partition.windows,  # a finished run's config has both
         "integrator": settings.integrator.kind != "auto",
@@ -105,36 +97,18 @@ def _without_effect(settings: Settings, reason: str) -> list[str]:
     ]
 
 
-def _has_thin_layers(problem: Prepared) -> bool:
-    """Noise rounds a kink into a layer. Péclet's number is the region's width over its."""
-    if not problem.noise:
-        return True
-    H, (x, p, t) = problem.hamiltonian, problem.probe
-    pull = (p * (H.derivatives(x, p, t)[2] - H.derivatives(x, 0 * p, t)[2])).sum(-1).abs()
-    diffusion = (problem.noise.variances(x, t) * p.square()).sum(-1)
-    peclet = pull * (p * spread(x)).square().mean(-1).sqrt() / diffusion
-    log.debug("The Péclet number is %.3g.", peclet.nanmedian())
-    return bool(peclet.nanmedian() > tuning.THIN_LAYERS)
-
-
 def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyPlan:
     problem, settings = lqr.problem, survey.settings
     kinks, effort = settings.network.kinks, settings.train.effort
-    has_kinks = lqr.may_have_kinks and _has_thin_layers(problem) if kinks is None else kinks > 0
-    noise = problem.noise
+    has_kinks = lqr.may_have_kinks if kinks is None else kinks > 0
     is_exact = problem.is_quadratic and not has_kinks
-    is_exact &= not noise or (noise.is_additive and bool(problem.control_affine))
-    d, locality = locality_in(lqr.frame.circles, settings) or (0, None)
-    d = d or max(int(problem.matters.sum()), 1)
+    d = max(int(problem.matters.sum()), 1)
     directions = max(d, KINK_DIRECTIONS * has_kinks)
     work = min(tuning.WORK_PER_DIMENSION * directions, tuning.MOST_WORK)
     shares = tuning.EXPLORING_SHARES if has_kinks else tuning.SHARES
-    locality = locality or find_locality(problem, settings, lqr.frame).given(directions, settings)
+    locality = find_locality(problem, settings, lqr.frame).given(directions, settings)
     demand = Demand(directions, locality, has_kinks, is_exact, work, rounds=FEWER_ROUNDS)
-    if noise:  # whose labels hide the held-out error, so that further rounds cannot be judged
-        shares, work = tuning.NOISY_SHARES, tuning.NOISY_WORK[bool(locality.graph)] * work**0.5
-        demand = replace(demand, work=work, width=tuning.NOISY_WIDTH, rounds=1)
-    elif not (has_kinks or locality.graph):
+    if not (has_kinks or locality.graph):
         demand = replace(demand, work=tuning.SMOOTH_WORK * work, **tuning.SMOOTH_PROPORTIONS)
     demand = replace(demand, goal=KINK_GOAL if has_kinks else tuning.GOAL, spare=shares[-1])
     plan = sized(settings, demand, "viscosity", "auto", (0.0, problem.T))
@@ -142,11 +116,7 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
     paths = min(tuning.ROLLOUTS * d, tuning.MOST_ROLLOUTS) * min(effort, MOST_EFFORT_ON_POINTS)
     paths /= max(1, lqr.steps / tuning.USUAL_ROLLOUT_STEPS)
     paths *= tuning.EXPLORING_ROLLOUTS if has_kinks else 1
-    if noise:
-        size = shape.terms * shape.width**2 * (shape.depth - 2) + tuning.FRAME_COST * problem.dim**2
-        paths = tuning.NOISY_ROLLOUTS * min(effort, MOST_EFFORT_ON_POINTS)
-        paths *= min(tuning.USUAL_NETWORK / size, 1)
-    elif shape.terms > 1:
+    if shape.terms > 1:
         paths = min(paths, most_points(shape, effort, ROLLOUT_SHARE))
     N = settings.N or (
         tuning.EXACT_ROLLOUTS if is_exact else max(int(paths), tuning.EXACT_ROLLOUTS)
@@ -163,14 +133,12 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         "windows": f"1, {window}",
         "particles": (
             f"{counted(len(shares), 'pass')} of up to N={N} rollouts, from the region at {when}; "
-            f"{'noisy ' * bool(noise)}exponential steps, for rates up to {lqr.rate:.2g}"
+            f"exponential steps, for rates up to {lqr.rate:.2g}"
         ),
     }
-    warnings = _without_effect(settings, reason)
+    warnings = without_effect(settings, reason)
     if softened(survey.problem) is not survey.problem:
         lines["softened"] = "any jump is smoothed, and any free control has a small price"
-        warnings += [f"The reported errors leave out that {lines['softened']}."] * bool(noise)
-    fineness = math.sqrt(settings.integrator.tolerance / tuning.USUAL_TOLERANCE)
     return plan.extended(
         PolicyPlan,
         N=N,
@@ -182,6 +150,4 @@ def plan_policy_iteration(survey: Survey, lqr: LqrStart, reason: str) -> PolicyP
         sweeps=int(has_kinks),
         explores=has_kinks,
         value_weight=VALUE_WEIGHT["viscosity" if has_kinks else "mean"],
-        coarseness=tuning.COARSENESS * min(max(fineness, 0.1), 2),
-        evaluations=None if settings.N else tuning.PATH_EVALUATIONS[has_kinks],
     )

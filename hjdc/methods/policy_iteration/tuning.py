@@ -38,23 +38,3 @@ FLOOR = 0.03  # no direction is shrunk below this
 GOAL = 1e-2
 SUPPORT_SNAPSHOTS = 7
 ANCHOR_ERROR = 0.1  # of the network's usual slope: with more at rest, resting is not optimal
-
-# With noise. A label's noise is a few times the error of ψ, so a pass gains only if its paths far
-# outnumber what the network must learn: early passes need many too, and the network is narrower.
-NOISY_SHARES = (0.05, 0.05, 0.08, 0.1, 0.12, 0.2, 0.4)
-NOISY_ROLLOUTS, LEAST_NOISY_SHARE = 32768, 0.3  # in the last pass, at most; and of those, in any
-NOISY_WIDTH = 0.5
-NOISY_WORK = (0.8, 9.0)  # times the root of the usual work, for a dense and for a local network
-THIN_LAYERS = 10  # a Péclet number, above which a network needs kink outputs
-EARLY_NOISE = (0.4, 0.4, 0.25, 0.15, 0.08)  # with thin layers, by pass: the least σ√T, in widths
-# Of ψ for each path, without and with thin layers: where paths take more, they are fewer.
-PATH_EVALUATIONS = (250, 340)
-LATER_NOISY_STARTS = 0.85  # sample paths leave the region, so it needs starts at all times
-COARSENESS, USUAL_TOLERANCE = 0.5, 2e-5  # of the steps, at that integrator.tolerance
-MOST_BIAS = 0.25  # of a pass's correction: that share is left to the next pass
-MEASURING_PASSES = (1, 4)  # before which that bias is measured, and the steps may be halved
-FEW_BEATEN, EXPLORING_STARTS = 0.015, 1024  # with more scouts beaten, so many starts all search
-PLAIN_PASSES = 3  # come before any search, since at first any other way is better
-USUAL_NETWORK, FRAME_COST = 48_000, 12  # multiply-adds of ψ, beyond which paths are fewer; per d²
-LARGEST_CORRECTION = 8  # times the size that 98% of them stay below
-LAYER_RATE = 300  # e-foldings over T: only labels this near to a start still lie in its layer

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from hjdc.analysis import Prepared, agree
 from hjdc.base.errors import InputError
 from hjdc.base.words import counted, short
+from hjdc.functions.jumps import has_kinks
 from hjdc.methods.value_iteration import tuning
 from hjdc.methods.value_iteration.rollouts.simulator import Simulator
 from hjdc.methods.value_iteration.survey import Rates, rates_of
 from hjdc.methods.value_iteration.target import Levels, levels_of, warnings_on_the_sets
 from hjdc.model import Transform
-from hjdc.problem import Sets
 from hjdc.solving import (
     KINK_DIRECTIONS,
     LEAST_WINDOW_POINTS,
@@ -85,16 +85,19 @@ def _windows_and_steps(survey: Survey, rates: Rates, is_local: bool) -> tuple[in
     return K, "as asked" if settings.partition.windows else why, total, cause
 
 
-def _transform(sets: Sets | None, levels: Levels, window: float, is_local: bool) -> Transform:
+def _transform(problem: Prepared, levels: Levels, window: float, is_local: bool) -> Transform:
     """A local network keeps the target's function as it is, which is a sum of terms too."""
-    floor, knee = levels.floor, None
+    sets, floor, knee = problem.sets, levels.floor, None
     if not sets or is_local:
         return Transform(sets, floor)
     if floor is not None and -floor < tuning.SHALLOW * levels.later_spread:
         knee = max(-floor, tuning.LEAST_KNEE * levels.spread)
     elif levels.later_spread > levels.spread / tuning.SHALLOW:
         knee = levels.spread
-    stays_near_target = sets.tube and sets.goal == "avoid"  # u = l wherever it can turn away
+    # u = l wherever it can turn away. But a kink of l would stay in ψ as a false ridge elsewhere.
+    stays_near_target = (
+        sets.tube and sets.goal == "avoid" and not has_kinks(sets.target, problem.probe[0])
+    )
     return Transform(sets, floor, knee, None if stays_near_target else window)
 
 
@@ -141,7 +144,7 @@ def plan_value_iteration(survey: Survey, simulator: Simulator, reason: str) -> V
     points *= min(1, tuning.USUAL_STEPS / steps) ** 0.5 / tuning.WORK
     points = min(points, most_points(plan.network, effort, ROLLOUT_SHARE))
     N = settings.N or max(int(points), LEAST_WINDOW_POINTS)
-    transform = _transform(sets, levels, T / K, is_local)
+    transform = _transform(problem, levels, T / K, is_local)
     depth = transform.knee or (-levels.floor if levels.floor and levels.floor < 0 else math.inf)
     is_fixed = settings.M or settings.integrator.substeps
     lines = {

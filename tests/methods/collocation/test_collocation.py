@@ -21,8 +21,8 @@ import hjdc
 from hjdc.base import presets, processes
 from hjdc.base.workers import sharing_cores
 from hjdc.checking import Scoring
+from hjdc.fitting.vectors import Vectors, _gradients
 from hjdc.methods.collocation.law.projection import projection
-from hjdc.methods.collocation.law.vectors import Vectors, _gradients
 from hjdc.methods.collocation.program.equations import Equations
 from hjdc.methods.collocation.program.guesses import rough_scales
 from hjdc.methods.collocation.program.optimiser import Optimiser, Task

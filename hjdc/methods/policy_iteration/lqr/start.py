@@ -1,23 +1,19 @@
 """The LQR warm start: the first policy, and what a few rollouts under it show."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from hjdc.analysis import Prepared, focusing_rate
-from hjdc.base.errors import InputError
+from hjdc.analysis import Prepared
 from hjdc.functions import differentiate
 from hjdc.methods.policy_iteration import tuning
 from hjdc.methods.policy_iteration.lqr.regulator import SETTLING, Regulator, regulator
 from hjdc.methods.policy_iteration.lqr.rests import Rests, other_rests
-from hjdc.methods.policy_iteration.noise.loop import NoisyLoop
 from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop
 from hjdc.methods.policy_iteration.softening import softened
 from hjdc.model import Circles, Frame, Piecewise
-from hjdc.ode import Fitted, State, spread
+from hjdc.ode import State, spread
 
 _PILOTS, _PILOT_TIMES = 32, 17
 
@@ -33,49 +29,16 @@ class LqrStart:
     steps: int  # of a usual rollout
     may_have_kinks: bool
     other_rests: Rests | None  # of an infinite horizon, if it has any
-    cost: float = 0.0  # of a usual rollout without noise, unless the problem is quadratic
-    first_policy: Fitted | None = None  # if it is not the frame's
-
-    @property
-    def policy(self) -> Fitted:
-        return self.first_policy or self.frame.bare
-
-    def sample_paths(self) -> tuple[Tensor, Tensor]:
-        """With noise, under that policy: their states (times, n, d) and their costs (n,)."""
-        problem = self.problem
-        loop = ClosedLoop(problem, self.policy, self.frame)
-        x = problem.density.draw(4 * _PILOTS, seed=0).to(problem.device)
-        paths = NoisyLoop(loop, tuning.COARSENESS).sampled(x, 2, problem.T, seed=0)
-        return paths.states, paths.cost
+    cost: float = 0.0  # of a usual rollout, unless the problem is quadratic
 
 
 def lqr_start(problem: Prepared) -> LqrStart:
-    """The cheapest of some rivals.
-
-    A nominal path can stall at a ridge of the cost. And a regulator knows one well, while noise
-    takes paths to all.
-    """
-    if not problem.noise:
-        start = _from_regulator(problem)
-        if start.rests or problem.infinite_horizon or not start.may_have_kinks:
-            return start
-        rival = _from_regulator(problem, follows_a_path=False)
-        return start if start.cost < rival.cost - tuning.UPSET * abs(start.cost) else rival
-    starts = [_from_regulator(problem)] if problem.control_affine else []
-    if starts and (problem.infinite_horizon or problem.is_quadratic):
-        return starts[0]
-    idle = _without_regulator(softened(problem).on_its_density())
-    starts += [replace(idle, first_policy=lambda x, _: idle.problem.initial(x)), idle]
-    sign = int(problem.form.convex) - int(problem.form.concave)
-    return min(starts, key=lambda start: _usual_cost(start, sign))
-
-
-def _usual_cost(start: LqrStart, sign: int) -> float:
-    """Of sample paths under its policy. The `sign` is 1 if less is better, and −1 if more is."""
-    cost = start.sample_paths()[1]
-    return float(
-        (sign * cost).where(cost.isfinite(), math.inf).quantile(0.8, interpolation="lower")
-    )
+    """The cheaper of two rivals, since a nominal path can stall at a ridge of the cost."""
+    start = _from_regulator(problem)
+    if start.rests or problem.infinite_horizon or not start.may_have_kinks:
+        return start
+    rival = _from_regulator(problem, follows_a_path=False)
+    return start if start.cost < rival.cost - tuning.UPSET * abs(start.cost) else rival
 
 
 def _from_regulator(problem: Prepared, follows_a_path: bool = True) -> LqrStart:
@@ -83,78 +46,17 @@ def _from_regulator(problem: Prepared, follows_a_path: bool = True) -> LqrStart:
     start = regulator(problem, follows_a_path)
     problem = problem.on_its_density().looked_at_for(float(start.knots[-1]))
     rests = None
-    if problem.noise:
-        _require_finite_cost(problem, start)
-    elif problem.infinite_horizon and (found := other_rests(problem, start.centre, seed=0)):
+    if problem.infinite_horizon and (found := other_rests(problem, start.centre, seed=0)):
         rests = found.with_idleness()
         # Along a curve of rests the Riccati solution has a mode that is slow, and of no concern.
         if found.rate * problem.T > SETTLING:
             problem = problem.looked_at_for(SETTLING / found.rate)
-    frame, earliest, steps, cost = _frame(problem, start), 0.0, 0, 0.0
+    frame, earliest, steps, cost = riccati_frame(problem, start), 0.0, 0, 0.0
     if not problem.is_quadratic:
         earliest, steps, cost = _pilot(ClosedLoop(problem, frame.bare, frame), frame)
-    earliest *= not problem.noise  # the check then covers the region at all times
-    has_kinks = bool(problem.periodic or rests) or not _has_convex_costs(problem)
+    has_kinks = bool(problem.periodic or rests) or not has_convex_costs(problem)
     of_regulator = (start.rests, start.turnpike, start.rate)
     return LqrStart(problem, frame, *of_regulator, earliest, steps, has_kinks, rests, cost)
-
-
-def _without_regulator(problem: Prepared) -> LqrStart:
-    """With a frame whose quadratic is 0."""
-    circles, T = Circles.of(problem.periodic), problem.T
-    x = problem.density.draw(1024, seed=0, sobol=True).to(problem.device)
-    rate = max(focusing_rate(problem, x, spread(x)), 1 / T)
-    centre = circles.lift(x.mean(0))
-    mean, level, momentum, hessian = (
-        Piecewise.constant(v, 0.0, T)
-        for v in (centre, 0 * centre[0], 0 * centre, 0 * centre.diag())
-    )
-    frame = Frame(0.0, T, mean, mean, level, momentum, hessian, circles, 1 / rate)
-    _whiten(frame, problem)
-    has_kinks = bool(problem.periodic) or not _has_convex_costs(problem)
-    return LqrStart(problem, frame, False, None, rate, 0.0, 0, has_kinks, None)
-
-
-def _noise_cost(problem: Prepared, start: Regulator, t: Tensor) -> Tensor:
-    """The rate ½ tr(σσᵀS) (n,) at which noise at the centre adds to the regulator's cost."""
-    assert problem.noise is not None
-    sigma = problem.noise.matrix(start.centre.expand(len(t), -1), t)
-    return (start(t)[:, 1:, 1:] @ sigma * sigma).sum((1, 2)) / 2
-
-
-def _require_finite_cost(problem: Prepared, start: Regulator) -> None:
-    if problem.infinite_horizon and not problem.discount:
-        rate = float(_noise_cost(problem, start, start.knots[-1:]))
-        usual = problem.hamiltonian(x := problem.probe[0], 0 * x, 0 * x[:, 0]).abs().mean()
-        if rate > 1e-9 * usual:
-            raise InputError(
-                "horizon: the cost over an infinite one grows for ever, since the noise never lets "
-                f"the state rest, and costs about {rate:.3g} in each unit of time. Give a "
-                "discount, or a finite horizon."
-            )
-
-
-def _with_noise_cost(level: Piecewise, problem: Prepared, start: Regulator) -> Piecewise:
-    """Plus the discounted integral of `_noise_cost`, which is all that additive noise changes."""
-    T, discount = problem.T, problem.discount
-    if problem.infinite_horizon:
-        total = _noise_cost(problem, start, start.knots[-1:])[0] / (discount or math.inf)
-        return replace(level, coefficients=level.coefficients + total)
-    accuracy = (min(start.onset, T / 256), tuning.EXACT_RICCATI)
-    rate = Piecewise.fit(
-        lambda t: _noise_cost(problem, start, level.knots.new_tensor(t)), 0.0, T, *accuracy
-    )
-    knots = torch.cat([rate.knots, start.knots]).unique()
-    nodes, weights = map(knots.new_tensor, np.polynomial.legendre.leggauss(4))
-
-    def integral(times: tuple[float, ...]) -> Tensor:
-        t = knots.new_tensor(times)[:, None, None]
-        edges = knots[:, None].minimum(t)
-        s = edges[:, :-1].lerp(edges[:, 1:], (nodes + 1) / 2)
-        rates = rate(s.flatten()).view_as(s) * (discount * (s - t)).exp()
-        return (rates * weights * edges.diff(dim=1) / 2).sum((1, 2))
-
-    return level.plus(Piecewise.fit(integral, 0.0, T, *accuracy))
 
 
 def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int, float]:
@@ -176,7 +78,7 @@ def _pilot(loop: ClosedLoop, frame: Frame) -> tuple[float, int, float]:
     return earliest, int(paths.sizes[: len(x)].median()) // 2, float(paths.cost[: len(x)].median())
 
 
-def _has_convex_costs(problem: Prepared) -> bool:
+def has_convex_costs(problem: Prepared) -> bool:
     x, p, t = problem.seen
     costs = (lambda y: -problem.hamiltonian(y, 0 * p, t), problem.g)
     ends = ([differentiate(cost, y)[1] for y in (x, x.lerp(x.roll(1, 0), 0.2))] for cost in costs)
@@ -192,7 +94,7 @@ def _whiten(frame: Frame, problem: Prepared, reach: Tensor | float = 0.0) -> Non
     frame.whiten = Piecewise.constant((matters / width).diag(), 0.0, problem.T)
 
 
-def _frame(problem: Prepared, start: Regulator) -> Frame:
+def riccati_frame(problem: Prepared, start: Regulator) -> Frame:
     """The Riccati solution around the nominal path. An angle's square becomes 2(1 − cos)."""
     circles, T, centre = Circles.of(problem.periodic), problem.T, start.centre
     d = len(centre)
@@ -236,7 +138,5 @@ def _frame(problem: Prepared, start: Regulator) -> Frame:
     frame = Frame(
         0.0, T, mean, mean, fit(0), fit(1), fit(2), circles, start.onset, problem.infinite_horizon
     )
-    if problem.noise and problem.is_quadratic:
-        frame.level = _with_noise_cost(frame.level, problem, start)
     _whiten(frame, problem)
     return frame

@@ -1,106 +1,181 @@
-"""The answer to a problem with noise, and its check."""
+"""The answer to a problem with noise: ψ, perhaps a policy, and their law."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from hjdc.analysis import Prepared
+from hjdc.base.errors import InputError
 from hjdc.base.streams import stream
-from hjdc.base.words import short
-from hjdc.checking import SHOWN_STEPS, Answer, Finding, Law, Reference, View, as_arrays
-from hjdc.methods.policy_iteration.answer import AdaptiveLaw
-from hjdc.methods.policy_iteration.check import PolicyCheck
-from hjdc.methods.policy_iteration.noise.defect import noisy_residual
-from hjdc.methods.policy_iteration.noise.loop import NoisyLoop
-from hjdc.methods.policy_iteration.noise.monte_carlo import MonteCarloReference
-from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, loop_of
-from hjdc.paths import Rollout
+from hjdc.base.workers import chunks, in_batches
+from hjdc.checking import Answer, Law, Reference
+from hjdc.functions import differentiate
+from hjdc.methods.policy_iteration.noise import tuning
+from hjdc.methods.policy_iteration.noise.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.constraints import Constraints
+from hjdc.methods.policy_iteration.noise.ends import Ends
+from hjdc.methods.policy_iteration.noise.motion import Motion
+from hjdc.methods.policy_iteration.noise.paths import Sampler
+from hjdc.methods.policy_iteration.noise.policy import PolicyNetwork
+from hjdc.methods.policy_iteration.noise.reference import MonteCarlo
+from hjdc.model import Field
+from hjdc.ode import length
+from hjdc.paths import STEPS, Rollout
 from hjdc.problem import Problem
 
-_FINE = 0.15  # the coarseness of a sample path's steps
-_LEAST_SHARE = 1 / 4  # of the test points
-_FAN_PATHS = 400
 
-
-class NoisyLaw(AdaptiveLaw):
-    def sampled(
-        self, loop: ClosedLoop, x: Tensor, steps: int, duration: float, seed: int
-    ) -> Rollout:
-        return NoisyLoop(loop, _FINE).sampled(x, steps, duration, stream(seed, "paths"))
-
-    @torch.no_grad()
-    def residual(self, x: Tensor, t: Tensor) -> Tensor:
-        return noisy_residual(self.prepared, self.field.in_float64(), x.detach(), t.detach())
-
-
+@dataclass
 class NoisyAnswer(Answer):
     name = "monte carlo"
+    transform: Ends | None = None
+    policy: PolicyNetwork | None = None
+
+    def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
+        rest = super().__call__(x, t)
+        return self.transform.around(x, t.expand(len(x)), *rest) if self.transform else rest
+
+    @property
+    def may_stop(self) -> bool:
+        problem = self.transform and self.transform.problem
+        return bool(problem and problem.system.free_time)
+
+    def stops(self, x: Tensor, t: Tensor) -> Tensor:
+        ends = self.transform
+        assert ends is not None
+        return ends.stops(x, t, ends.going_on(super().__call__(x, t)[0]))
+
+    def bellman(self, motion: Motion, is_precise: bool = False) -> Bellman:
+        """With ψ in its quickest form, or else in float64."""
+        rest = self.in_float64() if is_precise else Field(self.windows).compiled(is_repeated=True)
+        ends = self.transform or Ends()
+
+        def going_on(x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = rest(x, t)
+            if ends.knee:
+                gradient = gradient * (value / ends.knee).cosh()[:, None]
+            return ends.going_on(value), gradient
+
+        unit = self.policy.unit if self.policy else motion.width[:0]
+        return Bellman(motion, going_on, self.policy, Constraints(motion, unit), ends.margin)
+
+    def motion(self, problem: Prepared) -> Motion:
+        return Motion.of(problem.on_its_density().looked_at_for(self.frame.end))
 
     def reference(self, problem: Prepared, accuracy: float) -> Reference:
-        return MonteCarloReference(loop_of(problem, self), self.has_kinks)
+        return MonteCarlo(self.bellman(self.motion(problem)))
 
     def law(self, problem: Problem) -> Law:
         return NoisyLaw(problem, self)
 
-
-@dataclass
-class StandardErrors(Finding):
-    """Of the reference, relative to the mean sizes of u and ∇u."""
-
-    metrics = ("value_standard_error", "gradient_standard_error")
-    value_standard_error: float
-    gradient_standard_error: float
-
-    def sentences(self) -> Iterator[str]:
-        yield (
-            "The errors leave out the standard error of the Monte Carlo reference, which is "
-            f"{short(self.gradient_standard_error)} in ∇u and {short(self.value_standard_error)} "
-            "in u."
+    def of(self, problem: Problem) -> Self:
+        ends = self.transform
+        return (
+            replace(self, transform=replace(ends, problem=problem))
+            if ends and ends.problem
+            else self
         )
 
+    def saved(self, problem: Problem | None) -> dict[str, Any]:
+        ends = self.transform
+        transform = ends and ends.numbers() | {"problem": bool(ends.problem)}
+        return super().saved(problem) | {"transform": transform, "policy": self.policy}
 
-class NoisyCheck(PolicyCheck):
-    """Each point takes many sample paths, so they are fewer."""
+    @classmethod
+    def restored(cls, content: dict[str, Any], problem: Problem | None) -> Self:
+        answer, numbers = super().restored(content, problem), content.get("transform")
+        if numbers and numbers["problem"] and not problem:
+            raise InputError(
+                "problem: this value needs the terminal cost, but a Python function could not be "
+                "saved. Give it again: hjdc.load(folder, problem=problem)."
+            )
+        ends = numbers and Ends(**numbers | {"problem": problem if numbers["problem"] else None})
+        return replace(answer, transform=ends, policy=content.get("policy"))
 
-    most_times = 12
-    samples_by_residual = True
-    closed_loop = None  # no start has a cost of its own
 
-    @property
-    def share_of_points(self) -> float:
-        """In more dimensions, errors vary less from point to point."""
-        return min(super().share_of_points, max(1 / self.problem.dim, _LEAST_SHARE))
+class NoisyLaw(Law):
+    field: NoisyAnswer
+    reads = ("B", "dynamics", "f", "step", "noise", "constraint")
 
-    def measured(self) -> list[Finding]:
-        accuracy, coverage = super().measured()
-        reference = self.truth.reference
-        assert isinstance(reference, MonteCarloReference)
-        return [accuracy, StandardErrors(*reference.standard_errors), coverage]
+    @functools.cached_property
+    def bellman(self) -> Bellman:
+        return self.field.bellman(self.field.motion(self.prepared))
 
-    def rough_rollout(self, x: Tensor, steps: int) -> Rollout:
-        sampler = NoisyLoop(loop_of(self.problem, self.field), 1.0)
-        return sampler.sampled(x, steps // 8, self.shown_time, seed=0)
+    def inputs(self, x: Tensor, time: Tensor) -> Tensor:
+        if not self.field.policy:
+            return super().inputs(x, time)
+        return self.bellman.control(x, self.to_go(time).expand(len(x)))
 
-    def further_findings(self) -> list[Finding]:
-        """The steps leave no error of their own."""
-        return []
+    def at_a_point(self, x: Any, time: float) -> Any:
+        if not (self.field.policy or self.field.transform):
+            return super().at_a_point(x, time)
+        point = torch.tensor(x, device=self.field.device)[None]
+        return self.inputs(point, point.new_tensor([time]))[0].numpy(force=True)
 
-    @property
-    def equation(self) -> str:
-        return super().equation.replace("∇u) = 0", "∇u) = ½ tr(σσᵀ∇²u), where σ is the noise")
+    def acting(self, x: Tensor, t: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
+        return (
+            self.bellman.control(x, t) if self.field.policy else super().acting(x, t, y, gradient)
+        )
 
-    @property
-    def figures(self) -> list[str]:
-        return ["fan", "errors", "field", "loss"]
+    @torch.no_grad()
+    def residual(self, x: Tensor, t: Tensor) -> Tensor:
+        """|∇δ| for each unit of time."""
+        bellman = self.field.bellman(self.bellman.motion, is_precise=True)
+        motion, x, t = bellman.motion, x.detach(), t.detach().expand(len(x))
 
-    def view(self, name: str, plane: list[int], times: list[float]) -> View | None:
-        if name != "fan":
-            return super().view(name, plane, times)
-        problem = self.problem
-        x = self.points(1, problem.T).repeat(_FAN_PATHS, 1)
-        paths = self.law.rollout(x, SHOWN_STEPS // 2, self.shown_time, seed=0)
-        if not problem.system.input_sizes:  # the inputs of a plain H are no controls
-            paths.controls = paths.controls[..., :0]
-        return as_arrays(paths)
+        def rate(rows: slice) -> tuple[Tensor]:
+            now, generator = t[rows], torch.Generator().manual_seed(0)
+            h, signs = torch.full_like(now, motion.h), x.new_ones(len(now), motion.size)
+
+            def defect(y: Tensor) -> Tensor:
+                if motion.has_fixed_steps:
+                    return bellman.residual(y, bellman.control(y, now), now, h, generator) / h
+                return bellman.defect(y, now, h / 1000, signs, motion.size)
+
+            return (length(differentiate(defect, x[rows])[1]),)
+
+        return in_batches(rate, chunks(len(x), motion.size * x.shape[1]), False)[0]
+
+    @torch.no_grad()
+    def rollout(self, x: Tensor, steps: int | None, duration: float | None, seed: int) -> Rollout:
+        """Of an infinite horizon, ψ gives the rest of the cost."""
+        bellman, x = self.bellman, x.detach()
+        motion, problem, duration = (
+            bellman.motion,
+            bellman.motion.problem,
+            duration or self.duration,
+        )
+        if motion.has_fixed_steps:
+            duration = math.ceil(duration / motion.h - 1e-6) * motion.h
+            steps = steps or round(duration / motion.h)
+        times = torch.linspace(0, duration, (steps or STEPS) + 1).to(x)
+        t, elapsed = torch.full_like(x[:, 0], problem.T), torch.zeros_like(x[:, 0])
+        states, cost, violation = x.repeat(len(times), 1, 1), 0 * t, 0 * t
+        is_done = self.field.stops(x, t) if self.field.may_stop else t < 0
+        generator = torch.Generator().manual_seed(stream(seed, "paths"))
+        for step in Sampler(bellman, fineness=tuning.SHOWN_FINENESS).walk(x, t, generator, times):
+            is_on = ~is_done[step.rows]
+            rows, y, now = step.rows[is_on], step.y[is_on], elapsed[step.rows[is_on]]
+            cost[rows] += (-problem.discount * now).exp() * step.cost[is_on]
+            elapsed[rows] += step.h[is_on]
+            is_later = times[:, None] >= elapsed[rows] - 1e-6 * step.h[is_on]
+            states[:, rows] = y.where(is_later[..., None], states[:, rows])
+            chance = torch.rand(len(rows), generator=generator).to(x)
+            is_done[rows] = chance >= step.staying[is_on]
+            if problem.system.path:
+                values = bellman.constraints.values(step.x, step.c, step.t)[is_on]
+                violation[rows] = violation[rows].fmax(
+                    (values / bellman.constraints.scales).amax(1)
+                )
+        ends, is_whole = states[-1], elapsed >= duration * (1 - 1e-6)
+        last = self.field(ends, t)[0] if problem.infinite_horizon else problem.g(ends)
+        cost += (-problem.discount * elapsed).exp() * problem.g(ends).where(is_done, last)
+        states[(times[:, None] > elapsed) & ~(is_done | is_whole)] = math.nan
+        flat = states.flatten(0, 1).nan_to_num(0, 0, 0)
+        controls = bellman.control(flat, self.to_go(times).repeat_interleave(len(x)))
+        controls = controls.unflatten(0, states.shape[:2]) + 0 * states[..., :1]
+        cost = cost.where(is_done | is_whole, math.inf).nan_to_num(math.inf, math.inf)
+        return Rollout(times, states, controls, cost, elapsed, violation)

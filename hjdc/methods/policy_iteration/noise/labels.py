@@ -1,136 +1,148 @@
-"""u and ∇u along sample paths of the present policy, for a problem with noise."""
+"""Where sample paths start, and the labels that they give."""
 
-import copy
-import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hjdc.base.errors import SolveError
 from hjdc.base.ranks import Ranks
 from hjdc.base.streams import stream
-from hjdc.methods.policy_iteration import tuning
-from hjdc.methods.policy_iteration.labels import Labeller
-from hjdc.methods.policy_iteration.noise.cost import CostSampler
-from hjdc.methods.policy_iteration.noise.monte_carlo import OtherWays, sampled_errors
-from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop, Shift
-from hjdc.methods.policy_iteration.rollouts.optimisation import is_shared, path_batches
-from hjdc.ode import Fitted
-
-log = logging.getLogger(__name__)
-
-_PILOTS, _SCOUTS = 128, 96  # starts that measure the steps' bias, and that look for other ways
+from hjdc.methods.policy_iteration.noise import tuning
+from hjdc.methods.policy_iteration.noise.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.guides import Guide
+from hjdc.methods.policy_iteration.noise.paths import Sampler
+from hjdc.methods.policy_iteration.noise.tail import tail_of
+from hjdc.ode import length
+from hjdc.solving import MOST_LOST, Starts
 
 
-class NoisyLabeller(Labeller):
-    later_starts = tuning.LATER_NOISY_STARTS
-    refinement = 1  # by which the steps have been divided
-    may_be_beaten = True  # until some scouts find no other ways
+class Labels(NamedTuple):
+    """Path by path."""
 
-    def _loop(self, fit: Fitted | None) -> ClosedLoop:
-        """Early passes may have more noise: the method of vanishing viscosity.
+    t: Tensor
+    x: Tensor
+    value: Tensor
+    gradient: Tensor  # NaN where a path has none
 
-        A pass moves a layer only by about its own width, so a thin one would stay misplaced.
-        """
-        loop, noise, done = super()._loop(fit), self.problem.noise, len(self.shares_lost)
-        if noise and noise.constant is not None and self.plan.explores:
-            variances = noise.variances(loop.rest[None], loop.rest[:1])[0]
-            reach = float(((self.problem.T * variances).sqrt() / loop.scales.width).max())
-            if done < len(tuning.EARLY_NOISE) and reach < tuning.EARLY_NOISE[done]:
-                loop.problem = copy.copy(loop.problem)
-                loop.problem.noise = noise.times(tuning.EARLY_NOISE[done] / reach)
-        return loop
 
-    def _labelled(
-        self, loop: ClosedLoop, is_fitted: bool, n: int, seed: int, accuracy: float, ranks: Ranks
-    ) -> tuple[Tensor, ...]:
-        pilots = self._starts(_PILOTS, stream(seed, "pilots"))
-        sampler = CostSampler(loop, self.plan.coarseness / self.refinement, self.plan.explores)
-        sampler = sampler.with_enough_probes(*pilots)
-        if len(self.shares_lost) in tuning.MEASURING_PASSES and _is_biased(sampler, *pilots, seed):
-            self.refinement *= 2
-            sampler = replace(sampler, coarseness=sampler.coarseness / 2)
-        steps = float(sampler.corrections(*pilots, 0 * pilots[1][:, None], seed).steps.mean()) or 1
-        if self.plan.evaluations:
-            n = min(n, max(_PILOTS * 4, int(n * self.plan.evaluations / steps / sampler.work)))
+@dataclass
+class Labeller:
+    bellman: Bellman
+    onset: float  # the shortest time in which ψ changes
 
-        other_ways, shift = OtherWays(sampler), None
-        explores = len(self.shares_lost) >= tuning.PLAIN_PASSES and self.may_be_beaten
-        explores &= self.lqr.may_have_kinks or self.plan.explores
-        if explores:
-            beaten = other_ways(*self._starts(_SCOUTS, stream(seed, "scouts")), seed)[0]
-            explores = self.may_be_beaten = len(beaten) > tuning.FEW_BEATEN * _SCOUTS
-        x, t = self._starts(min(n, tuning.EXPLORING_STARTS) if explores else n, seed)
-        if explores:
-            shift = _for_all_rows(*other_ways(x, t, seed), x)
-        log.debug(
-            "%d paths of about %.0f steps, with %d probes of the trace%s.",
-            *(len(x), steps, sampler.probes, ", after a search for other ways" * explores),
+    def in_the_region(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Some have all the time to go, and the rest less: evenly, or in its logarithm."""
+        problem = self.bellman.motion.problem
+        starts, T, onset = Starts(problem, n, seed), problem.T, self.onset
+        share, kind = 1 - starts.uniform(), starts.uniform()
+        t = (T * share).where(
+            kind < tuning.EVEN_TIMES, onset * (share * math.log1p(T / onset)).expm1()
         )
+        t = t.where((kind < 1 - tuning.AT_THE_START) & (not problem.infinite_horizon), T)
+        if hold := problem.system.sample_time:
+            t = t if problem.infinite_horizon else (t / hold - 1e-9).ceil() * hold
+        if problem.system.path:  # beyond the region they may not hold
+            return problem.density.draw(n, seed, sobol=True).to(t), t
+        return starts.points(t), t
 
-        layer_rate = sampler.has_layers * tuning.LAYER_RATE / self.problem.T
-        marks = _marks(sampler.durations(t) * max(self.lqr.rate, layer_rate))
+    def starts(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
+        """In the region; and along paths that go far, the more so the more their cost matters."""
+        x, t = self.in_the_region(n, seed)
+        y, whole = x[: tuning.SCOUTS], torch.full_like(t[: tuning.SCOUTS], t.max())
+        steps, cost = Sampler(self.bellman, tuning.SCOUTING_TILT).costs(y, whole, seed)
+        odds = torch.ones_like(cost)
+        for step in steps:
+            odds[step.rows] = step.odds
+        # Their tilt is random, so those whose odds are low have gone far.
+        share = (odds * (cost - cost.median()).abs()).nan_to_num(0, 0, 0)
+        chances = sum(v / (v.sum() + 1e-300) for v in (share, odds.sqrt()))
+        rows, nodes, times = (torch.cat([getattr(s, k) for s in steps]) for k in ("rows", "x", "t"))
+        weights = chances[rows] * torch.cat([step.h for step in steps]) + 1e-300  # type: ignore[index]
+        generator, far = torch.Generator().manual_seed(seed), round(tuning.FAR_STARTS * n)
+        picks = weights.cpu().multinomial(far, replacement=True, generator=generator).to(x.device)
+        x[:far], t[:far] = nodes[picks], times[picks]
+        order = torch.randperm(n, generator=generator).to(x.device)
+        return x[order], t[order]
 
-        def label(batch: slice) -> tuple[Tensor, ...]:
-            own_seed, rows = stream(seed, batch.start), torch.arange(len(x), device=x.device)[batch]
-            own = shift and (lambda which, elapsed: shift(rows[which], elapsed))
-            found = sampler.corrections(x[batch], t[batch], marks[batch], own_seed, own)
-            is_lost = ~found.value[:, 0].isfinite()
-            to_go, y, rise, slope = (v[~is_lost].flatten(0, 1) for v in found[:4])
-            axes, (value, gradient) = loop.axes, loop.fit(y, to_go)
-            value = value + _clipped(rise)
-            gradient = gradient + (
-                _clipped(slope) if axes is None else _clipped(slope @ axes) @ axes.T
+    def guided(self, guide: Guide, n: int, seed: int) -> Labels:
+        """Of the problem without noise: in the region, and around the paths from it."""
+        x, t = self.in_the_region(n, seed)
+        paths, generator = guide.search(x, t)[0], torch.Generator().manual_seed(seed)
+        left = t * torch.rand(n, generator=generator).to(t).square()
+        motion, y = self.bellman.motion, paths.at(left)[0]
+        assert motion.problem.noise is not None
+        increments = (
+            torch.randn(n, motion.size, generator=generator).to(t) * (t - left).sqrt()[:, None]
+        )
+        y = y + motion.problem.noise.kick(y, left, increments)
+        x, t = torch.stack([x, y], 1).flatten(0, 1), torch.stack([t, left], 1).flatten()
+        paths = guide.search(x, t)[0]
+        labels = Labels(t, x, guide.sign * paths.action, guide.sign * paths.arrival)
+        return Labels(*(v[paths.action.isfinite()] for v in labels))
+
+    def __call__(self, n: int, seed: int, ranks: Ranks) -> tuple[Labels, int]:
+        """From n paths, and how many of those were lost."""
+        bellman, motion, sampler = self.bellman, self.bellman.motion, Sampler(self.bellman)
+        problem, (x, t) = motion.problem, self.starts(n, seed)
+        tail = tail_of(sampler, x[: tuning.TAIL_PATHS], stream(seed, "tail"))
+
+        def batch(rows: slice) -> tuple[Tensor, ...]:
+            own_seed = stream(seed, rows.start)
+            nodes = sampler.corrections(x[rows], t[rows], own_seed, tail)
+            starts = nodes.take(nodes.place == 0)
+            # Most labels are early, before a path has left the region.
+            chance = 1 / (1 + nodes.place / tuning.EARLY_NODES)
+            chance *= tuning.PATH_LABELS * len(starts.t) / chance.sum()
+            draws = torch.rand(len(chance), generator=torch.Generator().manual_seed(own_seed))
+            is_kept = (draws.to(t) < chance) | (nodes.place == 0)
+            if problem.infinite_horizon:  # late on a path, the cost is mostly ψ's own guess
+                is_kept &= nodes.carry.square() <= starts.carry[nodes.path] * (1 + 1e-9)
+                is_kept &= 2 * nodes.place <= nodes.path.bincount()[nodes.path]
+            nodes = nodes.take(is_kept)
+            path, when, y, rise, slope = nodes.path, nodes.t, nodes.x, nodes.value, nodes.gradient
+            if not (problem.infinite_horizon or motion.has_fixed_steps):  # ψ must meet g
+                starts_at_end = starts.take(~starts.is_lost)
+                ends, zero = starts_at_end.end, 0 * starts_at_end.t
+                gaps = (
+                    a - b
+                    for a, b in zip(problem.initial(ends), bellman.fit(ends, zero), strict=True)
+                )
+                columns = zip(
+                    (path, when, y, rise, slope),
+                    (starts_at_end.path, zero, ends, *gaps),
+                    strict=True,
+                )
+                path, when, y, rise, slope = map(torch.cat, columns)
+            order = path.argsort(stable=True)
+            return when[order], y[order], rise[order], slope[order], starts.is_lost
+
+        batches, is_shared = tuning.path_batches(n, problem.dim), not problem.original.python_parts
+        found = ranks.in_batches(batch, batches, is_shared)
+        t, x, rise, slope, is_lost = (v.to(problem.device) for v in found)
+        if (lost := int(is_lost.sum())) > MOST_LOST * n:
+            raise SolveError(
+                f"{lost} of {n} sample paths blew up, or left the domain of the problem's "
+                "functions. Give limits or a constraint that keep the control inside it, or try a "
+                "shorter horizon or a smaller region."
             )
-            return to_go, y, gradient, value, is_lost, found.steps.long()
+        value, gradient = bellman.fit(x, t)
+        labels = Labels(t, x, value + rise, gradient + slope)
+        return Labels(*(v[labels.value.isfinite()] for v in labels)), lost
 
-        return ranks.in_batches(label, path_batches(*x.shape), is_shared(self.problem))
 
+def tamed(errors: Labels, width: Tensor, factor: float) -> Labels:
+    """With none above this `factor` times what nearly all stay below.
 
-def _marks(spans: Tensor) -> Tensor:
-    """Where paths of so many e-foldings give labels: most early, before they leave the region.
-
-    The last lies at the end, since ψ must meet g wherever paths get to.
+    A path on a ridge, or where ψ is still wild, would otherwise spoil a whole fit. What is cut off
+    is not lost: it stays an error of ψ, and the next pass meets it again.
     """
-    spans, shares = spans[:, None] + 1e-9, torch.linspace(0, 1.001, tuning.PATH_LABELS).to(spans)
-    return (spans.log1p() * shares).expm1() / spans
-
-
-def _clipped(corrections: Tensor) -> Tensor:
-    """A path that lingers on a ridge has a huge gradient, which would set the network's units."""
-    if not len(corrections):
-        return corrections
-    sizes = corrections.abs().nan_to_num(0, 0, 0)
-    most = tuning.LARGEST_CORRECTION * sizes.quantile(0.98, 0, interpolation="lower")
-    return corrections.clamp(-most, most)
-
-
-def _for_all_rows(rows: Tensor, shift: Shift, x: Tensor) -> Shift:
-    """From a shift for some rows of x. The others get none."""
-    place = torch.full((len(x),), -1, device=x.device)
-    place[rows] = torch.arange(len(rows), device=x.device)
-
-    def whole(which: Tensor, elapsed: Tensor) -> Tensor:
-        has_one, found = place[which] >= 0, torch.zeros_like(x[which])
-        if has_one.any():
-            found[has_one] = shift(place[which][has_one], elapsed[has_one])
-        return found
-
-    return whole
-
-
-def _is_biased(sampler: CostSampler, x: Tensor, t: Tensor, seed: int) -> bool:
-    """Whether steps of half the length give clearly other corrections.
-
-    Products of two independent samples measure the squares of means, free of their variance.
-    """
-    finer = replace(sampler, coarseness=sampler.coarseness / 2)
-    units = torch.cat([t.new_ones(1), sampler.loop.scales.width])
-    coarse, fine = (
-        (sampled_errors(own, x, t, 2, stream(seed, k)) * units).nan_to_num(0, 0, 0)
-        for k, own in enumerate((sampler, finer))
+    value, slope = errors.value, errors.gradient
+    most = factor * value.abs().nanquantile(0.98)
+    sizes = length(slope * width)
+    shares = (tuning.LARGEST_CORRECTION[0] * sizes.nanquantile(0.98) / sizes).clamp(max=1)
+    return errors._replace(
+        value=value.clamp(-most, most), gradient=slope * shares.nan_to_num(1)[:, None]
     )
-    bias, correction = ((a * b).sum(-1) for a, b in (coarse - fine, fine))
-    excess = bias - tuning.MOST_BIAS**2 * correction
-    return bool(excess.mean() > 2 * excess.std() / math.sqrt(len(x)))

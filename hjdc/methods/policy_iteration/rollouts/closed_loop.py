@@ -77,7 +77,6 @@ class ClosedLoop:
         self.problem, self.fit, self.rest = problem, fit, rest
         self.rests: Rests | None = None  # other laws, which a path may follow in place of ψ's
         self.added_cost: Callable[..., Tensor] | None = None  # if the problem is a softened one
-        self.axes = frame.circles.basis  # (d, d), if ψ is a sum along other ones than those of x
         x = problem.density.draw(256, seed=0).to(rest)
         width = spread(x)
         value, p = fit(x, x.new_tensor([problem.T]))

@@ -105,26 +105,27 @@ class Modes:
         z = h[:, None] * self.rates
         return z * (z.abs() > _MILD)
 
-    def euler(self, slope: Tensor, h: Tensor, kick: Tensor | None = None) -> Tensor:
+    def euler(self, slope: Tensor, h: Tensor, kick: Tensor) -> Tensor:
         """The change of y over h (n,), with ẏ = `slope` at the start and the noise σΔW as `kick`.
 
         Each mode of the noise gets the variance that it has in the linear part's own process.
         """
-        if not (z := self._exponents(h)).any():
-            return h[:, None] * slope + (0 if kick is None else kick)
+        z = self._exponents(h)
+        turning = ((z - z.real) / 2).exp() if z.is_complex() else 1
         change = h[:, None] * phis(z)[0] * _times(slope, self.dual)
-        if kick is not None:
-            turning = ((z - z.real) / 2).exp() if z.is_complex() else 1
-            change = change + turning * phis(2 * z.real)[0].sqrt() * _times(kick, self.dual)
+        change = change + turning * phis(2 * z.real)[0].sqrt() * _times(kick, self.dual)
         return _times(change, self.basis).real
+
+    def linear(self, change: Tensor) -> Tensor:
+        """What the linear part adds to ẏ, along a change of y."""
+        return _times(self.rates * _times(change, self.dual), self.basis).real
 
     def heun(self, change: Tensor, rise: Tensor, h: Tensor) -> Tensor:
         """What to add to Euler's `change`, along which ẏ grew by `rise`, for a step of order 2.
 
         With additive noise that is its weak order (Cox and Matthews, 2002; Kloeden and Platen).
         """
-        if not (z := self._exponents(h)).any():
-            return h[:, None] * rise / 2
+        z = self._exponents(h)
         rest = h[:, None] * _times(rise, self.dual) - z * _times(change, self.dual)
         return _times(phis(z)[1] * rest, self.basis).real
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from hjdc.base.errors import SolveError
-from hjdc.fitting import Optimizer, Training
+from hjdc.fitting.optimizer import Optimizer
+from hjdc.fitting.training import Training
 from hjdc.model import ACTIVATIONS, Network
 
 
