@@ -73,6 +73,11 @@ class Noise:
             return increments @ sigma[0].T
         return (sigma * increments[:, None]).sum(-1)
 
+    def across(self, x: Tensor, t: Tensor, p: Tensor, c: Tensor | None = None) -> Tensor:
+        """σᵀp (n, k)."""
+        sigma = self(x, t, c)
+        return sigma * p if sigma.ndim == 2 else (p[:, None] @ sigma)[:, 0]
+
     def matrix(self, x: Tensor, t: Tensor, c: Tensor | None = None) -> Tensor:
         """(n, d, k), in whichever form it was given."""
         sigma = self(x, t, c)

@@ -32,9 +32,7 @@ def _readings(problem: Problem) -> dict[str, Reading]:
         readings["dynamics"] = lambda x, _, t: rates(x, t)[0]
         readings["cost"] = lambda x, _, t: rates(x, t)[1]
     if noise := problem.noise:  # σ and its rotations give the same equation, so σσᵀp is read
-        readings["noise"] = lambda x, p, t: noise.kick(
-            x, t, (p[:, None] @ noise.matrix(x, t))[:, 0]
-        )
+        readings["noise"] = lambda x, p, t: noise.kick(x, t, noise.across(x, t, p))
     if system.has_hamiltonian:
         readings["H"] = problem.hamiltonian
     return readings | {"g": lambda x, *_: problem.g(x)}

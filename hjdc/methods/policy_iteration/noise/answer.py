@@ -60,7 +60,7 @@ class NoisyAnswer(Answer):
             return ends.going_on(value), gradient
 
         unit = self.policy.unit if self.policy else motion.width[:0]
-        return Bellman(motion, going_on, self.policy, Constraints(motion, unit), ends.margin)
+        return Bellman(motion, going_on, self.policy, Constraints(motion, unit), ends)
 
     def motion(self, problem: Prepared) -> Motion:
         return Motion.of(problem.on_its_density().looked_at_for(self.frame.end))

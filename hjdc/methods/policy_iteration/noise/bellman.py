@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,10 +11,10 @@ from torch import Tensor
 from hjdc.functions import differentiate, linearise
 from hjdc.methods.policy_iteration.noise import tuning
 from hjdc.methods.policy_iteration.noise.constraints import Constraints
-from hjdc.methods.policy_iteration.noise.ends import distance
+from hjdc.methods.policy_iteration.noise.ends import Ends, distance
 from hjdc.methods.policy_iteration.noise.motion import Motion
 from hjdc.methods.policy_iteration.noise.policy import Objective
-from hjdc.ode import Fitted
+from hjdc.ode import Fitted, length
 
 # For a ψ that changes within a time h, differences span these shares of h and of √h. Shorter ones
 # would drown in a network's rounding. Neither moves a coordinate by more than so many widths.
@@ -51,7 +51,7 @@ class Bellman:
     fit: Fitted
     policy: Callable[[Tensor, Tensor], Tensor] | None
     constraints: Constraints
-    margin: float = 0.0  # see `Ends`
+    ends: Ends = field(default_factory=Ends)
 
     def control(self, x: Tensor, t: Tensor) -> Tensor:
         problem = self.motion.problem
@@ -64,6 +64,23 @@ class Bellman:
     def going_on(self, x: Tensor, t: Tensor) -> Tensor:
         value, gradient = self.fit(x.detach(), t)
         return attached(value, gradient, x)
+
+    def lure(self, x: Tensor, c: Tensor, t: Tensor, h: Tensor) -> Tensor:
+        """A mean (n, size) for a step's z that leads to where ψ is large (Doob's transform).
+
+        Where u spans decades, a path's weight then falls as ψ grows, and no event is rare.
+        """
+        motion, knee, noise = self.motion, self.ends.knee, self.motion.problem.noise
+        if not (knee and noise):
+            return x.new_zeros(len(x), motion.size)
+        value, gradient = self.fit(x, t)
+        excess = value - self.ends.level
+        slope = gradient * (excess / (knee**2 + excess**2))[:, None]
+        mean = (
+            noise.across(x, t, slope, c).repeat(1, motion.substeps)
+            * (h / motion.substeps).sqrt()[:, None]
+        )
+        return (mean / length(mean).clamp(min=1)[:, None]).nan_to_num(0)
 
     @property
     def work(self) -> int:
@@ -152,7 +169,7 @@ class Bellman:
         then = motion.later(t, h)
         value, g = self.going_on(y, then), problem.g(y)
         chance = self.chance_to_stop(level.repeat(count), diffusion.repeat(count), y, then)
-        is_cheaper = g <= value + self.margin
+        is_cheaper = g <= value + self.ends.margin
         if problem.system.ending and not problem.system.sample_time:
             # On average a path arrives in the middle of its step.
             g_early = g - (cost - problem.discount * h * g) / 2 * (level > 0).repeat(count)
@@ -169,8 +186,7 @@ class Bellman:
         if not (problem.system.ending and problem.noise) or problem.system.sample_time:
             return level, 0 * h
         slope = differentiate(lambda y: distance(problem.original, y, t), x)[1]
-        sigma = problem.noise(x.detach(), t, c.detach())
-        across = sigma * slope if sigma.ndim == 2 else (slope[:, None] @ sigma)[:, 0]
+        across = problem.noise.across(x.detach(), t, slope, c.detach())
         return level, h * across.square().sum(-1)
 
     def chance_to_stop(self, level: Tensor, variance: Tensor, y: Tensor, t: Tensor) -> Tensor:

@@ -96,9 +96,7 @@ class Constraints:
                 value, slope = differentiate(lambda y, j=j: self.values(y, usual, t)[:, j], x)
                 x = x - (value / length(slope * width).square())[:, None] * slope * width**2
             controls = (usual, 0 * usual, self.kept(x, usual, t))
-            across = [
-                length((slope[:, None] @ problem.noise.matrix(x, t, c))[:, 0]) for c in controls
-            ]
+            across = [length(problem.noise.across(x, t, slope, c)) for c in controls]
             least = torch.stack(across).amin(0).nan_to_num(0)
             if least.median() * math.sqrt(problem.T) > _NEGLIGIBLE * self.scales[j]:
                 raise InputError(

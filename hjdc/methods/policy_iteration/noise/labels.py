@@ -85,7 +85,11 @@ class Labeller:
 
     def __call__(self, n: int, seed: int, ranks: Ranks) -> tuple[Labels, int]:
         """From n paths, and how many of those were lost."""
-        bellman, motion, sampler = self.bellman, self.bellman.motion, Sampler(self.bellman)
+        bellman, motion, sampler = (
+            self.bellman,
+            self.bellman.motion,
+            Sampler(self.bellman, is_lured=True),
+        )
         problem, (x, t) = motion.problem, self.starts(n, seed)
         tail = tail_of(sampler, x[: tuning.TAIL_PATHS], stream(seed, "tail"))
 

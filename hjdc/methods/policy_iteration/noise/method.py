@@ -49,6 +49,7 @@ _EVALUATION_SECONDS, _POLICY_STEP_SECONDS = 1e-6, 1e-3
 _SAMPLE = 2**14  # labels behind the quadratic, and the level
 _LEVEL_TERMS = (8,)  # held-out labels are too noisy to choose: that doubled the error of few paths
 _SNAPSHOTS = 7
+_NUDGE = 1e-6
 
 
 class NoisyPolicyIteration(Method):
@@ -91,18 +92,16 @@ class NoisyPolicyIteration(Method):
         else:
             labels, self.lost = labeller(plan.paths(plan.shares[j]), seed, self.ranks)
         frame = last.frame if last else self._first_frame(labels)
-        labels = Labels(labels.t, labels.x, *self.ends.rest(labels.x, labels.t, *labels[2:]))
+        raw, (t, x) = labels, labels[:2]
+        labels, noise = Labels(t, x, *self.ends.rest(x, t, *labels[2:])), None
         if not plan.is_exact:
-            t, x = labels[:2]
             value, gradient = Field([last])(x, t) if last else frame.bare(x, t)
             errors = Labels(t, x, labels.value - value, labels.gradient - gradient)
-            errors = (
-                tamed(
+            if last:
+                errors = self._in_the_networks_units(raw)
+                errors = tamed(
                     errors, self.motion.width, tuning.LARGEST_CORRECTION[j + 3 >= len(plan.shares)]
                 )
-                if last
-                else errors
-            )
             labels = Labels(t, x, value + errors.value, gradient + errors.gradient)
             errors = Labels(*(v[errors.gradient.isfinite().all(1)][:_SAMPLE] for v in errors))
             log.debug(
@@ -114,6 +113,7 @@ class NoisyPolicyIteration(Method):
                 errors.gradient.norm(dim=1).mean() / labels.gradient.norm(dim=1).nanmean(),
                 (x[:, 0].min(), x[:, 0].max()),
             )
+            noise = errors
             frame = refitted(frame, errors, not plan.is_local)
             if self.problem.system.ending:
                 self.ends = replace(self.ends, margin=float(errors.value.abs().mean()))
@@ -123,12 +123,29 @@ class NoisyPolicyIteration(Method):
         own = t[order], data.take(order)
         sloped = own[0][own[1].finite()], own[1].take(own[1].finite())
         units = self._units(frame, sloped, last)
+        if noise and not frame.circles.indices:
+            weights = units.weights[: x.shape[1]]
+            slopes = (noise.gradient * weights).square().mean() / units.unit**2
+            values = noise.value.var() / units.scale**2
+            ratio = float(slopes / values / tuning.VALUE_WEIGHT / tuning.BAL)
+            log.debug("Pass ratio %.2g", ratio)
+            units = replace(units, unit=units.unit * max(ratio, 1) ** 0.5)
         if last:
             window = rescaled(replace(last, frame=frame), units.stretch, units.scale)
         else:
             window = Window(frame, plan.new_network(data.x.shape[1], 0), units.scale, units.stretch)
         window.support = support_of(frame, own, _SNAPSHOTS)
         return part_of(f"policy-{j}", window, units, own, held_out, lambda _: own, False)
+
+    def _in_the_networks_units(self, labels: Labels) -> Labels:
+        """What they add to ψ. The compression is linearised, or it would bias their mean."""
+        t, x = labels[:2]
+        fitted = self.bellman.fit(x, t)
+        nudged = (a.lerp(b, _NUDGE) for a, b in zip(fitted, labels[2:], strict=True))
+        pairs = zip(self.ends.rest(x, t, *fitted), self.ends.rest(x, t, *nudged), strict=True)
+        value, gradient = ((b - a) / _NUDGE for a, b in pairs)
+        share = (tuning.MOST_KNEES * (self.ends.knee or math.inf) / value.abs()).clamp(max=1)
+        return Labels(t, x, share * value, share[:, None] * gradient)
 
     def _first_frame(self, labels: Labels) -> Frame:
         """It also decides on the compression."""
@@ -149,9 +166,16 @@ class NoisyPolicyIteration(Method):
             )  # type: ignore[arg-type]
         order = torch.randperm(len(labels.x), generator=torch.Generator().manual_seed(0))
         x = labels.x[order.to(sample.device)]
-        features = None if plan.is_local or problem.periodic else features_for(self.motion, x)
+        features = (
+            None
+            if plan.is_local or problem.periodic or tuning.NOF
+            else features_for(self.motion, x)
+        )
         log.debug("Knee %s, and %d features.", self.ends.knee, features.features if features else 0)
-        return around(frame, x, features)
+        if plan.is_guided:
+            frame = replace(frame, onset=problem.T / tuning.GUIDED_ONSET)
+        self.frame = around(frame, x, features)
+        return self.frame
 
     def _units(self, frame: Frame, labels: Any, last: Window | None) -> Units:
         units = units_in(self.plan, frame, labels, last, tuning.FLOOR, tuning.SHARP)
@@ -180,7 +204,7 @@ class NoisyPolicyIteration(Method):
         """The law for this ψ. A policy is fitted to the best controls at the last labels."""
         plan, old = self.plan, self.bellman
         fit = self._answer(window).bellman(self.motion).fit
-        self.bellman = bellman = replace(old, fit=fit, margin=self.ends.margin)
+        self.bellman = bellman = replace(old, fit=fit, ends=self.ends)
         if not old.policy:
             return
         generator, unit = torch.Generator().manual_seed(seed), old.constraints.unit

@@ -27,6 +27,7 @@ class Step(NamedTuple):
     weight: Tensor  # the discount so far, times the chance that it has not stopped
     odds: Tensor  # of its noise so far, against those with which it was drawn
     staying: Tensor  # the chance that it does not stop at y
+    later_odds: Tensor
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Sampler:
 
     bellman: Bellman
     tilt: float = 0.0
+    is_lured: bool = False  # see `Bellman.lure`
     fineness: float = 1.0  # of steps that adapt
 
     @property
@@ -75,6 +77,7 @@ class Sampler:
         pushes = torch.randn(len(x), motion.size, generator=generator).to(x)
         pushes *= (variance.sqrt() * (torch.rand(len(x), generator=generator) < 0.5).to(x))[:, None]
         elapsed, weight, brownian, pace = 0 * t, torch.ones_like(t), 0 * pushes, _Pace(self, t)
+        lured, last_odds = torch.ones_like(t), torch.ones_like(t)
         for _ in range(tuning.MOST_STEPS + (0 if stops is None else len(stops))):
             c, now = bellman.control(x, t), elapsed[rows]
             h = pace(rows, x.detach(), c.detach(), t).minimum(whole[rows] - now)
@@ -82,19 +85,23 @@ class Sampler:
                 h = h.minimum(stops[torch.searchsorted(stops, now + 1e-6 * h)] - now)
             z = torch.randn(len(x), motion.size, generator=generator).to(x)
             z = z + pushes[rows] * h.sqrt()[:, None]
-            y, cost = motion.advance(x, c, t, h, z)
+            lure = bellman.lure(x.detach(), c.detach(), t, h) * self.is_lured
+            y, cost = motion.advance(x, c, t, h, z + lure)
             later, staying = motion.later(t, h), torch.ones_like(h)
             if problem.system.free_time:
                 chance = bellman.chance_to_stop(*bellman.nearness(x, c, t, h), y, later)
                 staying = 1 - chance * (
-                    problem.g(y) <= bellman.fit(y.detach(), later)[0] + bellman.margin
+                    problem.g(y) <= bellman.fit(y.detach(), later)[0] + bellman.ends.margin
                 )
-            spread = 1 + variance[rows] * now
-            log_ratio = variance[rows] / spread * brownian[rows].square().sum(-1)
-            odds = 2 * (motion.size * spread.log() - log_ratio).div(2).sigmoid()
-            yield Step(rows, x, c, t, h, cost, y, weight, odds, staying)
             elapsed[rows] += h
             brownian[rows] += h.sqrt()[:, None] * z
+            spread = 1 + variance[rows] * elapsed[rows]
+            log_ratio = variance[rows] / spread * brownian[rows].square().sum(-1)
+            odds = 2 * (motion.size * spread.log() - log_ratio).div(2).sigmoid()
+            before = last_odds[rows]
+            lured[rows] *= (-lure * (z + lure / 2)).sum(-1).exp()
+            last_odds[rows] = odds = odds * lured[rows]
+            yield Step(rows, x, c, t, h, cost, y, weight, before, staying, odds)
             weight = weight * staying * (-problem.discount * h).exp()
             goes_on = (elapsed[rows] < whole[rows] * (1 - 1e-9)) & is_sound(self, y, cost)
             goes_on &= (weight > tuning.LEAST_WEIGHT) | ((staying == 1) & (stops is not None))
@@ -129,7 +136,9 @@ class Sampler:
             is_good = is_sound(self, step.y, delta + step.cost)
             total = total.index_add(0, rows, (weight * delta).where(is_good, 0))
             # What a later step carries on is taken out again, so that the last one's is left.
-            share = (weight * step.staying * (-problem.discount * step.h).exp()).where(is_good, 0)
+            share = (
+                step.weight * step.later_odds * step.staying * (-problem.discount * step.h).exp()
+            ).where(is_good, 0)
             carry = carry.index_copy(0, rows, share)
             end = end.index_copy(0, rows, step.y.where(is_good[:, None], step.x))
             to_go[rows], is_lost[rows] = motion.later(step.t, step.h), ~is_good

@@ -76,7 +76,11 @@ def plan_with_noise(settings: Settings, bellman: Bellman, frame: Frame) -> Noisy
     length = sum(len(step.t) for step in steps) / len(steps[0].t) / (2 - problem.infinite_horizon)
     evaluations = length * bellman.work * tuning.size_of_a_point(problem.dim)
     shares = (1.0,) if plan.is_exact else tuning.SHARES
-    paths = min(tuning.EVALUATIONS * shares[-1] / evaluations, tuning.MOST_PATHS)
+    shares = (tuning.GUIDED_SHARE, *shares) if is_guided else shares
+    paths = min(
+        tuning.EVALUATIONS * shares[-1] / evaluations,
+        tuning.MOST_LABELS / min(length, tuning.PATH_LABELS),
+    )
     N = settings.N or max(
         int(paths * min(effort, MOST_EFFORT_ON_POINTS) * (not plan.is_exact)), 128
     )

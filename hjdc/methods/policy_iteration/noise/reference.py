@@ -17,7 +17,6 @@ from hjdc.base.workers import in_batches
 from hjdc.checking import Found, Reference
 from hjdc.methods.policy_iteration.noise import tuning
 from hjdc.methods.policy_iteration.noise.bellman import Bellman
-from hjdc.methods.policy_iteration.noise.ends import Ends
 from hjdc.methods.policy_iteration.noise.guides import Guide
 from hjdc.methods.policy_iteration.noise.paths import Sampler
 from hjdc.methods.policy_iteration.noise.policy import minimisers
@@ -61,7 +60,7 @@ class MonteCarlo(Reference):
     def __init__(self, bellman: Bellman) -> None:
         self.problem = problem = bellman.motion.problem
         self.bellman = replace(bellman, motion=bellman.motion.finer())
-        self.sampler = Sampler(self.bellman, tuning.CHECKING_TILT)
+        self.sampler = Sampler(self.bellman, tuning.CHECKING_TILT, is_lured=True)
         x = problem.density.draw(_TAIL_PATHS, seed=1).to(problem.device)
         self.tail = tail_of(self.sampler, x, stream(0, "tail"))
         value, gradient = bellman.fit(x, torch.full_like(x[:, 0], problem.T))
@@ -138,7 +137,7 @@ class MonteCarlo(Reference):
         u = fitted + mean.where(known[:, None], 0)
         if problem.jumps:  # a path's derivative misses them
             u[:, 1:] = math.nan
-        stops = Ends(problem=problem.original, margin=self.bellman.margin).stops(x, t, u[:, 0])
+        stops = replace(self.bellman.ends, problem=problem.original).stops(x, t, u[:, 0])
         u = torch.column_stack(problem.initial(x)).where(stops[:, None], u)
         # The steps and a law that is not optimal leave a part of ψ's error in u.
         is_within &= (_LEFT * _sizes(mean) <= (tolerance or 0) * usual).all(1)

@@ -1,5 +1,6 @@
 """The first law, the time over which an endless problem is looked at, and the first frame."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -24,6 +25,7 @@ from hjdc.ode import length, spread
 
 _SCOUTS, _DOUBLINGS = 128, 12
 _LEVELS = (0, -1, -2, -3, -5, 1)  # of constant controls: see `Box.inside`
+_SHARES, _FAR = (0.03, 0.15, 0.5), 30  # the latter in units
 _SETTLED = 1e-4  # of the first running cost
 _TO_FORGET = 4  # times that in which paths first move by a width
 
@@ -60,13 +62,26 @@ def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
         if problem.system.controls and not problem.system.has_hamiltonian:
             box = problem.system.input_sets[0]
             controls = (box.inside(torch.full_like(unit, z), unit) for z in _LEVELS)
-            laws = (lambda x, _, c=c: c.expand(len(x), -1) for c in controls)
+            laws = [functools.partial(_constant, c) for c in controls]
+            laws += [
+                functools.partial(_between, constraints, s) for s in _SHARES if problem.system.path
+            ]
             rivals = [(replace(rivals[0][0], policy=law), frames[0]) for law in laws]
         bellman, frame = min(rivals, key=lambda rival: _usual_cost(rival[0]))
         if not problem.infinite_horizon or _is_long_enough(bellman) or problem.control_affine:
             break
         problem = problem.looked_at_for(2 * problem.T)
     return bellman, frame
+
+
+def _constant(c: Tensor, x: Tensor, t: Tensor) -> Tensor:
+    return c.expand(len(x), -1)
+
+
+def _between(constraints: Constraints, share: float, x: Tensor, t: Tensor) -> Tensor:
+    """So far from the least control that they allow to the greatest, such as half of all wealth."""
+    far = _FAR * constraints.unit.expand(len(x), -1)
+    return constraints.kept(x, -far, t).lerp(constraints.kept(x, far, t), share)
 
 
 def scouts(problem: Prepared) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,8 @@ DECIDING_SIBLINGS, JUDGING_SIBLINGS = 16, 128  # a fit averages the first over m
 # Each pass's share of the work. A label's noise falls with the error, so early ones may be rough.
 SHARES = (*[0.045] * 6, 0.06, 0.07, 0.08, 0.1, 0.14, 0.28)
 EVALUATIONS = 2.5e7  # of ψ in all passes, in few dimensions
-LEAST_PATHS, MOST_PATHS = 512, 2**14  # in a pass
+NOF, BAL, MOST_KNEES, GUIDED_ONSET, GUIDED_SHARE = False, 3, 2, 100, 0.3
+LEAST_PATHS, MOST_LABELS = 512, 2**18  # in a pass
 MEAN, SHARP = True, 0.4
 WORK, WIDTH = (1.6, 4.0), 0.5  # of the usual, for a dense and for a local network; and the width
 VALUE_WEIGHT, WARM_RATE, FLOOR = 3.0, 0.5, 0.03
