@@ -1,81 +1,43 @@
 """The benchmark's peers: a physics-informed network, a grid solver and SciPy's collocation."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from hjdc.analysis import count_directions
 from hjdc.base.streams import stream
-from hjdc.fitting import Optimizer, choose_units, gauss_newton, standing_frame
+from hjdc.fitting import Optimizer, choose_units, standing_frame
 from hjdc.model import Circles, Network, Window
 from hjdc.ode import State, flow, launch
-from hjdc.solving import Demand, small_networks
+from hjdc.solving import Demand
 from hjdc.solving.sizing import size_training
 
 
-class _Residual(Network):
-    """A network whose one "slope" is the PDE's residual, so that hjdc's optimisers can lower it.
-
-    Its points are row numbers. `linearised` gives the residual of those rows, and its derivatives
-    in the plain network's value and gradient.
-    """
-
-    inputs = linearised = None
-
-    def __call__(self, rows):
-        index = rows.flatten().long()
-        run = self.run(self.inputs[index][None])
-        residual, *slopes = self.linearised(index, run.value[0], run.gradient[0])
-        return run._replace(gradient=residual[None, :, None], value=slopes)
-
-    def jacobian(self, run, _):
-        by_value, by_gradient = run.value
-        jacobian = super().jacobian(run, by_gradient[None])
-        belows = [run.inputs, *(y for _, y, _ in run.layers)]
-        blocks = []  # of the value, laid out as those of the slope are
-        for k, (_, adjoint) in enumerate(run.adjoints):
-            below = torch.nn.functional.pad(belows[k][0], (0, 1), value=1).T.contiguous()
-            blocks.append(below[:, None] * (adjoint[0].T * by_value * (self.kappa if k else 1)))
-        blocks.append((belows[-1][0].T * by_value)[None])
-        return jacobian.add_(torch.cat(blocks).flatten(0, 1))
-
-
 @torch.no_grad()
-def physics_informed(problem, settings, T, small=None):
+def physics_informed(problem, settings, T):
     """Fit ψ = g + t·network on [0, T] to the PDE's residual. Returns ∇ψ(x, t).
 
     The network, its scaling, the optimiser and the cloud are hjdc's, but no momentum is seen.
-    In its favour, g is built in. With hjdc's `small` plan it gets the directions in which u varies,
-    a small network, points far out in the tails, and the same Gauss–Newton steps.
+    In its favour, g is built in.
     """
     H, generator = problem.hamiltonian, torch.Generator().manual_seed(settings.seed)
-    points = 2**16 if small else int(2**18 * max(settings.train.effort, 0.1))
+    points = int(2**18 * max(settings.train.effort, 0.1))
     t = T * torch.rand(points, generator=generator, dtype=torch.float64)
     feet = problem.density.draw(len(t), settings.seed, sobol=True)
-    axes = torch.eye(problem.dim).double()
-    if small:
-        axes, feet = torch.cat(small.plan.terms, 1), small._starts(0, 2**13).repeat(8, 1)
     x = flow(H, launch(problem, feet), 0.0, t, 1e-3).x
     _, slope, _ = launch(problem, x)
     # The network starts out as u_t = −H(x, ∇g), so that sets its units.
     energy, H_x, _ = H.derivatives(x, slope, t)
-    rate = State(x, -H_x + slope / T, -energy + problem.g(x) / T).along(axes)
+    rate = State(x, -H_x + slope / T, -energy + problem.g(x) / T)
     frame = standing_frame(rate, t, 0.0, T, None, False, Circles())
     units = choose_units(frame, [(t, rate)], scaling=True, balance=False, floor=0.01)
     shape, options = size_training(settings, Demand(count_directions([rate], quadratic=False)))
-    stretch, k = units.stretch, axes.shape[1]
-    if small:
-        sizes = small_networks.sizes_for(k)
-        stretch = sizes.sharpening * stretch
-        shape = replace(shape, width=sizes.width, depth=sizes.depth)
-        options = small.plan.training
-    network = Network.random(shape, k + 1, stream(settings.seed, "weights", 0))
-    network = network.to(x.device, torch.float64 if small else torch.float32)
-    window = Window(frame, network, units.scale, stretch)
-    inputs = window.inputs(x @ axes, t)
-    to_momentum = window.to_momentum(torch.eye(k).double(), t[:1]) @ axes.T
+    network = Network.random(shape, problem.dim + 1, stream(settings.seed, "weights", 0))
+    network = network.to(x.device, torch.float32)
+    window = Window(frame, network, units.scale, units.stretch)
+    inputs = window.inputs(x, t)
+    to_momentum = window.to_momentum(torch.eye(problem.dim).double(), t[:1])
 
     def linearised(rows, value, gradient):
         s, gradient = t[rows], gradient.double()
@@ -83,33 +45,19 @@ def physics_informed(problem, settings, T, small=None):
         energy, _, velocity = H.derivatives(x[rows], p, s)
         residual = value + 2 * s / T * gradient[:, -1] + energy / units.scale
         by_gradient = torch.cat([velocity @ to_momentum.T / units.scale, 0 * s[:, None] + 2 / T], 1)
-        return residual, 1.0, s[:, None] * by_gradient
+        return residual, s[:, None] * by_gradient
 
     optimizer = Optimizer(network.weights, rotate=True)
     for step in range(options.iterations):
         rows = torch.randint(len(x), (options.batch,), generator=generator)
         run = network(inputs[rows][None])
-        residual, _, by_gradient = linearised(rows, run.value[0], run.gradient[0])
+        residual, by_gradient = linearised(rows, run.value[0], run.gradient[0])
         sign = (residual.sign() / options.batch).to(inputs)
         slopes = network.backward(run, sign[None], (sign[:, None] * by_gradient).to(inputs)[None])
         optimizer.step(slopes, options.rate(step), step + 1)
-    if small:
-        kind = type(
-            "Bound", (_Residual,), {"inputs": inputs, "linearised": staticmethod(linearised)}
-        )
-        fit, damping = kind(network.weights, shape.activation, shape.kappa), 1e-6
-        n = small_networks.ROWS_PER_WEIGHT * shape.size(k + 1)
-        for step in range(sizes.steps * len(small.plan.terms)):
-            if step % gauss_newton._SAME_ROWS == 0:
-                rows = torch.randint(len(x), (n, 1), generator=generator)
-                rows = gauss_newton.Equations(
-                    rows, torch.ones(n, 1).double(), torch.zeros(n).double()
-                )
-            fit, damping, _ = gauss_newton.step(fit, rows, damping)
-        network.weights = fit.weights
 
     def fitted(x, t):
-        run = network(window.inputs(x @ axes, x.new_tensor([t]))[None])
+        run = network(window.inputs(x, x.new_tensor([t]))[None])
         return problem.initial(x)[1] + t * run.gradient[0, :, :-1].double() @ to_momentum
 
     return fitted

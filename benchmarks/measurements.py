@@ -3,16 +3,13 @@
 import functools
 
 import baselines
-import torch
 from cases import EXAMPLES, OTHERS, ROTATED, TARGETS, UNEVEN, case, measured, score
 from derivatives import derivatives
 from speeds import speeds
 
 import hjdc
 from hjdc.base import presets
-from hjdc.base.workers import sharing_cores
-from hjdc.solution.solve import checked, choose
-from hjdc.solving import Survey, settings_from_keywords
+from hjdc.solving import settings_from_keywords
 
 GRID_POINTS = {2: (51, 101), 3: (25, 51), 4: (17, 25, 31), 5: (11, 15), 6: (9, 11)}
 SMALL = [f"chain{d}d" for d in GRID_POINTS]
@@ -60,16 +57,6 @@ def physics_informed(name, seed, effort):
     settings = settings_from_keywords("fast", {"seed": seed, "train.effort": effort})
     problem, _, horizon, *_ = case(name)
     return score(name, lambda: baselines.physics_informed(problem, settings, horizon))
-
-
-def physics_informed_small(name, seed):
-    """Finding the directions is hjdc's work, and off the clock."""
-    settings = settings_from_keywords("fast", {"seed": seed})
-    problem, _, horizon, *_ = case(name)
-    with torch.no_grad():
-        small = choose(Survey(prepared := checked(problem, settings), settings))
-    with sharing_cores():
-        return score(name, lambda: baselines.physics_informed(prepared, settings, horizon, small))
 
 
 def grid(dim, points):
@@ -136,10 +123,6 @@ def measurements(part, seed):
                 (n, "physics-informed", f"effort {e}", call(physics_informed, n, seed, e))
                 for n in COMPARED
                 for e in ((0.1, 0.5) if n == "chain10d" else (0.1,))
-            ),
-            *(
-                (n, "physics-informed", "Gauss–Newton", call(physics_informed_small, n, seed))
-                for n in COMPARED[1:]
             ),
         ],
         "paper": [

@@ -59,7 +59,6 @@ train:
   together: true
   tolerance: 5.0e-5
   resample: 0
-  newton_steps: null
 
 evaluate:
   particles: 1024

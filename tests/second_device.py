@@ -148,10 +148,7 @@ def cases():
     wind = {"D": [0, 1], "disturbance": (-0.25, 0.25), "horizon": 0.5, "region": box}
     return {
         "Cloud": (hjdc.Problem("p@p/2 + sum(cos(x))", "x@x/4", box, 0.3), {"M": 4}),
-        "SmallCloud": (
-            hjdc.Problem("p@p/2", "cos(sum(x))", box, 0.2),
-            {"M": 4, "train.newton_steps": 2},
-        ),
+        "GuessedPaths": (hjdc.Problem("p@p/2", "cos(sum(x))", box, 0.2), {"network.action": True}),
         "FoldingCloud": (hjdc.Problem("p@p/2", "sum(cos(4*x))", box, 0.3), {"M": 4}),
         "March": (
             hjdc.Problem("p@p/2 + sum(cos(x))", "sum(cos(x))", T=0.3, region=box),

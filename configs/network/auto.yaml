@@ -1,4 +1,6 @@
-# A quadratic, and for the rest a local network if the problem has such a structure.
+# The action of a guessed path, where that does best. Or else a quadratic and a network, which is
+# local if the problem has such a structure.
 quadratic: true
 kinks: null
 local: null
+action: null

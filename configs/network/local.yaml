@@ -2,3 +2,4 @@
 quadratic: true
 kinks: null
 local: true
+action: false

@@ -2,3 +2,4 @@
 quadratic: true
 kinks: null
 local: false
+action: false

@@ -2,3 +2,4 @@
 quadratic: false
 kinks: 0
 local: false
+action: false

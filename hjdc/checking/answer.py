@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from hjdc.analysis import Lessons, Prepared
 from hjdc.checking.law import Law
 from hjdc.checking.reference import Reference
 from hjdc.checking.shooting import ShootingReference
-from hjdc.model import Field, Transform
+from hjdc.functions import Expression, casadi, symbolic
+from hjdc.model import Field, Transform, windows_value
 from hjdc.problem import Problem
 
 
@@ -42,6 +44,26 @@ class Answer(Field):
     def has_constraints(self) -> bool:
         """Then a point may have no u."""
         return False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether ψ is its windows' networks alone, with none of the problem's functions."""
+        return not self.transform
+
+    def expression(self, x: Expression, t: Expression) -> tuple[Expression, Expression]:
+        """ψ and ∇ψ in CasADi."""
+        value, frame = windows_value(self, x, t), self.frame
+        if self.transform:
+            noise = torch.randn(
+                64, x.numel() + 1, generator=torch.Generator().manual_seed(0)
+            ).double()
+            times = torch.linspace(0, frame.end, len(noise)).double()
+            examples = (frame.rest.cpu() + noise[:, 1:], times, noise[:, 0])
+            value = symbolic("target or obstacle", self.transform.bounded, *examples)(x, t, value)
+        return value, casadi.densify(casadi.gradient(value, x))
+
+    def stretches(self) -> Any:
+        """For ONNX, if it has no networks: when each begins, its arrays, and ψ from those."""
 
     def is_out_of_range(self, x: Tensor) -> Tensor:
         """(n,): whether a parameter, of the last columns of x, was not solved for."""

@@ -46,8 +46,16 @@ class Law:
 
     def at_a_point(self, x: np.ndarray, time: float) -> np.ndarray:
         """The same for x (d,), in NumPy."""
+        if not self.is_quick:
+            point = torch.tensor(x, device=self.field.device)[None]
+            return self.inputs(point, point.new_tensor([time]))[0].numpy(force=True)
         gradient, best = self._in_numpy
         return best(x, gradient(x, self.to_go(time))[1], time)
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether NumPy can do it."""
+        return self.field.is_plain
 
     @cached_property
     def _in_numpy(self) -> tuple[Single, Callable[..., np.ndarray]]:

@@ -8,6 +8,6 @@ from hjdc.fitting.monitor import Monitor
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.scaling import Units, choose_units, following_frame
 from hjdc.fitting.sparse import local_frame, local_units, refitted
-from hjdc.fitting.training import Newton, Training
+from hjdc.fitting.training import Training
 from hjdc.fitting.vectors import Vectors, fit_vectors
 from hjdc.fitting.warm_start import anchored, continued_network, rescaled, standing_frame

@@ -1,18 +1,8 @@
 """How a network is trained. The fields are the config's `train` keys, with none left open."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 _WARM_UP = 100  # steps, or a tenth of a short run: the optimiser's first estimates are poor
-
-
-class Newton(NamedTuple):
-    """Gauss–Newton steps on so many `rows`, until the held-out error meets the goal."""
-
-    steps: int
-    rows: int
-    goal: float
-    is_a_trial: bool  # then they are given up if they fail, and the usual network takes over
 
 
 @dataclass(frozen=True)
@@ -26,12 +16,6 @@ class Training:
     tolerance: float
     resample: int
     compiles: bool  # there are enough steps to repay building the fused one
-    newton: Newton | None = None  # follows the other steps
-
-    @property
-    def steps(self) -> int:
-        """Of all kinds."""
-        return self.iterations + (self.newton.steps if self.newton else 0)
 
     def rate(self, step: int) -> float:
         if self.schedule == "constant":

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 from hjdc.analysis import Prepared
 from hjdc.checking import Answer, Check, Fit
+from hjdc.methods.action.answer import ActionAnswer, ActionCheck
+from hjdc.methods.action.method import GuessedPaths
 from hjdc.methods.cloud.folding import FoldingCloud
 from hjdc.methods.collocation import tuning
 from hjdc.methods.collocation.answer import CollocationAnswer
@@ -23,6 +25,7 @@ from hjdc.methods.value_iteration.method import ValueIteration
 from hjdc.solving import Method
 
 METHODS: list[type[Method]] = [
+    GuessedPaths,
     NoisyPolicyIteration,
     Collocation,
     PolicyIteration,
@@ -45,6 +48,7 @@ ANSWERS: dict[str, type[Answer]] = {
     answer.name: answer
     for answer in (
         Answer,
+        ActionAnswer,
         PolicyAnswer,
         NoisyAnswer,
         SwitchingAnswer,
@@ -55,6 +59,7 @@ ANSWERS: dict[str, type[Answer]] = {
 # For an answer whose solve is over.
 CHECKS: dict[str, Callable[[Fit], Check]] = {
     Answer.name: Check,
+    ActionAnswer.name: ActionCheck,
     PolicyAnswer.name: AlongPaths,
     NoisyAnswer.name: NoisyCheck,
     SwitchingAnswer.name: HeldCheck,

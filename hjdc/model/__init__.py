@@ -4,7 +4,7 @@ from hjdc.model.arrival import arrival_times
 from hjdc.model.circles import Circles, tangential
 from hjdc.model.compiled_window import compiled_windows
 from hjdc.model.coordinates import Axes, Features, Radius
-from hjdc.model.expressions import last_layer, own_coordinates, place, windows_value
+from hjdc.model.expressions import last_layer, own_coordinates, place, switched, windows_value
 from hjdc.model.field import Field
 from hjdc.model.networks.activations import ACTIVATIONS
 from hjdc.model.networks.compiled import Net, fields, pointer

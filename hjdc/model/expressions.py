@@ -32,7 +32,7 @@ def _constant(tensor: Tensor) -> Expression:
     return casadi.DM(tensor.detach().cpu().double().numpy())
 
 
-def _switched(cases: list[Expression], starts: list[float], t: Expression, *others: Any) -> Any:
+def switched(cases: list[Expression], starts: list[float], t: Expression, *others: Any) -> Any:
     """The function of the stretch in which t lies, which alone is evaluated."""
     if len(cases) == 1:
         return cases[0](t, *others)
@@ -48,7 +48,7 @@ def _polynomial(part: Piecewise, t: Expression) -> Expression:
         powers = casadi.vcat([1, *(s**k for k in range(1, len(block)))])
         value = _constant(block.reshape(len(block), -1).T) @ powers
         cases.append(casadi.Function("piece", [time], [value]))
-    return _switched(cases, knots[:-1], t)
+    return switched(cases, knots[:-1], t)
 
 
 def _applied(part: Piecewise, y: Expression, t: Expression) -> Expression:
@@ -144,7 +144,7 @@ def _window(window: Window, x: Expression, t: Expression) -> Expression:
 
 def _by_window(field: Field, cases: list[Expression], x: Expression, t: Expression) -> Any:
     starts = [window.frame.start * (1 - 1e-14) for window in field.windows]  # as `Field.owner`
-    return _switched(cases, starts, field.frame.end if field.frame.stationary else t, x)
+    return switched(cases, starts, field.frame.end if field.frame.stationary else t, x)
 
 
 def windows_value(field: Field, x: Expression, t: Expression) -> Expression:

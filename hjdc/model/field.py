@@ -86,7 +86,7 @@ class Field:
 
     def __call__(self, x: Tensor, t: Tensor) -> tuple[Tensor, ...]:
         """ψ and ∇ψ."""
-        return self.each(Window.__call__, x, t)
+        return self.each(type(self.windows[0]).__call__, x, t)
 
     def gradient(self, x: Tensor, t: Tensor) -> Tensor:
         return self(x, t)[1]

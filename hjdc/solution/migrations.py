@@ -16,8 +16,7 @@ _SINCE_2 = ("circles", "onset", "stationary")  # a frame of version 1 gets their
 _BEFORE_THEY_WERE_KEYS = {
     "tolerance": None,
     "method": None,
-    "network": {"local": False},
-    "train": {"newton_steps": 0},
+    "network": {"local": False, "action": False},
     "evaluate": {"risk": 1e-3, "confidence": 0.999},
 }
 
@@ -64,4 +63,9 @@ def difference_without_signature(
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
-    return presets.merge(_BEFORE_THEY_WERE_KEYS, config)
+    config = presets.merge(_BEFORE_THEY_WERE_KEYS, config)
+    train = dict(config.get("train") or {})
+    if train.pop("newton_steps", None):  # its sizes were those of a network that needed them
+        config["network"] |= {"action": None, "depth": None, "width": None}
+        config, train = config | {"N": None, "M": None}, train | {"iterations": None}
+    return config | {"train": train}

@@ -210,8 +210,10 @@ class Queries:
     @property
     def _psi(self) -> Answer:
         """The field, unless a function of the problem that it is made of has changed."""
-        if self._solved and self._field.transform:
-            self._require("the value", ("target", "obstacle", "g"))
+        if self._solved and not self._field.is_plain:
+            self._require(
+                "the value", ("target", "obstacle", "g") if self._field.transform else None
+            )
         return self._field
 
     def _time(self, t: Any, default: float) -> Any:
@@ -234,7 +236,7 @@ class Queries:
     def _fitted(self, x: Any, t: Any, part: int) -> Any:
         """ψ or ∇ψ."""
         field, t = self._field, self._time(t, self._field.frame.end)
-        if not field.transform and (one := self._one_point(x, t)):
+        if field.is_plain and (one := self._one_point(x, t)):
             if (single := _singles.get(owner := self._solved or self)) is None:
                 single = _singles[owner] = Single(field)
             point, time, export = one

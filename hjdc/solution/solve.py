@@ -246,8 +246,7 @@ class _Solver:
         plan, settings, started = method.plan, survey.settings, time.monotonic()
         if plan.fingerprint in self.fingerprints or (self.fingerprints and _is_all_fixed(settings)):
             raise SolveError("the settings fix every size, so no work can be added")
-        may_restart = survey.falls_back or plan.training.newton
-        is_only_plan = not (settings.tolerance or may_restart or self.restarts)
+        is_only_plan = not (settings.tolerance or survey.falls_back or self.restarts)
         self.fingerprints.append(plan.fingerprint)
         self.monitor.begin(plan.fingerprint + "r" * self.restarts, is_only_plan)
         used = settings.changed(plan.chosen())

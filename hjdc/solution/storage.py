@@ -17,6 +17,7 @@ from hjdc.analysis import Lessons
 from hjdc.base.errors import InputError
 from hjdc.base.files import write_atomically
 from hjdc.functions import Recording, Untraceable
+from hjdc.methods.action.chord import Linearisation
 from hjdc.methods.collocation.law.policy import Policy
 from hjdc.methods.collocation.program.scales import Scales
 from hjdc.methods.policy_iteration.noise.policy import PolicyNetwork
@@ -57,13 +58,14 @@ _PARTS = {
     "Policy": Policy,
     "NoisyPolicy": PolicyNetwork,
     "Scales": Scales,
+    "Linearisation": Linearisation,
     "Recording": Recording,
     "Lessons": Lessons,
 }
 # What edited or broken files lead to.
 DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, Untraceable)
 _NAMES = {part: name for name, part in _PARTS.items()}
-_LATER_KEYS = {"field", "reach", "signature", "policy", "transform", "lessons", "ranges"}
+_LATER_KEYS = {"field", "reach", "signature", "policy", "transform", "lessons", "ranges", "action"}
 
 
 def pack(value: Any, tensors: dict[str, Tensor], name: str) -> Any:

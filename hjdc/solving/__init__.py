@@ -16,14 +16,6 @@ from hjdc.solving.refusals import accepted, require_memory
 from hjdc.solving.rounds import fit_all
 from hjdc.solving.settings import Count, Natural, Real, Section, Settings, settings_from_keywords
 from hjdc.solving.sizing import Demand, most_points, sized
-from hjdc.solving.small_networks import (
-    SIZES,
-    TIGHTENING,
-    may_be_small,
-    require_digits,
-    sizes_for,
-    small_changes,
-)
 from hjdc.solving.starts import FARTHEST_UPSTREAM, UPSTREAM_SHARE, Starts
 from hjdc.solving.survey import Survey, corner_warnings, pilot_particles, pulse_edges
 from hjdc.solving.tuning import (

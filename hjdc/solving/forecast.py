@@ -86,8 +86,6 @@ def training_seconds(plan: Plan, runs: float, stack: int = 1, batch: int = 0) ->
     if shape.kinks:
         cost *= KINK_COST
     total = runs * training.iterations * cost
-    if training.newton:  # most of a step is the product JᵀJ
-        total += training.newton.steps * training.newton.rows**3 / 4
     return total * _multiply_add(plan)
 
 

@@ -83,7 +83,7 @@ class Plan:
     def chosen(self) -> dict[str, Any]:
         """The values of the config's automatic keys."""
         network, training = self.network, self.training
-        values: dict[str, Any] = {
+        return {
             "solution": self.solution,
             "N": self.N,
             "integrator": {"kind": self.scheme},
@@ -93,10 +93,7 @@ class Plan:
                 "width": network.width,
                 "kinks": network.kinks,
                 "local": self.is_local,
+                "action": False,
             },
             "train": {"iterations": training.iterations, "batch": training.batch},
         }
-        if training.newton:
-            values["train"]["newton_steps"] = training.newton.steps
-            values["dtype"] = "float64"
-        return values

@@ -53,8 +53,7 @@ def accepted(problem: Problem, settings: Settings, methods: Iterable[type[Method
             "the least or greatest action. Samples show that this H is neither. Try solution=mean, "
             "or pose a game as a reach problem."
         )
-    may_be_smooth = settings.solution != "viscosity" and not problem.sets
-    if is_windowed and (obstacle := settings.needs_a_cloud(but_newton_steps=may_be_smooth)):
+    if is_windowed and (obstacle := settings.needs_a_cloud()):
         raise InputError(f"A region or solution=viscosity cannot be used with {obstacle}.")
     if settings.network.local and (obstacle := against_local(settings)):
         raise InputError(f"network=local cannot be used with {obstacle}.")

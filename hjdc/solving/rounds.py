@@ -18,7 +18,6 @@ from hjdc.fitting import (
     SquaresOrDistance,
     Stage,
     TrainingSet,
-    gauss_newton,
     held_out_error,
     refitted,
     train,
@@ -124,10 +123,6 @@ class _Trainer:
         for stack in [mine] if group.together and mine else [[part] for part in mine]:
             stage = self._stage(group, stack, round_)
             histories = train(stage, self.monitor)
-            if newton := stage.options.newton:
-                histories = [
-                    torch.cat([histories[0], gauss_newton.finish(stage, newton, self.monitor)])
-                ]
             errors = torch.zeros(len(stack))
             if rounds.most > 1:
                 errors = held_out_error(stage.network, stage.held_out, strays=group.strays)

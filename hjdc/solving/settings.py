@@ -64,6 +64,7 @@ class IntegratorSettings(Section):
 class NetworkSettings(Section):
     quadratic: bool
     local: bool | None
+    action: bool | None
     kinks: Natural | None
     scaling: bool
     depth: Annotated[Count, Field(ge=2)] | None
@@ -90,7 +91,6 @@ class TrainSettings(Section):
     together: bool
     tolerance: Annotated[Real, Field(ge=0)]
     resample: Natural
-    newton_steps: Natural | None
 
 
 class Settings(Section):
@@ -118,14 +118,13 @@ class Settings(Section):
     def scheme(self, automatic: str) -> str:
         return automatic if self.integrator.kind == "auto" else self.integrator.kind
 
-    def needs_a_cloud(self, but_newton_steps: bool = False) -> str | None:
-        """A setting that only the paper's cloud can follow. A smooth march takes Newton steps."""
+    def needs_a_cloud(self) -> str | None:
+        """A setting that only the paper's cloud can follow."""
         unsupported = {
             "network.scaling=false (as in recipe=paper)": not self.network.scaling,
             f"train.batch_of={self.train.batch_of}": self.train.batch_of != "points",
             f"train.loss={self.train.loss}": self.train.loss != "auto",
             "train.resample": self.train.resample > 0,
-            "train.newton_steps": self.train.newton_steps and not but_newton_steps,
         }
         return first_true(unsupported)
 

@@ -10,6 +10,7 @@ from hjdc.base import progress
 from hjdc.base.ranks import Ranks
 from hjdc.fitting import Slice
 from hjdc.methods.cloud import tuning
+from hjdc.methods.cloud.embedding import embedded
 from hjdc.methods.cloud.folding_plan import FoldingPlan, plan_folding, spaced_times, suits
 from hjdc.methods.cloud.labels import mesh_means, newton_means, own_momenta
 from hjdc.methods.cloud.method import Cloud, sharpen
@@ -17,8 +18,6 @@ from hjdc.methods.cloud.pilot import Pilot, follow_pilot
 from hjdc.methods.cloud.plan import plan_cloud
 from hjdc.methods.cloud.sheets.finder import SheetFinder
 from hjdc.methods.cloud.sheets.plan import SheetLabels
-from hjdc.methods.cloud.small import SmallCloud
-from hjdc.methods.cloud.small_plan import plan_small
 from hjdc.model import Window
 from hjdc.ode import Characteristics
 from hjdc.solving import Cost, Group, Part, Survey, integration_seconds, training_seconds
@@ -41,8 +40,6 @@ class FoldingCloud(Cloud):
         """Or another cloud, if this one does not suit."""
         pilot = follow_pilot(survey)
         plain = plan_cloud(survey, pilot)
-        if small := plan_small(survey, pilot, plain):
-            return SmallCloud(survey.problem, small, pilot)
         if not suits(survey, pilot):
             return Cloud(survey.problem, plain, pilot)
         return cls(survey.problem, plan_folding(survey, pilot, plain), pilot)
@@ -148,4 +145,6 @@ class FoldingCloud(Cloud):
             network.kappa = self.plan.network.kappa
         if reduction is None or self.problem.periodic:
             return windows
-        return self._in_all_coordinates([[window] for window in windows], [reduction.axes])
+        return [
+            embedded(window, reduction.axes.to(self.plan.device), self.paths) for window in windows
+        ]

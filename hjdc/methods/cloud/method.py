@@ -20,10 +20,9 @@ from hjdc.fitting import (
 )
 from hjdc.methods.cloud import tuning
 from hjdc.methods.cloud.check import CloudCheck
-from hjdc.methods.cloud.embedding import embedded
 from hjdc.methods.cloud.pilot import Pilot
 from hjdc.methods.cloud.plan import CloudPlan
-from hjdc.model import Circles, Field, Frame, Piecewise, Support, Window
+from hjdc.model import Circles, Field, Piecewise, Support, Window
 from hjdc.ode import Characteristics, integrate, launch, without_lost
 from hjdc.problem import Gaussian
 from hjdc.solving import (
@@ -148,23 +147,6 @@ class Cloud(Method):
 
     def _windows(self) -> list[Window]:
         return [part.window for part in self._parts]
-
-    def _in_all_coordinates(self, sums: list[list[Window]], axes: list[Tensor]) -> list[Window]:
-        """Each window from its terms, which saw only their own axes (d, k).
-
-        Along the other directions u is a quadratic.
-        """
-        axes = [own.to(self.plan.device) for own in axes]
-        seen = torch.cat(axes, 1)
-        others = torch.linalg.qr(seen, "complete").Q[:, seen.shape[1] :]
-        paths, options = self.paths.along(others), (True, True, tuning.REST_TOLERANCE, Circles())
-
-        def rest(frame: Frame) -> tuple[Frame, Tensor] | None:
-            if not others.numel():
-                return None
-            return following_frame(paths, frame.start, frame.end, *options), others
-
-        return [embedded([*zip(own, axes, strict=True)], rest(own[0].frame)) for own in sums]
 
     def finish(self) -> Check:
         windows, pilot = self._windows(), self.pilot

@@ -75,9 +75,3 @@ USUAL_STEPS = 10_000  # given ones that count as an effort of 1
 POISSON_SHARE, SHEET_SHARE = 0.3, 1.0  # of the training's time, is about that of these labels
 # Of the quadratic in the other coordinates. No network corrects it, and it may pass a focus.
 REST_TOLERANCE = 1e-7
-
-# A small network with Gauss–Newton steps.
-MOST_SMALL_TERMS = 4  # of a sum along single axes, since each takes about ten seconds
-SMALL_NODES, SMALL_PARTICLES = 24, 2048  # the latter double with each direction
-# Starts are chosen from so many, by this power of their density, in so many cells on each axis.
-TAIL_POOL, SMALL_TAIL_POWER, TAIL_CELLS = 2**19, 0.35, 16

@@ -13,14 +13,14 @@ from hjdc.analysis import crossing_times
 from hjdc.base.ranks import Ranks
 from hjdc.base.streams import stream
 from hjdc.checking import Answer, Check, Fit
-from hjdc.fitting import Slice, levelled
+from hjdc.fitting import Slice
 from hjdc.methods.march import tuning
 from hjdc.methods.march.check import MarchCheck
 from hjdc.methods.march.cover import Cover
 from hjdc.methods.march.distant import DistantPaths
 from hjdc.methods.march.labels import Labeller
 from hjdc.methods.march.plan import MarchPlan, plan_march
-from hjdc.model import Circles, Field, Support, Window, tangential
+from hjdc.model import Circles, Field, Support, Window
 from hjdc.ode import RK4, Characteristics, Initial, State, join
 from hjdc.paths import SemiLagrangian
 from hjdc.solving import (
@@ -40,8 +40,6 @@ from hjdc.solving import (
     integration_seconds,
     next_window,
     part_of,
-    require_digits,
-    sizes_for,
     split,
     timed,
     training_seconds,
@@ -78,7 +76,6 @@ class March(Method):
         self.scout = _Sweep("scout", self._stepper(tuning.SCOUT_SHARE, "a rough "))
         self.final = _Sweep("window", self._stepper(1.0, ""))
         self.steps = self.final.stepper.steps + self.scout.stepper.steps * plan.scouts
-        self.steps += plan.training.steps - plan.training.iterations
 
     @classmethod
     def planned(cls, survey: Survey, ranks: Ranks) -> Self | None:
@@ -144,9 +141,7 @@ class March(Method):
             t, data, _ = self.labeller.label(scheme, guess, *self.cover.targets(k, N, other), other)
             return t, self.circles.lift_state(data)
 
-        sharpening = sizes_for(self.problem.dim).sharpening if plan.training.newton else 1.0
-        window, units = next_window(plan, own, k, last, self.circles, tuning.FLOOR, sharpening)
-        self._last_labels = t, data
+        window, units = next_window(plan, own, k, last, self.circles, tuning.FLOOR)
         z = window.frame.whitened(data.x, t[:1])
         snapshots = 1 if plan.holds_still else 3
         nearest = ((window.frame.phase(t) + 1) / 2 * (snapshots - 1)).round()
@@ -158,8 +153,6 @@ class March(Method):
     def finish(self) -> Check:
         plan, final, windows = self.plan, self.final, self.final.stepper.windows
         warnings = []
-        if plan.training.newton:
-            self._level_and_test(windows[0])
         if plan.scouts:
             outside = self.cover.trace(windows, final.schemes, stream(plan.seed, "check"))
             if outside > tuning.MOST_OUTSIDE:
@@ -188,15 +181,6 @@ class March(Method):
             warnings=warnings,
         )
         return MarchCheck(fit)
-
-    def _level_and_test(self, window: Window) -> None:
-        """Gauss–Newton steps fit only ∇ψ, which leaves a function of time free."""
-        t, labels = self._last_labels
-        value, gradient = Field([window]).each(Window.on_lifted, labels.x, t)
-        is_held = torch.arange(len(t), device=t.device) >= len(t) - HELD_OUT
-        fitted = tangential(gradient, self.circles.normals(labels.x))
-        require_digits(self.plan.training, fitted[is_held], labels.p[is_held])
-        window.frame = levelled(window.frame, t, labels.action - value, is_held)
 
     def _caustic_time(self, sweep: _Sweep) -> float | None:
         """The first crossing among characteristics that stay where the solution is wanted."""

@@ -1,7 +1,7 @@
 """The sizes of a march: its windows, points, integrator steps and training."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from hjdc.methods.march import tuning
 from hjdc.solving import (
@@ -15,18 +15,15 @@ from hjdc.solving import (
     PULSE_SHARE,
     ROUNDS,
     SPARE_WORK,
-    TIGHTENING,
     WINDOW_GROWTH,
     Demand,
     Plan,
     Settings,
     Survey,
     corner_warnings,
-    may_be_small,
     most_points,
     pulse_edges,
     sized,
-    small_changes,
 )
 
 
@@ -94,7 +91,7 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
         "particles": f"N={N} in each window, traced back to the one before by {scheme}",
     }
     loosening = EXACT_TIGHTENING if is_exact else tuning.LOOSENING
-    plan = base.extended(
+    return base.extended(
         MarchPlan,
         N=N,
         lines=lines,
@@ -108,14 +105,6 @@ def plan_march(survey: Survey, has_distant_paths: bool) -> MarchPlan:
         falls_back=survey.falls_back and not is_exact,
         may_shorten=_may_shorten(survey, K),
     )
-    is_smooth = not (is_viscous or survey.flow.corners.cause)
-    if may_be_small(survey, plan, is_smooth) and (
-        small := small_changes(survey, plan, problem.dim)
-    ):
-        tolerance = TIGHTENING * settings.integrator.tolerance
-        finer = (_trace_steps(settings, 0, 1, 1, tuning.MOST_FINE_STEPS),)
-        return replace(plan, **small[0], integration_tolerance=tolerance, steps=finer)
-    return plan
 
 
 def _may_shorten(survey: Survey, windows: int) -> bool:

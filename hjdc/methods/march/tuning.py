@@ -9,7 +9,6 @@ POINTS = 2**18  # in all windows together
 WINDOW_NUMBERS = 2**23  # at most: points times d
 LABEL_NUMBERS = 2**16  # points times d in one thread's piece: near the cache, yet not all overhead
 MOST_TRACE_STEPS = 32  # in a window, where RK4 needs under ten unless H is rough
-MOST_FINE_STEPS = 512  # for the six digits of a small network, by a scheme of second order
 SWITCHING_STEPS = 6  # where ∂H/∂p jumps: more only place each switch a little better
 SWITCHING_POINTS = 0.25  # of the usual ones: such labels have two digits, which fewer will show
 CURVED_POINTS = 0.5  # likewise for the least action on curved paths, whose labels outcost the fit

@@ -37,10 +37,6 @@ class Architecture:
     def terms(self) -> int:
         return 1
 
-    def size(self, inputs: int) -> int:
-        """The number of weights, without kinks."""
-        return self.width * (inputs + 2 + (self.depth - 2) * (self.width + 1))
-
     def random(self, inputs: int, seed: int) -> "Network":
         return Network.random(self, inputs, seed)
 
@@ -156,27 +152,6 @@ class Network:
         hidden = torch.stack(blocks[1:], 1) if blocks[1:] else self.weights["hidden"].clone()
         return gradients | {"first": blocks[0], "hidden": hidden.mul_(self.kappa)}
 
-    def jacobian(self, run: Pass, directions: Tensor) -> Tensor:
-        """(weights, n): of each point's slope along its direction (1, n, inputs).
-
-        This is `backward` for each point by itself, for one copy without kinks. The rows are the
-        flattened `first`, `hidden` and `last`. Points come last, as layers are too narrow for the
-        processor's vectors.
-        """
-        tangents, pushed = self._pushed(run, directions)
-        n, width = tangents[-1].shape[1:]
-        heights = [*(matrix.shape[1] + 1 for matrix in run.matrices), 1]
-        result = directions.new_empty(sum(heights), width, n)
-        *blocks, last = result.split(heights)
-        last[0] = tangents[-1][0].T
-        for block, factors in zip(blocks[::-1], self._factors(run, tangents, pushed), strict=True):
-            below, d_a, tangent, adjoint = (v[0].T.contiguous() for v in factors)
-            gain = 1 if block is blocks[0] else self.kappa
-            torch.mul(d_a, gain, out=block[-1])
-            torch.mul(below[:, None], block[-1], out=block[:-1])
-            block[:-1].addcmul_(tangent[:, None], adjoint, value=gain)
-        return result.flatten(0, 1)
-
     def _pushed(self, run: Pass, direction: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """How each layer's input changes along this direction of the first; and how each a does."""
         tangents, pushed = [direction], []
@@ -186,7 +161,7 @@ class Network:
         return tangents, pushed
 
     def _factors(
-        self, run: Pass, tangents: list[Tensor], pushed: list[Tensor], d_y: Tensor | None = None
+        self, run: Pass, tangents: list[Tensor], pushed: list[Tensor], d_y: Tensor | None
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """From the last layer back: two pairs, whose outer products sum to its gradient."""
         for k in reversed(range(len(run.layers))):

@@ -2,30 +2,18 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from hjdc.base.errors import InputError
 from hjdc.checking import Answer, Law
-from hjdc.functions import Expression, casadi, symbolic
+from hjdc.functions import Expression, casadi
 from hjdc.methods.value_iteration.answer import GameLaw
-from hjdc.model import windows_value
-
-_EXAMPLES = 64
 
 
 def _psi(field: Answer) -> Expression:
     """Of x and t: ψ and ∇ψ."""
-    frame = field.frame
-    x, t = casadi.MX.sym("x", len(frame.rest)), casadi.MX.sym("t")
-    value = windows_value(field, x, t)
-    if field.transform:
-        generator = torch.Generator().manual_seed(0)
-        noise = torch.randn(_EXAMPLES, x.numel() + 1, generator=generator).double()
-        times = torch.linspace(0, frame.end, _EXAMPLES).double()
-        examples = (frame.rest.cpu() + noise[:, 1:], times, noise[:, 0])
-        value = symbolic("target or obstacle", field.transform.bounded, *examples)(x, t, value)
-    return casadi.Function("psi", [x, t], [value, casadi.densify(casadi.gradient(value, x))])
+    x, t = casadi.MX.sym("x", len(field.frame.rest)), casadi.MX.sym("t")
+    return casadi.Function("psi", [x, t], list(field.expression(x, t)))
 
 
 def _arguments(field: Answer) -> tuple[Expression, ...]:

@@ -6,7 +6,9 @@ that holds some of the points, so a point costs the same however many windows th
 """
 
 import copy
+import functools
 import logging
+from collections.abc import Callable
 from dataclasses import fields, replace
 from itertools import pairwise
 from pathlib import Path
@@ -19,8 +21,15 @@ from torch import Tensor
 from hjdc.base import progress
 from hjdc.base.errors import InputError, SolveError
 from hjdc.base.files import write_atomically
+from hjdc.checking import Answer
 from hjdc.model import Field, Frame, LocalNetwork, Piecewise, Window
-from hjdc.solution.export.stages import bounded, exported, with_inputs, with_parameters
+from hjdc.solution.export.stages import (
+    bounded,
+    exported,
+    narrow_missing_functions,
+    with_inputs,
+    with_parameters,
+)
 from hjdc.solution.loading import load
 
 log = logging.getLogger(__name__)
@@ -107,42 +116,42 @@ def _tables(field: Field) -> tuple[list[float], dict[str, tuple[Tensor, Tensor]]
     return starts, {name: (pad(rows[name], True), torch.tensor(indices[name])) for name in rows}
 
 
+def _of_a_stretch(like: Window, x: Tensor, t: Tensor, arrays: dict[str, Any]) -> tuple[Tensor, ...]:
+    start, end, scale = arrays["numbers"].unbind()
+    parts: dict[str, Any] = {
+        k: replace(getattr(like.frame, k), knots=arrays[f"{k}_knots"], coefficients=arrays[k][None])
+        for k in _POLYNOMIALS
+    }
+    network = replace(like.network, weights={k: arrays[k] for k in like.network.weights})
+    frame = replace(like.frame, **parts)
+    if frame.onset is None:  # or else there is one window
+        frame = replace(frame, start=start, end=end)
+    return Window(frame, network, scale, arrays.get("stretch"))(x, t)
+
+
 class _Stretch(torch.nn.Module):
-    def __init__(self, like: Window, names: list[str]) -> None:
+    def __init__(self, function: Callable[..., Any], names: list[str]) -> None:
         super().__init__()
-        self.like, self.names = like, names
+        self.function, self.names = function, names
 
-    def forward(self, x: Tensor, t: Tensor, values: list[Tensor]) -> tuple[Tensor, Tensor]:
-        arrays: dict[str, Any] = dict(zip(self.names, values, strict=True))
-        start, end, scale = arrays["numbers"].unbind()
-        parts: dict[str, Any] = {
-            k: replace(
-                getattr(self.like.frame, k),
-                knots=arrays[f"{k}_knots"],
-                coefficients=arrays[k][None],
-            )
-            for k in _POLYNOMIALS
-        }
-        network = replace(
-            self.like.network, weights={k: arrays[k] for k in self.like.network.weights}
-        )
-        frame = replace(self.like.frame, **parts)
-        if frame.onset is None:  # or else there is one window
-            frame = replace(frame, start=start, end=end)
-        return Window(frame, network, scale, arrays.get("stretch"))(x, t)
+    def forward(self, x: Tensor, t: Tensor, values: list[Tensor]) -> Any:
+        return self.function(x, t, dict(zip(self.names, values, strict=True)))
 
 
-def _model(field: Field, x: Tensor, t: Tensor) -> Any:
+def _model(answer: Answer, x: Tensor, t: Tensor) -> Any:
     import onnx
 
-    field = _of_one_shape(field)
-    starts, tables = _tables(field)
+    field = _of_one_shape(answer)
+    usual = *_tables(field), functools.partial(_of_a_stretch, field.windows[0])
+    starts, tables, function = answer.stretches() or usual
+    answer(x, t)  # what it traces at its first call must not be traced within an export
     model = exported(
-        _Stretch(field.windows[0], list(tables)),
+        _Stretch(function, list(tables)),
         (x[:3], t[:3], [values[0] for values, _ in tables.values()]),
         input_names=["own_x", "own_t", *(f"own_{name}" for name in tables)],
         output_names=["own_value", "own_gradient"],
     )
+    narrow_missing_functions(model.graph)
     end = np.inf if field.frame.stationary else field.frame.end
     constants = {"one": [1], "none": -1, "nan": np.nan, "last": end * (1 + 1e-12)}
     pieces = min(field.terms, _MOST_PIECES)

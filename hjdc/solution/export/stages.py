@@ -123,7 +123,7 @@ def exported(module: torch.nn.Module, arguments: tuple[Any, ...], **names: Any) 
     return program.model_proto
 
 
-def _narrow_missing_functions(graph: Any) -> None:
+def narrow_missing_functions(graph: Any) -> None:
     from onnx import TensorProto, helper
 
     nodes = []
@@ -164,7 +164,7 @@ def followed_by(
     own = [f"argument_{i}" for i in range(len(inputs))]
     arguments = tuple(v[:3].clone() for v in examples)
     graph = exported(_Stage(program), (arguments,), input_names=own).graph
-    _narrow_missing_functions(graph)
+    narrow_missing_functions(graph)
     _prefix_all(graph, f"{names[0]}/")
     for name, argument in zip(inputs, graph.input, strict=True):
         model.graph.node.append(helper.make_node("Identity", [name], [argument.name]))

@@ -109,11 +109,9 @@ class NoisyLaw(Law):
             return super().inputs(x, time)
         return self.bellman.control(x, self.to_go(time).expand(len(x)))
 
-    def at_a_point(self, x: Any, time: float) -> Any:
-        if not (self.field.policy or self.field.transform):
-            return super().at_a_point(x, time)
-        point = torch.tensor(x, device=self.field.device)[None]
-        return self.inputs(point, point.new_tensor([time]))[0].numpy(force=True)
+    @property
+    def is_quick(self) -> bool:
+        return self.field.is_plain and not self.field.policy
 
     def acting(self, x: Tensor, t: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         return (
@@ -163,8 +161,7 @@ class NoisyLaw(Law):
             elapsed[rows] += step.h[is_on]
             is_later = times[:, None] >= elapsed[rows] - 1e-6 * step.h[is_on]
             states[:, rows] = y.where(is_later[..., None], states[:, rows])
-            chance = torch.rand(len(rows), generator=generator).to(x)
-            is_done[rows] = chance >= step.staying[is_on]
+            is_done[rows] = step.staying[is_on] == 0
             if problem.system.path:
                 values = bellman.constraints.values(step.x, step.c, step.t)[is_on]
                 violation[rows] = violation[rows].fmax(

@@ -19,6 +19,7 @@ from hjdc.ode import Fitted, length
 # For a ψ that changes within a time h, differences span these shares of h and of √h. Shorter ones
 # would drown in a network's rounding. Neither moves a coordinate by more than so many widths.
 _LAG, _PROBE, _FARTHEST = 1 / 64, 1 / 12, 0.03
+Rule = tuple[Tensor, Tensor]  # shocks z (Q, n, size), and their weights (Q, n)
 _NUDGE = 3e-3  # widths, for a difference of ∇ψ
 
 
@@ -85,7 +86,7 @@ class Bellman:
     @property
     def work(self) -> int:
         """The evaluations of ψ in a step."""
-        return 2 + self._siblings if self.motion.has_fixed_steps else 8 + 2 * self._probes
+        return 4 + self._siblings if self.motion.has_fixed_steps else 8 + 2 * self._probes
 
     def residual(
         self, x: Tensor, c: Tensor, t: Tensor, h: Tensor, generator: torch.Generator
@@ -93,10 +94,10 @@ class Bellman:
         """δ of the step from x, without bias. Its graph holds only its gradient."""
         motion = self.motion
         if motion.has_fixed_steps:
-            z = self.shocks(len(x), self._siblings, generator)
+            rule = self.shocks(len(x), self._siblings, generator)
 
             def of_a_step(x: Tensor, c: Tensor) -> Tensor:
-                return self.expected(x, c, t, h, z) - self.going_on(x, t)
+                return self.expected(x, c, t, h, rule) - self.going_on(x, t)
 
             value, by_x, by_c = differentiate(of_a_step, x, c)
             return attached(attached(value, by_x, x), by_c, c)
@@ -153,15 +154,25 @@ class Bellman:
         """Short steps have little that a mirror image does not cancel."""
         return tuning.SIBLINGS[bool(self.motion.problem.system.sample_time)]
 
-    def shocks(self, n: int, count: int, generator: torch.Generator) -> Tensor:
-        """(count, n, size): Sobol points with a random shift for each row, and their mirrors."""
-        u = _sobol(count // 2, self.motion.size)[:, None]
-        u = (u + torch.rand(n, u.shape[-1], generator=generator, dtype=u.dtype)) % 1
-        z = torch.special.ndtri(u.clamp(min=1e-12)).to(self.motion.width)
-        return torch.cat([z, -z])
+    def shocks(self, n: int, count: int, generator: torch.Generator) -> Rule:
+        """A random rule that has no bias, and is exact for a radial cubic (Genz and Monahan, 1998).
 
-    def expected(self, x: Tensor, c: Tensor, t: Tensor, h: Tensor, z: Tensor) -> Tensor:
-        """The cost of a step and then ψ, as a mean over the shocks z."""
+        It has the centre, and `count` points in mirrored pairs, whose radii are drawn too large.
+        """
+        size = self.motion.size
+        u = _sobol(count // 2, size + 1)[:, None]
+        u = (u + torch.rand(n, size + 1, generator=generator, dtype=u.dtype)) % 1
+        u = u.clamp(min=1e-12).to(self.motion.width)
+        z = torch.special.ndtri(u[..., 1:])
+        squares = z.square().sum(-1) - 2 * u[..., 0].log()  # χ², with two more degrees of freedom
+        z, weights = z * (squares.sqrt() / length(z))[..., None], size / squares / count
+        return torch.cat([z, -z, 0 * z[:1]]), torch.cat(
+            [weights, weights, 1 - 2 * weights.sum(0, True)]
+        )
+
+    def expected(self, x: Tensor, c: Tensor, t: Tensor, h: Tensor, rule: Rule) -> Tensor:
+        """The mean of a step's cost, and then ψ."""
+        z, weights = rule
         motion, problem, count = self.motion, self.motion.problem, len(z)
         level, diffusion = self.nearness(x, c, t, h)
         x, c, t, h = (v.repeat(count, *[1] * (v.ndim - 1)) for v in (x, c, t, h))
@@ -169,7 +180,7 @@ class Bellman:
         then = motion.later(t, h)
         value, g = self.going_on(y, then), problem.g(y)
         chance = self.chance_to_stop(level.repeat(count), diffusion.repeat(count), y, then)
-        is_cheaper = g <= value + self.ends.margin
+        is_cheaper = self.ends.prefers(g, value)
         if problem.system.ending and not problem.system.sample_time:
             # On average a path arrives in the middle of its step.
             g_early = g - (cost - problem.discount * h * g) / 2 * (level > 0).repeat(count)
@@ -177,7 +188,7 @@ class Bellman:
         else:
             value = value + (chance * (g - value)).where(is_cheaper & (chance > 0), 0)
         value = value.where(then > 0, g)
-        return (cost + (-problem.discount * h).exp() * value).view(count, -1).mean(0)
+        return (cost + (-problem.discount * h).exp() * value).view(count, -1).mul(weights).sum(0)
 
     def nearness(self, x: Tensor, c: Tensor, t: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         """The target's function at x, and its variance over a step within which paths stop."""
@@ -201,9 +212,12 @@ class Bellman:
         """The part of δ at these points that depends on the control, for each unit of time."""
         motion, noise = self.motion, self.motion.problem.noise
         if motion.has_fixed_steps:
-            z = self.shocks(len(x), siblings, generator)
+            z, weights = self.shocks(len(x), siblings, generator)
             h = t.clamp(max=motion.h)
-            return lambda rows, c: self.expected(x[rows], c, t[rows], h[rows], z[:, rows]) / h[rows]
+            return lambda rows, c: (
+                self.expected(x[rows], c, t[rows], h[rows], (z[:, rows], weights[:, rows]))
+                / h[rows]
+            )
         assert noise is not None
         p, times = self.fit(x, t)[1], t.repeat_interleave(x.shape[1])
         if noise.part.takes_control:

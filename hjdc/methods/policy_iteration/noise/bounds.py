@@ -42,7 +42,7 @@ class Bounds(Finding):
             weight = math.exp(-problem.discount * k * motion.h)
             going_on, g = bellman.fit(x, t)[0], problem.g(x)
             going_on = going_on.where(t > 0, g)
-            stops = is_allowed & (g <= going_on + bellman.ends.margin)
+            stops = is_allowed & bellman.ends.prefers(g, going_on)
             value = g.where(stops, going_on)
             level = level if k else value
             self.value = self.value if k else value

@@ -20,9 +20,15 @@ class Ends(Transform):
     level: float = 0.0
     problem: Problem | None = None
     margin: float = 0.0  # on the edge of a target the two tie, and the fit's error must not decide
+    ceiling: float | None = None  # g's greatest value, if waiting there is free and can only gain
 
     def numbers(self) -> dict[str, float | None]:
-        return {"knee": self.knee, "level": self.level, "margin": self.margin}
+        return {
+            "knee": self.knee,
+            "level": self.level,
+            "margin": self.margin,
+            "ceiling": self.ceiling,
+        }
 
     def compressed(self, value: Tensor) -> Tensor:
         return super().compressed(value - self.level)
@@ -30,11 +36,17 @@ class Ends(Transform):
     def going_on(self, rest: Tensor) -> Tensor:
         return self._expanded(rest) + self.level
 
+    def prefers(self, g: Tensor, going_on: Tensor) -> Tensor:
+        """Whether it would stop, if it were allowed to."""
+        return (g <= going_on + self.margin) & (
+            g < (math.inf if self.ceiling is None else self.ceiling)
+        )
+
     def stops(self, x: Tensor, t: Tensor, going_on: Tensor) -> Tensor:
         problem = self.problem
         assert problem is not None
         is_over = (t <= 0) & (math.inf > problem.T)
-        return is_over | ((distance(problem, x, t) <= 0) & (problem.g(x) <= going_on + self.margin))
+        return is_over | ((distance(problem, x, t) <= 0) & self.prefers(problem.g(x), going_on))
 
     def bounded(self, x: Tensor, t: Tensor, rest: Tensor) -> Tensor:
         value = self.going_on(rest)

@@ -24,12 +24,19 @@ _WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
 
 def ends_for(motion: Motion, usual: Tensor, values: Tensor) -> Ends:
     """With a knee if some `values` of u lie far from the `usual` ones, which they would drown."""
-    problem = motion.problem.original if motion.has_fixed_steps else None
+    problem, system = motion.problem, motion.problem.system
+    ends, g = (
+        Ends(problem=problem.original if motion.has_fixed_steps else None),
+        problem.g(problem.probe[0]),
+    )
+    is_free = system.free_time and not (system.cost.part or system.controls or system.ending)
+    if is_free and (g == g.max()).sum() > 1 and (g.max() >= 0 or not problem.discount):
+        ends = replace(ends, ceiling=float(g.max()))
     level = usual.median()
     variation = (usual - level).abs().median()
     if (values - level).abs().quantile(0.995) <= tuning.HEAVY_TAIL * variation or not variation:
-        return Ends(problem=problem)
-    return Ends(knee=tuning.KNEE * float(variation), level=float(level), problem=problem)
+        return ends
+    return replace(ends, knee=tuning.KNEE * float(variation), level=float(level))
 
 
 def features_for(motion: Motion, x: Tensor) -> Features | None:
@@ -55,10 +62,13 @@ def features_for(motion: Motion, x: Tensor) -> Features | None:
             return ((own(y) - centre) / (tuning.TAME * size)).asinh()
 
         is_new = unexplained(known, values[:, None]).abs().mean() > 1e-6 * size > 0
-        if not is_new or jumps(feature, x):
+        # One that is flat but for a wall, as a penalty is, would bring that wall into all times.
+        is_wall = (values - centre).abs().quantile(0.75) < 1e-3 * size
+        if is_wall or not is_new or jumps(feature, x):
             continue
-        # A kink would be one of ψ, whose second derivatives a path in continuous time hardly meets.
-        if not motion.has_fixed_steps and has_kinks(feature, x):
+        # Its kink would be one of ψ. In few dimensions that costs more than the feature gains, and
+        # in continuous time a path hardly meets such a second derivative.
+        if not (motion.has_fixed_steps and x.shape[1] > 2) and has_kinks(feature, x):
             continue
         with suppress(Untraceable):
             if recording := Recording.of(feature, x):

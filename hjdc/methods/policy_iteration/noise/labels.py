@@ -13,9 +13,8 @@ from hjdc.base.streams import stream
 from hjdc.methods.policy_iteration.noise import tuning
 from hjdc.methods.policy_iteration.noise.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.guides import Guide
-from hjdc.methods.policy_iteration.noise.paths import Sampler
+from hjdc.methods.policy_iteration.noise.paths import Sampler, is_sound
 from hjdc.methods.policy_iteration.noise.tail import tail_of
-from hjdc.ode import length
 from hjdc.solving import MOST_LOST, Starts
 
 
@@ -44,14 +43,17 @@ class Labeller:
         t = t.where((kind < 1 - tuning.AT_THE_START) & (not problem.infinite_horizon), T)
         if hold := problem.system.sample_time:
             t = t if problem.infinite_horizon else (t / hold - 1e-9).ceil() * hold
+        x = starts.points(t)
         if problem.system.path:  # beyond the region they may not hold
-            return problem.density.draw(n, seed, sobol=True).to(t), t
-        return starts.points(t), t
+            values = self.bellman.constraints.values(x, self.bellman.control(x, t), t)
+            x = x.where((values <= 1e-9).all(1, True), problem.density.draw(n, seed).to(x))
+        return x, t
 
     def starts(self, n: int, seed: int) -> tuple[Tensor, Tensor]:
         """In the region; and along paths that go far, the more so the more their cost matters."""
         x, t = self.in_the_region(n, seed)
-        y, whole = x[: tuning.SCOUTS], torch.full_like(t[: tuning.SCOUTS], t.max())
+        y = x[: min(tuning.SCOUTS, n // 2 + 1)]
+        whole = torch.full_like(y[:, 0], self.bellman.motion.problem.T)
         steps, cost = Sampler(self.bellman, tuning.SCOUTING_TILT).costs(y, whole, seed)
         odds = torch.ones_like(cost)
         for step in steps:
@@ -59,8 +61,13 @@ class Labeller:
         # Their tilt is random, so those whose odds are low have gone far.
         share = (odds * (cost - cost.median()).abs()).nan_to_num(0, 0, 0)
         chances = sum(v / (v.sum() + 1e-300) for v in (share, odds.sqrt()))
-        rows, nodes, times = (torch.cat([getattr(s, k) for s in steps]) for k in ("rows", "x", "t"))
-        weights = chances[rows] * torch.cat([step.h for step in steps]) + 1e-300  # type: ignore[index]
+        rows, nodes, times, h, paid = (
+            torch.cat([getattr(step, k) for step in steps]) for k in ("rows", "y", "t", "h", "cost")
+        )
+        times = self.bellman.motion.later(times, h)
+        weights = chances[rows] * h * (times > 0) * is_sound(self.bellman.motion, nodes, paid)  # type: ignore[index]
+        if not weights.any():
+            return x, t
         generator, far = torch.Generator().manual_seed(seed), round(tuning.FAR_STARTS * n)
         picks = weights.cpu().multinomial(far, replacement=True, generator=generator).to(x.device)
         x[:far], t[:far] = nodes[picks], times[picks]
@@ -103,8 +110,7 @@ class Labeller:
             draws = torch.rand(len(chance), generator=torch.Generator().manual_seed(own_seed))
             is_kept = (draws.to(t) < chance) | (nodes.place == 0)
             if problem.infinite_horizon:  # late on a path, the cost is mostly ψ's own guess
-                is_kept &= nodes.carry.square() <= starts.carry[nodes.path] * (1 + 1e-9)
-                is_kept &= 2 * nodes.place <= nodes.path.bincount()[nodes.path]
+                is_kept &= 2 * nodes.elapsed <= sampler.duration
             nodes = nodes.take(is_kept)
             path, when, y, rise, slope = nodes.path, nodes.t, nodes.x, nodes.value, nodes.gradient
             if not (problem.infinite_horizon or motion.has_fixed_steps):  # ψ must meet g
@@ -135,18 +141,3 @@ class Labeller:
         value, gradient = bellman.fit(x, t)
         labels = Labels(t, x, value + rise, gradient + slope)
         return Labels(*(v[labels.value.isfinite()] for v in labels)), lost
-
-
-def tamed(errors: Labels, width: Tensor, factor: float) -> Labels:
-    """With none above this `factor` times what nearly all stay below.
-
-    A path on a ridge, or where ψ is still wild, would otherwise spoil a whole fit. What is cut off
-    is not lost: it stays an error of ψ, and the next pass meets it again.
-    """
-    value, slope = errors.value, errors.gradient
-    most = factor * value.abs().nanquantile(0.98)
-    sizes = length(slope * width)
-    shares = (tuning.LARGEST_CORRECTION[0] * sizes.nanquantile(0.98) / sizes).clamp(max=1)
-    return errors._replace(
-        value=value.clamp(-most, most), gradient=slope * shares.nan_to_num(1)[:, None]
-    )

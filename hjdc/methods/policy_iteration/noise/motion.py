@@ -34,7 +34,7 @@ class Motion:
             return cls(problem, width, 1.0)
         inputs = system.usual.to(x).expand(len(x), -1) if system.input_sets else p
         rows = torch.arange(tuning.JACOBIAN_POINTS).repeat_interleave(problem.dim)
-        steps = tuning.STOPPING_STEPS if system.free_time else tuning.STEPS
+        steps = tuning.STOPPING_STEPS[bool(system.ending)] if system.free_time else tuning.STEPS
         plain = cls(problem, width, system.sample_time or problem.T / steps)
         jacobians = linearise(
             lambda y: plain.rates(y, inputs[rows], t[rows])[0].detach(),

@@ -11,6 +11,7 @@ from torch import Tensor
 from hjdc.base.deadline import is_overdue
 from hjdc.methods.policy_iteration.noise import tuning
 from hjdc.methods.policy_iteration.noise.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.motion import Motion
 from hjdc.ode import Rows, length
 
 
@@ -24,10 +25,11 @@ class Step(NamedTuple):
     h: Tensor
     cost: Tensor
     y: Tensor
-    weight: Tensor  # the discount so far, times the chance that it has not stopped
+    weight: Tensor  # the discount so far
     odds: Tensor  # of its noise so far, against those with which it was drawn
-    staying: Tensor  # the chance that it does not stop at y
+    staying: Tensor  # 0 if it stops at y, and else 1
     later_odds: Tensor
+    elapsed: Tensor
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Nodes(Rows):
 
     path: Tensor
     place: Tensor  # on its path, from 0
+    elapsed: Tensor
     x: Tensor
     t: Tensor
     value: Tensor
@@ -63,7 +66,10 @@ class Sampler:
         motion = self.bellman.motion
         steps = tuning.ENDLESS_STEPS[motion.has_fixed_steps]
         must_rest = not (motion.problem.discount or motion.problem.system.free_time)
-        return max(steps * motion.h, tuning.SETTLING * motion.problem.T * must_rest)
+        if must_rest:
+            return max(steps * motion.h, tuning.SETTLING * motion.problem.T)
+        useful = tuning.DISCOUNTED / (motion.problem.discount + 1e-300) / motion.h
+        return math.ceil(min(steps, useful)) * motion.h
 
     def walk(
         self, x: Tensor, t: Tensor, generator: torch.Generator, stops: Tensor | None = None
@@ -90,9 +96,12 @@ class Sampler:
             later, staying = motion.later(t, h), torch.ones_like(h)
             if problem.system.free_time:
                 chance = bellman.chance_to_stop(*bellman.nearness(x, c, t, h), y, later)
-                staying = 1 - chance * (
-                    problem.g(y) <= bellman.fit(y.detach(), later)[0] + bellman.ends.margin
+                staying = 1 - chance * bellman.ends.prefers(
+                    problem.g(y), bellman.fit(y.detach(), later)[0]
                 )
+                # It stops by chance. The factor is then 1, and keeps the derivative of that chance.
+                goes_on = torch.rand(len(h), generator=generator).to(h) < staying
+                staying = (staying / staying.detach().where(goes_on, 1)).where(goes_on, 0)
             elapsed[rows] += h
             brownian[rows] += h.sqrt()[:, None] * z
             spread = 1 + variance[rows] * elapsed[rows]
@@ -101,23 +110,24 @@ class Sampler:
             before = last_odds[rows]
             lured[rows] *= (-lure * (z + lure / 2)).sum(-1).exp()
             last_odds[rows] = odds = odds * lured[rows]
-            yield Step(rows, x, c, t, h, cost, y, weight, before, staying, odds)
+            yield Step(rows, x, c, t, h, cost, y, weight, before, staying, odds, now)
             weight = weight * staying * (-problem.discount * h).exp()
-            goes_on = (elapsed[rows] < whole[rows] * (1 - 1e-9)) & is_sound(self, y, cost)
-            goes_on &= (weight > tuning.LEAST_WEIGHT) | ((staying == 1) & (stops is not None))
+            goes_on = (elapsed[rows] < whole[rows] * (1 - 1e-9)) & is_sound(motion, y, cost)
+            goes_on &= staying > 0
             rows, x, t, weight = rows[goes_on], y[goes_on], later[goes_on], weight[goes_on]
             if not len(rows) or is_overdue():
                 return
 
     def costs(self, x: Tensor, t: Tensor, seed: int) -> tuple[list[Step], Tensor]:
         """The steps, and each path's cost, which is inf if it is lost. ψ pays for endless time."""
-        problem, cost = self.bellman.motion.problem, torch.zeros_like(t)
+        motion, cost = self.bellman.motion, torch.zeros_like(t)
+        problem = motion.problem
         steps = list(self.walk(x, t, torch.Generator().manual_seed(seed)))
         for step in steps:
             later = self.bellman.motion.later(step.t, step.h)
             ending = (1 - step.staying * (later > 0)) * (-problem.discount * step.h).exp()
             paid = step.cost + (ending * problem.g(step.y)).where(ending > 0, 0)
-            cost[step.rows] += (step.weight * paid).where(is_sound(self, step.y, paid), math.inf)
+            cost[step.rows] += (step.weight * paid).where(is_sound(motion, step.y, paid), math.inf)
         return steps, cost
 
     @torch.enable_grad()
@@ -131,9 +141,11 @@ class Sampler:
         record, to_go = [], t.clone()
         for step in self.walk(x.clone().requires_grad_(), t, generator):
             rows, weight = step.rows, step.weight * step.odds
-            record.append((rows, step.x, step.t, total.detach()[rows], weight.detach()))
+            record.append(
+                (rows, step.elapsed, step.x, step.t, total.detach()[rows], weight.detach())
+            )
             delta = bellman.residual(step.x, step.c, step.t, step.h, generator)
-            is_good = is_sound(self, step.y, delta + step.cost)
+            is_good = is_sound(motion, step.y, delta + step.cost)
             total = total.index_add(0, rows, (weight * delta).where(is_good, 0))
             # What a later step carries on is taken out again, so that the last one's is left.
             share = (
@@ -149,12 +161,13 @@ class Sampler:
             gap = problem.g(end) - bellman.going_on(end, 0 * t)
             is_lost |= ~gap.isfinite()
             total = total + (carry * gap).where(~is_lost, 0)
-        rows, nodes, times, before, weights = zip(*record, strict=True)
+        rows, elapsed, nodes, times, before, weights = zip(*record, strict=True)
         slopes = torch.autograd.grad(total.sum(), nodes, materialize_grads=True)
         path, weight = torch.cat(rows), torch.cat(weights)
         return Nodes(
             path=path,
             place=torch.cat([torch.full_like(own, k) for k, own in enumerate(rows)]),
+            elapsed=torch.cat(elapsed),
             x=torch.cat(nodes).detach(),
             t=torch.cat(times),
             value=(total.detach()[path] - torch.cat(before)) / weight,
@@ -165,8 +178,7 @@ class Sampler:
         )
 
 
-def is_sound(sampler: Sampler, y: Tensor, cost: Tensor) -> Tensor:
-    motion = sampler.bellman.motion
+def is_sound(motion: Motion, y: Tensor, cost: Tensor) -> Tensor:
     offsets = (y.detach() - motion.problem.probe[0][0]) / motion.width
     return (offsets.abs().amax(-1) < tuning.FARTHEST) & cost.isfinite()
 

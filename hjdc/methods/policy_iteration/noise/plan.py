@@ -18,6 +18,7 @@ from hjdc.ode import spread
 from hjdc.solving import (
     KINK_DIRECTIONS,
     MOST_EFFORT_ON_POINTS,
+    USUAL_DIRECTIONS,
     Demand,
     Locality,
     Plan,
@@ -67,7 +68,7 @@ def plan_with_noise(settings: Settings, bellman: Bellman, frame: Frame) -> Noisy
         _has_thin_layers(problem)
         or float(guide.search(*scouts(problem))[1].double().mean()) > tuning.FEW_BEATEN
     )
-    directions = max(problem.dim, KINK_DIRECTIONS)
+    directions = min(max(problem.dim, KINK_DIRECTIONS), USUAL_DIRECTIONS)
     work = tuning.WORK[bool(locality.graph)]
     demand = Demand(directions, locality, is_guided, is_exact(problem), work, width=tuning.WIDTH)
     plan = sized(settings, demand, "viscosity", "auto", (0.0, problem.T))
@@ -95,6 +96,8 @@ def plan_with_noise(settings: Settings, bellman: Bellman, frame: Frame) -> Noisy
     return plan.extended(
         NoisyPlan,
         N=N,
+        # The held-out error is that of the gradient, which says nothing without labels for it.
+        training=plan.training if plan.is_exact else replace(plan.training, tolerance=0.0),
         lines=lines,
         warnings=tuple(without_effect(settings, _REASON)),
         shares=shares,

@@ -97,7 +97,7 @@ def minimisers(
         )
         along = ((slope * is_free)[:, None] @ axes)[:, 0]
         # Where it is flat or bends down, the radius alone bounds the step.
-        radius = (1 + length(c / unit)[:, None]) / 2
+        radius = (1 + length(c / unit)[:, None]) / 4
         newton = (
             axes @ (along / bends.maximum(along.abs() / radius).clamp(min=1e-300))[..., None]
         )[..., 0]

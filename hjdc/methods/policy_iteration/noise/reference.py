@@ -135,8 +135,6 @@ class MonteCarlo(Reference):
         known = mean[:, 0].isfinite()
         self._totals += torch.stack([errors[known].nansum(0), _sizes(fitted)[known].sum(0)])
         u = fitted + mean.where(known[:, None], 0)
-        if problem.jumps:  # a path's derivative misses them
-            u[:, 1:] = math.nan
         stops = replace(self.bellman.ends, problem=problem.original).stops(x, t, u[:, 0])
         u = torch.column_stack(problem.initial(x)).where(stops[:, None], u)
         # The steps and a law that is not optimal leave a part of ψ's error in u.

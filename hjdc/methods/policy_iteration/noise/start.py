@@ -16,6 +16,7 @@ from hjdc.methods.policy_iteration.lqr.start import riccati_frame
 from hjdc.methods.policy_iteration.noise import tuning
 from hjdc.methods.policy_iteration.noise.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.constraints import Constraints
+from hjdc.methods.policy_iteration.noise.ends import Ends
 from hjdc.methods.policy_iteration.noise.motion import Motion
 from hjdc.methods.policy_iteration.noise.paths import Sampler
 from hjdc.methods.policy_iteration.noise.policy import control_unit
@@ -55,7 +56,7 @@ def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
         unit = control_unit(motion) if problem.system.input_sets else motion.width[:0]
         constraints = Constraints(motion, unit)
         constraints.refuse_crossed()
-        frames = frames[: bool(problem.control_affine)] + [_flat_frame(problem)] * (
+        frames = frames[: bool(problem.control_affine)] + [flat_frame(problem)] * (
             not is_exact(problem)
         )
         rivals = [(Bellman(motion, frame.bare, None, constraints), frame) for frame in frames]
@@ -67,6 +68,9 @@ def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
                 functools.partial(_between, constraints, s) for s in _SHARES if problem.system.path
             ]
             rivals = [(replace(rivals[0][0], policy=law), frames[0]) for law in laws]
+        if problem.system.free_time:  # never, or as soon as it may
+            rules = [Ends(margin=margin) for margin in (-math.inf, math.inf)]
+            rivals = [(replace(law, ends=rule), own) for law, own in rivals for rule in rules]
         bellman, frame = min(rivals, key=lambda rival: _usual_cost(rival[0]))
         if not problem.infinite_horizon or _is_long_enough(bellman) or problem.control_affine:
             break
@@ -90,11 +94,13 @@ def scouts(problem: Prepared) -> tuple[Tensor, Tensor]:
 
 
 def _usual_cost(bellman: Bellman) -> tuple[float, float]:
-    """Of sample paths: how many are lost, and what most cost at worst."""
+    """Of sample paths: how many are lost, and what the others cost."""
     problem = bellman.motion.problem
     cost = Sampler(bellman).costs(*scouts(problem), seed=0)[1]
     sign, is_lost = 1 if problem.form.convex else -1, ~cost.isfinite()
-    usual = (sign * cost).where(~is_lost, math.inf).quantile(0.8, interpolation="lower")
+    # A wild path may seem to gain without end.
+    cost = sign * cost[~is_lost]
+    usual = cost.clamp(min=cost.quantile(0.1)).mean() if len(cost) else math.inf
     return round(float(is_lost.double().mean()), 1), float(usual)
 
 
@@ -129,7 +135,7 @@ def _is_long_enough(bellman: Bellman) -> bool:
     return is_fixed or bool(last.weight.sum() < 0.6 * _SCOUTS or now < 1.15 * then)
 
 
-def _flat_frame(problem: Prepared) -> Frame:
+def flat_frame(problem: Prepared) -> Frame:
     """Its quadratic is 0."""
     circles, T = Circles.of(problem.periodic), problem.T
     x = circles.lift(scouts(problem)[0])

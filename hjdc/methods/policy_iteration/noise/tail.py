@@ -24,7 +24,7 @@ def tail_of(sampler: Sampler, x: Tensor, seed: int) -> Callable[[Tensor], Tensor
     if not (problem.discount or problem.system.free_time):  # at rest, nothing more is paid
         return lambda y: -bellman.going_on(y, torch.full_like(y[:, 0], problem.T))
     nodes = Sampler(bellman).corrections(x, torch.full_like(x[:, 0], problem.T), seed)
-    nodes = nodes.take((nodes.place % 4 == 0) & (2 * nodes.place <= nodes.place.max()))
+    nodes = nodes.take((nodes.place % 4 == 0) & (2 * nodes.elapsed <= sampler.duration))
     generator, width = torch.Generator().manual_seed(seed), bellman.motion.width
     picks = torch.randperm(len(nodes.x), generator=generator)[:_CELLS]
     centres = nodes.x[picks.to(x.device)] / width

@@ -3,7 +3,7 @@
 from hjdc.base.workers import chunks
 
 # Steps over T. The first only carry the error of ψ along; the second leave one of their own.
-STEPS, STOPPING_STEPS = 16, 64
+STEPS, STOPPING_STEPS = 16, (64, 384)  # anywhere, and in a target
 ENDLESS_STEPS = (48, 64)  # of the longest, that adapt or are fixed. `tail` does the rest
 SETTLING = 2  # times T: without a discount, paths must come to rest
 MOST_STEPS = 2000
@@ -15,30 +15,39 @@ RATE_PER_STEP, NOISE_PACE, GROWTH = 0.6, 8, 3
 FIRST_STEP, LEAST_STEP = 1 / 16, 1 / 128
 SHOWN_FINENESS = 8  # of a rollout, whose plain cost has all of the steps' error
 FARTHEST = 1e4  # widths: a path out there has blown up
-LEAST_WEIGHT = 0.01  # of a path that has probably stopped, or is much discounted
+DISCOUNTED = 4  # e-foldings, after which a path has little to add
 
 MOST_COLUMNS, PROBES = 24, 4  # of σ; and the random sums of them, where there are more
 SIBLINGS = (4, 16)  # shocks behind the mean of a short step, and of a sample time
 DECIDING_SIBLINGS, JUDGING_SIBLINGS = 16, 128  # a fit averages the first over many points
 
 # Each pass's share of the work. A label's noise falls with the error, so early ones may be rough.
-SHARES = (*[0.045] * 6, 0.06, 0.07, 0.08, 0.1, 0.14, 0.28)
+SHARES, LATE_PASSES = (0.1, *[0.05] * 5, 0.06, 0.07, 0.08, 0.1, 0.12, 0.22), 3
 EVALUATIONS = 2.5e7  # of ψ in all passes, in few dimensions
-NOF, BAL, MOST_KNEES, GUIDED_ONSET, GUIDED_SHARE = False, 3, 2, 100, 0.3
 LEAST_PATHS, MOST_LABELS = 512, 2**18  # in a pass
-MEAN, SHARP = True, 0.4
-WORK, WIDTH = (1.6, 4.0), 0.5  # of the usual, for a dense and for a local network; and the width
-VALUE_WEIGHT, WARM_RATE, FLOOR = 3.0, 0.5, 0.03
 PATH_LABELS, EARLY_NODES = 12, 6
-AT_THE_START, EVEN_TIMES = 0.2, 0.55  # shares of the starts
-SCOUTS, FAR_STARTS, TAIL_PATHS = 1024, 0.25, 512
+AT_THE_START, EVEN_TIMES, FAR_STARTS = 0.2, 0.55, 0.25  # shares of the starts
+SCOUTS, TAIL_PATHS = 1024, 512
 SCOUTING_TILT, CHECKING_TILT = 6.0, 4.0  # see `Sampler`: two or three standard deviations
-LARGEST_CORRECTION = (3, 20)  # see `tamed`; the second is for values in the last passes
+# First labels from the problem without noise: their starts, share of the work and onset. They are
+# taken if the search beats so many scouts, or above this Péclet number.
+GUIDED_STARTS, GUIDED_SHARE, GUIDED_ONSET = 4096, 0.3, 100
+FEW_BEATEN, THIN_LAYERS = 0.02, 10
+
+# The network. Its second and third derivatives make the labels' noise, so it is narrow and smooth.
+WORK, WIDTH = (1.6, 4.0), 0.5  # of the usual, for a dense and for a local network; and the width
+SHARPENING, PLAIN_STRETCH = 0.4, 0.6  # of its inputs, with and without labels for the gradient
+VALUE_WEIGHT, WARM_RATE, FLOOR = 3.0, 0.5, 0.03
+NOISIER = 9  # times the variance of the values, beyond which that of the gradients is evened out
+FEW_COORDINATES = 6  # beside features
+LABELS_PER_ENTRY = 20  # of a quadratic that is fitted
 HEAVY_TAIL, KNEE = 100, 4  # times the usual variation of u
 TAME = 3  # mean deviations, beyond which a feature grows as a logarithm
-JUMP_UNIT = 10  # times the usual unit of a gradient's mismatch, where the problem jumps
-GUIDED_STARTS, FEW_BEATEN = 4096, 0.02
-THIN_LAYERS = 10  # a Péclet number, above which a network needs kink outputs
+
+# A pass's corrections. The largest, in what 98% of them stay below: early, and for values late.
+LARGEST_CORRECTION, SMALL_CORRECTION, MOST_KNEES = (3, 20), 0.3, 2
+CLEAR_GAIN, WAITING_SHARE = 2, 0.05  # in mean corrections; and of the labels in a target
+BOLDNESS, LEAST_DAMPING = 1.7, 0.15  # the damping grows if over 1/1.7 of a change is borne out
 
 POLICY_WIDTH, POLICY_DEPTH, POLICY_BATCH = 48, 4, 256
 POLICY_STEPS, POLICY_POINTS = 12000, 3072  # in all passes; and in each
