@@ -45,10 +45,8 @@ def measure(name, **changes):
     x = np.resize(truth[-1][0], (2000, problem.dim))
     query = timed(solution.gradient, x, times[-1])[1] / len(x)
     reported = solution.info["gradient_error"]
-    print(
-        f"{name} {changes or ''}: {seconds:.0f} s, error {gap / size:.1e} ({reported:.1e}), {1e3 * query:.2g} ms a point",
-        flush=True,
-    )
+    errors = f"error {gap / size:.1e} ({reported:.1e})"
+    print(f"{name} {changes or ''}: {seconds:.0f} s, {errors}, {1e3 * query:.2g} ms a point")
     if changes:
         refining = timed(solution.refine, x[:64], times[-1], 1e-4)[1] / 64
         print(f"  refined to 1e-4: {1e3 * refining:.2g} ms a point")

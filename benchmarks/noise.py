@@ -1,23 +1,28 @@
-"""Problems with noise, against exact answers; and beside the deep BSDE method.
+"""Problems with noise, against exact answers; and beside deep BSDE and least-squares Monte Carlo.
 
     python benchmarks/noise.py [NAME ...]
     python benchmarks/noise.py --bsde [NAME ...]
 
 The first solves each problem with default settings, and prints the true errors on the whole region
-beside the reported ones. The second gives a deep BSDE solver (Han, Jentzen and E, 2018) the time
-that hjdc took. That method answers at a single start, so both are scored there.
+beside the reported ones. A max call is also priced by least squares, in the time that hjdc took.
+The second gives that time to a deep BSDE solver (Han, Jentzen and E, 2018). It answers at a single
+start, so both are scored there.
 """
 
+import itertools
 import math
 import sys
 import time
 
+import noise_economics
+import noise_problems
 import numpy as np
 import torch
-from noise_problems import CASES, errors
+from noise_problems import errors
 
 import hjdc
 
+CASES = noise_economics.CASES | noise_problems.CASES
 _STEPS, _BATCH, _RATE = 40, 128, 1e-2
 
 
@@ -27,13 +32,49 @@ def solved(name):
     started = time.perf_counter()
     solution = hjdc.solve(problem, progress=False)
     seconds = time.perf_counter() - started
-    (gradient, value), info = errors(solution, answer), solution.info
-    print(
-        f"{name}: {seconds:.0f} s, gradient error {gradient:.1e} "
-        f"({info['gradient_error']:.1e}), value error {value:.1e} ({info['value_error']:.1e})",
-        flush=True,
+    info = solution.info
+    found = (
+        f"{name}: {seconds:.0f} s, reported {info['gradient_error']:.1e} {info['value_error']:.1e}"
     )
+    if answer:
+        print(found, "| gradient, value, control:", *(f"{v:.1e}" for v in errors(solution, answer)))
+    else:
+        price, rival = (
+            -solution.value(np.full(problem.dim, 100.0), 3),
+            least_squares(problem.dim, seconds),
+        )
+        print(found, f"| price {price:.3f}; by least squares {rival[0]:.3f} ± {rival[1]:.3f}")
     return solution, answer, seconds
+
+
+def least_squares(dim, seconds):
+    """Longstaff and Schwartz's price of the max call at 100, on fresh paths, and its standard error.
+
+    The basis is the cubics in the three highest prices, and the other prices. The paths double for
+    as long as the time allows.
+    """
+    generator, end, n = np.random.default_rng(0), time.perf_counter() + seconds, 2**14
+    powers = [own for own in itertools.product(range(4), repeat=min(dim, 3)) if sum(own) <= 3]
+
+    def gains(rules):
+        steps = generator.normal(-0.07 / 3, 0.2 / 3**0.5, (9, n, dim)).astype(np.float32)
+        prices, gain = np.sort(np.exp(steps.cumsum(0)))[..., ::-1], np.zeros(n)
+        for k in reversed(range(9)):
+            rows = np.flatnonzero(prices[k, :, 0] > 1)
+            x, now = prices[k, rows] - 1, 100 * (prices[k, rows, 0] - 1)
+            basis = np.column_stack([*((x[:, :3] ** own).prod(1) for own in powers), x[:, 3:]])
+            if k not in rules:
+                rules[k] = np.linalg.lstsq(basis, gain[rows], rcond=None)[0]
+            gain[rows] = np.where(now >= basis @ rules[k], now, gain[rows])
+            gain *= math.exp(-0.05 / 3)
+        return gain
+
+    while True:
+        started, rules = time.perf_counter(), {}
+        gains(rules)
+        found, n = gains(rules), 2 * n
+        if 3 * time.perf_counter() - 2 * started > end or n * dim > 2**24:
+            return found.mean(), found.std() / len(found) ** 0.5
 
 
 def deep_bsde(drift, gain, g, sigma, start, seconds, steps=_STEPS):

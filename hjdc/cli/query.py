@@ -127,9 +127,9 @@ def _has_inputs(solution: Solution) -> bool:
     """The table of a problem that is typed by f, B, q and R has none, unless they are named."""
     if not (problem := solution.problem):
         return False
-    return bool(problem.system.control_names) or (
-        problem.system.is_typed_in_full and not problem.noise
-    )
+    system = problem.system
+    is_full = system.is_typed_in_full and not (problem.noise and system.has_hamiltonian)
+    return bool(system.input_sizes and (system.control_names or is_full))
 
 
 def _columns(solution: Solution, refine: bool) -> list[str]:

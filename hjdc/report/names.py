@@ -4,7 +4,7 @@ NAMES = (
     *("loss", "errors", "mismatch", "bound", "energy"),
     *("field", "error_map", "heat_maps", "surface", "fronts", "diagonal"),
     *("sheets", "density"),
-    *("phase", "orbits", "plane", "closed_loop", "cost", "starts", "fan"),
+    *("phase", "orbits", "plane", "closed_loop", "cost", "starts", "fan", "policy"),
     *("level_sets", "arrival", "plays"),
 )
 NEED_A_PLANE = (

@@ -109,6 +109,34 @@ def fan(data: Data) -> Figure:
     return figure
 
 
+def policy(data: Data) -> Figure:
+    """The law's control, and the region in which it stops, on a cut through the middle."""
+    controls, axes_shown = np.moveaxis(data["controls"], -1, 0), data["axes"]
+    is_a_curve = len(axes_shown) == 1 and data["t"] is None
+    figure, (row,) = panels(1, max(len(controls), 1), (4.6, 3.6))
+    for j, axes in enumerate(row):
+        a, b, stops = data["a"], data["b"], data["stops"]
+        other = coordinate(axes_shown[1]) if axes_shown[1:] else "time to go"
+        if is_a_curve:
+            other = coordinate(j, "c") if len(controls) else ""
+            axes.plot(a[:, 0], controls[j][:, 0] if len(controls) else 0 * a[:, 0], color=BLUE)
+            whole = axes.get_xaxis_transform()
+            axes.fill_between(a[:, 0], 0, 1, stops[:, 0], color=AMBER, alpha=0.6, transform=whole)
+        else:
+            if len(controls):
+                figure.colorbar(
+                    axes.contourf(a, b, controls[j], 16), ax=axes, label=coordinate(j, "c")
+                )
+            axes.contourf(a, b, stops.astype(float), [0.5, 1.5], colors=[AMBER], alpha=0.8)
+        if axes_shown[1:] and data["t"] is not None:
+            axes.set_title(f"time to go {data['t']:.3g}")
+        axes.set(xlabel=coordinate(axes_shown[0]), ylabel=other)
+    if data["may_stop"]:
+        row[0].fill([], [], color=AMBER, label="stop here")
+        legend_above(figure)
+    return figure
+
+
 def cost(data: Data) -> Figure:
     """Each dot compares the closed-loop cost from one fresh start with the optimal cost."""
     figure, ((left, right),) = panels(1, 2)

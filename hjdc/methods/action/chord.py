@@ -52,7 +52,7 @@ class Linearisation:
     def sweep(self, nodes: Tensor) -> list[Tensor]:
         """S, E and G for nodes at these times, by the trapezoidal rule.
 
-        With p = Sx + β at a node, the next has βE in place of β; and x = Ex′ − Gβ, from the next x′.
+        With p = Sx + β at a node, the next has βE for β; and x = Ex′ − Gβ, from the next x′.
         """
         d, dtype = len(self.slope), self.hessian.dtype
         one, S, E, G = torch.eye(2 * d).to(self.hessian), [self.hessian], [], []

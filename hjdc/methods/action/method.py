@@ -50,7 +50,7 @@ def _obstacle(problem: Prepared, settings: Settings) -> str | None:
             {
                 "noise": problem.is_random,
                 "a reach problem": problem.sets,
-                "constraints, a sample time or a control without a closed form": not problem.system.has_hamiltonian,
+                "a problem that needs collocation": not problem.system.has_hamiltonian,
                 "a discount or an infinite horizon": problem.discount or problem.infinite_horizon,
                 "functions that cannot be traced": not problem.is_traced,
                 "the key `method`": settings.method,
@@ -115,15 +115,20 @@ class GuessedPaths(Method):
         if not ranks.gather(window is not None)[0] or window is None:
             if settings.network.action:
                 log.warning(
-                    "The steps of network=action do not contract, as near a caustic or a kink. A network takes over."
+                    "The steps of network=action do not contract, as near a caustic or a kink. A "
+                    "network takes over."
                 )
             return None
-        calls = (window.nodes - 1) * window.steps
+        calls, d, steps = (
+            window.nodes * window.steps,
+            problem.dim,
+            counted(window.steps, "chord step"),
+        )
         lines = {
             "method": "the action of a guessed path, with nothing to train",
-            "paths": f"{window.nodes} nodes and {counted(window.steps, 'chord step')}, for a held-out error of {short(window.error)}",
-            "query": f"{calls + window.steps} gradients of H and {5 * calls} products with a {problem.dim}×{problem.dim} matrix; "
-            "with network=dense it is about 10 small products, and less accurate",
+            "paths": f"{window.nodes} nodes and {steps}, for an error of {short(window.error)}",
+            "query": f"{calls} gradients of H and {5 * calls} products with a {d}×{d} matrix, "
+            "where network=dense would take about 10 products and be less accurate",
         }
         own = {"sizes": (window.nodes, window.steps), "warnings": survey.flight_warnings}
         return cls(problem, replace(plan.extended(ActionPlan, **own), lines=lines), window)
@@ -176,7 +181,7 @@ def _linearised(
 
 
 def _fitted(problem: Prepared, plan: Plan, goal: float, most: float) -> ActionWindow | None:
-    """With the fewest nodes and steps that meet the goal, or else the best. None if that is poor."""
+    """With the fewest nodes and steps that meet the goal, or else the best. None if it is poor."""
     d, T, seed = problem.dim, problem.T, plan.seed
     n = min(max(_NUMBERS // d // (4 if problem.region else 1), _POINTS[0]), _POINTS[1])
     t = T * problem.probe[2].new_tensor(_SHARES).repeat_interleave(n)

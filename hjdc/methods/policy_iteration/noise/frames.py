@@ -34,7 +34,9 @@ def ends_for(motion: Motion, usual: Tensor, values: Tensor) -> Ends:
         ends = replace(ends, ceiling=float(g.max()))
     level = usual.median()
     variation = (usual - level).abs().median()
-    if (values - level).abs().quantile(0.995) <= tuning.HEAVY_TAIL * variation or not variation:
+    has_tail = bool((values - level).abs().quantile(0.995) > tuning.HEAVY_TAIL * variation)
+    # Where the control sets the noise, the first law may not show how far the best one spreads.
+    if not (variation and (has_tail or (problem.noise and problem.noise.part.takes_control))):
         return ends
     return replace(ends, knee=tuning.KNEE * float(variation), level=float(level))
 

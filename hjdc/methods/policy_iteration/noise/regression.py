@@ -41,8 +41,7 @@ class Regression:
 
     @property
     def has_slopes(self) -> bool:
-        """The derivative along a path misses a jump. At an exit it is mostly noise."""
-        return not (self.motion.problem.jumps or self.motion.problem.system.ending)
+        return self.plan.has_slopes
 
     def part(self, number: int, found: Labels, last: Window | None, bellman: Bellman) -> Part:
         plan, frame, (t, x) = self.plan, last.frame if last else self.frame, found[:2]
@@ -83,13 +82,17 @@ class Regression:
             window = rescaled(replace(last, frame=frame), units.stretch, units.scale)
         else:
             window = Window(frame, plan.new_network(data.x.shape[1], 0), units.scale, units.stretch)
+            if frame.circles.features:  # what it starts with, it would have to unlearn
+                window.network.weights["first"][0, : x.shape[1]] *= tuning.coordinate_share(
+                    x.shape[1]
+                )
         window.support = support_of(frame, own, _SNAPSHOTS)
         if not self.has_slopes:
             own[1].p.fill_(math.nan)
         return part_of(f"policy-{number}", window, units, own, held_out, lambda _: own, False)
 
     def _set_margin(self, psi: Labels, errors: Labels) -> None:
-        """Paths stop as soon as they may, until ψ shows in a good part of the target that to wait pays."""
+        """Paths stop as soon as they may, until ψ shows in some of the target that waiting pays."""
         problem, margin = self.motion.problem, float(errors.value.abs().mean())
         gains = (problem.g(psi.x) - self.ends.going_on(psi.value))[
             distance(problem.original, psi.x, psi.t) <= 0
@@ -98,7 +101,7 @@ class Regression:
         self.ends = replace(self.ends, margin=margin if waits else _ALWAYS)
 
     def _corrections(self, labels: Labels, bellman: Bellman) -> Labels:
-        """What they add to the network. The compression is linearised, or it would bias the mean."""
+        """What they add to the network. The compression is linearised, or it would bias them."""
         t, x = labels[:2]
         fitted = bellman.fit(x, t)
         nudged = (a.lerp(b, _NUDGE) for a, b in zip(fitted, labels[2:], strict=True))
@@ -114,10 +117,16 @@ class Regression:
         off is not lost: it stays an error of ψ, and the next pass meets it again.
         """
         most = tuning.LARGEST_CORRECTION[is_late] * errors.value.abs().quantile(0.98)
-        most = most.maximum(tuning.SMALL_CORRECTION * psi.value.std())
+        most = most.maximum(
+            tuning.SMALL_CORRECTION * (psi.value - psi.value.median()).abs().median()
+        )
         sizes, usual = (length(own.gradient * self.motion.width) for own in (errors, psi))
         steepest = tuning.LARGEST_CORRECTION[0] * sizes.nanquantile(0.98)
-        shares = ((steepest + tuning.SMALL_CORRECTION * usual) / sizes).clamp(max=1).nan_to_num(1)
+        shares = (
+            ((steepest + tuning.SMALL_CORRECTION * usual.median()) / sizes)
+            .clamp(max=1)
+            .nan_to_num(1)
+        )
         return Labels(
             *errors[:2], errors.value.clamp(-most, most), shares[:, None] * errors.gradient
         )
@@ -151,8 +160,8 @@ class Regression:
             stretch = choose_units(frame, [labels], True, True, 1.0).stretch
             factor = 1 if stretch is None else max(float(stretch.diagonal().mean()), 1)
             return replace(units, stretch=factor * units.stretch, scale=units.scale / factor)
-        if count := frame.circles.features:  # of many coordinates it would mostly learn noise
-            units.stretch[:-count] *= min(tuning.FEW_COORDINATES / d, 1) ** 0.75
+        if count := frame.circles.features:
+            units.stretch[:-count] *= tuning.coordinate_share(d)
         # Where the gradients are far noisier than the values, they count for less.
         slopes = (errors.gradient * units.weights[:d] / units.unit).square().mean()
         excess = float(slopes * units.scale**2 / errors.value.var()) / tuning.NOISIER

@@ -37,11 +37,11 @@ FEW_BEATEN, THIN_LAYERS = 0.02, 10
 # The network. Its second and third derivatives make the labels' noise, so it is narrow and smooth.
 WORK, WIDTH = (1.6, 4.0), 0.5  # of the usual, for a dense and for a local network; and the width
 SHARPENING, PLAIN_STRETCH = 0.4, 0.6  # of its inputs, with and without labels for the gradient
+RATES = (0.05, 0.4)  # of train.lr, for values alone and with gradients
 VALUE_WEIGHT, WARM_RATE, FLOOR = 3.0, 0.5, 0.03
 NOISIER = 9  # times the variance of the values, beyond which that of the gradients is evened out
-FEW_COORDINATES = 6  # beside features
 LABELS_PER_ENTRY = 20  # of a quadratic that is fitted
-HEAVY_TAIL, KNEE = 100, 4  # times the usual variation of u
+HEAVY_TAIL, KNEE = 100, 5  # times the usual variation of u
 TAME = 3  # mean deviations, beyond which a feature grows as a logarithm
 
 # A pass's corrections. The largest, in what 98% of them stay below: early, and for values late.
@@ -51,6 +51,11 @@ BOLDNESS, LEAST_DAMPING = 1.7, 0.15  # the damping grows if over 1/1.7 of a chan
 
 POLICY_WIDTH, POLICY_DEPTH, POLICY_BATCH = 48, 4, 256
 POLICY_STEPS, POLICY_POINTS = 12000, 3072  # in all passes; and in each
+
+
+def coordinate_share(dim: int) -> float:
+    """By which many coordinates are played down: of them a network would mostly learn noise."""
+    return float(min(6 / dim, 1) ** 0.75)
 
 
 def size_of_a_point(dim: int) -> float:

@@ -1,0 +1,1 @@
+formula: exp(-x[0])

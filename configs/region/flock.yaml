@@ -1,0 +1,3 @@
+kind: uniform
+low: -2
+high: 2

@@ -1,0 +1,3 @@
+kind: uniform
+low: 90
+high: 110
