@@ -48,7 +48,7 @@ def solved(name):
 
 
 def least_squares(dim, seconds):
-    """Longstaff and Schwartz's price of the max call at 100, on fresh paths, and its standard error.
+    """Longstaff and Schwartz's price of the max call at 100, on fresh paths, and its error.
 
     The basis is the cubics in the three highest prices, and the other prices. The paths double for
     as long as the time allows.

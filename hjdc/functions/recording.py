@@ -74,6 +74,10 @@ class Recording:
     def __post_init__(self) -> None:
         self._operations = {name: _operation(name) for name, *_ in self.steps}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Torch's operations cannot be pickled, and are looked up again."""
+        return Recording, (self.constants, self.steps, self.result)
+
     @classmethod
     def of(cls, function: Callable[..., Tensor], *examples: Tensor) -> "Recording | None":
         """None unless it gives the function's values and slopes at the examples (n, ...)."""

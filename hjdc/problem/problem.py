@@ -91,7 +91,7 @@ class Problem:
             raise InputError(f"noise: cannot be used {reason}")
         if isinstance(H, System):
             _require_fitting_keys(H, self.is_random)
-            H.find_form(density, self.noise and self.noise.part)
+            H.find_form(density, self.noise.part if self.noise else None)
 
     @property
     def is_random(self) -> bool:

@@ -33,6 +33,7 @@ class System(Hamiltonian):
     # The sizes of the inputs that a user acts with, by name and in their order. A plain H has none.
     input_sizes: Mapping[str, int] = {}
     input_sets: Sequence[Box] = ()
+    usual = torch.zeros(0)  # a control within the limits
     controls, discount, free_time = 0, 0.0, False
     sample_time: float | None = None  # for which the control is held. It is 1 in discrete time
     is_discrete = False

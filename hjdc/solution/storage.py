@@ -20,7 +20,7 @@ from hjdc.functions import Recording, Untraceable
 from hjdc.methods.action.chord import Linearisation
 from hjdc.methods.collocation.law.policy import Policy
 from hjdc.methods.collocation.program.scales import Scales
-from hjdc.methods.policy_iteration.noise.policy import PolicyNetwork
+from hjdc.methods.policy_iteration.noise.sampling.policy import PolicyNetwork
 from hjdc.model import (
     Axes,
     Banded,

@@ -55,7 +55,8 @@ class Linearisation:
         With p = Sx + β at a node, the next has βE for β; and x = Ex′ − Gβ, from the next x′.
         """
         d, dtype = len(self.slope), self.hessian.dtype
-        one, S, E, G = torch.eye(2 * d).to(self.hessian), [self.hessian], [], []
+        one = torch.eye(2 * d).to(self.hessian)
+        S, E, G = [self.hessian], list[Tensor](), list[Tensor]()
         for h in nodes.diff().to(dtype):
             before, after = one + h / 2 * self.jacobian, one - h / 2 * self.jacobian
             unknowns = torch.cat([before[:, :d] + before[:, d:] @ S[-1], -after[:, d:]], 1)
@@ -141,7 +142,7 @@ class Chord:
                     is_better = change <= found[-1].change
                     now = tuple(
                         where(is_better, *pair) for pair in zip(now, found[-1], strict=False)
-                    )  # type: ignore[assignment]
+                    )
                 found.append(Iterate(*now, X, P))
         return found
 

@@ -158,7 +158,8 @@ def _linearised(
     """On average over points z = (x, p) at times t, and over the feet of their paths."""
 
     def rate(points: Tensor, rows: Tensor) -> Tensor:
-        _, H_x, H_p = problem.hamiltonian.derivatives(*points.chunk(2, 1), t[rows])
+        x, p = points.chunk(2, 1)
+        _, H_x, H_p = problem.hamiltonian.derivatives(x, p, t[rows])
         return torch.cat([H_p, -H_x], 1)
 
     def means(function: Any, at: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,12 +18,12 @@ def embedded(window: Window, axes: Tensor, paths: Characteristics) -> Window:
     """It takes x·axes, for orthonormal columns (d, k). Along the others, u is a quadratic."""
     (d, k), frames = axes.shape, [(window.frame, axes)]
     if k < d:
-        others, span = (
+        others, (start, end) = (
             torch.linalg.qr(axes, "complete").Q[:, k:],
             (window.frame.start, window.frame.end),
         )
         options = (True, True, tuning.REST_TOLERANCE, Circles())
-        frames.append((following_frame(paths.along(others), *span, *options), others))
+        frames.append((following_frame(paths.along(others), start, end, *options), others))
 
     def joined(name: str, lift: Callable[[Tensor, Tensor], Tensor]) -> Piecewise:
         own = [(getattr(frame, name), basis) for frame, basis in frames]

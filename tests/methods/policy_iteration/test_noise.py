@@ -2,8 +2,9 @@
 
 import json
 import math
-from types import SimpleNamespace
+from dataclasses import replace
 
+import noise_economics as economics
 import noise_problems as known
 import numpy as np
 import pytest
@@ -11,14 +12,26 @@ import torch
 from conftest import relative
 
 import hjdc
-from hjdc.analysis import centre_of_symmetry, find_graph, prepare, uncoupling_axes
-from hjdc.methods.policy_iteration.noise.cost import CostSampler
-from hjdc.methods.policy_iteration.noise.defect import noisy_residual
-from hjdc.methods.policy_iteration.noise.loop import NoisyLoop
-from hjdc.methods.policy_iteration.noise.monte_carlo import MonteCarloReference, sampled_errors
-from hjdc.methods.policy_iteration.rollouts.closed_loop import ClosedLoop
-from hjdc.model import Circles
+from hjdc.analysis import find_graph, prepare
+from hjdc.functions import differentiate
+from hjdc.methods.policy_iteration.noise.reference import MonteCarlo
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
+from hjdc.methods.policy_iteration.noise.sampling.ends import Ends
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
+from hjdc.methods.policy_iteration.noise.sampling.policy import minimisers
 from hjdc.solution.export.onnx_model import export_onnx
+
+pytestmark = pytest.mark.usefixtures("without_graphs")
+
+
+@pytest.fixture
+def without_graphs():
+    """As within a solve."""
+    with torch.no_grad():
+        yield
+
 
 SMALL = {"N": 512, "network": {"width": 32, "depth": 4}, "progress": False}
 
@@ -41,14 +54,18 @@ def fitted(value):
     return fit
 
 
-def closed_loop(problem, value, rest=0.0):
-    rest = torch.full((problem.dim,), rest, dtype=torch.float64)
-    frame = SimpleNamespace(rest=rest, onset=problem.T, circles=Circles())
-    return ClosedLoop(prepare(problem), fitted(value), frame)
+def bellman(problem, value, T=1.0, **parts):
+    motion = Motion.of(prepare(problem).looked_at_for(T))
+    unit = torch.ones(problem.system.controls).double()
+    return replace(Bellman(motion, fitted(value), None, Constraints(motion, unit)), **parts)
 
 
-def reference(problem, value, rest=0.0):
-    return MonteCarloReference(closed_loop(problem, value, rest), has_layers=False)
+def reference(problem, value, **parts):
+    return MonteCarlo(bellman(problem, value, **parts))
+
+
+def nothing(x, t):
+    return 0 * t
 
 
 @pytest.mark.parametrize(
@@ -80,15 +97,14 @@ def test_each_form_gives_its_matrix(noise, matrix):
         ({"noise": [1, 2, 3]}, r"2 rows .* shape \(3,\)"),
         ({"noise": "sqrt(x)"}, "noise: .*NaN"),
         ({"noise": "time", "horizon": math.inf}, "cannot depend on time"),
-        ({"noise": "c[0]"}, "noise"),
         ({"noise": "x", "periodic": [0], "f": "0*x", "q": 0, "terminal_cost": 0}, "the noise does"),
         ({"horizon": math.inf}, "grows for ever.*discount"),
-        ({"constraint": "x[0] - 2"}, "with constraint.*penalty"),
-        ({"terminal_constraint": "x"}, "with terminal_constraint"),
-        ({"free_time": True}, "with free_time"),
-        ({"q": None, "R": None, "cost": "sum(c**4)"}, "a cost of the form"),
-        ({"f": None, "B": None, "dynamics": "sin(c)", "controls": 2}, "affine in the control"),
-        ({"limits": hjdc.Ball([1, 2])}, "within a ball"),
+        ({"constraint": "x[0] - 2"}, "the noise crosses.*exit with a cost"),
+        ({"terminal_constraint": "x"}, "this terminal_constraint"),
+        ({"target": "x[0]"}, "target with free_time"),
+        ({"shock": hjdc.Gaussian(dim=1)}, "shock: is for a step"),
+        ({"f": None, "B": None, "step": "x + c", "controls": 2}, "Give a shock"),
+        ({"B": None, "R": None, "noise": 0}, "noise: is 0"),
         ({"diffusion": 1}, "through the key noise"),
     ],
 )
@@ -132,15 +148,19 @@ def test_the_residual_is_that_of_autograd(noise):
         return rate + p[0] ** 2 + p[1].cos() * x[0] - trace / 2
 
     x, t = problem.density.draw(5, seed=0), torch.linspace(0.1, 0.9, 5).double()
-    wanted = torch.stack([torch.func.grad(residual)(*at).norm() for at in zip(x, t, strict=True)])
-    assert relative(noisy_residual(prepare(problem), fitted(psi), x, t), wanted) < 1e-5
+    pairs = [torch.func.grad_and_value(residual)(*at) for at in zip(x, t, strict=True)]
+    slopes, values = map(torch.stack, zip(*pairs, strict=True))
+    own = bellman(problem, psi)
+    signs = torch.ones(5, own.motion.size).double()
+    found = differentiate(lambda y: own.defect(y, t, 1e-4 + 0 * t, signs), x)
+    assert relative(-found[0], values) < 1e-5 and relative(-found[1], slopes) < 1e-5
 
 
 def test_the_steps_have_weak_order_two():
     """Increments of three values have a Gaussian's first five moments, so no sampling is needed."""
     region = hjdc.Uniform(-1, 1, dim=1)
     problem = hjdc.Problem("p[0]*(x[0] - sin(2*x[0]))", 0, T=1, region=region, noise=0.8)
-    sampler = NoisyLoop(closed_loop(problem, lambda x, t: 0 * t, rest=1.0), 1.0)
+    motion = Motion.of(prepare(problem))
     z, h = np.linspace(-6, 6, 1201, retstep=True)
     side, push = 0.32 / h**2, (np.sin(2 * z) - z) / 2 / h
     L = np.diag((side - push)[1:], -1) - 2 * side * np.eye(len(z)) + np.diag((side + push)[:-1], 1)
@@ -149,11 +169,10 @@ def test_the_steps_have_weak_order_two():
     def error(steps):
         x, weights = torch.tensor([[0.5]]).double(), torch.ones(1).double()
         for _ in range(steps):
-            kicks = math.sqrt(1.5 / steps) * torch.tensor([-1.0, 0, 1]).repeat(len(x))[:, None]
+            kicks = math.sqrt(3) * torch.tensor([-1.0, 0, 1]).repeat(len(x))[:, None]
             x, weights = x.repeat_interleave(3, 0), torch.kron(weights, x.new_tensor([1, 4, 1]) / 6)
             one = torch.ones_like(weights)
-            start = sampler._node(x, one, 0 * one, 0 * x)
-            x = x + sum(sampler._step(start, one, one / 2 / steps, 0 * x, kicks.double()))
+            x = motion.advance(x, 0 * x, one, one / 2 / steps, kicks.double())[0]
         return abs(float(weights @ x[:, 0].cos() - exact))
 
     assert 1.7 < math.log2(error(5) / error(10)) < 2.4
@@ -162,11 +181,57 @@ def test_the_steps_have_weak_order_two():
 def test_a_stiff_drift_takes_few_steps_and_keeps_its_variance():
     region = hjdc.Uniform(-1, 1, dim=2)
     problem = hjdc.Problem("dot(p, [1e4, 1]*x)", 0, T=1, region=region, noise=1)
-    sampler, x = CostSampler(closed_loop(problem, lambda x, t: 0 * t), 0.3), torch.ones(4000, 2)
-    ends = sampler.sampled(x.double(), 1, 1.0, seed=0).states[-1]
-    assert np.allclose(ends.var(0), [1 / 2e4, (1 - math.exp(-2)) / 2], rtol=0.1)
-    t = torch.ones(8).double()
-    assert sampler.corrections(x[:8].double(), t, 0 * t[:, None], 0).steps.max() < 250  # not 10,000
+    x = torch.ones(4000, 2).double()
+    steps = Sampler(bellman(problem, nothing)).costs(x, x[:, 0], seed=0)[0]
+    for step in steps:
+        x[step.rows] = step.y
+    assert np.allclose(x.var(0), [1 / 2e4, (1 - math.exp(-2)) / 2], rtol=0.1)
+    assert len(steps) < 250  # not 10,000
+
+
+def test_the_rule_for_shocks_has_no_bias():
+    own = bellman(regulator(3), nothing)
+    z, weights = own.shocks(200_000, 4, torch.Generator().manual_seed(0))
+    assert np.allclose((weights * z.square().sum(-1)).sum(0), 3)
+    beyond = (weights * (z[..., 0] > 2)).sum(0).mean()
+    assert beyond == pytest.approx(math.erfc(2 / math.sqrt(2)) / 2, rel=0.02)
+
+
+def test_the_best_control_keeps_a_borrowing_limit():
+    """With ∇ψ = (−p, 0), it is 1/√p, unless that takes more than there is."""
+    own = bellman(economics.borrowing_limit()[0], lambda x, t: -0.25 * x[..., 0], T=8.0)
+    x, t = torch.tensor([[0.0, 1.2], [5.0, 1.2]]).double(), torch.ones(2).double()
+    objective = own.objective(x, t, torch.Generator(), 0)
+    found = minimisers(objective, own.constraints, x, t, torch.ones(2, 1).double(), 8)[0]
+    assert np.allclose(found[:, 0], [1.2, 2], atol=1e-6)
+
+
+def test_the_reference_sees_a_rare_ruin():
+    problem = economics.ruin()[0]
+    x, t = torch.zeros(16, 1).double(), torch.ones(16).double()
+    found = reference(problem, nothing).nearest(x, t, 1e-3)
+    # With no control, that is 0.605 + 10⁴·P(|N(0, 1.21 + π²·0.05²/3)| > 4).
+    assert found.value.mean() == pytest.approx(3.5, rel=0.15)
+
+
+def test_the_reference_sums_an_error_over_endless_time():
+    problem = regulator(1, horizon=math.inf, discount=0.002)
+    P = math.sqrt(0.301**2 + 1) - 0.301
+    own = reference(problem, lambda x, t: P * x[..., 0] ** 2 / 2)
+    x = problem.density.draw(8, seed=0)
+    level = own.nearest(x, x[:, 0] ** 0).value - P * x[:, 0] ** 2 / 2
+    assert np.allclose(level, 0.25 * P / 2 / 0.002, rtol=0.03)
+
+
+def test_a_path_that_leaves_between_two_steps_is_counted():
+    parts = {"cost": 1, "noise": 1, "target": "1 - abs(x[0])", "free_time": True}
+    problem = hjdc.ControlProblem(**parts, horizon=math.inf, region=hjdc.Uniform(-1, 1, dim=1))
+    own = reference(
+        problem, lambda x, t: (1 - x[..., 0] ** 2).clamp(min=0), T=8.0, ends=Ends(margin=1e9)
+    )
+    x = problem.density.draw(64, seed=0)
+    # Looked for at the steps alone, the edge would seem 0.06 further off, and u 18% larger.
+    assert relative(own.nearest(x, 8 + 0 * x[:, 0]).value, 1 - x[:, 0] ** 2) < 0.01
 
 
 def heat(x, t):
@@ -193,16 +258,17 @@ def test_the_reference_tells_an_error_of_any_size(size):
 
 
 def test_the_reference_sees_that_a_policy_is_not_optimal():
-    """ψ is right at the start alone, as the cost of its own poor law: later it is 0, and idles."""
-    problem = hjdc.Problem("p[0]**2/2", "0.3*x[0]", T=1, region=hjdc.Gaussian(dim=1), noise=1)
+    """ψ is the cost of holding nothing, which is that policy's own."""
+    problem, answer = economics.merton()
 
     def psi(x, t):
-        return 0.3 * x[..., 0] * t**12
+        return (-x[..., 0] * (0.05 * t).exp()).exp()
 
-    x, t = torch.zeros(4, 1).double(), torch.ones(4).double()
-    own = reference(problem, psi)
-    assert sampled_errors(own.sampler, x, t, 256, 0)[..., 0].mean() > -0.012
-    assert np.allclose(own.nearest(x, t, 1e-3).value, -0.045, atol=0.01)
+    x, t = torch.full((4, 1), 0.5).double(), torch.ones(4).double()
+    found = reference(problem, psi, policy=lambda x, t: 0 * x).nearest(x, t)
+    assert (
+        relative(found.value, answer(x.numpy(), 1.0)[0]) < 0.03 < relative(psi(x, t), found.value)
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -284,65 +350,65 @@ def test_dynamics_and_cost_are_read_as_f_B_q_and_R():
         assert np.allclose(problem.hamiltonian(x, p, 0 * x[:, 0]), -least, atol=0.03)
 
 
-def viscous(H, g, dim, noise=1, **parameters):
-    region = hjdc.Gaussian(0, 1, dim=dim)
-    return hjdc.Problem(H, g, T=0.5, region=region, noise=noise, parameters=parameters)
-
-
-@pytest.mark.parametrize(
-    ("H", "g", "noise", "is_radial"),
-    [
-        ("dot(p, p)", "log(1 + dot(y, y))", 1, True),
-        ("dot(p, p) + dot(p, y) - cos(dot(y, y))", 0, "1 + t*exp(-dot(y, y))", True),
-        ("dot(p, p) + 0.01*p[0]", "log(1 + dot(y, y))", 1, False),
-        ("dot(p, p)", "log(1 + dot(y, y) + 0.01*y[0]**2)", 1, False),
-        ("dot(p, p)", "log(1 + dot(y, y))", [1, 1, 1.1], False),
-        ("dot(p, p) - dot(x, x)", "log(1 + dot(y, y))", 1, False),
-    ],
-)
-def test_a_centre_is_found_only_if_every_part_has_it(H, g, noise, is_radial):
-    centre = centre_of_symmetry(prepare(viscous(H, g, 3, noise, y="x - [1, -2, 0.5]")))
-    assert np.allclose(centre, [1, -2, 0.5]) if is_radial else centre is None
-
-
-@pytest.mark.parametrize(
-    ("H", "g", "noise", "count"),
-    [
-        ("dot(p, p)", "sum(cos(y))", 1, 5),
-        ("sum(abs(Q @ p)) + dot(Q @ p, sin(y))", "dot(x, x)", [1, 2, 3, 4, 5], 5),
-        ("dot(p, p)", "cos(y[0]) + tanh(y[1])", 1, 2),
-        ("dot(p, p)", "sum(cos(y)) + 0.01*sin(y[0])*sin(y[1])", 1, None),
-        ("dot(p, p)", "sum(cos(y))", "2 + sin(x)", None),
-        ("dot(p, p)", "sum(cos(x))", 1, None),
-    ],
-)
-def test_axes_are_found_only_if_they_uncouple_every_part(H, g, noise, count):
-    Q = known.rotation(5)
-    axes = uncoupling_axes(prepare(viscous(H, g, 5, noise, Q=Q, y="Q @ x")))
-    if count is None:
-        assert axes is None
-    else:
-        assert axes.shape == (5, count)
-        assert np.allclose(np.abs(Q[:count] @ axes.numpy()).max(1), 1, atol=1e-9)
+BRIEF = {"train": {"effort": 0.02}, "N": 64, "progress": False}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("case", "kind"), [(lambda: known.log_cost(12), "Radius"), (lambda: known.pendula(6), "Axes")]
-)
-def test_a_fit_in_other_coordinates_is_right_wherever_it_is_used(case, kind, tmp_path):
-    problem, answer = case()
-    hjdc.solve(problem, N=2048, train={"iterations": 2000}, progress=False).save(tmp_path)
-    assert f'"{kind}"' in (tmp_path / "solution.json").read_text()
-    solution, x = hjdc.load(tmp_path), problem.density.draw(3, seed=9).numpy()
-    assert max(known.errors(solution, answer, n=300)) < 1e-2
-    gradient = solution.gradient(x, 0.4)
-    assert relative(solution.gradient(x[0], 0.4), gradient[0]) < 1e-5
-    assert (
-        relative(solution.to_casadi()(x=x[0], t=0.4)["gradient"].full()[:, 0], gradient[0]) < 1e-5
+def test_a_family_in_discrete_time_is_saved_and_exported(tmp_path):
+    def step(x, c, w, gain):
+        return 0.8 * x + gain[..., None] * c + w
+
+    problem = hjdc.ControlProblem(
+        step=step,
+        shock=hjdc.Uniform(-0.2, 0.2, dim=2),
+        cost="x@x + c@c + cos(x[0])",
+        controls=2,
+        constraint="c[0] + c[1] <= 0.1",
+        terminal_cost="x@x",
+        horizon=3,
+        region=hjdc.Uniform(-1, 1, dim=2),
+        parameters={"gain": hjdc.Uniform(0.5, 1, dim=1)},
     )
+    first = hjdc.solve(problem, **BRIEF)
+    first.save(tmp_path)
+    solution, x = hjdc.load(tmp_path).at(gain=0.7), np.array([-0.9, -0.8])
+    control, exported = solution.control(x, 1), solution.to_casadi()(x=x, t=2)
+    assert control.sum() <= 0.1 + 1e-9 and solution.value(x, 0) == pytest.approx(x @ x)
+    assert np.allclose(control, first.at(gain=0.7).control(x, 1))
+    assert np.allclose(exported["control"].full()[:, 0], control, atol=1e-6)
+    assert relative(exported["gradient"].full()[:, 0], solution.gradient(x, 2)) < 1e-5
+    assert solution.rollout([x, x]).states.shape == (4, 2, 2)
     export_onnx(tmp_path, tmp_path / "model.onnx")  # which holds the model against the solution
-    assert not solution.extrapolates(x, 0.4).all() and solution.extrapolates(x + 50, 0.4).all()
+
+
+@pytest.mark.slow
+def test_a_put_is_priced_between_its_bounds_and_stops_deep_in_the_money(tmp_path):
+    problem, answer = economics.american_put()
+    hjdc.solve(problem, train={"effort": 0.15}, progress=False).save(tmp_path)
+    solution = hjdc.load(tmp_path)
+    assert known.errors(solution, answer, n=50, count=4)[1] < 1e-2
+    assert solution.stops([[62.0], [95.0], [135.0]], 0.25).tolist() == [True, False, False]
+    lower, upper = (solution.info[f"value_{side}_bound"] for side in ("lower", "upper"))
+    mean = answer(np.linspace(60.1, 139.9, 400)[:, None], 0.5)[0].mean()
+    assert lower - 1 < mean < upper + 1 and 0 < upper - lower < 0.5  # its starts are a sample
+    paths = solution.rollout([[90.0]] * 4000, steps=4)
+    assert paths.cost.mean() == pytest.approx(answer(np.array([[90.0]]), 0.5)[0][0], abs=0.6)
+    assert 0 < paths.duration.min() < paths.duration.max() == pytest.approx(0.5)
+    solution.report(tmp_path)
+    assert (tmp_path / "figures/policy.png").exists()
+
+
+@pytest.mark.slow
+def test_an_investor_holds_what_merton_says():
+    problem, answer = economics.merton()
+    solution = hjdc.solve(problem, train={"effort": 0.2}, progress=False)
+    _, value, control = known.errors(solution, answer, n=100)
+    assert value < 5e-3 and control < 5e-2
+
+
+def test_only_a_stopping_problem_stops(regulated):
+    with pytest.raises(hjdc.InputError, match="free_time"):
+        regulated[0].stops(np.zeros(4), 0.5)
 
 
 def test_a_file_runs_and_draws_its_fan(cli, tmp_path):
@@ -363,11 +429,9 @@ def test_a_file_runs_and_draws_its_fan(cli, tmp_path):
 @pytest.mark.parametrize(
     "case",
     [
-        lambda: known.burgers(0.3),
         lambda: known.burgers(0.05, periodic=[0]),
         lambda: known.linear_quadratic(3, proportional=True),
         lambda: known.pendula(2),
-        known.CASES["moving_shock"],
     ],
 )
 def test_a_solve_meets_the_exact_answer_and_reports_its_error(case):

@@ -15,13 +15,13 @@ from hjdc.base.workers import chunks, in_batches
 from hjdc.checking import Answer, Law, Reference
 from hjdc.functions import differentiate
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
-from hjdc.methods.policy_iteration.noise.constraints import Constraints
-from hjdc.methods.policy_iteration.noise.ends import Ends
-from hjdc.methods.policy_iteration.noise.motion import Motion
-from hjdc.methods.policy_iteration.noise.paths import Sampler
-from hjdc.methods.policy_iteration.noise.policy import PolicyNetwork
 from hjdc.methods.policy_iteration.noise.reference import MonteCarlo
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
+from hjdc.methods.policy_iteration.noise.sampling.ends import Ends
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
+from hjdc.methods.policy_iteration.noise.sampling.policy import PolicyNetwork
 from hjdc.model import Field
 from hjdc.ode import length
 from hjdc.paths import STEPS, Rollout

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from hjdc.checking import Finding
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
-from hjdc.methods.policy_iteration.noise.ends import distance
-from hjdc.methods.policy_iteration.noise.paths import Sampler
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.ends import distance
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
 
 _WORK, _PATHS = 4e6, (256, 4096)  # evaluations of ψ; and the fewest and the most paths
 _SIBLINGS = (16, 128)  # for short and for long steps. Their noise only widens the gap
@@ -44,8 +44,8 @@ class Bounds(Finding):
             going_on = going_on.where(t > 0, g)
             stops = is_allowed & bellman.ends.prefers(g, going_on)
             value = g.where(stops, going_on)
-            level = level if k else value
-            self.value = self.value if k else value
+            if not k:
+                self.value = level = value
             here = level + weight * (g - value) if k < count else level
             lower = lower.minimum(here).where(is_allowed | (k == count), lower)
             upper = here.where(upper.isnan() & (stops | (k == count)), upper)

@@ -12,9 +12,9 @@ from hjdc.fitting import Slice, standing_frame
 from hjdc.functions import Recording, Untraceable
 from hjdc.functions.jumps import has_kinks, jumps
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.ends import Ends, distance
 from hjdc.methods.policy_iteration.noise.labels import Labels
-from hjdc.methods.policy_iteration.noise.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.ends import Ends, distance
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.model import Circles, Features, Frame, Piecewise, tangential
 from hjdc.ode import State, length, spread, unexplained
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from hjdc.analysis import flow_exponents
-from hjdc.methods.policy_iteration.lqr.start import has_convex_costs
-from hjdc.methods.policy_iteration.noise.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.ode import phase_units
 from hjdc.paths import Multistart, TrialPaths
 
@@ -21,7 +20,8 @@ class Guide:
         problem = motion.problem
         self.motion, self.sign = motion, 1 if problem.form.convex else -1
         units = phase_units(motion.width, problem.probe[1])
-        rates = flow_exponents(problem.hamiltonian, *(v[:64] for v in problem.probe), units)
+        x, p, t = (v[:64] for v in problem.probe)
+        rates = flow_exponents(problem.hamiltonian, x, p, t, units)
         growth = float(rates.abs().amax(-1).quantile(0.7)) * problem.T
         self.search = Multistart(problem if self.sign > 0 else problem.mirrored(), units, growth)
 
@@ -31,9 +31,7 @@ class Guide:
         problem = motion.problem
         if problem.infinite_horizon or not problem.system.has_hamiltonian or problem.is_quadratic:
             return None
-        has_best = problem.form.convex != problem.form.concave
-        is_simple = problem.form.convex and has_convex_costs(problem) and not problem.periodic
-        return cls(motion) if has_best and not is_simple else None
+        return cls(motion) if problem.form.convex != problem.form.concave else None
 
     def costs(self, paths: TrialPaths, generator: torch.Generator) -> Tensor:
         """Of one sample path from each one's point, under a control that plans anew at each step.

@@ -11,10 +11,10 @@ from hjdc.base.errors import SolveError
 from hjdc.base.ranks import Ranks
 from hjdc.base.streams import stream
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.guides import Guide
-from hjdc.methods.policy_iteration.noise.paths import Sampler, is_sound
-from hjdc.methods.policy_iteration.noise.tail import tail_of
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler, is_sound
+from hjdc.methods.policy_iteration.noise.sampling.tail import tail_of
 from hjdc.solving import MOST_LOST, Starts
 
 

@@ -13,9 +13,7 @@ from hjdc.checking import Check, Fit
 from hjdc.fitting import Vectors, fit_vectors
 from hjdc.methods.policy_iteration.noise import tuning
 from hjdc.methods.policy_iteration.noise.answer import NoisyAnswer
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.check import NoisyCheck
-from hjdc.methods.policy_iteration.noise.ends import Ends
 from hjdc.methods.policy_iteration.noise.frames import (
     around,
     ends_for,
@@ -24,8 +22,10 @@ from hjdc.methods.policy_iteration.noise.frames import (
 from hjdc.methods.policy_iteration.noise.guides import Guide
 from hjdc.methods.policy_iteration.noise.labels import Labeller, Labels
 from hjdc.methods.policy_iteration.noise.plan import NoisyPlan, plan_with_noise
-from hjdc.methods.policy_iteration.noise.policy import PolicyNetwork, minimisers
 from hjdc.methods.policy_iteration.noise.regression import Regression
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.ends import Ends
+from hjdc.methods.policy_iteration.noise.sampling.policy import PolicyNetwork, minimisers
 from hjdc.methods.policy_iteration.noise.start import first_law, flat_frame
 from hjdc.model import Frame, Window
 from hjdc.solving import (

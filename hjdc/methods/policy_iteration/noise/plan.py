@@ -8,9 +8,9 @@ from hjdc.base.errors import InputError
 from hjdc.base.words import counted
 from hjdc.fitting import Training
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.guides import Guide
-from hjdc.methods.policy_iteration.noise.paths import Sampler
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
 from hjdc.methods.policy_iteration.noise.start import is_exact, scouts
 from hjdc.methods.policy_iteration.plan import without_effect
 from hjdc.model import Architecture, Frame

@@ -16,11 +16,11 @@ from hjdc.base.streams import stream
 from hjdc.base.workers import in_batches
 from hjdc.checking import Found, Reference
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.guides import Guide
-from hjdc.methods.policy_iteration.noise.paths import Sampler
-from hjdc.methods.policy_iteration.noise.policy import minimisers
-from hjdc.methods.policy_iteration.noise.tail import tail_of
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
+from hjdc.methods.policy_iteration.noise.sampling.policy import minimisers
+from hjdc.methods.policy_iteration.noise.sampling.tail import tail_of
 from hjdc.ode import length
 
 _FIRST_PATHS, _REFINING_PATHS, _MOST_PATHS = 8, 256, 4096  # from a point
@@ -63,6 +63,9 @@ class MonteCarlo(Reference):
         self.sampler = Sampler(self.bellman, tuning.CHECKING_TILT, is_lured=True)
         x = problem.density.draw(_TAIL_PATHS, seed=1).to(problem.device)
         self.tail = tail_of(self.sampler, x, stream(0, "tail"))
+        self._level, self._carry = 0.0, math.exp(-problem.discount * self.sampler.duration)
+        if self.tail and problem.discount and not problem.system.free_time:
+            self._level = float(self.tail(x).median())
         value, gradient = bellman.fit(x, torch.full_like(x[:, 0], problem.T))
         self._usual = 0.1 * _sizes(torch.column_stack([value, gradient])).mean(0)
         self._totals = x.new_zeros(2, 2)
@@ -84,9 +87,10 @@ class MonteCarlo(Reference):
         def batch(part: slice) -> tuple[Tensor, Tensor]:
             rows = owner[part]
             nodes = self.sampler.corrections(x[rows], t[rows], stream(seed, part.start), self.tail)
-            own = torch.column_stack([nodes.value, nodes.gradient]).where(
-                ~nodes.is_lost[:, None], math.nan
-            )
+            # The odds have the mean 1, and would only add noise to an error that all points share.
+            value = nodes.value - self._level * (nodes.carry - self._carry)
+            own = torch.column_stack([value, nodes.gradient])
+            own[nodes.is_lost] = math.nan
             return own[: len(rows)], t.new_tensor([len(own)])
 
         batches = tuning.path_batches(len(owner), x.shape[1])

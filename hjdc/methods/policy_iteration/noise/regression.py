@@ -10,12 +10,12 @@ from torch import Tensor
 
 from hjdc.fitting import Slice, Units, choose_units, levelled, rescaled
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
-from hjdc.methods.policy_iteration.noise.ends import Ends, distance
 from hjdc.methods.policy_iteration.noise.frames import lifted, refitted
 from hjdc.methods.policy_iteration.noise.labels import Labels
-from hjdc.methods.policy_iteration.noise.motion import Motion
 from hjdc.methods.policy_iteration.noise.plan import NoisyPlan
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.ends import Ends, distance
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.model import Field, Frame, Window
 from hjdc.ode import Fitted, length
 from hjdc.solving import Part, part_of, split, support_of, units_in

@@ -14,12 +14,12 @@ from hjdc.methods.policy_iteration import tuning as exact
 from hjdc.methods.policy_iteration.lqr.regulator import Regulator, regulator
 from hjdc.methods.policy_iteration.lqr.start import riccati_frame
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
-from hjdc.methods.policy_iteration.noise.constraints import Constraints
-from hjdc.methods.policy_iteration.noise.ends import Ends
-from hjdc.methods.policy_iteration.noise.motion import Motion
-from hjdc.methods.policy_iteration.noise.paths import Sampler
-from hjdc.methods.policy_iteration.noise.policy import control_unit
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
+from hjdc.methods.policy_iteration.noise.sampling.ends import Ends
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
+from hjdc.methods.policy_iteration.noise.sampling.policy import control_unit
 from hjdc.methods.policy_iteration.softening import softened
 from hjdc.model import Circles, Frame, Piecewise
 from hjdc.ode import length, spread
@@ -142,8 +142,10 @@ def flat_frame(problem: Prepared) -> Frame:
     centre, whiten = x.mean(0), (1 / circles.evened(spread(x))).diag()
     parts = (centre, whiten, 0 * centre[0], 0 * centre, 0 * whiten)
     onset = max(T / tuning.STEPS, problem.system.sample_time or 0)
-    constants = (Piecewise.constant(v, 0.0, T) for v in parts)
-    return Frame(0.0, T, *constants, circles, onset, problem.infinite_horizon)  # type: ignore[call-arg]
+    mean, scaling, level, momentum, hessian = (Piecewise.constant(v, 0.0, T) for v in parts)
+    return Frame(
+        0.0, T, mean, scaling, level, momentum, hessian, circles, onset, problem.infinite_horizon
+    )
 
 
 def _with_noise_cost(level: Piecewise, problem: Prepared, start: Regulator) -> Piecewise:

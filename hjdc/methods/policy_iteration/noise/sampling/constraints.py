@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hjdc.base.errors import InputError
 from hjdc.functions import differentiate
-from hjdc.methods.policy_iteration.noise.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.ode import length
 
 _SWEEPS = 2  # of projections on one constraint after another

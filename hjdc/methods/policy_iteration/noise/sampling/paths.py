@@ -10,8 +10,8 @@ from torch import Tensor
 
 from hjdc.base.deadline import is_overdue
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.bellman import Bellman
-from hjdc.methods.policy_iteration.noise.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.ode import Rows, length
 
 
@@ -161,12 +161,12 @@ class Sampler:
             gap = problem.g(end) - bellman.going_on(end, 0 * t)
             is_lost |= ~gap.isfinite()
             total = total + (carry * gap).where(~is_lost, 0)
-        rows, elapsed, nodes, times, before, weights = zip(*record, strict=True)
+        paths, elapsed, nodes, times, before, weights = zip(*record, strict=True)
         slopes = torch.autograd.grad(total.sum(), nodes, materialize_grads=True)
-        path, weight = torch.cat(rows), torch.cat(weights)
+        path, weight = torch.cat(paths), torch.cat(weights)
         return Nodes(
             path=path,
-            place=torch.cat([torch.full_like(own, k) for k, own in enumerate(rows)]),
+            place=torch.cat([torch.full_like(own, k) for k, own in enumerate(paths)]),
             elapsed=torch.cat(elapsed),
             x=torch.cat(nodes).detach(),
             t=torch.cat(times),

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from hjdc.functions import differentiate, linearise
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.constraints import Constraints
-from hjdc.methods.policy_iteration.noise.ends import Ends, distance
-from hjdc.methods.policy_iteration.noise.motion import Motion
-from hjdc.methods.policy_iteration.noise.policy import Objective
+from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
+from hjdc.methods.policy_iteration.noise.sampling.ends import Ends, distance
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.policy import Objective
 from hjdc.ode import Fitted, length
 
 # For a ψ that changes within a time h, differences span these shares of h and of √h. Shorter ones
@@ -108,8 +108,8 @@ class Bellman:
         y, then = motion.advance(x, c, t, share, z)[0], motion.later(t, share)
         signs = 2 * torch.randint(2, z.shape, generator=generator).to(h) - 1
         span = h.clamp(min=motion.h / 64)
-        rate = differentiate(lambda own: self.defect(own, then, span, signs), y)
-        return h * (-motion.problem.discount * share).exp() * attached(*rate, y)
+        rate, slope = differentiate(lambda own: self.defect(own, then, span, signs), y)
+        return h * (-motion.problem.discount * share).exp() * attached(rate, slope, y)
 
     # In continuous time.
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hjdc.methods.policy_iteration.noise.paths import Sampler
+from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
 
 _CELLS = 48
 _LEAK = 0.05  # of what a cell passes on: without a discount, it may be that none of its paths stops

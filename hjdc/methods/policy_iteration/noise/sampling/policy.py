@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from hjdc.functions import differentiate, linearise
-from hjdc.methods.policy_iteration.noise.constraints import Constraints
-from hjdc.methods.policy_iteration.noise.motion import Motion
+from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.model import ACTIVATIONS, Frame, Network
 from hjdc.ode import length
 

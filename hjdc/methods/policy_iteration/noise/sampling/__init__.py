@@ -1,0 +1,1 @@
+"""A law, the step of Bellman's equation under it, and its sample paths."""
