@@ -112,7 +112,7 @@ def measurements(part, seed):
             ),
             *(by_network(name, "auto") for name in ROTATED),
         ],
-        "uneven": [(n, "fast", "default", call(ours, n, seed)) for n in UNEVEN],
+        "uneven": [(n, "fast", "default", call(ours, n, seed, network="local")) for n in UNEVEN],
         "fast": [(n, "fast", "default", call(ours, n, seed)) for n in TARGETS],
         "curves": at_efforts(COMPARED, 0.1),
         "small": [(n, "fast", "default", call(ours, n, seed)) for n in SMALL],

@@ -146,6 +146,8 @@ def cases():
     damped = {"f": "-sin(x)", "B": [0, 1], "q": "x@x", "R": 1, "region": box}
     cart = {"f": lambda x: x @ gain, "B": [0, 1], "limits": (-1, 1), "target": "1 - x[0]"}
     wind = {"D": [0, 1], "disturbance": (-0.25, 0.25), "horizon": 0.5, "region": box}
+    shocked = {"shock": box, "controls": 1, "constraint": "c[0] <= 1 + x[0]", "horizon": 2}
+    dated = {"free_time": True, "sample_time": 0.25, "horizon": 0.5}
     return {
         "Cloud": (hjdc.Problem("p@p/2 + sum(cos(x))", "x@x/4", box, 0.3), {"M": 4}),
         "GuessedPaths": (hjdc.Problem("p@p/2", "cos(sum(x))", box, 0.2), {"network.action": True}),
@@ -155,16 +157,16 @@ def cases():
             {"solution": "viscosity", "partition.windows": 2, "M": 2},
         ),
         "PolicyIteration": (hjdc.ControlProblem(**damped, horizon="inf"), {"N": 16}),
-        "PolicyIteration with noise": (
+        "NoisyPolicyIteration": (
             hjdc.ControlProblem(**damped, horizon=0.5, noise="0.3 + 0.1*x"),
             {"N": 16},
         ),
-        "PolicyIteration on a radius": (
-            hjdc.Problem("p@p", "log(1 + x@x)", T=0.5, region=box, noise=1),
+        "NoisyPolicyIteration with a law": (
+            hjdc.ControlProblem(step="x/2 + c + w", cost="x@x + cosh(c[0])", **shocked, region=box),
             {"N": 16},
         ),
-        "PolicyIteration on axes": (
-            hjdc.Problem("p@p", "log(2 + sin(sum(x)))", T=0.5, region=box, noise=1),
+        "NoisyPolicyIteration that stops": (
+            hjdc.ControlProblem(noise=1, terminal_cost="-max(x)", **dated, region=box),
             {"N": 16},
         ),
         "Collocation": (
@@ -187,12 +189,12 @@ def main(method):
     assert solution._field.device.type == NAME and solution.info["value_error"] > 0
     x = problem.density.draw(2, seed=0).numpy()
     assert solution.gradient(x, 0.2).shape == x.shape
-    if problem.rho0:
+    if "Cloud" in method:
         assert solution.density(x / 2, 0.2).min() > 0
-    if problem.system.controls and not (problem.control_affine or problem.sets):
+    if method == "Collocation":
         assert solution.rollout(x, 4).states.shape == solution.optimize(x, 4).states.shape
-    if problem.noise and problem.control_affine:
-        assert solution.rollout(x, 4).cost.min() > 0
+    if problem.is_random:
+        assert abs(solution.rollout(x).cost).min() > 0
     if problem.sets:
         assert abs(solution.filter(x, 0.5, 0.0, level=0)).max() <= 1
     del library

@@ -137,8 +137,12 @@ def _columns(solution: Solution, refine: bool) -> list[str]:
     if solution.problem and _has_inputs(solution):
         for symbol, size in zip("cw", solution.problem.system.input_sizes.values(), strict=False):
             inputs += [f"{symbol}{i}" for i in range(size)]
-    flags = ["extrapolated", *["converged"] * refine]
+    flags = ["extrapolated", *["converged"] * refine, *["stops"] * _may_stop(solution)]
     return [*states, "t", "u", *(f"du_d{name}" for name in states), *flags, *inputs]
+
+
+def _may_stop(solution: Solution) -> bool:
+    return "value_lower_bound" in solution.info
 
 
 def _header(solution: Solution, columns: list[str]) -> list[str]:
@@ -182,6 +186,7 @@ def _estimates_errors(solution: Solution, n: int, asked: bool | None) -> bool:
 
 def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> np.ndarray:
     flags, inputs = [solution.extrapolates(x, t)], []
+    stops = [solution.stops(x, t)] if _may_stop(solution) else []
     points, times, export = solution._arguments(x, t)
     if _has_inputs(solution):
         law = solution._law("query")
@@ -189,9 +194,10 @@ def _answers(solution: Solution, x: np.ndarray, t: np.ndarray, refine: bool) -> 
         inputs = [export(law.inputs(points, time))]
     if refine:
         refined = solution.refine(x, t)
-        found = [refined.value, refined.gradient, *flags, refined.converged]
+        found = [refined.value, refined.gradient, *flags, refined.converged, *stops]
         return np.column_stack([x, t, *found, *inputs])
-    return np.column_stack([x, t, *map(export, solution._field(points, times)), *flags, *inputs])
+    fitted = map(export, solution._field(points, times))
+    return np.column_stack([x, t, *fitted, *flags, *stops, *inputs])
 
 
 def _as_csv(table: np.ndarray) -> bytes:

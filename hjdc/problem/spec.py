@@ -141,7 +141,8 @@ def _system_to_spec(system: System, x: Tensor, time: Tensor) -> dict[str, Any] |
         key, is_listed, _ = part.label.partition("[")  # as in constraint[1]
         spec[key] = [*spec.get(key, []), data["formula"]] if is_listed else data["formula"]
         spec["parameters"] |= data["parameters"]
-    return spec | system.keys() | {"shock": system.shock and _density_as_data(system.shock)}
+    shock = {"shock": _density_as_data(system.shock)} if system.shock else {}
+    return spec | system.keys() | shock
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any] | None:

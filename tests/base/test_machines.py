@@ -141,8 +141,8 @@ def test_a_legacy_code_page_gets_the_letters_spelt_out(cli, monkeypatch):
 @pytest.mark.parametrize(
     "method",
     [
-        *("Cloud", "SmallCloud"),
-        *(f"PolicyIteration {how}" for how in ("with noise", "on a radius", "on axes")),
+        "Cloud",
+        *(f"NoisyPolicyIteration {how}" for how in ("with a law", "that stops")),
         *(method.__name__ for method in METHODS),
     ],
 )

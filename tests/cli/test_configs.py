@@ -47,6 +47,7 @@ def test_every_option_is_valid(group):
         "two_aircraft": 6,
         "quadcopter_ball": 12,
         "quadrotor": 13,
+        "portfolio": 6,
     }
     for name in set(presets.options(group)) - {"none"}:
         if name in EXAMPLES and presets.compose(example=name)["states"]:
@@ -56,7 +57,9 @@ def test_every_option_is_valid(group):
             example="cosines" if needs_region else "chain10d",
             **{"integrator": "auto", group: name},
         )
-        assert parse(config | {"dim": dims.get(name, 20)}, Path()).problem.dim == dims.get(name, 20)
+        own = {"dim": dims.get(name, 20)}
+        own |= {"T": 3, "noise": 0.2} if (group, name) == ("hamiltonian", "max_call") else {}
+        assert parse(config | own, Path()).problem.dim == own["dim"]
 
 
 def test_the_command_line_wins(tmp_path):

@@ -287,6 +287,7 @@ def test_a_step_stays_on_its_device_and_never_reads_a_value(recipe):
         *(torch.empty(shape, device=meta) for shape in shapes),
         [range(2), range(2, 5)],
         torch.empty(5, 99, 2, device=meta),
+        torch.empty(5, 99, 1, 3, device=meta),
     )
     objective = Regression(SquaresOrDistance(torch.ones(2, dtype=torch.bool, device=meta)), 1.0)
     stage = loop.Stage("", network, lambda _: data, data, objective, options, [0, 1])

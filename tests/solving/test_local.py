@@ -105,7 +105,7 @@ def test_the_kernels_are_torchs_autograd(by_coordinate):
     sizes = [(4, 99, 16), (4, 99, 15), (4, 99), (4, 1, 15), (2,), (2,)]
     arrays = [torch.randn(size, generator=generator) for size in sizes]
     normals = torch.tensor([0.6, 0.8]).expand(4, 99, 2).contiguous()
-    data = TrainingSet(*arrays, [range(2), range(2, 4)], normals)
+    data = TrainingSet(*arrays, [range(2), range(2, 4)], normals, torch.empty(4, 99, 0, 15))
     objective = Regression(SquaresOrDistance(torch.tensor([True, False]), by_coordinate), 3.0)
     batch = batches(data, Training(1, 0.0, "soap", "linear", 46, "points", 0, 0, True), [0, 1], 0)[
         0

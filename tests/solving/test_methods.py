@@ -41,7 +41,8 @@ def test_a_method_is_added_by_one_line(monkeypatch, cli, tmp_path):
 @pytest.mark.parametrize(
     ("problem", "settings", "method"),
     [
-        (chain(), {}, "Cloud"),
+        (chain(), {}, "GuessedPaths"),
+        (chain(), {"network": "dense"}, "Cloud"),
         (plain(CART_H), {"solution": "viscosity"}, "ValueIteration"),
         (plain(CART_H, rho0=BOX), {"solution": "viscosity"}, "ValueIteration"),
         (plain(CART_H), {"solution": "viscosity", "integrator": "euler"}, "March"),

@@ -92,8 +92,7 @@ def without_effect(settings: Settings, reason: str) -> list[str]:
         return []
     return [
         f"These settings have no effect: {', '.join(keys)}. Since {reason}, policy iteration finds "
-        "the least cost, which is the viscosity solution, in steps of its own. "
-        "integrator.tolerance sets their accuracy."
+        "the least cost, which is the viscosity solution, in steps of its own."
     ]
 
 
