@@ -52,13 +52,14 @@ def test_every_option_is_valid(group):
     for name in set(presets.options(group)) - {"none"}:
         if name in EXAMPLES and presets.compose(example=name)["states"]:
             continue  # it needs the names of its example, with which it is tested above
+        if group == "hamiltonian" and name in ("portfolio", "max_call"):
+            continue  # likewise its noise
         needs_region = group == "region" or "target" in presets.option(group, name)
         config = presets.compose(
             example="cosines" if needs_region else "chain10d",
             **{"integrator": "auto", group: name},
         )
         own = {"dim": dims.get(name, 20)}
-        own |= {"T": 3, "noise": 0.2} if (group, name) == ("hamiltonian", "max_call") else {}
         assert parse(config | own, Path()).problem.dim == own["dim"]
 
 

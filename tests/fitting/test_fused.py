@@ -43,7 +43,9 @@ def stage(d, depth, width, kinks, value_weight, batch, batch_of="points", activa
     arrays = [torch.randn(size, generator=generator) for size in sizes]
     angles = 9 * torch.rand(5, 99, d // 8, generator=generator)
     normals = torch.cat([angles.cos(), angles.sin()], -1)
-    chains = torch.randn(5, 99, d % 4 * (d > 1), d, generator=generator)
+    r = 2 * (d == 3)  # features, which never come with circles
+    chains = torch.randn(5, 99, r, d, generator=generator)
+    chains[..., d - r :] = -torch.eye(r)
     data = TrainingSet(4 * arrays[0], *arrays[1:], [range(2), range(2, 5)], normals, chains)
     objective = Regression(SquaresOrDistance(torch.tensor([True, False])), value_weight)
     options = Training(50, 0.01, "soap", "linear", batch, batch_of, 0.0, 0, compiles=True)

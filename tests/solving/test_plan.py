@@ -114,7 +114,7 @@ def test_a_march_gets_further_rounds_within_its_spare_steps(monkeypatch):
 
 def test_the_survey_counts_the_directions_in_which_u_varies():
     ridge = hjdc.Problem("p@p/2", "x@x/2 + cos(sum(x)/4)/2", hjdc.Gaussian(dim=12), 0.3)
-    assert "in 1 direction" in planned(ridge, network="dense").plan.lines["network"]
+    assert "for 1 direction" in planned(ridge, network="dense").plan.lines["network"]
     assert (
         "sized for 8 directions" in planned(chain(8), train={"effort": 0.9}).plan.lines["network"]
     )
