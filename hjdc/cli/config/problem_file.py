@@ -110,7 +110,7 @@ def _as_example(content: dict[str, Any], path: Path) -> tuple[dict[str, Any], di
             choices[name] = value
         elif name in presets.GROUPS and isinstance(value, dict):
             # What a group's options set goes into an option, so that the command line can beat it.
-            option = presets.option(name, choices.get(name) or presets.options(name)[0])
+            option = presets.option(name, choices.get(name, "auto"))
             if own := {k: value.pop(k) for k in option if k in value}:
                 choices[name] = option | own
             values[name] = value
