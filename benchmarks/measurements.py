@@ -117,7 +117,9 @@ def measurements(part, seed):
         "curves": at_efforts(COMPARED, 0.1),
         "small": [(n, "fast", "default", call(ours, n, seed)) for n in SMALL],
         "precise": [("chain10d", "precise", "default", call(ours, "chain10d", seed, "precise"))],
-        "others": [(n, "fast", "default", call(ours, n, seed)) for n in OTHERS],
+        "others": [
+            (n, "fast", "default", call(ours, n, seed, **{"network.action": False})) for n in OTHERS
+        ],
         "pinn": [
             *(
                 (n, "physics-informed", f"effort {e}", call(physics_informed, n, seed, e))

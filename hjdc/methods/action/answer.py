@@ -1,5 +1,6 @@
 """The answer that is an action, and its check."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
@@ -8,8 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from hjdc.base.deadline import TimeLimit
 from hjdc.base.errors import InputError
-from hjdc.checking import TEST_SEED, Answer, Check, Found, Scored, errors_at
+from hjdc.checking import TEST_SEED, Answer, Check, Found, Scored, Scoring, errors_at
+from hjdc.checking.check import LEAST_SECONDS
 from hjdc.functions import Expression
 from hjdc.methods.action.chord import STRETCHES, stretch_starts
 from hjdc.methods.action.window import ActionWindow
@@ -20,6 +23,7 @@ from hjdc.problem import Problem
 _OWN = ("linear", "nodes", "steps", "error")
 _TIGHT = 1e-10  # the tolerance of particles that are scored against
 _USUAL_DIM, _LEAST_SHARE = 12, 1 / 8  # with more coordinates, there are fewer test points
+_MOST_TIMES, _SECONDS, _USUAL_CALLS = 12, 40, 24  # the first two for so many calls of H in a query
 _CHALLENGED, _RESIDUAL_POINTS = 64, 4
 
 
@@ -82,12 +86,24 @@ class ActionAnswer(Answer):
 class ActionCheck(Check):
     """From ρ₀, the test points are fresh particles, which carry their own u and ∇u."""
 
-    most_times = 12
+    field: ActionAnswer
     closed_loop = None  # it would ask for ψ a thousand times in a row
 
     @property
+    def _dearness(self) -> float:
+        """Shooting asks for ψ at each of its segments. So dear queries get fewer points."""
+        action = self.field.action
+        return max(action.nodes * action.steps / _USUAL_CALLS, 1) if self.problem.region else 1
+
+    def run(self, scoring: Scoring, seconds: float = math.inf) -> Self:
+        """Particles take a fixed work, and one that the clock had cut short would tell nothing."""
+        self.most_times = math.ceil(_MOST_TIMES / self._dearness)
+        limit = max(seconds, _SECONDS * self._dearness) if self.problem.region else math.inf
+        return super().run(scoring, limit)
+
+    @property
     def share_of_points(self) -> float:
-        return min(max(_USUAL_DIM / self.problem.dim, _LEAST_SHARE), 1)
+        return min(max(_USUAL_DIM / self.problem.dim, _LEAST_SHARE), 1) / self._dearness
 
     def residual(self, x: Tensor, t: float) -> Tensor:
         return super().residual(x[:_RESIDUAL_POINTS], t)
@@ -109,7 +125,9 @@ class ActionCheck(Check):
         # Particles are exact, but a path from where ρ₀ has none may have less action.
         last = states[-1].take(slice(self.fewer(_CHALLENGED)))
         own = Found(last.action, last.p, last.finite(), last.finite())
-        beaten = float(self.challenge(last.x, times[-1] + 0 * last.action, own)[1].double().mean())
+        with TimeLimit(LEAST_SECONDS).part():
+            is_beaten = self.challenge(last.x, times[-1] + 0 * last.action, own)[1]
+        beaten = float(is_beaten.sum()) / max(len(is_beaten), 1)
         for t, (x, p, action) in zip(times, states, strict=True):
             shares = torch.full_like(action, 1 / n)
             row = errors_at(self.fitted(x, t), action, p, shares, problem.starts.dim)

@@ -26,6 +26,7 @@ from hjdc.solving import Cost, Demand, Group, Method, Plan, Settings, Survey, si
 
 log = logging.getLogger(__name__)
 _GOAL, _MARGIN = 3e-5, 0.3  # for the gradient error; and of a tolerance
+_ROUNDING = 1e-11
 _NETWORK_ERROR, _MOST_ERROR = 1e-4, 2e-2  # that a network leaves, for each dimension and at most
 _FEW_STATES = 12  # with no more, a network gives a control law that is as good, and far quicker
 _NODES, _STEPS, _HOPELESS = (3, 4, 5, 7, 11, 16, 23, 32), (8, 32), 0.05
@@ -100,11 +101,9 @@ class GuessedPaths(Method):
         if _is_tried(survey):
             problem = survey.wanted
             plan = sized(settings, Demand(1), "mean", "auto", (0.0, problem.T))
-            goal = (
-                _MARGIN * settings.tolerance
-                if settings.tolerance
-                else _GOAL / settings.train.effort
-            )
+            goal = _MARGIN * settings.tolerance if settings.tolerance else _GOAL
+            effort = settings.train.effort  # a little more of it gives many digits
+            goal = max(goal / max(effort, effort**4), _ROUNDING)
             most = (
                 _MOST_ERROR
                 if settings.network.action

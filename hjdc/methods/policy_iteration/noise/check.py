@@ -127,6 +127,8 @@ class NoisyCheck(Check):
     def view(self, name: str, plane: list[int], times: list[float]) -> View | None:
         if name == "policy":
             return self._policy_view(plane)
+        if name == "diagonal" and not self.problem.system.has_hamiltonian:
+            return None  # it shows characteristics
         if name != "fan":
             return super().view(name, plane, times)
         x = self.points(_FAN_PATHS, self.problem.T)
@@ -146,6 +148,10 @@ class NoisyCheck(Check):
         low, high = sample.quantile(sample.new_tensor([0.001, 0.999]), dim=0)
         shares = torch.cartesian_prod(*[torch.linspace(0, 1, _GRID).to(sample)] * 2)
         x, axes = ((low + high) / 2).repeat(len(shares), 1), plane[: problem.dim]
+        if field.may_stop:  # which often happens only outside the region
+            ends = self.rough_rollout(sample[:_FAN_PATHS], 8).states[-1].to(sample)
+            least, most = ends.nanquantile(sample.new_tensor([0.02, 0.98]), dim=0)
+            low, high = low.minimum(least), high.maximum(most)
         x[:, axes] = low[axes].lerp(high[axes], shares[:, : len(axes)])
         t = torch.full_like(x[:, 0], problem.T / (1 + (not problem.infinite_horizon)))
         if problem.dim == 1 and not problem.infinite_horizon:
