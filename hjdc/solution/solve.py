@@ -206,10 +206,12 @@ class _Solver:
 
     def _checked(self, work: float, is_first: bool) -> Attempt:
         survey = Survey(self.problem, settings_for(self.settings, work), self.shortening)
+        started = time.monotonic()
         with stage("surveying the problem"):
             method = choose(survey, self.ranks)
         self.tried.add(type(method))
-        solution, check, seconds = self._solved(method, survey)
+        solution, check, forecast = self._solved(method, survey)
+        seconds = max(time.monotonic() - started, forecast)  # checkpoints must not hurry the check
         if is_first:
             self.keep(solution)
         check.more_work = survey.settings.more_work
@@ -242,8 +244,8 @@ class _Solver:
             raise Restart(reason, {"method": self.asked.method})
 
     def _solved(self, method: Method, survey: Survey) -> tuple[Solution, Check, float]:
-        """With the seconds that it took, or would have taken without checkpoints."""
-        plan, settings, started = method.plan, survey.settings, time.monotonic()
+        """With the seconds that it was forecast to take."""
+        plan, settings = method.plan, survey.settings
         if plan.fingerprint in self.fingerprints or (self.fingerprints and _is_all_fixed(settings)):
             raise SolveError("the settings fix every size, so no work can be added")
         is_only_plan = not (settings.tolerance or survey.falls_back or self.restarts)
@@ -269,7 +271,7 @@ class _Solver:
             "warnings": list(fit.warnings),
         }
         solution = solution_of(fit.field, self.problem.original, fit.kind, fit.caustic_time, info)
-        return solution, check, max(time.monotonic() - started, cost.labels + cost.training)
+        return solution, check, cost.labels + cost.training
 
 
 def _is_all_fixed(settings: Settings) -> bool:

@@ -22,7 +22,7 @@ from hjdc.methods.collocation.labels import frame_along, law_labels, psi_labels
 from hjdc.methods.collocation.law.policy import Controller, Policy, network_inputs
 from hjdc.methods.collocation.law.prediction import Examples, output_units
 from hjdc.methods.collocation.neighbours import Paths
-from hjdc.methods.collocation.pilot import Pilot, run_pilot
+from hjdc.methods.collocation.pilot import Pilot, is_stationary, run_pilot
 from hjdc.methods.collocation.plan import CollocationPlan, plan_collocation
 from hjdc.methods.collocation.program.equations import MOST_STEPS
 from hjdc.model import Circles, Frame, Window
@@ -134,6 +134,10 @@ class Collocation(Method):
                 f"The optimiser did not converge from {paths.unsolved} of {len(paths.starts)} "
                 "starts. A function may jump or have a pole, or the cost have no lower bound."
             )
+        if plan.is_stationary and not is_stationary(optimiser.equations, paths.feasible):
+            # The horizon binds where the pilot had no start, so both networks begin anew with t.
+            self.plan = paths.plan = plan = replace(plan, is_stationary=False)
+            self.policy = last = None
         (t, data), is_start = psi_labels(
             self.problem.original, optimiser, plan, paths.feasible, paths.restarts, seed
         )

@@ -29,13 +29,6 @@ class Pilot:
     error: float  # of a cost on that mesh, as a share of the usual one
 
     @property
-    def is_stationary(self) -> bool:
-        """Whether u does not depend on the time to go: nothing else does, and there is enough."""
-        equations = self.optimiser.equations
-        is_spare = all(path.duration < 0.999 * path.t for path in self.paths)
-        return math.inf == equations.T or (is_spare and not equations.takes_time)
-
-    @property
     def lookahead(self) -> float | None:
         """The time in which paths do most of their moving, unless they must be seen to the end."""
         equations, scales = self.optimiser.equations, self.optimiser.scales
@@ -49,6 +42,12 @@ class Pilot:
 
         longest = scales.duration / (2 if equations.is_endless else 1)
         return equations.snapped(min(float(np.median([*map(moving_time, self.paths)])), longest))
+
+
+def is_stationary(equations: Equations, paths: list[Path]) -> bool:
+    """Whether u does not depend on the time to go: nothing else does, and these have enough."""
+    is_spare = all(path.duration < 0.999 * path.t for path in paths)
+    return math.inf == equations.T or (is_spare and not equations.takes_time)
 
 
 def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot:

@@ -8,7 +8,7 @@ import numpy as np
 from hjdc.fitting import Training
 from hjdc.methods.collocation import tuning
 from hjdc.methods.collocation.law.correction import edges
-from hjdc.methods.collocation.pilot import Pilot
+from hjdc.methods.collocation.pilot import Pilot, is_stationary
 from hjdc.methods.collocation.program.paths import STAGES
 from hjdc.model import Architecture
 from hjdc.solving import KINK_DIRECTIONS, MOST_EFFORT_ON_POINTS, Demand, Plan, Settings, sized
@@ -75,8 +75,8 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
         lr=tuning.LAW_RATE * training.lr,
     )
     substeps = _substeps(pilot) if is_constrained else 0
-    is_stationary = pilot.is_stationary
-    has_later_starts = not (is_stationary or equations.has_ending)
+    stationary = is_stationary(equations, pilot.paths)
+    has_later_starts = not (stationary or equations.has_ending)
     when = "at all times" if has_later_starts else "at physical time 0"
     law = f"a network that predicts the path, of width {width}, in {law_training.iterations} steps"
     length = (
@@ -87,7 +87,7 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
     why = "the control changes only in steps" if equations.hold else "H has no closed form"
     lines = {
         "method": "collocation" + f", since {why}" * (not settings.method),
-        "windows": "1, in which ψ does not change" if is_stationary else "1, for the whole horizon",
+        "windows": "1, in which ψ does not change" if stationary else "1, for the whole horizon",
         "particles": (
             f"N={N} optimal paths of {length}, from the region {when} and from beside other paths"
         ),
@@ -101,7 +101,7 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
         lines=lines,
         intervals=pilot.intervals,
         seconds_per_path=seconds,
-        is_stationary=is_stationary,
+        is_stationary=stationary,
         has_later_starts=has_later_starts,
         lookahead=pilot.lookahead,
         substeps=substeps,

@@ -20,6 +20,7 @@ _SHRINKING, _MOST_SHRINKINGS = 0.5, 12  # of a free time: see `_shortened`
 _NEARLY_FEASIBLE = 0.02  # of a scale: a finer mesh may close such a gap
 _GRAZING, _FINER = 1e-2, (1, 1, 2, 4, 8)  # of a scale, between nodes; and the meshes that are tried
 _CONFIRMATIONS = 3
+_SAME = 1e-2  # of the usual cost: a path that costs more on a finer mesh was spurious, or was lost
 _SECOND_TRIES = 3  # cold guesses, for a start that has no feasible path yet
 
 
@@ -84,22 +85,31 @@ class Optimiser:
     def best(self, task: Task, intervals: int) -> Path:
         """The guesses compete on a coarse mesh. The winner then gets one that is laid for it."""
         coarse = min(max(intervals // 2, self.coarsest), intervals)
-        path = min(self.tries(task, coarse), key=lambda path: path.rank)
-        is_hopeless = not path.is_solved or path.violations.sum() > _NEARLY_FEASIBLE
-        if is_hopeless:
-            return path
-        path = self._on_a_mesh(path, task.t, intervals)
+        rivals, found = sorted(self.tries(task, coarse), key=lambda path: path.rank), list[Path]()
+        for rough in rivals:
+            if not rough.is_solved or rough.violations.sum() > _NEARLY_FEASIBLE:
+                break
+            found.append(self._on_a_mesh(rough, task.t, intervals))
+            # The winner may owe its cost to the coarse mesh. Then the next has its turn.
+            if self._bears_out(found[-1], rough) or not rough.is_feasible or is_overdue():
+                break
+        path = min(found or rivals, key=lambda path: path.rank)
         if task.cold and path.is_feasible and not is_overdue():
+            # On a mesh that was laid for another path, one can seem cheaper than it is.
+            if self._bears_out(again := self._on_a_mesh(path, task.t, intervals), path):
+                path = again
             guess = hurried(path, self.scales.width)
             for other in [guess, mirrored(guess, self.scales.width)][: self.equations.dim]:
-                # On a mesh that was laid for another way, a path can seem cheaper than it is.
                 for _ in range(_CONFIRMATIONS):
-                    other = found = self._on_a_mesh(other, task.t, intervals)
-                    if found.rank >= path.rank:
+                    other = again = self._on_a_mesh(other, task.t, intervals)
+                    if again.rank >= path.rank:
                         break
                 else:
-                    path = found
+                    path = again
         return path
+
+    def _bears_out(self, finer: Path, rough: Path) -> bool:
+        return finer.is_feasible and finer.values[0] <= rough.values[0] + _SAME * self.scales.cost
 
     def _on_a_mesh(self, guess: Guess, t: float, intervals: int) -> Path:
         """Of so many intervals; or of more, while it breaks a constraint between the nodes."""

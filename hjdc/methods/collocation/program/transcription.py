@@ -33,6 +33,8 @@ _ROUNDING = 0.3  # of a kink, over the square of the number of intervals
 _ROUNDING_SLACK = 3  # times what it does to one constraint may show in another, of another scale
 _FIRST_ROUNDING = 0.1  # of a lifted kink, in a guess
 _REST = 1e3  # usual costs, for a velocity of a width in the discount's time: see `_tail`
+# Of the usual cost, for all points. A heavier barrier drives even an optimal guess far from a wall.
+_BARRIER = 1e-2
 LONGEST = 1e3  # usual durations, where a free time has no horizon
 _OPTIONS = {
     "print_time": False,
@@ -95,7 +97,8 @@ class Transcription:
             self._acting = STAGES * np.arange(intervals).repeat(STAGES)
             self._held = self._acting + STAGES
         program = self._program()
-        self._solver = casadi.nlpsol("collocation", "ipopt", program, _OPTIONS)
+        options = _OPTIONS | {"ipopt.mu_max": _BARRIER / self._points}
+        self._solver = casadi.nlpsol("collocation", "ipopt", program, options)
         self._rows = program["g"].numel()
 
     def _program(self) -> dict[str, Expression]:
