@@ -1,4 +1,4 @@
-"""Dense couplings: the action beside a network, and beside `refine`.
+"""Dense couplings: the action beside a dense network, a PINN and `refine`.
 
     python benchmarks/dense.py [NAME ...]
     python benchmarks/dense.py --rivals [NAME ...]
@@ -9,10 +9,13 @@ The gradient error is over all times. A query is of 2000 points at the final tim
 import sys
 import time
 
+import baselines
 import dense_problems as known
 import numpy as np
+import torch
 
 import hjdc
+from hjdc.solving import settings_from_keywords
 
 CASES = {
     "rotated100d": lambda: (known.chain(100), {}),
@@ -30,9 +33,8 @@ def timed(function, *arguments, **keywords):
     return function(*arguments, **keywords), time.perf_counter() - started
 
 
-def measure(name, **changes):
+def measure(name, with_rivals):
     problem, settings = CASES[name]()
-    solution, seconds = timed(hjdc.solve, problem, progress=False, **settings | changes)
     count = 2 if problem.region else 24
     times = (np.arange(count) + 0.5) / count * problem.T
     truth = (
@@ -40,19 +42,25 @@ def measure(name, **changes):
         if problem.region
         else known.particles(problem, 2**14 // problem.dim, times)
     )
-    gaps = [(solution.gradient(x, t) - p, p) for t, (x, p) in zip(times, truth, strict=True)]
-    gap, size = np.linalg.norm(gaps, axis=-1).mean((0, 2))
-    x = np.resize(truth[-1][0], (2000, problem.dim))
-    query = timed(solution.gradient, x, times[-1])[1] / len(x)
-    reported = solution.info["gradient_error"]
-    errors = f"error {gap / size:.1e} ({reported:.1e})"
-    print(f"{name} {changes or ''}: {seconds:.0f} s, {errors}, {1e3 * query:.2g} ms a point")
-    if changes:
-        refining = timed(solution.refine, x[:64], times[-1], 1e-4)[1] / 64
-        print(f"  refined to 1e-4: {1e3 * refining:.2g} ms a point")
+    many = np.resize(truth[-1][0], (2000, problem.dim))
+
+    def score(label, gradient, seconds, remark="", points=many):
+        gaps = [(gradient(x, t) - p, p) for t, (x, p) in zip(times, truth, strict=True)]
+        gap, size = np.linalg.norm(gaps, axis=-1).mean((0, 2))
+        query = 1e3 * timed(gradient, points, times[-1])[1] / len(points)
+        print(f"{label}: {seconds:.0f} s, error {gap / size:.1e}{remark}, {query:.2g} ms a point")
+
+    for network in ("auto", "dense")[: 1 + with_rivals]:
+        solution, seconds = timed(hjdc.solve, problem, progress=False, network=network, **settings)
+        reported = f" ({solution.info['gradient_error']:.1e})"
+        score(f"{name}, network={network}", solution.gradient, seconds, reported)
+    if with_rivals:
+        score("refine", lambda *at: solution.refine(*at, 1e-4).gradient, seconds, "", many[:256])
+        defaults = settings_from_keywords("fast", {"seed": 0})
+        fitted, seconds = timed(baselines.physics_informed, problem, defaults, problem.T)
+        score("PINN", lambda x, t: fitted(torch.tensor(x), t).numpy(), seconds)
 
 
 if __name__ == "__main__":
-    rivals = {"network": "dense"} if "--rivals" in sys.argv else {}
     for name in [name for name in sys.argv[1:] if name in CASES] or CASES:
-        measure(name, **rivals)
+        measure(name, "--rivals" in sys.argv)

@@ -98,6 +98,10 @@ def measurements(part, seed):
             for e in efforts
         ]
 
+    def trained(names):
+        settings = {"network.action": False}
+        return [(n, "fast", "default", call(ours, n, seed, **settings)) for n in names]
+
     def by_network(name, network):
         own = call(ours, name, seed, network=network, train={"effort": DIMENSION_EFFORT})
         return name, "rotated" if name in ROTATED else network, f"effort {DIMENSION_EFFORT}", own
@@ -113,13 +117,11 @@ def measurements(part, seed):
             *(by_network(name, "auto") for name in ROTATED),
         ],
         "uneven": [(n, "fast", "default", call(ours, n, seed, network="local")) for n in UNEVEN],
-        "fast": [(n, "fast", "default", call(ours, n, seed)) for n in TARGETS],
+        "fast": trained(TARGETS),
         "curves": at_efforts(COMPARED, 0.1),
-        "small": [(n, "fast", "default", call(ours, n, seed)) for n in SMALL],
+        "small": trained(SMALL),
         "precise": [("chain10d", "precise", "default", call(ours, "chain10d", seed, "precise"))],
-        "others": [
-            (n, "fast", "default", call(ours, n, seed, **{"network.action": False})) for n in OTHERS
-        ],
+        "others": trained(OTHERS),
         "pinn": [
             *(
                 (n, "physics-informed", f"effort {e}", call(physics_informed, n, seed, e))

@@ -17,7 +17,8 @@ from typing import Any
 from hjdc.base.words import short
 
 _BEAT = 0.5  # seconds between two updates of the bar
-_SHORTEST_GAP, _LONGEST_GAP = 4.0, 60.0  # seconds between two lines in a pipe
+_SHORTEST_GAP, _LONGEST_GAP = 4.0, 9.0  # seconds between two lines in a pipe
+_UNFORESEEN = 20  # times the time so far, is taken to be left until there is a forecast
 _FORECAST_WEIGHT = 0.1  # the forecast counts as much as this share of the steps, once timed
 
 
@@ -55,7 +56,7 @@ class Work:
 class _Display:
     def __init__(self) -> None:
         self.stages: list[str] = []
-        self.work = Work()
+        self.work, self.share = Work(), 0.0
         self.bar: Any = None  # a pipe gets lines in its place
         self.lock = threading.RLock()
         self.stopped = threading.Event()
@@ -68,23 +69,28 @@ class _Display:
             with self.lock, suppress(OSError, ValueError):  # the stream may have been closed
                 if not self.stages:
                     continue
-                percent, text = self._status(now - started, self.work.seconds_left(now))
+                left = self.work.seconds_left(now)
+                self.advance(_BEAT, _UNFORESEEN * (now - started) if left is None else left)
+                percent, text = 99.9 * self.share, self._status(now - started, left)
                 if self.bar is not None:
                     self.bar.set_description_str(text, refresh=False)
                     self.bar.update(percent - self.bar.n)
                 elif now - written >= gap:
-                    print(f"{percent:3d}% {text}", file=sys.stderr, flush=True)
+                    print(f"{percent:4.1f}% {text}", file=sys.stderr, flush=True)
                     written = now
 
-    def _status(self, elapsed: float, left: float | None) -> tuple[int, str]:
+    def advance(self, seconds: float, left: float) -> None:
+        """The rest of the bar stands for the time `left`. So further work only slows it down."""
+        self.share += (1 - self.share) * seconds / (seconds + left)
+
+    def _status(self, elapsed: float, left: float | None) -> str:
         parts = [self.stages[-1]]
         if self.work.error is not None:
             parts.append(f"error {short(self.work.error)}")
         parts.append(f"{duration(elapsed)} so far")
-        if left is None:
-            return 0, ", ".join(parts)
-        parts.append(f"{duration(max(left, 1))} left")
-        return int(99 * elapsed / (elapsed + left)), ", ".join(parts)
+        if left is not None:
+            parts.append(f"{duration(max(left, 1))} left")
+        return ", ".join(parts)
 
     def clear(self, record: logging.LogRecord | None = None) -> bool:
         """Make room for other output. As a filter of log records, it passes them all."""
@@ -123,7 +129,7 @@ def _bar() -> Any:
     with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
         from tqdm.auto import tqdm
     bar = "{bar:12}" if sys.stderr.isatty() else "{bar}"  # a widget takes only the plain form
-    layout = "{percentage:3.0f}%|" + bar + "| {desc}"
+    layout = "{percentage:4.1f}%|" + bar + "| {desc}"
     return tqdm(
         total=100, bar_format=layout, leave=False, delay=_BEAT / 2, miniters=0, dynamic_ncols=True
     )

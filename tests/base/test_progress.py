@@ -1,6 +1,7 @@
 """The progress bar, in a terminal, a notebook and a pipe."""
 
 import io
+import itertools
 import logging
 import re
 import time
@@ -83,3 +84,12 @@ def test_the_time_left_moves_from_the_forecast_to_the_measured_pace():
     work.done = 100
     assert [work.seconds_left(now) for now in (100, 102)] == [5, 3]
     assert work.seconds_left(200) > 0
+
+
+def test_the_bar_keeps_moving_forwards_when_work_is_added():
+    display, shares = progress._Display(), [0]
+    for left in [*range(99, 49, -1), *range(500, -1, -1)]:
+        display.advance(1, left)
+        shares.append(display.share)
+    assert shares[50] == pytest.approx(0.5) and shares[-1] == pytest.approx(1)
+    assert all(before < after for before, after in itertools.pairwise(shares))

@@ -162,7 +162,9 @@ class Collocation(Method):
 
     def _fit_law(self, frame: Frame, j: int) -> None:
         plan, seed = self.plan, stream(self.plan.seed, "law", j)
-        paths = self.paths.feasible + self.paths.restarts + self.paths.recoveries
+        paths = (
+            self.paths.feasible + self.paths.restarts + self.paths.recoveries + self.paths.strays
+        )
         x, t, examples = law_labels(self.pilot.optimiser, plan, paths, seed)
         inputs = network_inputs(frame, x, t)
         policy = self.policy = self.policy or self._new_policy(examples, inputs.shape[1])

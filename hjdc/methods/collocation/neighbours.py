@@ -30,7 +30,8 @@ _GENERATIONS = 4  # of restarts: each starts beside the ones before, and so clos
 class Paths:
     """The `starts` lie in the region, and are feasible or not. The `restarts` are all feasible.
 
-    The `recoveries` show the law what to do where it cannot keep a constraint.
+    The `recoveries` show the law what to do where it cannot keep a constraint. The `strays` show
+    it the way back from far outside, where the swerve before a constraint may throw it.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Paths:
         self.problem, self.plan, self.ranks = problem, plan, ranks
         self.optimiser, self.equations = pilot.optimiser, pilot.optimiser.equations
         self.starts, self.restarts = list(pilot.paths), list[Path]()
-        self.recoveries: list[Path] = []
+        self.recoveries, self.strays = list[Path](), list[Path]()
         self._recovered: set[int] = set()  # the infeasible starts that have one
         self._tried: set[tuple[int, int]] = set()  # a start, with another whose path was its guess
         # Neighbours are near in the coordinates that bear on the cost.
@@ -55,7 +56,8 @@ class Paths:
     def extend(self, n: int, seed: int, law: Controller | None) -> None:
         """By n paths. A law that has been fitted gives some of them a second guess."""
         restarts = round(tuning.RESTARTS * n)
-        x, t = self._draw(n - restarts, seed)
+        strays = round(tuning.STRAYS * n) * self.equations.comes_back
+        x, t = self._draw(n - restarts - strays, seed)
         first = 0
         while first < len(x):
             rows = slice(first, first + min(len(self.starts), _LARGEST_WAVE))
@@ -70,14 +72,16 @@ class Paths:
         with progress.stage("solving starts beside the paths"):
             lost = {i for i, path in enumerate(self.starts) if path.is_infeasible} - self._recovered
             self._recovered |= lost
-            self._recover([self.starts[i] for i in sorted(lost)])
+            self.recoveries += self._recoveries([self.starts[i] for i in sorted(lost)])
             for _ in range(_GENERATIONS):
                 parents = self.feasible + (self.restarts + self.recoveries) * tuning.RESTART_PARENTS
                 chosen = generator.integers(len(parents), size=restarts // _GENERATIONS)
                 tasks = [self._beside(parents[i], generator) for i in chosen]
                 found = self._solved(tasks)
                 self.restarts += [path for path in found if path.is_feasible]
-                self._recover([path for path in found if path.is_infeasible])
+                self.recoveries += self._recoveries(found)
+            found = self._solved([self._far_from(generator) for _ in range(strays)])
+            self.strays += [path for path in found if path.is_feasible] + self._recoveries(found)
         log.debug(
             "Of %d starts, %d are feasible and %d were not solved. There are %d restarts.",
             *(len(self.starts), len(self.feasible), self.unsolved, len(self.restarts)),
@@ -87,11 +91,10 @@ class Paths:
     def unsolved(self) -> int:
         return sum(not path.is_solved for path in self.starts)
 
-    def _recover(self, paths: list[Path]) -> None:
-        """A path that misses a condition on its end has nothing to come back to."""
-        if not (self.equations.has_ending or self.equations.free_time):
-            found = self._shared(self.optimiser.recovery, paths)
-            self.recoveries += [path for path in found if path.is_solved]
+    def _recoveries(self, paths: list[Path]) -> list[Path]:
+        """Of those that are infeasible."""
+        lost = [path for path in paths if path.is_infeasible and self.equations.comes_back]
+        return [path for path in self._shared(self.optimiser.recovery, lost) if path.is_solved]
 
     def _solved(self, tasks: list[Task]) -> list[Path]:
         return self._shared(self.optimiser.best, tasks)
@@ -204,3 +207,10 @@ class Paths:
         guess = nudged(equations, scales, path, share, end, change)
         t = path.t - end * path.duration * (not self.plan.is_stationary)
         return Task(guess.states[0], self._snapped(max(t, 0)), [guess], insists=False)
+
+    def _far_from(self, generator: np.random.Generator) -> Task:
+        """A start some widths from that of another path."""
+        path, width = self.starts[generator.integers(len(self.starts))], self.optimiser.scales.width
+        offset = generator.uniform(*tuning.STRAY_WIDTHS) * width * generator.normal(size=len(width))
+        offset[self.problem.starts.dim :] = 0  # parameters stay within their range
+        return Task(path.states[0] + offset, path.t, [path], insists=False)

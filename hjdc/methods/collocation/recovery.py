@@ -28,7 +28,7 @@ class Recovery(Finding):
     def __init__(self, reference: CollocationReference, lost: list[Path]) -> None:
         optimiser, self.count = reference.finder.optimiser, 0
         equations, sizes = optimiser.equations, optimiser.scales.constraints
-        if not (equations.has_ending or equations.free_time or is_overdue()):
+        if equations.comes_back and not is_overdue():
             lost = in_parallel(
                 lambda path: optimiser.recovery(path, reference.finder.intervals),
                 lost[:_MOST_STARTS],

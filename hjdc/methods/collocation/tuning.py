@@ -25,6 +25,7 @@ RESTARTS = 0.35  # of the paths start beside another one, where an inexact law w
 # A law that times its own arrival needs so many restarts with such a share left. With a fixed time
 # they would teach it the singular gains of the last moments, which the correction handles better.
 ARRIVALS, ARRIVING_SHARES = 0.25, (0.01, 0.1)
+STRAYS, STRAY_WIDTHS = 0.1, (1, 3.5)  # of the paths. Without them, a graze can end in a tumble
 RESTART_PARENTS = 2  # times as often as a start, a restart is the one beside which the next lies
 NUDGE, NUDGED_SHARES = 0.4, (0.03, 0.3)  # of a control's scale; and of the time left, for how long
 LATER_STARTS = 0.5  # of the others start after physical time 0, if the end sets no condition

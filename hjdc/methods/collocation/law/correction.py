@@ -24,6 +24,9 @@ EDGES = np.array([0, 0.01, 0.035, 0.09, 0.18, 0.32, 0.5, 0.73, 1])
 PIECES = len(EDGES) - 1
 KEPT = 1e-2  # of its scale: a closed loop that breaks a constraint by less is said to keep it
 _SOFTNESS = 3e-4  # of its scale: breaking a constraint by this weighs as a control off by its scale
+# Of its scale, for each usual duration that lies ahead: so much of a predicted miss of the end may
+# be the network's own error. To chase that would make the control jitter.
+_DOUBT = 0.1
 _DAMPING = 0.3  # with more, a turn of a thrust that is needed comes too late
 # A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of
 # its scale. To gain clearance at once would take a jolt, and the end may lie on the constraint.
@@ -57,6 +60,7 @@ class _Row(NamedTuple):
     value: Expression  # in units of its constraint's scale
     is_equality: bool
     margin: Expression = 0
+    doubt: Expression = 0
 
 
 class Correction:
@@ -71,14 +75,16 @@ class Correction:
         linear = _Linearisation(equations, scales, substeps)
         program, outcomes = linear.program(), linear.outcomes()
         x, t, *_ = arguments = program.mx_in()
-        *data, violation = program.call(arguments)
+        target, A, b, softness, low, high, doubts, violation = program.call(arguments)
         is_equality = np.array([row.is_equality for row in linear.rows])
-        change = projection(program.sparsity_out(1), is_equality)(*data)
+        nearest = projection(A.sparsity(), is_equality)
 
         def changed(by: Expression) -> Prediction:
             return Prediction(*(part(by, *arguments) for part in outcomes))
 
+        change = nearest(target, A, b, softness, low, high)
         self.whole = casadi.Function("whole", arguments, [*changed(change), violation])
+        change = nearest(target, A, b, softness + doubts, low, high)
 
         # Where two ways are as good, the network may predict a blend of them that is far from any
         # path. Its first control is then better than a change that rests on a false linearisation.
@@ -89,13 +95,14 @@ class Correction:
             casadi.Function("test", [trial, bar, *arguments], [verdict])
             for verdict in (achieves, casadi.MX(1))
         )
-        excess = data[1] @ change - data[2]
-        promised = casadi.mmax(casadi.fmax(excess, -excess * casadi.DM(is_equality)))
+        excess = A @ change - b
+        excess = casadi.fmax(excess, -excess * casadi.DM(is_equality))
+        promised = casadi.mmax(excess)
         test = casadi.Function.if_else("test_if_large", tested, untested)
         counts = test(
             violation > _LARGE, change, (violation + promised) / 2 + _MARGINS[1][1], *arguments
         )
-        fails = promised > KEPT
+        fails = casadi.mmax(excess - doubts) > KEPT
         if not equations.has_ending:  # then the network knows best how to recover
             counts *= 1 - fails
         kept = changed(change * counts)
@@ -226,7 +233,10 @@ class _Linearisation:
             return equations.ending(y, self.time + span, SHARP)[1] / self.scales.constraints[first:]
 
         values = _tangent(e, [node, self.given.span], [self._states[-1], self._new_span])
-        self.rows += map(_Row, values.elements(), equations.is_equality[first:].tolist())
+        kinds = equations.is_equality[first:]
+        doubt = _DOUBT * self.given.span / self.scales.duration
+        for value, is_equality in zip(values.elements(), kinds, strict=True):
+            self.rows.append(_Row(value, bool(is_equality), doubt=doubt))
 
     def _curvature(self) -> Expression:
         """Of x, c and the time: the sum of ẋ's second derivatives in each scaled control."""
@@ -240,8 +250,8 @@ class _Linearisation:
         return casadi.Function("curvature", [x, c, time], [total])
 
     def program(self) -> Expression:
-        """Of x, t and the prediction: the arguments of the `projection`, and the violation."""
-        values, is_equality, margins = map(casadi.vcat, zip(*self.rows, strict=True))
+        """Of x, t and the prediction: the `projection`'s arguments, doubts and violation."""
+        values, is_equality, margins, doubts = map(casadi.vcat, zip(*self.rows, strict=True))
         unknowns = casadi.vertcat(self.change, self.bent)
         both = [values, casadi.jacobian(values, unknowns)]
         now, slopes = casadi.substitute(both, [unknowns], [casadi.SX.zeros(unknowns.numel())])
@@ -265,7 +275,7 @@ class _Linearisation:
             return casadi.densify(casadi.vertcat(casadi.vec(change / self._units), of_span))
 
         results = [scaled(beyond, trusted / 2, 0), casadi.sparsify(slopes[:, :-1]), -now - margins]
-        results += [softness, scaled(low, trusted, shorter), scaled(high, trusted, longer)]
+        results += [softness, scaled(low, trusted, shorter), scaled(high, trusted, longer), doubts]
         arguments = [self.x, self.t, *self.given]
         return casadi.Function("program", arguments, [*results, casadi.mmax(excess)], {"cse": True})
 

@@ -154,6 +154,11 @@ class Equations:
         return math.inf == self.T and not self.free_time
 
     @property
+    def comes_back(self) -> bool:
+        """Whether a path can break a constraint and recover. One that misses its end cannot."""
+        return bool(self.path_size) and not (self.has_ending or self.free_time)
+
+    @property
     def faded(self) -> float:
         """The time after which nothing counts, so that an optimiser would let a path wander."""
         return _FADED / self.discount if self.is_endless and self.discount else self.T
