@@ -34,6 +34,7 @@ _CHALLENGED = 256  # points, at first: only if one is beaten are all the others 
 
 class Scorer:
     most_times = 32
+    most_shown = 200  # points with their true u, in a figure's panel
     usual_terms = 32  # of ψ: with more, there are fewer points
     fewer_before = 20  # times fewer points than asked for, at each time but the final one
     extent = ""  # what the verdict adds to "in the region"

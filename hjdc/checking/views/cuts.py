@@ -15,7 +15,7 @@ from hjdc.paths import patience_for
 
 View = dict[str, Any]
 Views = dict[float, View]
-PARTICLES, _MAPPED, _DENSITY_PARTICLES = 600, 200, 8000
+PARTICLES, _DENSITY_PARTICLES = 600, 8000
 _ARROW_GAP = 0.19  # of the picture's width and height: more than an arrow is long
 
 
@@ -66,7 +66,7 @@ def apart(points: Tensor) -> list[int]:
 def field(scorer: Scorer, plane: list[int], times: list[float]) -> Views:
     """∇ψ beside ∇u."""
     points = {t: scorer.points(PARTICLES, t) for t in times}
-    points = {t: x[apart(x[:, plane])] for t, x in points.items()}
+    points = {t: x[apart(x[:, plane])[: scorer.most_shown]] for t, x in points.items()}
     pairs = {t: (points[t], truth[1]) for t, truth in scorer.truths(points).items()}
     return arrows(scorer, plane, pairs)
 
@@ -82,7 +82,7 @@ def arrows(scorer: Scorer, plane: list[int], pairs: Mapping[float, Sequence[Tens
 
 def error_map(scorer: Scorer, plane: list[int], times: list[float]) -> Views:
     """|∇ψ − ∇u| at fresh points from where the answer is wanted; NaN where u is not known."""
-    points, views = {t: scorer.points(PARTICLES, t)[:_MAPPED] for t in times}, {}
+    points, views = {t: scorer.points(PARTICLES, t)[: scorer.most_shown] for t in times}, {}
     for t, (_, gradient, _) in scorer.truths(points).items():
         error = (scorer.fitted(points[t], t)[1] - gradient).norm(dim=-1)
         views[t] = {"x": plain(points[t][:, plane]), "error": plain(error)}

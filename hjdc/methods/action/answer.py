@@ -23,7 +23,7 @@ from hjdc.problem import Problem
 _OWN = ("linear", "nodes", "steps", "error")
 _TIGHT = 1e-10  # the tolerance of particles that are scored against
 _USUAL_DIM, _LEAST_SHARE = 12, 1 / 8  # with more coordinates, there are fewer test points
-_MOST_TIMES, _SECONDS, _USUAL_CALLS = 12, 40, 24  # the first two for so many calls of H in a query
+_MOST_TIMES, _SECONDS = 12, 40  # unless queries are dear
 _CHALLENGED, _RESIDUAL_POINTS = 64, 4
 
 
@@ -89,21 +89,17 @@ class ActionCheck(Check):
     field: ActionAnswer
     closed_loop = None  # it would ask for ψ a thousand times in a row
 
-    @property
-    def _dearness(self) -> float:
-        """Shooting asks for ψ at each of its segments. So dear queries get fewer points."""
-        action = self.field.action
-        return max(action.nodes * action.steps / _USUAL_CALLS, 1) if self.problem.region else 1
-
     def run(self, scoring: Scoring, seconds: float = math.inf) -> Self:
         """Particles take a fixed work, and one that the clock had cut short would tell nothing."""
-        self.most_times = math.ceil(_MOST_TIMES / self._dearness)
-        limit = max(seconds, _SECONDS * self._dearness) if self.problem.region else math.inf
+        dearness = self.field.action.dearness
+        self.most_times = math.ceil(_MOST_TIMES / dearness)
+        self.most_shown = math.ceil(Check.most_shown / dearness**2)
+        limit = max(seconds, _SECONDS * dearness) if self.problem.region else math.inf
         return super().run(scoring, limit)
 
     @property
     def share_of_points(self) -> float:
-        return min(max(_USUAL_DIM / self.problem.dim, _LEAST_SHARE), 1) / self._dearness
+        return min(max(_USUAL_DIM / self.problem.dim, _LEAST_SHARE), 1) / self.field.action.dearness
 
     def residual(self, x: Tensor, t: float) -> Tensor:
         return super().residual(x[:_RESIDUAL_POINTS], t)

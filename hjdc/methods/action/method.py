@@ -133,7 +133,7 @@ class GuessedPaths(Method):
         return cls(problem, replace(plan.extended(ActionPlan, **own), lines=lines), window)
 
     def cost(self) -> Cost:
-        return Cost(1.0, 0.0, 3 + self.problem.dim / 12)
+        return Cost(1.0, 0.0, (1 + self.problem.dim / 20) * self.window.dearness)
 
     def groups(self) -> Iterator[Group]:
         return iter(())

@@ -28,6 +28,7 @@ from hjdc.problem import Problem
 _NUMBERS, _LEAST_ROWS = 2**17, 128  # at once: more would outgrow the cache
 _WILD = 0.05  # of ∇ψ: a last step above this is always flagged
 _UNUSUAL = 100  # times the usual error
+_USUAL_CALLS = 24  # of H, in a query
 
 
 @dataclass(kw_only=True)
@@ -59,6 +60,11 @@ class ActionWindow(Window):
     @property
     def mesh(self) -> Mesh:
         return Mesh.of(self.nodes, self.linear.unit.device)
+
+    @property
+    def dearness(self) -> float:
+        """Of a test point, at least 1. In a region, shooting asks for ψ at each of its segments."""
+        return max(self.nodes * self.steps / _USUAL_CALLS, 1) if self.problem.region else 1
 
     def sweep(self, stretch: int) -> list[Tensor]:
         if stretch not in self._sweeps:

@@ -197,12 +197,16 @@ class CollocationCheck(Check):
     def scores(self, n: int, times: list[float]) -> Iterator[Scored]:
         reference = self.truth.reference
         assert isinstance(reference, CollocationReference)
-        n, rows = max(int(min(n // 4, self._most_starts)), _LEAST_STARTS), []
-        for t in reversed(times):  # the whole horizon first, should time run out
-            x = self.points(n if t == self.problem.T else math.ceil(_LATER_SHARE * n), t)
-            to_go = np.full(len(x), math.inf if self.problem.infinite_horizon else t)
-            paths = reference.finder(plain(x), to_go, None)[0]
-            if t == self.problem.T:
+        n, T = max(int(min(n // 4, self._most_starts)), _LEAST_STARTS), self.problem.T
+        starts = {t: self.points(n if t == T else math.ceil(_LATER_SHARE * n), t) for t in times}
+        # The times take turns, so that none goes unchecked should time run out.
+        turns = sorted((i / len(x), t, i) for t, x in starts.items() for i in range(len(x)))
+        points = torch.stack([starts[t][i] for _, t, i in turns])
+        to_go = np.array([math.inf if self.problem.infinite_horizon else t for _, t, _ in turns])
+        found = reference.finder(plain(points), to_go, None)[0]
+        for t, x in starts.items():
+            paths = [path for path, turn in zip(found, turns, strict=True) if turn[1] == t]
+            if t == T:
                 self._starts, self.loop = x, Loop(self.field, reference.controller, paths)
                 self._lost = [path for path in paths if path and path.is_infeasible]
             own = [path if path and path.is_feasible else None for path in paths]
@@ -210,8 +214,7 @@ class CollocationCheck(Check):
             gradient = [path.costates[0] if path else [math.nan] * x.shape[1] for path in own]
             row = _errors(self.field, plain(x), [t] * len(x), value, gradient)
             judged = np.mean([bool(path and path.is_solved) for path in paths])
-            rows.append((t, x, row | {"share_scored": float(judged)}))
-        yield from reversed(rows)
+            yield t, x, row | {"share_scored": float(judged)}
 
     def measured(self) -> list[Finding]:
         self.accuracy = PathAccuracy(self, self.table, has_final_time=len(self._times) > 1)
