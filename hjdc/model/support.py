@@ -7,6 +7,7 @@ from torch import Tensor
 
 _ANCHORS, _ANCHOR_NUMBERS = (384, 2048), 2**12  # in few dimensions, more of them show finer holes
 _NEIGHBOUR, _SLACK = 8, 1.2  # an anchor answers for this far beyond its so-manieth neighbour
+_WITHIN = 0.998  # of fresh particles are to lie within a radius, and within a box
 _FIRST_ANCHORS = 128  # cover many points, which then need not be held against the rest
 
 
@@ -31,9 +32,11 @@ class Support:
         radii, boxes = [], []
         for z in clouds:
             others = z[n : n + 4096] if len(z) > n else z
-            radii.append(1.1 * _distance(others, z[:n]).quantile(0.998))
+            radii.append(1.1 * _distance(others, z[:n]).quantile(_WITHIN))
             # With few particles for each coordinate, a new one is beyond them all in some.
-            margin = (0.02 + 0.25 * min(z.shape[1] / len(z), 1)) * (z.amax(0) - z.amin(0))
+            low, high = z[::2].aminmax(dim=0)
+            beyond = (torch.maximum(low - z, z - high) / (high - low)).nan_to_num(0, 0, 0)
+            margin = beyond.amax(1).quantile(_WITHIN).clamp(0.02, 0.3) * (z.amax(0) - z.amin(0))
             boxes.append(torch.stack([z.amin(0) - margin, z.amax(0) + margin]))
         anchors = torch.stack([z[:n] for z in clouds])
         return cls(anchors.float(), torch.stack(radii).float(), torch.stack(boxes).float())

@@ -191,3 +191,12 @@ def test_onnx_agrees_on_new_points_and_batch_sizes(tmp_path):
         assert relative(value, solution.value(X[:n], TIMES[:n])) < 1e-5
         assert relative(gradient, solution.gradient(X[:n], TIMES[:n])) < 1e-5
     assert np.isnan(session.run(None, {"x": X[:1], "t": np.array([0.7])})[0])
+
+
+@pytest.mark.parametrize("dim", [2, 60, 200])
+def test_few_particles_in_many_dimensions_vouch_for_fresh_ones(dim):
+    own, fresh = torch.randn(2, 600, dim, generator=torch.Generator().manual_seed(0))
+    support, phase = Support.of([own]), torch.zeros(1)
+    assert support.excludes(fresh, phase).double().mean() < 0.03
+    fresh[:, 0] = 8
+    assert support.excludes(fresh, phase).all()

@@ -130,3 +130,14 @@ def test_a_start_is_not_infeasible_because_time_ran_out(monkeypatch):
     assert finder(*inside)[0][0].is_infeasible
     monkeypatch.setattr(reference, "is_overdue", iter([False, True]).__next__)
     assert finder(*inside)[0] == [None]
+
+
+@pytest.mark.slow
+def test_a_horizon_that_binds_only_for_a_few_starts_is_noticed():
+    """The best duration is x/√2, so the horizon is too short beyond x = 0.96."""
+    parts = {"dynamics": "c", "controls": 1, "cost": "1 + c@c/2", "terminal_constraint": "x"}
+    region = hjdc.Uniform(0.1, 1, dim=1)
+    problem = hjdc.ControlProblem(**parts, free_time=True, horizon=0.68, region=region)
+    solution = hjdc.solve(problem, **BRIEF)
+    assert not solution.info.get("stationary")
+    assert solution.value([0.99], 0.68) == pytest.approx(0.68 + 0.99**2 / 1.36, 5e-3)

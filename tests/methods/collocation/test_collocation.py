@@ -117,20 +117,29 @@ def test_explicit_and_implicit_steps_have_their_order(substeps):
     assert np.polyfit(np.log(spans), np.log(errors), 1)[0] > (4.3 if substeps == 8 else 2.5)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_projection_agrees_with_scipy(seed):
-    random, is_equality = np.random.default_rng(seed), np.arange(5) < 2
-    target, A, b = random.normal(size=6), random.normal(size=(5, 6)), 2 * random.normal(size=5)
+@pytest.mark.parametrize("rows", [5, 40])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_projection_agrees_with_scipy(seed, rows):
+    random, is_equality = np.random.default_rng(seed), np.arange(rows) < 2
+    target, A = random.normal(size=6), random.normal(size=(rows, 6))
+    b = 2 * random.normal(size=rows) + 3 * (np.arange(rows) >= 5)
 
     def cost(z):
         excess = np.where(is_equality, A @ z - b, np.maximum(A @ z - b, 0))
         return np.square(z - target).sum() + np.square(excess / 0.1).sum()
 
     wanted = minimize(cost, 0 * target, bounds=[(-1, 1)] * 6, tol=1e-15)
-    found = projection(casadi.Sparsity.dense(5, 6), is_equality)(target, A, b, 0.1, -1, 1).full()[
-        :, 0
-    ]
+    nearest = projection(casadi.Sparsity.dense(rows, 6), is_equality)
+    found = nearest(target, A, b, 0.1, -1, 1).full()[:, 0]
     assert cost(found) <= wanted.fun + 1e-6 and abs(found - wanted.x).max() < 1e-3
+
+
+def test_the_projection_grows_linearly_with_its_rows():
+    def size(rows):
+        nearest = projection(casadi.Sparsity.dense(rows, 6), np.zeros(rows, bool))
+        return len(nearest.serialize())
+
+    assert size(200) < 5 * size(50)
 
 
 def test_the_laws_gradient_is_that_of_autograd():

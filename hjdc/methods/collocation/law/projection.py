@@ -63,12 +63,11 @@ def _step(data: list[Expression], sided: list[int]) -> Expression:
     select = casadi.DM.eye(rows)[sided, :]
 
     ratios = multipliers / gaps
-    inverse = 1 / (1 + ratios[:n] + ratios[n : 2 * n])
-    weighted = A @ casadi.diag(inverse)
-    diagonal = softness**2 + select.T @ (1 / ratios[2 * n :, 0])
-    factors = casadi.ldl(
-        casadi.triu2symm(casadi.triu(weighted @ A.T + casadi.diag(diagonal))), False
-    )
+    curvature = casadi.diag(1 + ratios[:n] + ratios[n : 2 * n])
+    give = casadi.diag(softness**2 + select.T @ (1 / ratios[2 * n :, 0]))
+    # To eliminate z first is more exact, but costs the cube of the number of rows.
+    order = list(range(n + rows))[:: 1 if rows <= 2 * n else -1]
+    factors = casadi.ldl(casadi.blockcat(curvature, A.T, A, -give)[order, order], False)
     stationarity, excess = z - target + A.T @ prices, A @ z - softness**2 * prices - b
 
     def direction(products: Expression) -> tuple[Expression, ...]:
@@ -76,8 +75,9 @@ def _step(data: list[Expression], sided: list[int]) -> Expression:
         pulls = products / gaps
         residual = stationarity - pulls[:n] + pulls[n : 2 * n]
         slacks = (products / multipliers)[2 * n :, 0]
-        d_prices = casadi.ldl_solve(excess + select.T @ slacks - weighted @ residual, *factors)
-        d_z = -inverse * residual - weighted.T @ d_prices
+        wanted = -casadi.vertcat(residual, excess + select.T @ slacks)
+        found = casadi.ldl_solve(wanted[order], *factors)[order]
+        d_z, d_prices = found[:n], found[n:, 0]
         d_slacks = slacks - gaps[2 * n :, 0] - d_prices[sided, 0] / ratios[2 * n :, 0]
         d_gaps = casadi.vertcat(d_z, -d_z, d_slacks)
         d_multipliers = pulls - ratios * d_gaps - multipliers

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from hjdc.analysis import Prepared
 from hjdc.base.errors import InputError
+from hjdc.functions import linearise
 from hjdc.methods.policy_iteration import tuning as exact
 from hjdc.methods.policy_iteration.lqr.regulator import Regulator, regulator
 from hjdc.methods.policy_iteration.lqr.start import riccati_frame
@@ -24,7 +26,7 @@ from hjdc.methods.policy_iteration.softening import softened
 from hjdc.model import Circles, Frame, Piecewise
 from hjdc.ode import length, spread
 
-_SCOUTS, _DOUBLINGS = 128, 12
+_SCOUTS, _DOUBLINGS, _RICCATI_STEPS = 128, 12, 100
 _LEVELS = (0, -1, -2, -3, -5, 1)  # of constant controls: see `Box.inside`
 _SHARES, _FAR = (0.03, 0.15, 0.5), 30  # the latter in units
 _SETTLED = 1e-4  # of the first running cost
@@ -38,7 +40,7 @@ def is_exact(problem: Prepared) -> bool:
 
 
 def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
-    """The cheapest of some rivals: constant controls; or the regulator, and no control at all.
+    """The cheapest of some rivals: constant controls and a feedback; or the regulator and none.
 
     A regulator knows one well, while noise takes paths to all.
     """
@@ -63,7 +65,7 @@ def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
         if problem.system.controls and not problem.system.has_hamiltonian:
             box = problem.system.input_sets[0]
             controls = (box.inside(torch.full_like(unit, z), unit) for z in _LEVELS)
-            laws = [functools.partial(_constant, c) for c in controls]
+            laws = [*(functools.partial(_constant, c) for c in controls), _steadying(motion, unit)]
             laws += [
                 functools.partial(_between, constraints, s) for s in _SHARES if problem.system.path
             ]
@@ -80,6 +82,26 @@ def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
 
 def _constant(c: Tensor, x: Tensor, t: Tensor) -> Tensor:
     return c.expand(len(x), -1)
+
+
+def _steadying(motion: Motion, unit: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """The regulator of a step at the region's centre. An unstable plant needs some feedback."""
+    x, t = scouts(motion.problem)
+    d, m, scales = x.shape[1], len(unit), torch.cat([motion.width, unit])
+    centre = torch.cat([x.mean(0), motion.problem.system.usual.to(x)])
+
+    def step(y: Tensor) -> Tensor:
+        at, one = centre + scales * y, torch.ones_like(y[:, 0])
+        calm = y.new_zeros(len(y), motion.size)
+        moved = motion.advance(at[:, :d], at[:, d:], t[0] * one, motion.h * one, calm)[0]
+        return (moved - centre[:d]) / motion.width
+
+    slopes = linearise(step, 0 * centre[None], 1e-3 + 0 * scales)[0].nan_to_num(0, 0, 0)
+    (A, B), S = slopes.split([d, m], 1), torch.eye(d).to(x)
+    for _ in range(_RICCATI_STEPS):  # a width of the state costs as much as a unit of the control
+        gain = torch.linalg.solve_ex(torch.eye(m).to(x) + B.T @ S @ B, B.T @ S @ A)[0]
+        S = torch.eye(d).to(x) + A.T @ S @ (A - B @ gain)
+    return lambda y, _: centre[d:] - unit * ((y - centre[:d]) / motion.width @ gain.T)
 
 
 def _between(constraints: Constraints, share: float, x: Tensor, t: Tensor) -> Tensor:
