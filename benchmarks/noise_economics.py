@@ -161,6 +161,54 @@ def american_put():
     return hjdc.ControlProblem(**parts, free_time=True), answer
 
 
+def perpetual_put(strike=5000):
+    """Merton's: above the price b at which to stop, the value falls as a power."""
+    power = 2 * 0.05 / 0.3**2
+    b = strike * power / (1 + power)
+    parts = {"dynamics": "0.05*x", "noise": "0.3*x", "terminal_cost": f"-max({strike} - x[0], 0)"}
+    parts |= {"discount": 0.05, "horizon": math.inf, "region": hjdc.Uniform(2000, 8000, dim=1)}
+
+    def answer(x, t):
+        worth = np.where(x < b, strike - x, (strike - b) * (x / b) ** -power)
+        return -worth[:, 0], np.where(x < b, 1, power * worth / x)
+
+    return hjdc.ControlProblem(**parts, free_time=True), answer
+
+
+def closing_a_firm(rate=0.1, growth=0.02, variance=0.0625):
+    """It earns x − 1 for as long as it is kept open, which is best above some b."""
+    middle = 0.5 - growth / variance
+    power = middle - math.sqrt(middle**2 + 2 * rate / variance)
+    b = power / (power - 1) * (rate - growth) / rate
+    parts = {"dynamics": f"{growth}*x", "noise": f"{variance**0.5}*x", "cost": "1 - x[0]"}
+    parts |= {"discount": rate, "horizon": math.inf, "region": hjdc.Uniform(0.3, 2, dim=1)}
+
+    def answer(x, t):
+        option = (1 / rate - b / (rate - growth)) * (x / b) ** power
+        worth = (option + x / (rate - growth) - 1 / rate) * (x > b)
+        return -worth[:, 0], -(power * option / x + 1 / (rate - growth)) * (x > b)
+
+    return hjdc.ControlProblem(**parts, free_time=True), answer
+
+
+def shaky_hand(growth=1.1, variance=0.25, beta=0.95):
+    """An unstable step about x = 1000, whose control misses in proportion to its size."""
+    P = 1.0
+    for _ in range(1000):
+        gain = beta * P * growth / (0.1 + beta * P * (1 + variance))
+        P = 1 + 0.1 * gain**2 + beta * P * ((growth - gain) ** 2 + variance * gain**2)
+    problem = hjdc.ControlProblem(
+        step=f"1000 + {growth}*(x - 1000) + c*(1 + w)",
+        shock=hjdc.Gaussian(0, variance**0.5, dim=1),
+        cost="(x[0] - 1000)**2 + 0.1*c[0]**2",
+        controls=1,
+        discount=-math.log(beta),
+        horizon=math.inf,
+        region=hjdc.Uniform(990, 1010, dim=1),
+    )
+    return problem, lambda x, t: (P * (x[:, 0] - 1000) ** 2, 2 * P * (x - 1000), gain * (1000 - x))
+
+
 def max_call(dim):
     parts = {"dynamics": "-0.05*x", "noise": "0.2*x", "terminal_cost": "-max(max(x) - 100, 0)"}
     parts |= {"discount": 0.05, "horizon": 3, "region": hjdc.Uniform(90, 110, dim=dim)}
@@ -202,6 +250,7 @@ def stochastic_growth(alpha=0.3, beta=0.95):
 CASES = {
     **{f.__name__: f for f in (dock, ruin, slow_wells, growing_noise, merton, borrowing_limit)},
     **{f.__name__: f for f in (american_put, exit_time, stochastic_growth)},
+    **{f.__name__: f for f in (perpetual_put, closing_a_firm, shaky_hand)},
     "portfolio6d": portfolio,
     **{f"max_call{dim}d": functools.partial(max_call, dim) for dim in MAX_CALL},
 }

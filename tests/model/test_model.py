@@ -10,7 +10,7 @@ import torch
 from conftest import TESTS, chain, relative
 
 import hjdc
-from hjdc.model import ACTIVATIONS, Architecture, Network, Piecewise
+from hjdc.model import ACTIVATIONS, Architecture, Network, Piecewise, Support
 from hjdc.solution.export.onnx_model import export_onnx
 
 X = np.random.default_rng(0).normal(size=(40, 3))

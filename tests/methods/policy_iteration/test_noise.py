@@ -406,6 +406,14 @@ def test_an_investor_holds_what_merton_says():
     assert value < 5e-3 and control < 5e-2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [economics.perpetual_put, economics.shaky_hand])
+def test_paths_that_could_run_away_for_ever_do_not_spoil_the_value(case):
+    problem, answer = case()
+    solution = hjdc.solve(problem, train={"effort": 0.3}, progress=False)
+    assert known.errors(solution, answer, n=100)[1] < 3e-2
+
+
 def test_only_a_stopping_problem_stops(regulated):
     with pytest.raises(hjdc.InputError, match="free_time"):
         regulated[0].stops(np.zeros(4), 0.5)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hjdc.analysis import Prepared
 from hjdc.fitting import Slice, standing_frame
 from hjdc.functions import Recording, Untraceable
 from hjdc.functions.jumps import has_kinks, jumps
@@ -22,16 +23,19 @@ _EXAMPLES = 256
 _WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
 
 
+def ceiling_of(problem: Prepared) -> float | None:
+    """See `Ends`."""
+    system, g = problem.system, problem.g(problem.probe[0])
+    is_free = system.free_time and not (system.cost.part or system.controls or system.ending)
+    is_flat = (g == g.max()).sum() > 1 and (g.max() >= 0 or not problem.discount)
+    return float(g.max()) if is_free and is_flat else None
+
+
 def ends_for(motion: Motion, usual: Tensor, values: Tensor) -> Ends:
     """With a knee if some `values` of u lie far from the `usual` ones, which they would drown."""
-    problem, system = motion.problem, motion.problem.system
-    ends, g = (
-        Ends(problem=problem.original if motion.has_fixed_steps else None),
-        problem.g(problem.probe[0]),
-    )
-    is_free = system.free_time and not (system.cost.part or system.controls or system.ending)
-    if is_free and (g == g.max()).sum() > 1 and (g.max() >= 0 or not problem.discount):
-        ends = replace(ends, ceiling=float(g.max()))
+    problem = motion.problem
+    own = problem.original if motion.has_fixed_steps else None
+    ends = Ends(problem=own, ceiling=ceiling_of(problem))
     level = usual.median()
     variation = (usual - level).abs().median()
     has_tail = bool((values - level).abs().quantile(0.995) > tuning.HEAVY_TAIL * variation)

@@ -54,7 +54,7 @@ class Labeller:
         x, t = self.in_the_region(n, seed)
         y = x[: min(tuning.SCOUTS, n // 2 + 1)]
         whole = torch.full_like(y[:, 0], self.bellman.motion.problem.T)
-        steps, cost = Sampler(self.bellman, tuning.SCOUTING_TILT).costs(y, whole, seed)
+        steps, cost = Sampler(self.bellman.unstopped, tuning.SCOUTING_TILT).costs(y, whole, seed)
         odds = torch.ones_like(cost)
         for step in steps:
             odds[step.rows] = step.odds
@@ -92,11 +92,8 @@ class Labeller:
 
     def __call__(self, n: int, seed: int, ranks: Ranks) -> tuple[Labels, int]:
         """From n paths, and how many of those were lost."""
-        bellman, motion, sampler = (
-            self.bellman,
-            self.bellman.motion,
-            Sampler(self.bellman, is_lured=True),
-        )
+        bellman, motion = self.bellman, self.bellman.motion
+        sampler = Sampler(bellman, is_lured=True, is_wary=motion.may_wait_for_ever)
         problem, (x, t) = motion.problem, self.starts(n, seed)
         tail = tail_of(sampler, x[: tuning.TAIL_PATHS], stream(seed, "tail"))
 

@@ -35,6 +35,7 @@ class NoisyPlan(Plan):
     shares: tuple[float, ...]  # each pass's, of the work
     evaluations: float  # of ψ, for one path
     has_slopes: bool  # whether labels hold ∇u. A path's derivative misses a jump, or an exit
+    sharpening: float
     is_guided: bool  # the first labels are those of the problem without noise
     policy: Architecture
     policy_training: Training  # in all passes
@@ -74,11 +75,11 @@ def plan_with_noise(settings: Settings, bellman: Bellman, frame: Frame) -> Noisy
     demand = Demand(directions, locality, is_guided, is_exact(problem), work, width=tuning.WIDTH)
     plan = sized(settings, demand, "viscosity", "auto", (0.0, problem.T))
 
-    has_slopes = not (problem.jumps or problem.system.ending)
-    rate = (
-        plan.training.lr * tuning.RATES[has_slopes] * max(tuning.coordinate_share(problem.dim), 0.4)
-    )
-    steps = Sampler(bellman).costs(*scouts(problem), seed=0)[0]
+    has_slopes = not (problem.jumps or problem.system.ending or motion.is_an_option)
+    calm = tuning.CALM if problem.noise and problem.noise.part.takes_control else 1.0
+    rate = calm * tuning.RATES[has_slopes] * max(tuning.coordinate_share(problem.dim), 0.4)
+    training = replace(plan.training, lr=rate * plan.training.lr, tolerance=0.0)
+    steps = Sampler(bellman.unstopped).costs(*scouts(problem), seed=0)[0]
     length = sum(len(step.t) for step in steps) / len(steps[0].t) / (2 - problem.infinite_horizon)
     evaluations = length * bellman.work * tuning.size_of_a_point(problem.dim)
     shares = (1.0,) if plan.is_exact else tuning.SHARES
@@ -102,12 +103,13 @@ def plan_with_noise(settings: Settings, bellman: Bellman, frame: Frame) -> Noisy
         NoisyPlan,
         N=N,
         # The held-out error is that of the gradient, which says nothing without labels for it.
-        training=plan.training if plan.is_exact else replace(plan.training, lr=rate, tolerance=0.0),
+        training=plan.training if plan.is_exact else training,
         lines=lines,
         warnings=tuple(without_effect(settings, _REASON)),
         shares=shares,
         evaluations=round(evaluations),
         has_slopes=has_slopes,
+        sharpening=calm * tuning.SHARPENING,
         is_guided=is_guided,
         policy=replace(plan.network, width=tuning.POLICY_WIDTH, depth=tuning.POLICY_DEPTH, kinks=0),
         policy_training=replace(plan.training, iterations=iterations, batch=tuning.POLICY_BATCH),

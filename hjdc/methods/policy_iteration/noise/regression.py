@@ -154,7 +154,7 @@ class Regression:
             )
         else:
             labels = t[data.finite()], data.take(data.finite())
-            units = units_in(plan, frame, labels, last, tuning.FLOOR, tuning.SHARPENING)
+            units = units_in(plan, frame, labels, last, tuning.FLOOR, plan.sharpening)
         assert units.stretch is not None
         if plan.is_local:  # terms start smooth, but wavy labels need what a dense network gets
             stretch = choose_units(frame, [labels], True, True, 1.0).stretch

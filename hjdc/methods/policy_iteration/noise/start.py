@@ -16,6 +16,7 @@ from hjdc.methods.policy_iteration import tuning as exact
 from hjdc.methods.policy_iteration.lqr.regulator import Regulator, regulator
 from hjdc.methods.policy_iteration.lqr.start import riccati_frame
 from hjdc.methods.policy_iteration.noise import tuning
+from hjdc.methods.policy_iteration.noise.frames import ceiling_of
 from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
 from hjdc.methods.policy_iteration.noise.sampling.ends import Ends
@@ -65,13 +66,14 @@ def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
         if problem.system.controls and not problem.system.has_hamiltonian:
             box = problem.system.input_sets[0]
             controls = (box.inside(torch.full_like(unit, z), unit) for z in _LEVELS)
-            laws = [*(functools.partial(_constant, c) for c in controls), _steadying(motion, unit)]
+            laws = [_steadying(motion, unit)]
+            laws += [functools.partial(_constant, c) for c in controls]
             laws += [
                 functools.partial(_between, constraints, s) for s in _SHARES if problem.system.path
             ]
             rivals = [(replace(rivals[0][0], policy=law), frames[0]) for law in laws]
         if problem.system.free_time:  # never, or as soon as it may
-            rules = [Ends(margin=margin) for margin in (-math.inf, math.inf)]
+            rules = [Ends(margin=v, ceiling=ceiling_of(problem)) for v in (-math.inf, math.inf)]
             rivals = [(replace(law, ends=rule), own) for law, own in rivals for rule in rules]
         bellman, frame = min(rivals, key=lambda rival: _usual_cost(rival[0]))
         if not problem.infinite_horizon or _is_long_enough(bellman) or problem.control_affine:
@@ -138,7 +140,7 @@ def _first_span(problem: Prepared) -> float:
 
 def _is_long_enough(bellman: Bellman) -> bool:
     """Whether its paths have then mostly stopped, been discounted, settled or ceased to spread."""
-    problem, sampler = bellman.motion.problem, Sampler(bellman)
+    problem, sampler = bellman.motion.problem, Sampler(bellman.unstopped)
     steps = sampler.costs(*scouts(problem), seed=0)[0]
     first, middle, last = steps[0], steps[len(steps) // 2], steps[-1]
     if not (problem.discount or problem.system.free_time):
@@ -154,7 +156,8 @@ def _is_long_enough(bellman: Bellman) -> bool:
         length((step.y - first.x.mean(0)) / bellman.motion.width).mean() for step in (middle, last)
     )
     is_fixed = bool(problem.system.sample_time)
-    return is_fixed or bool(last.weight.sum() < 0.6 * _SCOUTS or now < 1.15 * then)
+    left = last.weight.sum() / _SCOUTS if problem.system.ending else last.weight.max()
+    return is_fixed or bool(left < 0.6 or now < 1.15 * then)
 
 
 def flat_frame(problem: Prepared) -> Frame:

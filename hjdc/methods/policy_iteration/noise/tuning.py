@@ -38,6 +38,7 @@ FEW_BEATEN, THIN_LAYERS = 0.02, 10
 WORK, WIDTH = (1.6, 4.0), 0.5  # of the usual, for a dense and for a local network; and the width
 SHARPENING, PLAIN_STRETCH = 0.4, 0.6  # of its inputs, with and without labels for the gradient
 RATES = (0.05, 0.4)  # of train.lr, for values alone and with gradients
+CALM = 0.4  # times those and the sharpening, if the control sets the noise: the law needs ∇²ψ
 VALUE_WEIGHT, WARM_RATE, FLOOR = 3.0, 0.5, 0.03
 NOISIER = 9  # times the variance of the values, beyond which that of the gradients is evened out
 LABELS_PER_ENTRY = 20  # of a quadratic that is fitted

@@ -1,8 +1,9 @@
 """By how much ψ fails Bellman's equation over one step, and the law that acts on ψ."""
 
 import functools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -61,6 +62,12 @@ class Bellman:
         if not problem.system.has_hamiltonian:
             return x[:, :0]
         return problem.system.inputs(x, _Gradient.apply(x, t, self), problem.T - t)
+
+    @property
+    def unstopped(self) -> "Bellman":
+        """To see how far endless paths may go, which a first rule to stop at once would hide."""
+        hides = self.motion.may_wait_for_ever and self.ends.margin > 0
+        return replace(self, ends=Ends(margin=-math.inf)) if hides else self
 
     def going_on(self, x: Tensor, t: Tensor) -> Tensor:
         value, gradient = self.fit(x.detach(), t)

@@ -65,6 +65,17 @@ class Motion:
         return bool(self.problem.system.sample_time or self.problem.system.free_time)
 
     @property
+    def may_wait_for_ever(self) -> bool:
+        """Whether only a rule for stopping ends a path."""
+        system = self.problem.system
+        return self.problem.infinite_horizon and system.free_time and not system.ending
+
+    @property
+    def is_an_option(self) -> bool:
+        """Then nothing is paid but on stopping, so that u levels off far from there."""
+        return self.may_wait_for_ever and not self.problem.system.cost.part
+
+    @property
     def size(self) -> int:
         if noise := self.problem.noise:
             return noise.size * self.substeps

@@ -59,6 +59,7 @@ class Sampler:
     tilt: float = 0.0
     is_lured: bool = False  # see `Bellman.lure`
     fineness: float = 1.0  # of steps that adapt
+    is_wary: bool = False  # see `corrections`
 
     @property
     def duration(self) -> float:
@@ -72,7 +73,12 @@ class Sampler:
         return math.ceil(min(steps, useful)) * motion.h
 
     def walk(
-        self, x: Tensor, t: Tensor, generator: torch.Generator, stops: Tensor | None = None
+        self,
+        x: Tensor,
+        t: Tensor,
+        generator: torch.Generator,
+        stops: Tensor | None = None,
+        slack: Tensor | None = None,
     ) -> Iterator[Step]:
         """From x (n, d) with t (n,) to go, through any elapsed times `stops`. It keeps a graph."""
         bellman, motion = self.bellman, self.bellman.motion
@@ -96,9 +102,8 @@ class Sampler:
             later, staying = motion.later(t, h), torch.ones_like(h)
             if problem.system.free_time:
                 chance = bellman.chance_to_stop(*bellman.nearness(x, c, t, h), y, later)
-                staying = 1 - chance * bellman.ends.prefers(
-                    problem.g(y), bellman.fit(y.detach(), later)[0]
-                )
+                value = bellman.fit(y.detach(), later)[0] + (0 if slack is None else slack[rows])
+                staying = 1 - chance * bellman.ends.prefers(problem.g(y), value)
                 # It stops by chance. The factor is then 1, and keeps the derivative of that chance.
                 goes_on = torch.rand(len(h), generator=generator).to(h) < staying
                 staying = (staying / staying.detach().where(goes_on, 1)).where(goes_on, 0)
@@ -138,8 +143,8 @@ class Sampler:
         bellman, motion = self.bellman, self.bellman.motion
         problem, generator = motion.problem, torch.Generator().manual_seed(seed)
         total, end, carry, is_lost = 0 * t, x.clone(), 0 * t, t < 0
-        record, to_go = [], t.clone()
-        for step in self.walk(x.clone().requires_grad_(), t, generator):
+        record, to_go, slack = [], t.clone(), 0 * t
+        for step in self.walk(x.clone().requires_grad_(), t, generator, slack=slack):
             rows, weight = step.rows, step.weight * step.odds
             record.append(
                 (rows, step.elapsed, step.x, step.t, total.detach()[rows], weight.detach())
@@ -147,6 +152,8 @@ class Sampler:
             delta = bellman.residual(step.x, step.c, step.t, step.h, generator)
             is_good = is_sound(motion, step.y, delta + step.cost)
             total = total.index_add(0, rows, (weight * delta).where(is_good, 0))
+            if self.is_wary:  # ψ has proved too low by so much, and might never let the path stop
+                slack[rows] = (slack[rows] + delta.detach().nan_to_num(0)).clamp(min=0)
             # What a later step carries on is taken out again, so that the last one's is left.
             share = (
                 step.weight * step.later_odds * step.staying * (-problem.discount * step.h).exp()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
 
-_CELLS = 48
+_CELLS, _FAR = 48, 0.002  # the latter is a share of the nodes
 _LEAK = 0.05  # of what a cell passes on: without a discount, it may be that none of its paths stops
 
 
@@ -23,8 +23,18 @@ def tail_of(sampler: Sampler, x: Tensor, seed: int) -> Callable[[Tensor], Tensor
         return None
     if not (problem.discount or problem.system.free_time):  # at rest, nothing more is paid
         return lambda y: -bellman.going_on(y, torch.full_like(y[:, 0], problem.T))
-    nodes = Sampler(bellman).corrections(x, torch.full_like(x[:, 0], problem.T), seed)
+    plain = Sampler(bellman, is_wary=sampler.is_wary)
+    nodes = plain.corrections(x, torch.full_like(x[:, 0], problem.T), seed)
     nodes = nodes.take((nodes.place % 4 == 0) & (2 * nodes.elapsed <= sampler.duration))
+    if bellman.motion.is_an_option:
+        # It has no slow error to sum. But far out ψ could vouch for itself, like a bubble.
+        low, high = nodes.x.quantile(x.new_tensor([_FAR, 1 - _FAR]), 0)
+        least = problem.g(nodes.x).min().clamp(max=0)
+
+        def psi(y: Tensor) -> Tensor:
+            return bellman.going_on(y, torch.full_like(y[:, 0], problem.T))
+
+        return lambda y: psi(y.clamp(low, high)).clamp(min=least) - psi(y)
     generator, width = torch.Generator().manual_seed(seed), bellman.motion.width
     picks = torch.randperm(len(nodes.x), generator=generator)[:_CELLS]
     centres = nodes.x[picks.to(x.device)] / width
