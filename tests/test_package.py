@@ -15,8 +15,6 @@ from conftest import TINY, command
 import hjdc
 
 ROOT = Path(__file__).parents[1]
-BRIEF = ["N=200", "train.iterations=200", "network.width=16", "network.depth=3"]
-BRIEF += ["evaluate.particles=32", "evaluate.risk=0.1", "figures.show=[]"]
 
 
 def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
@@ -50,12 +48,9 @@ def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
     assert "data:image/png" in (tmp_path / "run/report.html").read_text()  # drawn apart
 
 
-def run_page(name, cli, monkeypatch):
-    """Its files, commands and whole programs as written, but with less training."""
-    solve, names = hjdc.solve, {}
-    monkeypatch.setattr(
-        hjdc, "solve", lambda problem, **k: solve(problem, **k, N=512, train={"iterations": 100})
-    )
+def run_page(name, cli, *overrides):
+    """Its files, commands and whole programs as written."""
+    names = {}
     page = (ROOT / "docs" / name).read_text()
     for language, text in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
         if language in ("yaml", "csv") and text.startswith("# "):
@@ -65,15 +60,15 @@ def run_page(name, cli, monkeypatch):
         elif language == "sh":
             for line in text.splitlines():
                 arguments = shlex.split(line, comments=True)[3:]
-                code, output = cli(*arguments, *(BRIEF if "example=" in line else []))
+                code, output = cli(*arguments, *(overrides if "example=" in line else []))
                 assert code == 0, output
     return names
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs(cli, monkeypatch):
-    names = run_page("tutorial.md", cli, monkeypatch)
-    assert names["refined"].converged.all() and names["error"] < 0.05
+def test_the_tutorial_runs(cli):
+    names = run_page("tutorial.md", cli)
+    assert names["refined"].converged.all() and names["error"] < 1e-3
     assert Path("answers.csv").exists() and Path("outputs/mine/solution.onnx").exists()
 
 
@@ -82,17 +77,18 @@ def test_the_tutorial_runs(cli, monkeypatch):
     "name",
     ["control", "constraints", "noise", "reach", "viscosity", "local", "caustics", "accuracy"],
 )
-def test_a_guide_runs(name, cli, monkeypatch):
-    names = run_page(f"{name}.md", cli, monkeypatch)
+def test_a_guide_is_as_accurate_as_it_says(name, cli):
+    names, page = run_page(f"{name}.md", cli), (ROOT / "docs" / f"{name}.md").read_text()
     folders = [report.parent for report in Path().glob("outputs/*/report.html")]
-    assert len(folders) == ("```sh" in (ROOT / "docs" / f"{name}.md").read_text())
-    assert (names.get("solution") or hjdc.load(folders[0])).info["value_error"] < 0.5
+    assert len(folders) == ("```sh" in page)
+    info = (names.get("solution") or hjdc.load(folders[0])).info
+    claims = re.findall(r"(value|gradient|mean)\s+error\s+is\s+below\s+(\d+e-\d+)", page)
+    assert claims and all(info[f"{kind}_error"] < float(bound) for kind, bound in claims)
 
 
 @pytest.mark.slow
-def test_the_guide_leads_to_a_c_loop_that_arrives(cli, monkeypatch):
-    monkeypatch.setitem(globals(), "BRIEF", ["train.effort=0.15", "figures.show=[plane]"])
-    names = run_page("deploy.md", cli, monkeypatch)
+def test_the_guide_leads_to_a_c_loop_that_arrives(cli):
+    names = run_page("deploy.md", cli, "train.effort=0.15", "figures.show=[plane]")
     names["problem"].check()
     info = names["solution"].info
     assert info["closed_loop_excess"] < 0.02 and info["violation"] < 0.01 and info["recovered"] == 1
