@@ -30,9 +30,8 @@ RULES = {
 def measure(example, label, seed=0, change=None):
     config, started = presets.compose(example=example), time.monotonic()
     with change or nullcontext():
-        info = hjdc.solve(
-            problem_from_spec(config), seed=seed, solution=config["solution"], progress=False
-        ).info
+        settings = {"seed": seed, "solution": config["solution"], "network.action": False}
+        info = hjdc.solve(problem_from_spec(config), **settings, progress=False).info
     errors = f"{info['gradient_error']:.1e} | {info['value_error']:.1e}"
     print(f"| {example} | {label} | {errors} | {time.monotonic() - started:.0f} |", flush=True)
 

@@ -6,5 +6,4 @@ Particles start from ρ₀ with p = ∇g, and move by ẋ = ∂H/∂p, ṗ = −
 
 One cloud serves every window, so the labels cost N·M steps of the integrator. Past a caustic, ∇ψ is
 the density-weighted mean of the momenta, and `folding` fits that mean itself where it can be found.
-If u is smooth and varies in few directions, `small` fits only those, to more digits.
 """
