@@ -17,6 +17,7 @@ import hjdc
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
@@ -115,6 +116,7 @@ def test_links_in_the_docs_lead_somewhere():
     assert [link for link in links if link[1] and link[1] not in anchors(link[0])] == []
 
 
+@pytest.mark.slow
 def test_the_paper_script_writes_its_index_and_skips_what_is_finished(tmp_path, monkeypatch, capfd):
     import paper
 

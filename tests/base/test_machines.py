@@ -103,6 +103,7 @@ def test_parallel_jobs_share_the_cores(host, workers, jobs, threads):
     assert os.environ["OMP_NUM_THREADS"] == str(threads)
 
 
+@pytest.mark.slow
 def test_a_job_at_its_time_limit_is_requeued_and_goes_on(cli, monkeypatch):
     from submitit.core.utils import UncompletedJobError
 
@@ -159,6 +160,7 @@ def test_loading_chooses_a_device_or_names_the_absent_one():
         hjdc.load(folder, device="cuda:99")
 
 
+@pytest.mark.slow
 def test_the_callers_default_device_is_not_used():
     torch.set_default_device("meta")
     try:

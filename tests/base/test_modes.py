@@ -57,6 +57,7 @@ def plain(tmp_path_factory):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_every_call_gives_the_same_in_any_mode(mode, plain, tmp_path):
     results = everything(MODES[mode], tmp_path, seen := set())
     torch.testing.assert_close(results, plain, rtol=0, atol=0)

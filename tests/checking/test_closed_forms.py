@@ -20,6 +20,7 @@ def refined(example, t, **settings):
     return x, found
 
 
+@pytest.mark.slow
 def test_the_harmonic_oscillator():
     x, found = refined("harmonic2d", 0.3)
     cot = 1 / math.tan(0.3 + math.pi / 4)
@@ -27,6 +28,7 @@ def test_the_harmonic_oscillator():
     np.testing.assert_allclose(found.gradient, cot * x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_linear_pendulum():
     x, found = refined("pendulum4d", 2.0)
     A = np.array([[0, 1, 0, 0], [0, 0, 0.98, 0], [0, 0, 0, 1], [0, 0, 10.78, 0]])

@@ -24,6 +24,7 @@ def exact_chain(feet, t):
     return np.split(np.array(ends), [3, 6], axis=1)
 
 
+@pytest.mark.slow
 def test_refine_reaches_1e_8_from_a_useless_network():
     rough = hjdc.solve(chain(), recipe="paper", N=16, M=2, train={"iterations": 0})
     t = np.linspace(0, 0.6, 20)
@@ -40,6 +41,7 @@ def test_refine_keeps_types_and_shapes(solved):
     assert none.gradient.shape == (0, 3)
 
 
+@pytest.mark.slow
 def test_a_point_that_no_characteristic_reaches_is_not_converged():
     problem = hjdc.Problem("0.5*p@p", "abs(x[0])", hjdc.Uniform(dim=1), 1)
     solution = hjdc.solve(problem, N=256, M=4, train={"iterations": 50})

@@ -90,6 +90,7 @@ def test_a_better_target_outside_the_region_is_found_and_learnt(dim, centre):
     np.testing.assert_allclose(solution.refine(x, 2).value, true, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_refine_searches_as_widely_from_a_fit_that_knows_one_target():
     near = hjdc.Problem(FREE, "0.5*x@x", T=2, region=hjdc.Uniform(low=-1, high=1, dim=3))
     solution = hjdc.solve(near, solution="viscosity")
@@ -132,6 +133,7 @@ def test_kinks_and_corners_are_noticed_on_any_set(H, g, found, dim):
 
 
 @pytest.mark.parametrize("dim", [2, 10])
+@pytest.mark.slow
 def test_the_gap_behind_a_cone_is_flagged(dim, tmp_path):
     hjdc.solve(hjdc.Problem(FREE, "norm(x)", hjdc.Gaussian(dim=dim), 1), **QUICK).save(tmp_path)
     solution, way = hjdc.load(tmp_path), np.ones(dim) / dim**0.5
@@ -235,6 +237,7 @@ def test_a_function_may_refuse_far_points(where, caplog):
     assert warned(solution, "outside my table") and "could not run" in solution.info["verdict"]
 
 
+@pytest.mark.slow
 def test_a_least_action_that_could_not_be_sought_is_unchecked():
     def g(x):
         if x.abs().max() > 6:

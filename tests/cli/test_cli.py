@@ -26,6 +26,7 @@ def table(path):
     return list(csv.DictReader(io.StringIO(Path(path).read_text())))
 
 
+@pytest.mark.slow
 def test_a_run_folder_is_whole_and_can_be_moved_and_queried(cli):
     Path("mine.yaml").write_text(PROBLEM_FILE + "description: <script>alert(1)</script>\n")
     code, output = cli(*MINE, "N=2e2", "T=1/2", "figures.show=[loss,errors,error_map]")
@@ -111,6 +112,7 @@ def test_a_run_that_diverges_is_failed(cli):
     assert metrics()["status"] == "failed" and "not finite" in metrics()["reason"]
 
 
+@pytest.mark.slow
 def test_past_a_caustic_there_is_a_mean_error_but_no_gradient_error(cli):
     figures = "figures.show=[field,mismatch,bound,energy,phase]"
     code, output = cli("example=caustic2d", "dim=1", *TINY, "M=12", figures, "hydra.run.dir=run")
@@ -124,6 +126,7 @@ def test_past_a_caustic_there_is_a_mean_error_but_no_gradient_error(cli):
     assert "gradient error (fast)" not in cli("table", ".")[1]  # dim=1 is not the paper's problem
 
 
+@pytest.mark.slow
 def test_a_coarse_integrator_is_named_as_the_limit(cli):
     figures = ["figures.show=[heat_maps,surface,orbits]", "figures.times=[0.1]"]
     code, output = cli(
@@ -134,6 +137,7 @@ def test_a_coarse_integrator_is_named_as_the_limit(cli):
     assert "gradient error (fast)" in cli("table", ".")[1]
 
 
+@pytest.mark.slow
 def test_a_control_problem_file_with_samples(cli):
     np.savetxt("starts.csv", np.random.default_rng(0).normal(size=(400, 2)), delimiter=";")
     Path("mine.yaml").write_text(
@@ -147,6 +151,7 @@ def test_a_control_problem_file_with_samples(cli):
     assert hjdc.load("run").problem.rho0.points.shape == (400, 2)
 
 
+@pytest.mark.slow
 def test_a_viscosity_run_is_scored_at_all_times(cli):
     figures = ["figures.show=[diagonal,fronts,mismatch]", "figures.times=[2]"]
     assert cli("example=cosines", *TINY, *figures, "hydra.run.dir=run")[0] == 0
@@ -154,11 +159,13 @@ def test_a_viscosity_run_is_scored_at_all_times(cli):
     assert sorted(path.stem for path in Path("run/figures").iterdir()) == ["diagonal", "fronts"]
 
 
+@pytest.mark.slow
 def test_a_run_that_needs_no_training_draws_no_loss(cli):
     assert cli("example=harmonic2d", "T=0.5", "figures.show=[loss]", "hydra.run.dir=run")[0] == 0
     assert "data:image" not in Path("run/report.html").read_text() and not metrics()["warnings"]
 
 
+@pytest.mark.slow
 def test_a_broken_figure_costs_only_itself(cli, monkeypatch):
     monkeypatch.setitem(FIGURES, "loss", lambda data: 1 / 0)
     code, output = cli(*MINE, "figures.show=[loss]", "hydra.run.dir=run")
@@ -166,6 +173,7 @@ def test_a_broken_figure_costs_only_itself(cli, monkeypatch):
     assert hjdc.load("run").dim == 2
 
 
+@pytest.mark.slow
 def test_a_full_disk_does_not_cost_the_solution(cli, monkeypatch, tmp_path):
     save = hjdc.Solution.save
 
@@ -184,6 +192,7 @@ def test_a_full_disk_does_not_cost_the_solution(cli, monkeypatch, tmp_path):
     assert hjdc.load("run").value([1, 1], 0.3) == rescued.value([1, 1], 0.3)
 
 
+@pytest.mark.slow
 def test_a_density_that_names_its_kind_replaces_the_examples(cli):
     code, output = cli(
         "example=./mine.yaml", "rho0={kind:uniform,low:-2,high:3}", *TINY, "hydra.run.dir=run"

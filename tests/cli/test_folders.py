@@ -12,6 +12,7 @@ SWEEP = ["-m", *MINE, "seed=0,1", "hydra.sweep.dir=here"]
 
 
 @pytest.mark.parametrize("arguments", [[*MINE, "hydra.run.dir=here"], SWEEP], ids=["run", "sweep"])
+@pytest.mark.slow
 def test_nothing_that_a_run_writes_may_be_there_before(cli, arguments):
     arguments = [argument.replace("show=[]", "show=[loss]") for argument in arguments]
     Path("k.csv").write_text("1")
@@ -28,6 +29,7 @@ def test_nothing_that_a_run_writes_may_be_there_before(cli, arguments):
 
 
 @pytest.mark.parametrize("arguments", [[*MINE, "hydra.run.dir=here"], SWEEP], ids=["run", "sweep"])
+@pytest.mark.slow
 def test_a_full_disk_at_the_start_leaves_the_folder_free(cli, monkeypatch, arguments):
     room, sync = iter(range(len(arguments) - len(MINE) - 1)), os.fsync
 

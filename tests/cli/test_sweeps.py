@@ -85,6 +85,7 @@ def test_resuming_a_sweep_runs_only_what_is_unfinished(cli, monkeypatch):
 @pytest.mark.parametrize(
     "options", [["train.resample=20"], ["region=uniform", "partition.windows=2"]], ids=str
 )
+@pytest.mark.slow
 def test_resuming_with_fresh_particles_or_in_mid_march(cli, monkeypatch, options):
     with monkeypatch.context() as patch:
         interrupt_at(patch, 45)

@@ -149,6 +149,7 @@ def test_a_compiled_window_gives_what_its_window_does(d):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_threads_do_not_make_a_solve_depend_on_chance(threads, monkeypatch):
     monkeypatch.setattr("hjdc.solving.sizing.COMPILING_WORK", 0)
     options = {"N": 2**15, "M": 2, "integrator.substeps": 2, "network.width": 16}

@@ -72,6 +72,7 @@ def test_the_quadratic_part_solves_the_oscillator_through_its_focus():
     assert np.isfinite(solution.value(X, 3 * math.pi / 4)).all()
 
 
+@pytest.mark.slow
 def test_units_offsets_and_time_scales_do_not_matter():
     def problem(length, offset, time, action):
         def H(x, p):
@@ -108,6 +109,7 @@ def test_a_time_dependent_hamiltonian_with_zero_initial_data():
     )
 
 
+@pytest.mark.slow
 def test_seeds_repeat_and_streams_are_separate():
     def fit(**changes):
         return solve_fully(chain(), **SMALL | changes)
@@ -119,6 +121,7 @@ def test_seeds_repeat_and_streams_are_separate():
     assert a.paths.states.x.shape == (6, 256, 3) and other.info["settings"]["N"] == 256
 
 
+@pytest.mark.slow
 def test_windows_train_the_same_together_or_alone():
     options = SMALL | {"partition.windows": 3, "dtype": "float64", "train.optimizer": "adam"}
     together, alone = (hjdc.solve(chain(), **options, train={"together": t}) for t in (True, False))

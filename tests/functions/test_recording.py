@@ -64,6 +64,7 @@ def test_a_file_can_name_only_operations_on_numbers(operation):
         Recording({}, [[operation, [0], {}, 1]], 1)
 
 
+@pytest.mark.slow
 def test_a_plain_problem_opens_whole_also_on_the_command_line(tmp_path):
     problem = hjdc.Problem(lambda x, p: p.sum(-1), lambda x: (x**2).sum(-1), BOX, 1)
     hjdc.solve(problem, M=4).save(tmp_path / "a")

@@ -158,6 +158,7 @@ def radius_now():
     return RADIUS
 
 
+@pytest.mark.slow
 def test_a_solution_keeps_the_problem_that_it_solved(tmp_path, monkeypatch):
     gain = torch.tensor([0.0, 1.0])
     problem = hjdc.ReachProblem(**CART | {"B": lambda x: gain + 0 * x}, target=from_a_global)
@@ -212,6 +213,7 @@ def test_loading_takes_the_same_problem_in_any_spelling_and_no_other(tmp_path):
             hjdc.load(tmp_path / "b", problem=spelt(**changes))
 
 
+@pytest.mark.slow
 def test_labels_that_leave_the_network_nothing_to_fit():
     problem = hjdc.ReachProblem(**CART, target=lambda x: x.norm(dim=-1) - 0.2)
     solution = hjdc.solve(problem, N=256, M=4, train={"iterations": 100, "effort": 0.01})

@@ -102,6 +102,7 @@ def test_the_least_cost_is_the_default_where_characteristics_cross(where):
 
 
 @pytest.mark.parametrize("activation", ACTIVATIONS)
+@pytest.mark.slow
 def test_one_point_is_answered_as_many_are(activation, monkeypatch):
     problem = control(
         f="[x[1], sin(x[0])]",

@@ -196,6 +196,7 @@ def test_a_header_names_all_states_or_none(tmp_path, text, wanted):
             read_points(path, 2, False, ("h", "v"))
 
 
+@pytest.mark.slow
 def test_a_matrix_written_in_any_way_is_the_same_or_refused_and_with_a_hole_is_refused(tmp_path):
     rng, outcomes = random.Random(0), Counter()
     for _ in range(3000):

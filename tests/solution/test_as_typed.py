@@ -39,7 +39,7 @@ def test_a_toll_beyond_the_region_is_paid_also_after_loading(tmp_path, monkeypat
     monkeypatch.setattr("hjdc.checking.Scorer.fewer", lambda self, n: n // 8)
     toll = {"q": "20*(abs(x[0] - 5) < 1)", "terminal_cost": "10*(x[0] - 10)**2"}
     problem = on_a_line(**toll, horizon=5, discount=0.02)
-    hjdc.solve(problem, network={"kinks": 0}, N=1024).save(tmp_path)
+    hjdc.solve(problem).save(tmp_path)
     solution = hjdc.load(tmp_path)
     assert solution.value([0], 5) == pytest.approx(18.4165, 2e-2)
     assert solution.rollout([0]).cost == pytest.approx(18.4165, 1e-2)
@@ -48,6 +48,7 @@ def test_a_toll_beyond_the_region_is_paid_also_after_loading(tmp_path, monkeypat
     assert solution.optimize([0]).cost == pytest.approx(18.4165, 1e-2)
 
 
+@pytest.mark.slow
 def test_another_method_takes_over_unless_the_sizes_are_set(monkeypatch):
     def fail(self):
         raise hjdc.SolveError("The march fails.")
@@ -77,6 +78,7 @@ def test_a_wild_fit_is_a_failure_and_is_not_kept(cli, tmp_path, monkeypatch):
     assert not list((tmp_path / "run").glob("solution.*"))
 
 
+@pytest.mark.slow
 def test_an_offset_adds_no_digits_and_the_worst_loop_is_told():
     plain, offset = (
         hjdc.solve(on_a_line(q="x[0]**4", terminal_cost=level), **ROUGH).info for level in (0, 1e3)

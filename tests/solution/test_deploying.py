@@ -35,6 +35,7 @@ def family():
     return hjdc.solve(problem, train={"effort": 0.2})
 
 
+@pytest.mark.slow
 def test_a_member_has_the_usual_calls(family, tmp_path):
     family.save(tmp_path)
     for solution in family, hjdc.load(tmp_path):
@@ -97,6 +98,7 @@ def test_a_held_and_late_control_on_another_plant(family):
         one.rollout([0.8], hold=0)
 
 
+@pytest.mark.slow
 def test_the_longest_hold_costs_about_a_hundredth(family):
     each, hold = family.at(mass=MASSES), family.info["longest_hold"]
     excess = [
@@ -105,6 +107,7 @@ def test_the_longest_hold_costs_about_a_hundredth(family):
     assert excess[0] < 0.013 < excess[1] and "Renew the control" in family.info["verdict"]
 
 
+@pytest.mark.slow
 def test_parameters_are_columns_of_a_query_and_inputs_of_each_export(family, cli, tmp_path):
     family.save("run")
     each, t = family.at(mass=MASSES), np.full(7, 0.6)
@@ -147,6 +150,7 @@ def test_parameters_are_columns_of_a_query_and_inputs_of_each_export(family, cli
     assert [status(*at) for at in [(math.nan, 0.7), (5, 0.7), (0.3, 1.001)]] == [1, 2, 2]
 
 
+@pytest.mark.slow
 def test_a_loaded_solution_writes_its_report(family, tmp_path):
     family.save(tmp_path)
     hjdc.load(tmp_path).report(tmp_path / "page")

@@ -142,6 +142,7 @@ def test_a_shuffled_chain_is_solved_saved_and_exported(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_terms_widen_while_the_held_out_error_asks_for_it(monkeypatch):
     monkeypatch.setattr("hjdc.solving.locality.LEAK", 1.0)  # so that they start with no neighbours
     monkeypatch.setattr("hjdc.solving.sizing.WORK", 1.1e11)
@@ -151,6 +152,7 @@ def test_terms_widen_while_the_held_out_error_asks_for_it(monkeypatch):
     assert error_on_fresh_particles(solution, 0.27)[0] < 0.04
 
 
+@pytest.mark.slow
 def test_checkpoints_give_the_same_solution_without_a_step(tmp_path):
     problem = cloud("0.5*p@p + sum((2 + arange(8))*cos(x))/9 + cos(sum(x)/4)/2", 8, T=0.3)
     sizes = {"network.local": True, "N": 256, "train": {"iterations": 40, "effort": 0.01}}
@@ -160,6 +162,7 @@ def test_checkpoints_give_the_same_solution_without_a_step(tmp_path):
     np.testing.assert_array_equal(first.gradient(x, 0.2), again.gradient(x, 0.2))
 
 
+@pytest.mark.slow
 def test_a_dense_term_takes_up_a_mean_field():
     problem = cloud("0.5*p@p + sum(1 - cos(x)) + 2*cos(sum(x)/4)", 16, T=0.3)
     solution = brief(problem, 800, **{"train.batch": 32})
@@ -171,6 +174,7 @@ def test_a_dense_term_takes_up_a_mean_field():
     assert error_on_fresh_particles(solution, 0.27)[0] < 0.03
 
 
+@pytest.mark.slow
 def test_a_march_finds_a_kink_in_every_periodic_coordinate():
     region = hjdc.Uniform(-math.pi, math.pi, dim=14)
     problem = hjdc.Problem(
@@ -196,6 +200,7 @@ def test_a_path_takes_from_its_rival_only_the_better_coordinates():
     assert (best.p.sign() == -x.sign()).double().mean() > 0.995
 
 
+@pytest.mark.slow
 def test_a_policy_is_played_with_local_terms():
     parts = {"f": "sin(x) - 2*x + 0.2*roll(x, 1)", "B": np.eye(6), "q": "0.5*x@x", "R": 1}
     problem = hjdc.ControlProblem(**parts, horizon=math.inf, region=hjdc.Uniform(-2, 2, 6))

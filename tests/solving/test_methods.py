@@ -25,6 +25,7 @@ def plain(H, g="x[0]**2", **where):
     return hjdc.Problem(H, g, T=1, **(where or {"region": BOX}))
 
 
+@pytest.mark.slow
 def test_a_method_is_added_by_one_line(monkeypatch, cli, tmp_path):
     monkeypatch.setattr("hjdc.solution.solve.METHODS", [Transport, *METHODS])
     problem = ["hamiltonian.formula=0.5*p[0]-p[1]+1", "g.formula=sum(sin(x))", "region=uniform"]
@@ -130,6 +131,7 @@ def test_a_far_target_that_no_rollout_of_the_policy_meets_is_found():
     ],
     ids=["cloud", "march", "policy iteration", "value iteration"],
 )
+@pytest.mark.slow
 def test_two_threads_give_the_result_of_one(problem, settings, monkeypatch):
     sizes = {"N": 1024, "dtype": "float64", "network.width": 32, "train.batch": 2048}
     sizes |= {"train.iterations": 10, "train.effort": 0.01, "train.optimizer": "adam"}

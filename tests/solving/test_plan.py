@@ -66,6 +66,7 @@ def test_a_corner_in_a_momentum_that_starts_at_zero_costs_few_windows(unit):
 
 
 @pytest.mark.parametrize("where", ["rho0", "region"])
+@pytest.mark.slow
 def test_a_short_push_is_not_stepped_over(where):
     H = "0.5*p[0]**2 + p[0]*exp(-((t - 0.41)/0.01)**2)/(0.01*sqrt(pi))"
     problem = hjdc.Problem(H, "0.5*x[0]**2", T=1, **{where: hjdc.Uniform(dim=1)})
@@ -76,6 +77,7 @@ def test_a_short_push_is_not_stepped_over(where):
     np.testing.assert_allclose(solution.refine(x, 0.9).value, exact, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_cloud_that_flies_apart_is_solved_on_rho0():
     problem = hjdc.ControlProblem(
         f="[x[1], 0]", B=[0, 1], q="0.5*x@x", R=1, terminal_cost=0, horizon=16,

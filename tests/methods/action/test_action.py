@@ -86,6 +86,7 @@ def test_a_long_horizon_meets_a_boundary_value_solver():
     assert np.allclose(solution.control(x[0], 0.0), -p[0, 3:], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_past_a_caustic_a_network_takes_over(caplog):
     problem = hjdc.Problem("p@p/2", "cos(x[0])", hjdc.Uniform(-3, 3, dim=1), T=2)
     solution = hjdc.solve(problem, network="action", train={"effort": 0.01}, progress=False)

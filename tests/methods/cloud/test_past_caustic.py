@@ -42,6 +42,7 @@ def fold():
     return hjdc.solve(hjdc.Problem(FREE, "cos(x[0])", box(1), 3), **BRIEF)
 
 
+@pytest.mark.slow
 def test_the_mean_error_is_the_true_one_and_leaves_nothing_unchecked(fold):
     true, info = mean_error(fold, references.caustic2d(1), 8192), fold.info
     assert true < 4e-2 and 1 / 1.5 < info["mean_error"] / true < 1.5
@@ -59,6 +60,7 @@ def test_there_is_no_mean_error_without_a_caustic(solved):
     assert solved.info["mean_error"] is None and "caustic" not in solved.info["verdict"]
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_keeps_its_labels_and_is_checked_too():
     sizes = {"N": 200, "M": 8, "train.iterations": 20}
     solution, check = solve_fully(hjdc.Problem(FREE, "cos(x[0])", box(1), 3), "paper", **sizes)
@@ -116,6 +118,7 @@ def test_samples_get_a_lower_bound_that_leaves_out_the_spread():
     assert true / 6 < info["mean_error"] < 1.2 * true and info["unchecked"] < 0.01
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_mean_error_its_figures_and_the_density(cli):
     figures = ["figures.show=[errors,sheets,density]", "figures.times=[0.5,2]"]
     code, output = cli("example=caustic2d", *TINY, *figures, "hydra.run.dir=run")
@@ -168,6 +171,7 @@ def test_a_mesh_that_heavy_tails_make_coarse_is_not_used():
 
 @pytest.mark.parametrize("dim", [1, 3])
 @pytest.mark.parametrize("calls", [0, 2, 5])
+@pytest.mark.slow
 def test_a_check_that_runs_out_of_time_counts_the_rest_as_unchecked(monkeypatch, dim, calls):
     _, check = rough_cosines(dim)
     looks, score = itertools.count(), cloud_check.mean_scores

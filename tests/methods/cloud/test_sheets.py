@@ -72,6 +72,7 @@ def test_sheets_keep_the_form_of_their_arguments(fold):
 
 @pytest.mark.parametrize("t", [0.5, 2.5])
 @pytest.mark.parametrize("periodic", [None, [0]])
+@pytest.mark.slow
 def test_the_density_integrates_to_one(t, periodic):
     rho0 = torch.distributions.Normal(0.3, 1.2)
     solution = untrained("p@p/2 + 0.3*cos(x[0])", "sin(x[0])", rho0, 2.5, periodic=periodic)
@@ -88,6 +89,7 @@ def test_a_ridge_in_many_dimensions_under_a_box():
 
 
 @pytest.mark.parametrize("rest", ["0.25*sum(y[2:]**2)", "0.1*sum(cos(y[2:]))"])
+@pytest.mark.slow
 def test_two_rotated_directions_fold_among_others_that_bend(rest):
     g = f"cos(y[0]) + cos(y[1]) + {rest}".replace("y", "(Q@x)")
     Q = rotation(6)

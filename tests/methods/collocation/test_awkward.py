@@ -46,6 +46,7 @@ def test_a_breach_between_nodes_is_seen_and_measured_as_a_distance():
     assert equations.boundaries[0].distance(np.array([90, 0.4]), 0) == pytest.approx(0.6)
 
 
+@pytest.mark.slow
 def test_the_law_keeps_a_small_obstacle_on_a_long_trip():
     solution = hjdc.solve(mast(), **BRIEF)
     states = solution.rollout([[200, b] for b in np.linspace(-1.5, 1.6, 6)]).states
@@ -56,6 +57,7 @@ def test_the_law_keeps_a_small_obstacle_on_a_long_trip():
 
 
 @pytest.mark.parametrize("seed", [0, 4, 5, 6, 12], ids=lambda seed: awkward.drawn(seed)[0])
+@pytest.mark.slow
 def test_the_first_paths_are_the_best_ones(seed):
     _, problem, true = awkward.drawn(seed)
     paths = run_pilot(problem, 1e-4, None).paths[:5]
@@ -63,6 +65,7 @@ def test_the_first_paths_are_the_best_ones(seed):
     assert np.abs([path.values[0] for path in paths] - wanted).max() < 2e-2 * wanted.std()
 
 
+@pytest.mark.slow
 def test_a_way_that_leaves_at_once_is_found_from_one_that_waits():
     """The values are from multiple shooting. A path that first comes to rest costs 0.6801."""
     problem = hjdc.ControlProblem(
@@ -78,6 +81,7 @@ def test_a_way_that_leaves_at_once_is_found_from_one_that_waits():
         assert path.values[0] == pytest.approx(least, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_cost_is_paid_for():
     _, problem, true = awkward.drawn(15)
     x = problem.density.draw(512, 0)
@@ -123,6 +127,7 @@ def test_a_map_is_the_same_in_casadi():
     np.testing.assert_allclose(found, grid(x.clip(0, [4, 3])), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_start_is_not_infeasible_because_time_ran_out(monkeypatch):
     pilot = run_pilot(mast(), 1e-3, 10)
     finder = reference.PathFinder(pilot.optimiser, lambda x, t: [[]], 10)

@@ -193,6 +193,7 @@ def test_the_law_lands_in_a_loop_of_our_own(lander):
     assert run.controls.shape == (51, 3, 1) and run.violation.max() < 1e-2
 
 
+@pytest.mark.slow
 def test_infeasible_points_are_flagged_and_have_no_value(lander):
     x = np.array([[10.0, -2], [5.2, -4.9], [-0.5, 0]])
     assert lander.extrapolates(x).tolist() == [False, True, True]

@@ -37,6 +37,7 @@ def test_a_region_is_accurate_at_every_time_though_paths_enter_from_outside():
     assert solution.info["warnings"] == []
 
 
+@pytest.mark.slow
 def test_a_long_unstable_linear_problem_reaches_the_riccati_solution():
     A, B = np.array([[0, 1], [2.0, 0]]), np.array([[0], [1.0]])
     problem = hjdc.ControlProblem(
@@ -66,6 +67,7 @@ def test_a_long_unstable_linear_problem_reaches_the_riccati_solution():
     assert solution.rollout(x[0], steps=100).states.shape == (101, 2)
 
 
+@pytest.mark.slow
 def test_a_bounded_control_agrees_with_scipys_collocation(tmp_path):
     problem = hjdc.ControlProblem(
         f="[x[1], -sin(x[0])]", B=[0, 1], q="0.5*x@x", R=1, limits=(-0.4, 0.4),
@@ -119,6 +121,7 @@ def hopf_lax(g, z, t):
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["convex", "concave"])
+@pytest.mark.slow
 def test_the_viscosity_solution_of_rotated_cosines(sign):
     rotation = np.array([[0.8, 0.6], [-0.6, 0.8]])
     problem = hjdc.Problem(
@@ -140,6 +143,7 @@ def test_the_viscosity_solution_of_rotated_cosines(sign):
 
 
 @pytest.mark.parametrize("where", ["rho0", "region"])
+@pytest.mark.slow
 def test_a_fan_is_filled(where):
     problem = hjdc.Problem("0.5*p@p", "sum(abs(x))", T=0.5, **{where: hjdc.Uniform(dim=2)})
     solution, x = (
@@ -150,6 +154,7 @@ def test_a_fan_is_filled(where):
     assert np.abs(solution.value(x, 0.5) - (x**2).sum(1)).max() < 0.02
 
 
+@pytest.mark.slow
 def test_fronts_merge_and_flatten_inside():
     problem = problem_from_spec(presets.compose(example="fronts"))
     solution, x = (

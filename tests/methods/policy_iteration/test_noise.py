@@ -119,6 +119,7 @@ def test_a_reach_problem_refuses_noise():
         hjdc.ReachProblem(**parts, region=hjdc.Uniform(-1, 1, dim=1), noise=0.1)
 
 
+@pytest.mark.slow
 def test_no_noise_is_the_solve_without_it():
     x = np.array([[0.3, -0.7]])
     plain, zero = (hjdc.solve(regulator(noise=v), progress=False) for v in (None, [0, 0]))
@@ -206,6 +207,7 @@ def test_the_best_control_keeps_a_borrowing_limit():
     assert np.allclose(found[:, 0], [1.2, 2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_reference_sees_a_rare_ruin():
     problem = economics.ruin()[0]
     x, t = torch.zeros(16, 1).double(), torch.ones(16).double()
@@ -223,6 +225,7 @@ def test_the_reference_sums_an_error_over_endless_time():
     assert np.allclose(level, 0.25 * P / 2 / 0.002, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_path_that_leaves_between_two_steps_is_counted():
     parts = {"cost": 1, "noise": 1, "target": "1 - abs(x[0])", "free_time": True}
     problem = hjdc.ControlProblem(**parts, horizon=math.inf, region=hjdc.Uniform(-1, 1, dim=1))
@@ -302,6 +305,7 @@ def test_additive_noise_leaves_a_regulator_exact(regulated):
     assert solution.error(x, 0.7).value.max() < 1e-4 and solution.residual(x, 0.7).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_sample_paths_cost_the_value_on_average(regulated):
     solution, x = regulated[0], np.full((3000, 4), 0.5)
     paths = solution.rollout(x, steps=20, seed=1)
@@ -384,9 +388,9 @@ def test_a_family_in_discrete_time_is_saved_and_exported(tmp_path):
 @pytest.mark.slow
 def test_a_put_is_priced_between_its_bounds_and_stops_deep_in_the_money(tmp_path):
     problem, answer = economics.american_put()
-    hjdc.solve(problem, train={"effort": 0.15}, progress=False).save(tmp_path)
+    hjdc.solve(problem, progress=False).save(tmp_path)
     solution = hjdc.load(tmp_path)
-    assert known.errors(solution, answer, n=50, count=4)[1] < 1e-2
+    assert known.errors(solution, answer, n=50, count=4)[1] < 3e-3
     assert solution.stops([[62.0], [95.0], [135.0]], 0.25).tolist() == [True, False, False]
     lower, upper = (solution.info[f"value_{side}_bound"] for side in ("lower", "upper"))
     mean = answer(np.linspace(60.1, 139.9, 400)[:, None], 0.5)[0].mean()
@@ -410,8 +414,7 @@ def test_an_investor_holds_what_merton_says():
 @pytest.mark.parametrize("case", [economics.perpetual_put, economics.shaky_hand])
 def test_paths_that_could_run_away_for_ever_do_not_spoil_the_value(case):
     problem, answer = case()
-    solution = hjdc.solve(problem, train={"effort": 0.3}, progress=False)
-    assert known.errors(solution, answer, n=100)[1] < 3e-2
+    assert known.errors(hjdc.solve(problem, progress=False), answer, n=100)[1] < 2e-2
 
 
 def test_only_a_stopping_problem_stops(regulated):
@@ -419,6 +422,7 @@ def test_only_a_stopping_problem_stops(regulated):
         regulated[0].stops(np.zeros(4), 0.5)
 
 
+@pytest.mark.slow
 def test_a_file_runs_and_draws_its_fan(cli, tmp_path):
     (tmp_path / "sigma.csv").write_text("0.1,0\n0.2,0.3\n")
     (tmp_path / "noisy.yaml").write_text(

@@ -134,6 +134,7 @@ def test_kinks_poles_and_slopes_are_no_jumps(V):
     assert not Prepared(hjdc.Problem(f"p@p + {V}", "x@x", hjdc.Uniform(dim=1), 1)).jumps
 
 
+@pytest.mark.slow
 def test_a_jump_that_stays_is_named_and_nothing_there_is_called_converged():
     problem = hjdc.Problem("p@p/2 + 0.2*sign(x[0])", "x[0]", T=0.5, region=hjdc.Uniform(dim=1))
     solution = hjdc.solve(problem, N=1024, **BRIEF)

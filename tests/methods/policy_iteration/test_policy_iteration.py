@@ -97,6 +97,7 @@ def test_a_rollout_has_scipys_cost_and_the_gradient_of_it(name, discount):
 
 
 @pytest.mark.parametrize(("matrix", "discount"), [(A, 0), (STIFF, 0.1)])
+@pytest.mark.slow
 def test_an_infinite_horizon_is_the_algebraic_riccati_solution(matrix, discount, tmp_path):
     solution = hjdc.solve(linear(matrix, discount=discount), **BRIEF)
     solution.save(tmp_path)
@@ -159,6 +160,7 @@ def test_an_infinite_horizon_nonlinear_loop_is_optimal_says_its_error_and_has_no
     assert solution.extrapolates([[0.1, 0.1], [9, 9]]).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_a_discounted_loop_rests_where_its_control_is_not_zero():
     """ẋ = 1 − x³ + c at a cost of (x² + c²)/2. At rest c = x³ − 1 = −p, and (ρ + 3x²)p = x."""
     problem = hjdc.ControlProblem(
@@ -246,6 +248,7 @@ def test_a_free_control_is_checked_without_its_price():
     assert relative(solution.error(x).value, error) < 0.3
 
 
+@pytest.mark.slow
 def test_settings_that_have_no_effect_are_named():
     assert hjdc.solve(linear(), **BRIEF).info["warnings"] == []
     solution = hjdc.solve(linear(), M=10, integrator="rk4", solution="mean", **BRIEF)

@@ -100,6 +100,7 @@ def test_the_hamiltonian_is_the_closed_form(name):
         torch.testing.assert_close(energy, closed_form(*at), atol=tolerance, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_disturbance_replies_to_a_control_that_deviates():
     simulator = Simulator(Prepared(game(**CLOSED_FORMS["the disturbance replies"][0])))
     x = BOX.draw(20, 0)
@@ -175,6 +176,7 @@ def test_the_filter_keeps_to_its_ball_and_brings_a_dawdler_in(boat):
     np.testing.assert_allclose(boat.filter([-0.1, -0.1], [3, 3], 0.0), [0.5**0.5] * 2)
 
 
+@pytest.mark.slow
 def test_a_forward_set_in_a_wind_that_rises():
     problem = game(f="[2*time, 0]", B=EYE, limits=hjdc.Ball(0.5), goal="forward", tube=False)
     solution, x = rough(problem), BOX.draw(2000, 1).numpy()
@@ -310,6 +312,7 @@ def test_a_map_is_interpolated_as_scipy_does(shape):
     assert prepared.is_traced
 
 
+@pytest.mark.slow
 def test_a_map_of_occupied_cells_gets_a_warning():
     cells = np.ones((41, 41))
     cells[25:30, 5:30] = -1

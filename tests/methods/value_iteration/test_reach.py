@@ -72,6 +72,7 @@ def wall(x):
     return 1 - torch.stack([x[..., 0], x[..., 0] - 1], -1).max(-1).values
 
 
+@pytest.mark.slow
 def test_a_tube_matches_its_closed_form_and_knows_its_error(cart):
     x, t = BOX.draw(2000, 1).numpy(), np.linspace(0, 1.5, 2000)
     gap = abs(cart.value(x, t) - braking_value(x, t))
@@ -125,6 +126,7 @@ def test_rollouts_that_give_no_gradient_stop_the_solve_with_the_cause(monkeypatc
         rough(braking(), iterations=10)
 
 
+@pytest.mark.slow
 def test_with_no_certified_set_the_filter_trusts_no_control(monkeypatch):
     nothing = Certificate(math.inf, 0.0, 0.5, 1e-2, 0.999, 0, 0)
     monkeypatch.setattr(
@@ -316,6 +318,7 @@ def test_deviations_expose_a_fit_whose_policy_does_nothing():
     assert (lost.level, lost.volume) == (math.inf, 0)
 
 
+@pytest.mark.slow
 def test_a_moving_target_behind_an_obstacle():
     """On a line. From the left the obstacle blocks the way, unless it is crossed."""
     problem = hjdc.ReachProblem(
@@ -331,6 +334,7 @@ def test_a_moving_target_behind_an_obstacle():
     assert solution.disturbance(x[:, None], 0.0).shape == (401, 0)
 
 
+@pytest.mark.slow
 def test_a_set_on_a_circle():
     problem = hjdc.ReachProblem(
         **{"f": [1], "B": [1], "limits": (-0.5, 0.5), "target": "cos(x[0]) + 0.5"},

@@ -139,6 +139,8 @@ class NoisyPolicyIteration(Method):
 
     def finish(self) -> Check:
         window = self.regression.levelled(self.stepper.windows[0])
+        if self.problem.system.free_time and not self.problem.system.ending:
+            self.regression.choose_margin(window)
         self._improve(window, self.plan.shares[-1], stream(self.plan.seed, "policy"))
         fit = Fit(
             problem=self.problem,

@@ -37,6 +37,7 @@ class Regression:
     ends: Ends
     damping: float = 1.0  # the share of the corrections that a pass takes
     labels: Labels = field(init=False)
+    _undamped: Tensor = field(init=False)  # their values
     _before: Fitted = field(init=False)  # the network at the start of the last pass
 
     @property
@@ -67,6 +68,7 @@ class Regression:
         )
         if self.motion.problem.system.ending:
             self._set_margin(psi, errors)
+        self._undamped = psi.value + errors.value
         rise, slope = self.damping * errors.value, self.damping * self.has_slopes * errors.gradient
         self.labels, self._before = Labels(t, x, psi.value + rise, psi.gradient + slope), fit
         errors = Labels(*(v[slope.isfinite().all(1)][:_SAMPLE] for v in (t, x, rise, slope)))
@@ -99,6 +101,19 @@ class Regression:
         ]
         waits = (gains > tuning.CLEAR_GAIN * margin).double().mean() > tuning.WAITING_SHARE
         self.ends = replace(self.ends, margin=margin if waits else _ALWAYS)
+
+    def choose_margin(self, window: Window) -> None:
+        """The one under which the last labels cost least.
+
+        Where it is best to stop, a step's delay may cost less than the error of the fit.
+        """
+        (t, x), ends = self.labels[:2], self.ends
+        g, fitted = self.motion.problem.g(x), ends.going_on(Field([window])(x, t)[0])
+        rows = (t > 0) & ends.prefers(g, g)
+        gaps, order = (g - fitted)[rows].sort()
+        regret = (g - ends.going_on(self._undamped))[rows][order].cumsum(0)
+        if len(gaps):
+            self.ends = replace(ends, margin=max(float(gaps[regret.argmin()]), 0))
 
     def _corrections(self, labels: Labels, bellman: Bellman) -> Labels:
         """What they add to the network. The compression is linearised, or it would bias them."""

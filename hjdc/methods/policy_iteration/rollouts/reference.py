@@ -107,7 +107,7 @@ class OptimisationReference(Reference):
         bias = self.loop.bias(paths)
         done &= self.loop.added_cost is None
         value = node_values(self.problem, paths)[paths.first] - bias
-        return Found(value, start.costate, done & known, known)
+        return Found(value.where(paths.finished, math.inf), start.costate, done & known, known)
 
     def _in_batches(self, work: Callable[[slice], Found], n: int, copies: int = 1) -> Found:
         problem = self.loop.problem
@@ -123,11 +123,10 @@ class OptimisationReference(Reference):
             return self._polished(paths, gradient[part], tolerance, not tolerance)
 
         found = self._in_batches(work, len(x))
-        return replace(
-            found,
-            value=found.value.where(found.known, value),
-            gradient=found.gradient.where(found.known[:, None], gradient),
-        )
+        # A path that could not be made optimal still bounds u from above.
+        value = found.value.where(found.known | (found.value < value), value)
+        gradient = found.gradient.where(found.known[:, None], gradient)
+        return replace(found, value=value, gradient=gradient)
 
     def best(
         self, x: Tensor, t: Tensor, own: Found, tolerance: float | None, at_kinks: bool

@@ -19,7 +19,7 @@ class Ends(Transform):
 
     level: float = 0.0
     problem: Problem | None = None
-    margin: float = 0.0  # on the edge of a target the two tie, and the fit's error must not decide
+    margin: float = 0.0  # where the two nearly tie, the fit's error must not decide
     ceiling: float | None = None  # g's greatest value, if waiting there is free and can only gain
 
     def numbers(self) -> dict[str, float | None]:
