@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _LONG_RUN = 600  # seconds: a plan that takes longer says so first
 _FUSED_SHARE = 0.55  # of the time of a step in torch
+_LEAST_CHECK = 3  # seconds, with the figures
 _CHECK_SHARE = 0.15  # of the rest of a solve, unless the method knows better
 
 
@@ -32,14 +33,18 @@ class Cost(NamedTuple):
     training: float  # of the first round
     check: float | None = None
 
+    @property
+    def afterwards(self) -> float:
+        return _LEAST_CHECK + (self.check or _CHECK_SHARE * (self.labels + self.training))
+
 
 def announce(problem: Problem, plan: Plan, cost: Cost) -> None:
-    total = cost.labels + cost.training + (cost.check or 0)
+    total = cost.labels + cost.training + cost.afterwards
     more = ", and more for further rounds" if plan.rounds.most > 1 and not plan.is_exact else ""
     lines = (
         plan.lines
         | problem.system.understood()
-        | {"time": f"roughly {duration(max(1.0, total))}{more}"}
+        | {"time": f"roughly {duration(total)}{more}"}
     )
     log.info("Plan\n%s", "\n".join(f"  {topic + ':':<10} {line}" for topic, line in lines.items()))
     if total <= _LONG_RUN:
@@ -55,8 +60,7 @@ def announce(problem: Problem, plan: Plan, cost: Cost) -> None:
 
 
 def expected_work(steps: int, cost: Cost) -> progress.Work:
-    seconds = cost.labels + cost.training
-    return progress.expect(steps, seconds, cost.check or _CHECK_SHARE * seconds)
+    return progress.expect(steps, cost.labels + cost.training, cost.afterwards)
 
 
 def timed(function: Callable[[], torch.Tensor]) -> float:

@@ -43,7 +43,7 @@ from hjdc.solving import (
 )
 
 # Through all windows: for the check, and for a certificate against a disturbance.
-_CHECK_ROLLOUTS, _CERTIFICATE_ROLLOUTS = 40_000, 120_000
+_CHECK_ROLLOUTS, _CERTIFICATE_ROLLOUTS = 600_000, 400_000
 _STEP_TRIALS = 256  # rollouts that are repeated in half steps, for the integration error
 _HELD_OUT_SHARE = 1 / 8  # in many dimensions the error lies in few places, which fewer would miss
 
