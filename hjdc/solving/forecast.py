@@ -41,11 +41,7 @@ class Cost(NamedTuple):
 def announce(problem: Problem, plan: Plan, cost: Cost) -> None:
     total = cost.labels + cost.training + cost.afterwards
     more = ", and more for further rounds" if plan.rounds.most > 1 and not plan.is_exact else ""
-    lines = (
-        plan.lines
-        | problem.system.understood()
-        | {"time": f"roughly {duration(total)}{more}"}
-    )
+    lines = plan.lines | problem.system.understood() | {"time": f"roughly {duration(total)}{more}"}
     log.info("Plan\n%s", "\n".join(f"  {topic + ':':<10} {line}" for topic, line in lines.items()))
     if total <= _LONG_RUN:
         return
