@@ -118,7 +118,7 @@ def test_explicit_and_implicit_steps_have_their_order(substeps):
 
 
 @pytest.mark.parametrize("rows", [5, 40])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_projection_agrees_with_scipy(seed, rows):
     random, is_equality = np.random.default_rng(seed), np.arange(rows) < 2
     target, A = random.normal(size=6), random.normal(size=(rows, 6))
