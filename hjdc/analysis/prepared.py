@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hjdc.analysis.structure import Structure, agree, probe_points, structure, switches, time_breaks
 from hjdc.base.errors import SolveError
-from hjdc.functions import RAISED_BY_USER, Function, Replay, degree_of, smoothed
+from hjdc.functions import RAISED_BY_USER, Function, Replay, beyond_polynomials, degree_of, smoothed
 from hjdc.functions.jumps import jumps
 from hjdc.ode import flow, launch
 from hjdc.problem import ENERGY, Derived, FunctionHamiltonian, Mirrored, Problem
@@ -96,7 +96,7 @@ class Prepared(Problem):
     def taught(self, visited: list[Tensor]) -> Lessons | None:
         """If these x, p and t refute something that it was taken to be, what to prepare it with."""
         twin = copy.copy(self)
-        for name in ("jumps", "is_quadratic", "is_front", "matters"):
+        for name in ("jumps", "is_quadratic", "is_front", "matters", "may_hide_features"):
             vars(twin).pop(name, None)
         earlier = zip(visited, self.lessons.visited, strict=False)
         twin.lessons = replace(self.lessons, visited=[*map(torch.cat, earlier)] or visited)
@@ -161,6 +161,12 @@ class Prepared(Problem):
             if more.equal(found):
                 return found
             found = more
+
+    @functools.cached_property
+    def may_hide_features(self) -> Tensor:
+        """The coordinates (d,) in which H is no polynomial, so that a step could pass a bump."""
+        x, p, t = self.probe
+        return self.matters & beyond_polynomials(lambda s, q, y: self.hamiltonian(y, q, s), t, p, x)
 
     @functools.cached_property
     def moves(self) -> Tensor:

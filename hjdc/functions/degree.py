@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjdc.functions.tape import REARRANGEMENTS
+from hjdc.functions.derivatives import differentiate
+from hjdc.functions.tape import REARRANGEMENTS, Tape
 from hjdc.functions.tracing import graph_of
 
 _LINEAR = {
@@ -20,6 +21,7 @@ _LINEAR = {
     *("_to_copy", "copy", "repeat", "constant_pad_nd", "select_scatter", "slice_scatter"),
 }
 _PRODUCTS = {"mul", "mm", "mv", "bmm", "dot", "linalg_cross", "index", "index_select"}
+_ARITHMETIC = {*_LINEAR, *_PRODUCTS, "addmm"}
 _DIVISORS = {"div": 1, "_linalg_solve_ex": 0}  # by their place among the inputs
 
 
@@ -42,7 +44,29 @@ def _product(*factors: Degree) -> Degree:
 def degree_of(function: Callable[..., Tensor], *examples: Tensor) -> Degree:
     if (tape := graph_of(function, *examples)) is None:
         return Degree(math.inf)
-    degrees = dict(enumerate([*[Degree(varies=True)] * (len(examples) - 1), Degree(1)]))
+    return _degrees(tape, len(examples)).get(tape.outputs[0], Degree())
+
+
+def beyond_polynomials(function: Callable[..., Tensor], *examples: Tensor) -> Tensor:
+    """The coordinates (d,) of the last argument that reach more than sums and products."""
+    *others, x = examples
+    if (tape := graph_of(function, *examples)) is None:
+        return torch.ones_like(x[0]).bool()
+    powers = {slot: degree.power for slot, degree in _degrees(tape, len(examples)).items()}
+    steps = [step for step in tape.steps_for(tape.outputs) if powers.get(step.output) == math.inf]
+    # Where a polynomial goes into something else, unless that only adds it or multiplies by it.
+    entering = (slot for step in steps if step.name not in _ARITHMETIC for slot in step.inputs)
+    tape.outputs = [slot for slot in entering if 0 < powers.get(slot, 0) < math.inf]
+    run = tape.program()
+
+    def size(y: Tensor) -> Tensor:
+        return sum((v.square().sum() for v in run(*others, y)), 0 * y.sum())
+
+    return differentiate(size, x)[1].any(0)
+
+
+def _degrees(tape: Tape, arguments: int) -> dict[int, Degree]:
+    degrees = dict(enumerate([*[Degree(varies=True)] * (arguments - 1), Degree(1)]))
     squares: dict[int, Degree] = {}  # of lengths, which are no polynomials themselves
     constants = tape.constants()
     for name, _, keywords, inputs, output in tape.steps_for(tape.outputs):
@@ -66,4 +90,4 @@ def degree_of(function: Callable[..., Tensor], *examples: Tensor) -> Degree:
             degrees[output] = _sum(own[0], _product(*own[1:]))
         else:
             degrees[output] = Degree(math.inf)
-    return degrees.get(tape.outputs[0], Degree())
+    return degrees

@@ -195,7 +195,7 @@ class ClosedLoop:
             cost_error = (running[rows] - 2 * middle.running + end.running).abs() * span / 3
             cost = spent[rows] + span.clamp(max=problem.T) * middle.running.abs()
             error = length(step.error / widths[rows]).maximum(cost_error / size[rows].maximum(cost))
-            if not problem.is_quadratic:
+            if problem.may_hide_features.any():
                 missed = self._missed(y[rows], end.x, middle.p, self.to_go(t[rows], middle.elapsed))
                 error = error.maximum(missed * span)
             error = (error / tolerance).nan_to_num(math.inf)
@@ -209,9 +209,8 @@ class ClosedLoop:
             spent[moved] += (span * middle.running.abs() * (-problem.discount * now).exp())[took]
             widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
             following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
-            if not problem.is_quadratic:  # a long step could pass a whole feature of the cost
-                way = length((end.x - middle.x) * problem.matters / widths[rows])
-                following = following.minimum(span * stride / way).where(took, following)
+            way = length((end.x - middle.x) * problem.may_hide_features / widths[rows])
+            following = following.fmin(span * stride / way).where(took, following)
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
             is_lost[rows] |= running[rows].abs() * soon > _BLOWN_UP * size[rows]
             is_lost[rows] |= following < 1e-9 * now
