@@ -80,6 +80,34 @@ class Team:
         return lambda: self._built.run(*arguments, scratch.data_ptr(), size)
 
 
+class FusedUpdate:
+    """`Optimizer.step`, where the threads share out the matrices."""
+
+    def __init__(self, team: Team, optimizer: Optimizer) -> None:
+        self._optimizer, self._numbers = optimizer, (c_float * 6)()
+        self.gradients = {name: torch.zeros_like(w) for name, w in optimizer.weights.items()}
+        jobs, state = [], optimizer.state
+        for name in sorted(optimizer.rotated):
+            weight = optimizer.weights[name]
+            moments = (state[f"{name}.{key}"] for key in ("mean", "square", "L", "R", "QL", "QR"))
+            stacks = (v.view(-1, *v.shape[-2:]) for v in (weight, self.gradients[name], *moments))
+            for matrices in zip(*stacks, strict=True):
+                pointers = (*(v.data_ptr() for v in matrices), ctypes.addressof(self._numbers))
+                jobs.append(_SoapJob(*weight.shape[-2:], *pointers))
+        self._soap = jobs and team.task("soap", sorted(jobs, key=lambda job: job.m * job.n))
+
+    def __call__(self, gradients: dict[str, Tensor], lr: float, count: int) -> None:
+        optimizer = self._optimizer
+        for name in optimizer.rotated:
+            self.gradients[name].copy_(gradients[name])
+        if self._soap:
+            updates = (updates_covariances(count), refreshes_bases(count))
+            self._numbers[:] = [*optimizer.betas, *optimizer.corrected(lr, count), *updates]
+            self._soap()
+        if rest := {k: g for k, g in gradients.items() if k not in optimizer.rotated}:
+            optimizer.step(rest, lr, count)
+
+
 class FusedStep:
     """A `loop.Step`. The threads share out every window's batch, and then the matrices."""
 
@@ -87,11 +115,9 @@ class FusedStep:
         self, team: Team, network: Network, objective: Regression, optimizer: Optimizer
     ) -> None:
         self._team, self._network, self._objective = team, network, objective
-        self._optimizer = optimizer
+        self._update = FusedUpdate(team, optimizer)
         self._data: TrainingSet | None = None
-        self.gradients = {name: torch.zeros_like(w) for name, w in network.weights.items()}
-        self._numbers = (c_float * 6)()
-        self._soap = self._soap_task() if optimizer.rotated else None
+        self.gradients = self._update.gradients
 
     def __call__(self, data: TrainingSet, batch: Batch, lr: float, count: int) -> Tensor:
         if data is not self._data:
@@ -100,21 +126,8 @@ class FusedStep:
         self._regression()
         for name, gradient in self.gradients.items():
             torch.sum(self._partial[name], 0, out=gradient)
-        self.update(lr, count)
+        self._update(self.gradients, lr, count)
         return self._losses.sum(0)
-
-    def update(self, lr: float, count: int) -> None:
-        """The optimiser's step, on the `gradients`."""
-        optimizer = self._optimizer
-        if self._soap is None:
-            optimizer.step(self.gradients, lr, count)
-        else:
-            corrected = optimizer.corrected(lr, count)
-            updates = (updates_covariances(count), refreshes_bases(count))
-            self._numbers[:] = [*optimizer.betas, *corrected, *updates]
-            self._soap()
-            if rest := {k: g for k, g in self.gradients.items() if k not in optimizer.rotated}:
-                optimizer.step(rest, lr, count)
 
     def _lay_out(self, data: TrainingSet, batch: Batch) -> None:
         """All batches of one training set have the same shape and shares."""
@@ -144,14 +157,3 @@ class FusedStep:
                 )
                 jobs.append(job)
         self._regression = self._team.task("regression", jobs)
-
-    def _soap_task(self) -> Any:
-        jobs, state = [], self._optimizer.state
-        for name in sorted(self._optimizer.rotated):
-            weight = self._optimizer.weights[name]
-            moments = (state[f"{name}.{key}"] for key in ("mean", "square", "L", "R", "QL", "QR"))
-            stacks = (v.view(-1, *v.shape[-2:]) for v in (weight, self.gradients[name], *moments))
-            for matrices in zip(*stacks, strict=True):
-                pointers = (*(v.data_ptr() for v in matrices), ctypes.addressof(self._numbers))
-                jobs.append(_SoapJob(*weight.shape[-2:], *pointers))
-        return self._team.task("soap", sorted(jobs, key=lambda job: job.m * job.n))

@@ -1,11 +1,14 @@
 """Fitting a network's outputs themselves, and not its gradient: for a control law."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjdc.base.errors import SolveError
+from hjdc.fitting import fused
 from hjdc.fitting.optimizer import Optimizer
 from hjdc.fitting.training import Training
 from hjdc.model import ACTIVATIONS, Network
@@ -47,11 +50,14 @@ def fit_vectors(network: Network, data: Vectors, options: Training, seed: int) -
     like, generator = network.weights["first"], torch.Generator().manual_seed(seed)
     data = Vectors(*(tensor.to(like) for tensor in data))
     optimizer = Optimizer(network.weights, rotate=options.optimizer == "soap")
-    for step in range(options.iterations):
-        rows = torch.randint(len(data.inputs), (options.batch,), generator=generator).to(
-            like.device
-        )
-        batch = Vectors(*(tensor.index_select(0, rows) for tensor in data))
-        optimizer.step(_gradients(network, batch), options.rate(step), step + 1)
+    with ExitStack() as stack:
+        update: Callable[..., None] = optimizer.step
+        is_fused = options.compiles and like.is_cpu and like.dtype == torch.float32
+        if is_fused and (library := fused.library()):
+            update = fused.FusedUpdate(stack.enter_context(fused.Team(library)), optimizer)
+        for step in range(options.iterations):
+            rows = torch.randint(len(data.inputs), (options.batch,), generator=generator)
+            batch = Vectors(*(tensor.index_select(0, rows.to(like.device)) for tensor in data))
+            update(_gradients(network, batch), options.rate(step), step + 1)
     if not all(weight.isfinite().all() for weight in network.weights.values()):
         raise SolveError("The fit of the control law is not finite. Try a lower train.lr.")

@@ -107,11 +107,11 @@ def test_the_fused_step_turns_its_bases_as_torch_does(inputs, width):
         if ".Q" not in name:
             other.state[name].copy_(array.copy_(noise))
     with fused.Team(fused.library()) as team:
-        step = fused.FusedStep(team, networks[0], None, own)
+        step = fused.FusedUpdate(team, own)
         for count in (20, 40):
             for gradient in step.gradients.values():
                 gradient.normal_()
-            step.update(0.01, count)
+            step(step.gradients, 0.01, count)
             other.step(step.gradients, 0.01, count)
     torch.testing.assert_close(own.weights, other.weights, rtol=0, atol=1e-5)
     torch.testing.assert_close(own.state, other.state, rtol=0, atol=1e-3)

@@ -35,6 +35,6 @@ RETREATS = 3  # how often a start whose rollout was lost is moved towards the st
 STEEPEST_LABEL = 20  # times the usual |∇u|
 WARM_RATE = 0.5  # of train.lr, after the first pass
 FLOOR = 0.03  # no direction is shrunk below this
-GOAL = 1e-2
+GOAL = 1.5e-2  # a further round takes half as long again, and gains less than a third
 SUPPORT_SNAPSHOTS = 7
 ANCHOR_ERROR = 0.1  # of the network's usual slope: with more at rest, resting is not optimal

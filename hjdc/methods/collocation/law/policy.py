@@ -26,6 +26,7 @@ from hjdc.methods.collocation.program.scales import Scales
 from hjdc.model import Frame, Network, last_layer, own_coordinates
 
 _REPEATS = 12  # of the correction at most: an unstable system magnifies the errors of a prediction
+_TOGETHER = 48  # rollouts: more leave a core idle, and fewer cost mostly Python's time
 _UNREACHABLE = 3e-3  # of a constraint's scale
 
 
@@ -155,7 +156,7 @@ class Controller:
         scales = replace(scales, duration=self.equations.snapped(longer * scales.duration))
         parts = in_parallel(
             lambda rows: simulated(self.equations, scales, law, x[rows], steps),
-            chunks(len(x), 1, 128),
+            chunks(len(x), 1, _TOGETHER),
         )
         paths, cost, violations = zip(*parts, strict=True)
         return Simulated(
