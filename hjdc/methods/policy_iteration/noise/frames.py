@@ -36,8 +36,9 @@ def ends_for(motion: Motion, usual: Tensor, values: Tensor) -> Ends:
     problem = motion.problem
     own = problem.original if motion.has_fixed_steps else None
     ends = Ends(problem=own, ceiling=ceiling_of(problem))
-    level = usual.median()
-    variation = (usual - level).abs().median()
+    # Without noise, or long before the end, u may be flat although g is not.
+    level, g = usual.median(), problem.g(problem.probe[0])
+    variation = max((own - own.median()).abs().median() for own in (usual, g))
     has_tail = bool((values - level).abs().quantile(0.995) > tuning.HEAVY_TAIL * variation)
     # Where the control sets the noise, the first law may not show how far the best one spreads.
     if not (variation and (has_tail or (problem.noise and problem.noise.part.takes_control))):

@@ -94,9 +94,9 @@ class NoisyPolicyIteration(Method):
         nearest = torch.cdist(sample / width, labels.x / width).argmin(1)
         ends = ends_for(self.motion, labels.value[nearest], labels.value)
         if ends.knee or plan.is_guided:  # the regulator's quadratic is of no use then
-            frame = flat_frame(problem)
+            frame = flat_frame(self.motion)
         if plan.is_guided:
-            frame = replace(frame, onset=problem.T / tuning.GUIDED_ONSET)
+            frame = replace(frame, onset=min(frame.onset or 0, problem.T / tuning.GUIDED_ONSET))
         order = torch.randperm(len(labels.x), generator=torch.Generator().manual_seed(0))
         x = labels.x[order.to(width.device)]
         features = None if plan.is_local or problem.periodic else features_for(self.motion, x)

@@ -59,7 +59,7 @@ def first_law(problem: Prepared) -> tuple[Bellman, Frame]:
         unit = control_unit(motion) if problem.system.input_sets else motion.width[:0]
         constraints = Constraints(motion, unit)
         constraints.refuse_crossed()
-        frames = frames[: bool(problem.control_affine)] + [flat_frame(problem)] * (
+        frames = frames[: bool(problem.control_affine)] + [flat_frame(motion)] * (
             not is_exact(problem)
         )
         rivals = [(Bellman(motion, frame.bare, None, constraints), frame) for frame in frames]
@@ -160,13 +160,14 @@ def _is_long_enough(bellman: Bellman) -> bool:
     return is_fixed or bool(left < 0.6 or now < 1.15 * then)
 
 
-def flat_frame(problem: Prepared) -> Frame:
-    """Its quadratic is 0."""
+def flat_frame(motion: Motion) -> Frame:
+    """Its quadratic is 0. A stiff drift changes u at once, so ψ must resolve such short times."""
+    problem = motion.problem
     circles, T = Circles.of(problem.periodic), problem.T
     x = circles.lift(scouts(problem)[0])
     centre, whiten = x.mean(0), (1 / circles.evened(spread(x))).diag()
     parts = (centre, whiten, 0 * centre[0], 0 * centre, 0 * whiten)
-    onset = max(T / tuning.STEPS, problem.system.sample_time or 0)
+    onset = max(1 / max(tuning.STEPS / T, 2 * motion.fastest), problem.system.sample_time or 0)
     mean, scaling, level, momentum, hessian = (Piecewise.constant(v, 0.0, T) for v in parts)
     return Frame(
         0.0, T, mean, scaling, level, momentum, hessian, circles, onset, problem.infinite_horizon

@@ -25,6 +25,7 @@ class Motion:
     h: float  # the length of a step, or of the longest if they adapt
     substeps: int = 1  # in which a held control is followed
     modes: Modes | None = None  # of the drift, if some are too fast for such steps
+    fastest: float = 0.0  # the drift's rate, where that is greatest in the region
 
     @classmethod
     def of(cls, problem: Prepared) -> "Motion":
@@ -45,10 +46,10 @@ class Motion:
         rate = float(modes.rates.abs().max())
         # Noise spreads the paths until the drift holds them.
         reach = noise.variances(x, t).nanmedian(0).values / (1 / problem.T + rate)
-        motion = replace(plain, width=(width.square() + reach).sqrt())
+        fastest = float(torch.linalg.eigvals(jacobians.nan_to_num(0, 0, 0).cpu()).abs().max())
+        motion = replace(plain, width=(width.square() + reach).sqrt(), fastest=fastest)
         if motion.has_fixed_steps:
-            local = torch.linalg.eigvals(jacobians.nan_to_num(0, 0, 0).cpu()).abs().max()
-            pace = max(float(local) / tuning.HELD_RATE, tuning.STEPS / problem.T)
+            pace = max(fastest / tuning.HELD_RATE, tuning.STEPS / problem.T)
             substeps = min(math.ceil(motion.h * pace - 1e-6), tuning.MOST_SUBSTEPS)
             motion = replace(motion, substeps=substeps)
         return replace(motion, modes=modes if rate * motion.h > motion.substeps else None)
