@@ -21,7 +21,7 @@ from hjdc.solving.tuning import KINK_COST
 log = logging.getLogger(__name__)
 
 _LONG_RUN = 600  # seconds: a plan that takes longer says so first
-_FUSED_SHARE = 0.55  # of the time of a step in torch
+_FUSED_SHARE = 0.45  # of the time of a step in torch
 _LEAST_CHECK = 3  # seconds, with the figures
 _CHECK_SHARE = 0.15  # of the rest of a solve, unless the method knows better
 

@@ -63,7 +63,7 @@ class MeanSizes(NamedTuple):
 
 MEAN_SIZES = {  # by the number of directions in which the mean varies
     1: MeanSizes((0.8, 2.8), 56, 24_000, 2**14, 2048, 6.0, 4.0, 0.1),
-    2: MeanSizes((2.0, 3.0), 18, 2**15, 320, 160, 3.0, 2.4, 0.2),
+    2: MeanSizes((2.0, 2.1), 18, 2**15, 320, 160, 3.0, 2.4, 0.2),
 }
 SMOOTH_SHARPENING, SMOOTH_RATE = 2.0, 0.4  # the same for their windows before the caustic
 MEAN_DEPTH, MEAN_KINKS = 7, 47  # with the value, the outputs fill the kernels' vectors

@@ -212,4 +212,4 @@ class March(Method):
 
 def _at_its_end(window: Window) -> Initial:
     end = window.frame.mean.knots.new_tensor([window.frame.end])
-    return functools.partial(Field([window]), t=end)
+    return functools.partial(Field([window]).compiled(), t=end)
