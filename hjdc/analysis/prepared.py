@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hjdc.analysis.structure import Structure, agree, probe_points, structure, switches, time_breaks
 from hjdc.base.errors import SolveError
-from hjdc.functions import RAISED_BY_USER, Function, Replay, beyond_polynomials, degree_of, smoothed
+from hjdc.functions import RAISED_BY_USER, Function, Replay, degree_of, may_hide_features, smoothed
 from hjdc.functions.jumps import jumps
 from hjdc.ode import flow, launch
 from hjdc.problem import ENERGY, Derived, FunctionHamiltonian, Mirrored, Problem
@@ -164,9 +164,9 @@ class Prepared(Problem):
 
     @functools.cached_property
     def may_hide_features(self) -> Tensor:
-        """The coordinates (d,) in which H is no polynomial, so that a step could pass a bump."""
+        """The coordinates (d,) along which a long step could pass a bump of H."""
         x, p, t = self.probe
-        return self.matters & beyond_polynomials(lambda s, q, y: self.hamiltonian(y, q, s), t, p, x)
+        return self.matters & may_hide_features(lambda s, q, y: self.hamiltonian(y, q, s), t, p, x)
 
     @functools.cached_property
     def moves(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Users' functions as graphs: their derivatives, and their forms in C, in CasADi and on disk."""
 
-from hjdc.functions.degree import Degree, beyond_polynomials, degree_of
+from hjdc.functions.degree import Degree, degree_of, may_hide_features
 from hjdc.functions.derivatives import NUDGE, differentiate, forward_jacobian, linearise
 from hjdc.functions.from_casadi import in_torch
 from hjdc.functions.jumps import smoothed, steepest_change

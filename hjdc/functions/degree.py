@@ -21,7 +21,8 @@ _LINEAR = {
     *("_to_copy", "copy", "repeat", "constant_pad_nd", "select_scatter", "slice_scatter"),
 }
 _PRODUCTS = {"mul", "mm", "mv", "bmm", "dot", "linalg_cross", "index", "index_select"}
-_ARITHMETIC = {*_LINEAR, *_PRODUCTS, "addmm"}
+_TAME = {*_LINEAR, "sin", "cos"}
+_ARITHMETIC = {*_TAME, *_PRODUCTS, "addmm"}
 _DIVISORS = {"div": 1, "_linalg_solve_ex": 0}  # by their place among the inputs
 
 
@@ -44,19 +45,21 @@ def _product(*factors: Degree) -> Degree:
 def degree_of(function: Callable[..., Tensor], *examples: Tensor) -> Degree:
     if (tape := graph_of(function, *examples)) is None:
         return Degree(math.inf)
-    return _degrees(tape, len(examples)).get(tape.outputs[0], Degree())
+    return _degrees(tape, len(examples), _LINEAR).get(tape.outputs[0], Degree())
 
 
-def beyond_polynomials(function: Callable[..., Tensor], *examples: Tensor) -> Tensor:
-    """The coordinates (d,) of the last argument that reach more than sums and products."""
+def may_hide_features(function: Callable[..., Tensor], *examples: Tensor) -> Tensor:
+    """The coordinates (d,) of the last argument that enter more than sums, products and sines.
+
+    Only along those can the function be plain in most places, and have a bump or an edge in a few.
+    """
     *others, x = examples
     if (tape := graph_of(function, *examples)) is None:
         return torch.ones_like(x[0]).bool()
-    powers = {slot: degree.power for slot, degree in _degrees(tape, len(examples)).items()}
+    powers = {slot: own.power for slot, own in _degrees(tape, len(examples), _TAME).items()}
     steps = [step for step in tape.steps_for(tape.outputs) if powers.get(step.output) == math.inf]
-    # Where a polynomial goes into something else, unless that only adds it or multiplies by it.
     entering = (slot for step in steps if step.name not in _ARITHMETIC for slot in step.inputs)
-    tape.outputs = [slot for slot in entering if 0 < powers.get(slot, 0) < math.inf]
+    tape.outputs = [s for s in entering if powers.get(s) and tape.dtype(s) == torch.double]
     run = tape.program()
 
     def size(y: Tensor) -> Tensor:
@@ -65,7 +68,8 @@ def beyond_polynomials(function: Callable[..., Tensor], *examples: Tensor) -> Te
     return differentiate(size, x)[1].any(0)
 
 
-def _degrees(tape: Tape, arguments: int) -> dict[int, Degree]:
+def _degrees(tape: Tape, arguments: int, linear: set[str]) -> dict[int, Degree]:
+    """Of each slot, if the `linear` operations keep a degree."""
     degrees = dict(enumerate([*[Degree(varies=True)] * (arguments - 1), Degree(1)]))
     squares: dict[int, Degree] = {}  # of lengths, which are no polynomials themselves
     constants = tape.constants()
@@ -76,7 +80,7 @@ def _degrees(tape: Tape, arguments: int) -> dict[int, Degree]:
         second = constants.get(inputs[1]) if inputs[1:] else None
         if name == "abs" or (name == "linalg_vector_norm" and (second == 2 or not inputs[1:])):
             squares[output] = _product(own[0], own[0])
-        if not _sum(*own).power or (name in _LINEAR and tape.dtype(output) in (None, torch.double)):
+        if not _sum(*own).power or (name in linear and tape.dtype(output) in (None, torch.double)):
             degrees[output] = _sum(*own)
         elif name == "mul" and inputs[0] == inputs[1] and inputs[0] in squares:
             degrees[output] = squares[inputs[0]]

@@ -14,6 +14,7 @@ from conftest import relative
 import hjdc
 from hjdc.analysis import find_graph, prepare
 from hjdc.functions import differentiate
+from hjdc.methods.policy_iteration.noise.frames import ends_for
 from hjdc.methods.policy_iteration.noise.reference import MonteCarlo
 from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
@@ -21,6 +22,7 @@ from hjdc.methods.policy_iteration.noise.sampling.ends import Ends
 from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
 from hjdc.methods.policy_iteration.noise.sampling.policy import minimisers
+from hjdc.methods.policy_iteration.noise.start import flat_frame
 from hjdc.solution.export.onnx_model import export_onnx
 
 pytestmark = pytest.mark.usefixtures("without_graphs")
@@ -453,3 +455,14 @@ def test_a_solve_meets_the_exact_answer_and_reports_its_error(case):
     assert max(errors) < 1e-2
     for name, error in zip(("gradient_error", "value_error"), errors, strict=True):
         assert 0.5 < solution.info[name] / error < 2
+
+
+def test_a_stiff_well_sets_the_time_scale_and_a_flat_u_does_not_set_the_knee():
+    parts = {"f": "-20*x*(x**2 - 1)", "B": [[1]], "q": 0, "R": 1, "noise": 1, "horizon": 1}
+    region = hjdc.Uniform(-1.5, 1.5, dim=1)
+    problem = hjdc.ControlProblem(**parts, terminal_cost="3*(x[0]**2 - 1)**2", region=region)
+    motion = Motion.of(prepare(problem).on_its_density())
+    assert flat_frame(motion).onset < 1 / 40  # the rate at the bottom of a well
+    # Without noise, nearly every path ends at the bottom.
+    values = torch.logspace(-12, 3, 1000, dtype=torch.float64)
+    assert ends_for(motion, values[:256], values).knee > 1

@@ -11,7 +11,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import solve_continuous_are
 
 import hjdc
-from hjdc.analysis import Prepared
+from hjdc.analysis import Prepared, prepare
 from hjdc.base import presets
 from hjdc.methods.policy_iteration.lqr.start import lqr_start
 from hjdc.methods.policy_iteration.rollouts.adjoint import with_costate
@@ -253,3 +253,21 @@ def test_settings_that_have_no_effect_are_named():
     assert hjdc.solve(linear(), **BRIEF).info["warnings"] == []
     solution = hjdc.solve(linear(), M=10, integrator="rk4", solution="mean", **BRIEF)
     assert "no effect: M, integrator, solution=mean" in solution.info["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("x[0]**2*x[1]**2", [False, False]),
+        ("1 - cos(x[0])*sin(x[1])", [False, False]),
+        ("exp(-400*(x[1] - 30)**2)", [False, True]),  # far from any sample
+        ("x[1]*exp(50*cos(x[0]) - 50)", [True, False]),
+        ("exp(-99*(x[1] - tanh(x[0]))**2)", [True, True]),
+        ("1/(1 + 99*(x[0] - x[1])**2)", [True, True]),
+        ("where(abs(x[0] - 9) < 0.1, 1, 0)", [True, False]),
+    ],
+)
+def test_a_stride_is_limited_only_where_a_bump_can_hide(term, expected):
+    parts = {"f": "[x[1], 0]", "B": [[0], [1]], "q": f"sum(x**2) + {term}", "R": 1}
+    problem = hjdc.ControlProblem(**parts, horizon=1, region=hjdc.Uniform(-1, 1, dim=2))
+    assert prepare(problem).may_hide_features.tolist() == expected

@@ -209,6 +209,7 @@ class ClosedLoop:
             spent[moved] += (span * middle.running.abs() * (-problem.discount * now).exp())[took]
             widths[moved] = widths[moved].maximum(0.1 * (y[moved] - x[moved]).abs())
             following = span * (0.8 * error ** (-1 / 3)).clamp(0.1, 3)
+            # A long step could pass a whole feature of the cost.
             way = length((end.x - middle.x) * problem.may_hide_features / widths[rows])
             following = following.fmin(span * stride / way).where(took, following)
             h[rows] = following.where(~took | (later < stop), following.maximum(h[rows]))
