@@ -96,7 +96,7 @@ class Prepared(Problem):
     def taught(self, visited: list[Tensor]) -> Lessons | None:
         """If these x, p and t refute something that it was taken to be, what to prepare it with."""
         twin = copy.copy(self)
-        for name in ("jumps", "is_quadratic", "is_front", "matters", "may_hide_features"):
+        for name in ("jumps", "is_quadratic", "is_front", "matters"):
             vars(twin).pop(name, None)
         earlier = zip(visited, self.lessons.visited, strict=False)
         twin.lessons = replace(self.lessons, visited=[*map(torch.cat, earlier)] or visited)
