@@ -14,7 +14,9 @@ from conftest import relative
 import hjdc
 from hjdc.analysis import find_graph, prepare
 from hjdc.functions import differentiate
-from hjdc.methods.policy_iteration.noise.frames import ends_for
+from hjdc.methods.policy_iteration.noise.frames import around, borne_out, ends_for, features_for
+from hjdc.methods.policy_iteration.noise.guides import Guide
+from hjdc.methods.policy_iteration.noise.labels import Labels
 from hjdc.methods.policy_iteration.noise.reference import MonteCarlo
 from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
 from hjdc.methods.policy_iteration.noise.sampling.constraints import Constraints
@@ -466,3 +468,29 @@ def test_a_stiff_well_sets_the_time_scale_and_a_flat_u_does_not_set_the_knee():
     # Without noise, nearly every path ends at the bottom.
     values = torch.logspace(-12, 3, 1000, dtype=torch.float64)
     assert ends_for(motion, values[:256], values).knee > 1
+
+
+def test_a_search_whose_steps_cannot_follow_the_drift_gives_no_labels():
+    for (problem, _), may_label in ((known.double_well(1, False), False), (economics.dock(), True)):
+        assert Guide.of(Motion.of(prepare(problem).on_its_density())).may_label == may_label
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_the_labels_bear_out_a_share_of_the_slope_across_the_features(share):
+    motion = Motion.of(prepare(regulator(5, q=0)).on_its_density())
+    x = motion.problem.density.draw(4000, seed=0)
+    frame, t = around(flat_frame(motion), x, features_for(motion, x)), torch.ones(len(x)).double()
+    turn = x.roll(1, 1) - x.roll(-1, 1)  # at right angles to ∇g
+    noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).double()
+    psi, errors = Labels(t, x, t, 3 * x + turn), Labels(t, x, t, x + (share - 1) * turn + noise)
+    assert borne_out(frame, psi, errors) == pytest.approx(share, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "most"),
+    [(lambda: known.log_cost(30), 1e-2), (lambda: known.double_well(1, False), 0.1)],
+)
+def test_noise_in_the_labels_does_not_feed_on_itself(case, most):
+    problem, answer = case()
+    assert known.errors(hjdc.solve(problem, progress=False), answer, n=200)[0] < most

@@ -11,7 +11,8 @@ Newton's method on Bellman's equation. Where a path may stop, the network is the
 and ψ the lesser of that and g.
 
 The network also sees g, the running cost and the target's function: where u is a simple function of
-those, little is left to learn. Some starts lie where paths rarely go. If u spans decades, the
-network fits a compressed u, and paths are drawn towards its large values and weighted back. With
-little noise or a far well, the first labels come from the search of the problem without noise.
+those, little is left to learn, and the coordinates themselves are played down. Some starts lie
+where paths rarely go. If u spans decades, the network fits a compressed u, and paths are drawn
+towards its large values and weighted back. With little noise or a far well, the first labels come
+from the search of the problem without noise.
 """

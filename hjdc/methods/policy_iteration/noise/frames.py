@@ -19,7 +19,7 @@ from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.model import Circles, Features, Frame, Piecewise, tangential
 from hjdc.ode import State, length, spread, unexplained
 
-_EXAMPLES = 256
+_EXAMPLES, _SLOPES = 256, 8192
 _WORTHWHILE = 0.7  # of the held-out error: a quadratic must leave less
 
 
@@ -115,6 +115,19 @@ def lifted(frame: Frame, labels: Labels) -> Slice:
     gram = slopes @ slopes.mT + torch.eye(count).to(x) / x.shape[1]
     own = torch.linalg.solve_ex(gram, slopes @ rest[..., None])[0][..., 0] / width[-count:]
     return t, State(y, torch.cat([gradient - (own[..., None] * chain).sum(1), own], 1), value)
+
+
+def borne_out(frame: Frame, psi: Labels, errors: Labels) -> float:
+    """Of the network's slope across those of the features: the share that is in the labels too."""
+    t, x, _, gradient = (v[:_SLOPES] for v in psi)
+    circles, width = frame.circles, spread(x)
+    slopes = circles.chain(circles.lift(x))[..., : -circles.features] * width
+    along = torch.linalg.qr(slopes.mT).Q
+    own = (gradient - frame.bare(x, t)[1]) * width
+    across = own - (along @ (along.mT @ own[..., None]))[..., 0]
+    change = (across * errors.gradient[:_SLOPES] * width).nansum()
+    rounding = 1e-8 * own.square().nansum() + 1e-300  # all there is, if the features span the space
+    return float(1 + change / (across.square().nansum() + rounding))
 
 
 def refitted(frame: Frame, errors: Labels, may_bend: bool) -> Frame:

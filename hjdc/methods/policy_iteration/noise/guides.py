@@ -33,6 +33,11 @@ class Guide:
             return None
         return cls(motion) if problem.form.convex != problem.form.concave else None
 
+    @property
+    def may_label(self) -> bool:
+        """Whether its steps follow the flow. On a stiffer one, its slopes can be off by decades."""
+        return self.search.growth <= self.search.steps
+
     def costs(self, paths: TrialPaths, generator: torch.Generator) -> Tensor:
         """Of one sample path from each one's point, under a control that plans anew at each step.
 

@@ -10,6 +10,7 @@ from hjdc.fitting import Training
 from hjdc.methods.policy_iteration.noise import tuning
 from hjdc.methods.policy_iteration.noise.guides import Guide
 from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
+from hjdc.methods.policy_iteration.noise.sampling.motion import Motion
 from hjdc.methods.policy_iteration.noise.sampling.paths import Sampler
 from hjdc.methods.policy_iteration.noise.start import is_exact, scouts
 from hjdc.methods.policy_iteration.plan import without_effect
@@ -54,6 +55,16 @@ def _has_thin_layers(problem: Prepared) -> bool:
     return bool(peclet.nanmedian() > tuning.THIN_LAYERS)
 
 
+def _needs_a_guide(motion: Motion) -> bool:
+    guide = Guide.of(motion)
+    if not (guide and guide.may_label):
+        return False
+    if _has_thin_layers(motion.problem):
+        return True
+    is_beaten = guide.search(*scouts(motion.problem))[1]
+    return float(is_beaten.double().mean()) > tuning.FEW_BEATEN
+
+
 def plan_with_noise(settings: Settings, bellman: Bellman, frame: Frame) -> NoisyPlan:
     motion, problem = bellman.motion, bellman.motion.problem
     if not problem.infinite_horizon and problem.T / motion.h > tuning.MOST_STEPS:
@@ -65,11 +76,7 @@ def plan_with_noise(settings: Settings, bellman: Bellman, frame: Frame) -> Noisy
         locality = find_locality(problem, settings, frame).given(problem.dim, settings)
     elif settings.network.local:
         raise InputError(f"network=local cannot be used here, since {locality.reason}.")
-    guide = None if locality.graph else Guide.of(motion)
-    is_guided = guide is not None and (
-        _has_thin_layers(problem)
-        or float(guide.search(*scouts(problem))[1].double().mean()) > tuning.FEW_BEATEN
-    )
+    is_guided = not locality.graph and _needs_a_guide(motion)
     directions = min(max(problem.dim, KINK_DIRECTIONS), USUAL_DIRECTIONS)
     work = tuning.WORK[bool(locality.graph)]
     demand = Demand(directions, locality, is_guided, is_exact(problem), work, width=tuning.WIDTH)

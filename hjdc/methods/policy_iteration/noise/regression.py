@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hjdc.fitting import Slice, Units, choose_units, levelled, rescaled
 from hjdc.methods.policy_iteration.noise import tuning
-from hjdc.methods.policy_iteration.noise.frames import lifted, refitted
+from hjdc.methods.policy_iteration.noise.frames import borne_out, lifted, refitted
 from hjdc.methods.policy_iteration.noise.labels import Labels
 from hjdc.methods.policy_iteration.noise.plan import NoisyPlan
 from hjdc.methods.policy_iteration.noise.sampling.bellman import Bellman
@@ -27,6 +27,17 @@ _ALWAYS = 1e300  # JSON has no infinity
 _SNAPSHOTS, _NUDGE = 7, 1e-6
 
 
+def _tamed(errors: Labels, psi: Labels, is_late: bool) -> Labels:
+    """With no value far above what nearly all stay below, unless it is small beside ψ itself.
+
+    A path on a ridge, or where ψ is still wild, would otherwise spoil a whole fit. What is cut off
+    is not lost: it stays an error of ψ, and the next pass meets it again.
+    """
+    most = tuning.LARGEST_CORRECTION[is_late] * errors.value.abs().quantile(0.98)
+    most = most.maximum(tuning.SMALL_CORRECTION * (psi.value - psi.value.median()).abs().median())
+    return errors._replace(value=errors.value.clamp(-most, most))
+
+
 @dataclass
 class Regression:
     """It remembers the last pass. Its `labels` are what the network is to give."""
@@ -36,6 +47,7 @@ class Regression:
     frame: Frame
     ends: Ends
     damping: float = 1.0  # the share of the corrections that a pass takes
+    plain_share: float = 1.0  # see `_played_down`
     labels: Labels = field(init=False)
     _undamped: Tensor = field(init=False)  # their values
     _before: Fitted = field(init=False)  # the network at the start of the last pass
@@ -50,11 +62,14 @@ class Regression:
         psi = Labels(t, x, *fit(x, t))
         if last:
             is_late = number + tuning.LATE_PASSES >= len(plan.shares)
-            errors = self._tamed(self._corrections(found, bellman), psi, is_late)
+            errors = _tamed(self._corrections(found, bellman), psi, is_late)
+            errors = self._less_steep(errors, psi, *tuning.STEEPEST)
             self._damp(self._before(x, t), psi, errors)
+            last = self._played_down(last, psi, errors)
         else:
             value, gradient = self.ends.rest(x, t, *found[2:])
             errors = Labels(t, x, value - psi.value, gradient - psi.gradient)
+            errors = self._less_steep(errors, psi, *tuning.FIRST_STEEPEST)
         sizes = (
             errors.value.abs().mean() / psi.value.abs().mean(),
             length(errors.gradient).nanmean() / length(psi.gradient).mean(),
@@ -125,26 +140,13 @@ class Regression:
         share = (tuning.MOST_KNEES * (self.ends.knee or math.inf) / value.abs()).clamp(max=1)
         return Labels(t, x, (share * value).nan_to_num(0), share[:, None] * gradient)
 
-    def _tamed(self, errors: Labels, psi: Labels, is_late: bool) -> Labels:
-        """With none far above what nearly all stay below, unless it is small beside ψ itself.
-
-        A path on a ridge, or where ψ is still wild, would otherwise spoil a whole fit. What is cut
-        off is not lost: it stays an error of ψ, and the next pass meets it again.
-        """
-        most = tuning.LARGEST_CORRECTION[is_late] * errors.value.abs().quantile(0.98)
-        most = most.maximum(
-            tuning.SMALL_CORRECTION * (psi.value - psi.value.median()).abs().median()
-        )
-        sizes, usual = (length(own.gradient * self.motion.width) for own in (errors, psi))
-        steepest = tuning.LARGEST_CORRECTION[0] * sizes.nanquantile(0.98)
-        shares = (
-            ((steepest + tuning.SMALL_CORRECTION * usual.median()) / sizes)
-            .clamp(max=1)
-            .nan_to_num(1)
-        )
-        return Labels(
-            *errors[:2], errors.value.clamp(-most, most), shares[:, None] * errors.gradient
-        )
+    def _less_steep(self, errors: Labels, psi: Labels, factor: float, share: float) -> Labels:
+        """As `_tamed`, for gradients. In the first pass a wild one would also set all the units."""
+        sizes, own = (length(labels.gradient * self.motion.width) for labels in (errors, psi))
+        small = tuning.SMALL_CORRECTION * own.clamp(min=own.median())
+        steepest = factor * sizes.nanquantile(share) + small
+        kept = (steepest / sizes).clamp(max=1).nan_to_num(1)
+        return errors._replace(gradient=kept[:, None] * errors.gradient)
 
     def _damp(self, before: Sequence[Tensor], psi: Labels, errors: Labels) -> None:
         """By how much of the last pass's change these fresh corrections take back.
@@ -158,6 +160,22 @@ class Regression:
         undone = sum(float(-(a * b).nansum() / (a.square().sum() + 1e-300)) for a, b in pairs)
         factor = min(max(tuning.BOLDNESS * (1 - undone / len(pairs)), 0.5), 2)
         self.damping = min(max(factor * self.damping, tuning.LEAST_DAMPING), 1)
+
+    def _played_down(self, last: Window, psi: Labels, errors: Labels) -> Window:
+        """With the plain coordinates shrunk to the share of their effect that the labels bear out.
+
+        Where u is a function of the features alone, all that the network learnt of them is noise.
+        It would keep the next labels noisy, and so be learnt again.
+        """
+        count = last.frame.circles.features
+        if not (count and self.has_slopes) or last.stretch is None:
+            return last
+        least, most = tuning.PLAYING_DOWN
+        factor = min(max(borne_out(last.frame, psi, errors), least), most)
+        self.plain_share = min(factor * self.plain_share, 1)
+        stretch = last.stretch.clone()
+        stretch[:-count] *= min(factor, 1)
+        return replace(last, stretch=stretch)
 
     def _units(self, frame: Frame, labels: Slice, last: Window | None, errors: Labels) -> Units:
         plan, d, (t, data) = self.plan, self.motion.problem.dim, labels
@@ -176,7 +194,7 @@ class Regression:
             factor = 1 if stretch is None else max(float(stretch.diagonal().mean()), 1)
             return replace(units, stretch=factor * units.stretch, scale=units.scale / factor)
         if count := frame.circles.features:
-            units.stretch[:-count] *= tuning.coordinate_share(d)
+            units.stretch[:-count] *= self.plain_share * tuning.coordinate_share(d)
         # Where the gradients are far noisier than the values, they count for less.
         slopes = (errors.gradient * units.weights[:d] / units.unit).square().mean()
         excess = float(slopes * units.scale**2 / errors.value.var()) / tuning.NOISIER

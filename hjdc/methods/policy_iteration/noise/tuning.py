@@ -47,6 +47,10 @@ TAME = 3  # mean deviations, beyond which a feature grows as a logarithm
 
 # A pass's corrections. The largest, in what 98% of them stay below: early, and for values late.
 LARGEST_CORRECTION, SMALL_CORRECTION, MOST_KNEES = (3, 20), 0.3, 2
+# The steepest, as a multiple of a quantile: of the first labels, and of later corrections. With a
+# looser cut, the few paths that linger on a ridge teach more noise than a pass takes away.
+FIRST_STEEPEST, STEEPEST = (3, 0.98), (1, 0.9)
+PLAYING_DOWN = (0.3, 2)  # the least and the greatest factor on the plain coordinates, in one pass
 CLEAR_GAIN, WAITING_SHARE = 2, 0.05  # in mean corrections; and of the labels in a target
 BOLDNESS, LEAST_DAMPING = 1.7, 0.15  # the damping grows if over 1/1.7 of a change is borne out
 
