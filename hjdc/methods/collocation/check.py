@@ -6,6 +6,7 @@ The verdict never gives a cost while a constraint is broken.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +33,7 @@ from hjdc.checking import (
 )
 from hjdc.methods.collocation.law.correction import KEPT
 from hjdc.methods.collocation.law.policy import Controller
+from hjdc.methods.collocation.law.simulation import Simulated
 from hjdc.methods.collocation.program.meshes import is_instant
 from hjdc.methods.collocation.program.paths import STAGES, Guess, Path
 from hjdc.methods.collocation.recovery import Recovery
@@ -60,7 +62,9 @@ class Loop(Excess):
         *Excess.metrics,
     )
 
-    def __init__(self, field: Answer, controller: Controller, paths: list[Path | None]) -> None:
+    def __init__(
+        self, field: Answer, controller: Controller, paths: list[Path | None], run: Simulated
+    ) -> None:
         self.equations, self.scales = controller.equations, controller.policy.scales
         names, self.test_starts = self.equations.names, len(paths)
         self.is_feasible = np.array([bool(path and path.is_feasible) for path in paths])
@@ -73,7 +77,7 @@ class Loop(Excess):
         self.violation = None
         if not self.optimal:
             return
-        self.run = controller.rollouts(np.array([path.states[0] for path in self.optimal]))
+        self.run = run.take(np.flatnonzero(self.is_feasible))
         super().__init__(self.run.cost, np.array([path.values[0] for path in self.optimal]))
         worst = self.run.violations.max(0)
         self.is_violating = (self.run.violations > KEPT).any(1)
@@ -203,11 +207,16 @@ class CollocationCheck(Check):
         turns = sorted((i / len(x), t, i) for t, x in starts.items() for i in range(len(x)))
         points = torch.stack([starts[t][i] for _, t, i in turns])
         to_go = np.array([math.inf if self.problem.infinite_horizon else t for _, t, _ in turns])
-        found = reference.finder(plain(points), to_go, None)[0]
+        is_whole = to_go == self.field.horizon
+        run = reference.controller.rollouts(plain(points)[is_whole])
+        of_the_starts = np.flatnonzero(np.array([t == T for _, t, _ in turns])[is_whole])
+        finder = replace(reference.finder, guesses=partial(reference.guesses, run=run))
+        found = finder(plain(points), to_go, None)[0]
         for t, x in starts.items():
             paths = [path for path, turn in zip(found, turns, strict=True) if turn[1] == t]
             if t == T:
-                self._starts, self.loop = x, Loop(self.field, reference.controller, paths)
+                self._starts = x
+                self.loop = Loop(self.field, reference.controller, paths, run.take(of_the_starts))
                 self._lost = [path for path in paths if path and path.is_infeasible]
             own = [path if path and path.is_feasible else None for path in paths]
             value = [path.values[0] if path else math.nan for path in own]

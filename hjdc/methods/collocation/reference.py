@@ -16,6 +16,7 @@ from hjdc.base.workers import in_parallel
 from hjdc.checking import Answer, Found, Reference
 from hjdc.functions.jumps import jumps
 from hjdc.methods.collocation.law.policy import Controller
+from hjdc.methods.collocation.law.simulation import Simulated
 from hjdc.methods.collocation.program.equations import Equations
 from hjdc.methods.collocation.program.guesses import rough_scales
 from hjdc.methods.collocation.program.optimiser import Optimiser, Task
@@ -140,17 +141,19 @@ class CollocationReference(Reference):
         if equations.is_endless:
             scales = replace(scales, duration=min(_LONGER * scales.duration, equations.faded))
         optimiser = Optimiser(equations, scales, controller.policy.intervals)
-        self.finder = PathFinder(optimiser, self._guesses, 2 * controller.policy.intervals)
+        self.finder = PathFinder(optimiser, self.guesses, 2 * controller.policy.intervals)
 
     @property
     def misses_jumps(self) -> bool:
         return has_sharp_jumps(self.problem)
 
-    def _guesses(self, x: np.ndarray, t: np.ndarray) -> list[list[Guess]]:
-        """The law's prediction and its closed loop, which may take another way."""
+    def guesses(
+        self, x: np.ndarray, t: np.ndarray, run: Simulated | None = None
+    ) -> list[list[Guess]]:
+        """The law's prediction, and its closed loop `run`, which may take another way."""
         guesses = [[guess] for guess in self.controller.guesses(x, t)]
         rows = np.flatnonzero(t == self._fit.horizon)
-        for i, path in zip(rows, self.controller.rollouts(x[rows]).paths, strict=True):
+        for i, path in zip(rows, (run or self.controller.rollouts(x[rows])).paths, strict=True):
             guesses[i] += [path] * bool(path.duration > 0)
         return guesses
 

@@ -20,6 +20,9 @@ class Simulated(NamedTuple):
     cost: np.ndarray  # (n,), and infinite for a path that blew up
     violations: np.ndarray  # (n, k): each constraint's largest, in units of its scale
 
+    def take(self, rows: np.ndarray) -> "Simulated":
+        return Simulated([self.paths[i] for i in rows], self.cost[rows], self.violations[rows])
+
 
 def simulated(
     equations: Equations, scales: Scales, law: Expression, x: np.ndarray, steps: int
