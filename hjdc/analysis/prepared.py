@@ -166,7 +166,8 @@ class Prepared(Problem):
     def may_hide_features(self) -> Tensor:
         """The coordinates (d,) along which a long step could pass a bump of H."""
         x, p, t = self.probe
-        return self.matters & may_hide_features(lambda s, q, y: self.hamiltonian(y, q, s), t, p, x)
+        may = may_hide_features(lambda s, q, y: self.hamiltonian(y, q, s), t, p, x)
+        return self.matters & may & (not self.is_quadratic)
 
     @functools.cached_property
     def moves(self) -> Tensor:
