@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from hjdc.problem.densities import Gaussian, Mixture, Product, Sphere, Step, Uniform
     from hjdc.problem.hamiltonian import Hamiltonian
     from hjdc.problem.keywords import Ball
-    from hjdc.problem.problem import ControlProblem, Problem, ReachProblem
+    from hjdc.problem.kinds import ControlProblem, ReachProblem
+    from hjdc.problem.problem import Problem
     from hjdc.solution.loading import load
     from hjdc.solution.solution import Solution
     from hjdc.solution.solve import solve
@@ -41,7 +42,7 @@ _MODULES = (
     "problem.densities",
     "problem.hamiltonian",
     "problem.keywords",
-    "problem.problem",
+    "problem.kinds",
     "solution.loading",
     "solution.solve",
 )

@@ -66,8 +66,8 @@ class Problem:
         noise: Any = None,
         **unknown: Never,
     ) -> None:
-        _refuse(unknown)
-        density = _the_density(rho0, region)
+        refuse_unknown(unknown)
+        density = the_density(rho0, region)
         dim = density.dim
         self.T, self.states, parameters, family = scope(T, states, dim, parameters)
         density = Family(density, family) if family else density
@@ -213,127 +213,6 @@ class Problem:
         )
 
 
-class ControlProblem(Problem):
-    """Minimise ∫ cost(x, c) dτ + terminal_cost(x at the end) subject to ẋ = dynamics(x, c).
-
-    Each function is a torch callable or a formula, and all but the terminal cost may also take
-    `time` (...), the physical time τ. The solution's t is the time to go; its `control`, `rollout`
-    and `optimize` use physical time.
-
-    Args:
-        dynamics: (..., d), (..., m) -> (..., d). Or give f(x) and the matrix B(x), for f + Bc.
-        step: in place of the dynamics, the next state in discrete time. A step is one unit of time.
-        shock: a density. `step` then takes (x, c, w), with a fresh w from it at each step.
-        sample_time: for how long the control is held.
-        cost: (..., d), (..., m) -> (...). Or give q(x) and R, for q + ½cᵀRc. R is a number, a
-            diagonal or a matrix.
-        controls: their number, or their names.
-        limits: (low, high) for c, of which any may be infinite; or a `Ball`.
-        constraint: every entry of it, at (x, c), is at most 0 at all times.
-        terminal_constraint: every entry of it is 0 at the end.
-        target: every entry of it is at most 0 at the end.
-        free_time: whether a path may end at any time up to the horizon.
-        discount: a rate ρ that weighs every cost by exp(−ρτ).
-        noise: σ in dx = dynamics·dτ + σ dW, as for `Problem`, or a function of x and c. The
-            expected cost is then minimised. With noise or a shock there need be no controls, and
-            `free_time` is optimal stopping: anywhere, or only in the target.
-    """
-
-    @own_modes()
-    def __init__(
-        self,
-        *,
-        f: Any = None,
-        B: Any = None,
-        q: Any = None,
-        R: Any = None,
-        dynamics: Any = None,
-        step: Any = None,
-        shock: Any = None,
-        sample_time: Any = None,
-        cost: Any = None,
-        controls: Any = None,
-        limits: Any = None,
-        constraint: Any = None,
-        terminal_constraint: Any = None,
-        target: Any = None,
-        free_time: bool = False,
-        terminal_cost: Any = None,
-        horizon: float,
-        region: Any = None,
-        rho0: Any = None,
-        parameters: dict[str, Any] | None = None,
-        discount: float = 0.0,
-        periodic: Any = None,
-        states: Any = None,
-        noise: Any = None,
-        **unknown: Never,
-    ) -> None:
-        typed = locals().copy()  # the keywords, as a problem file would give them
-        _refuse(unknown)
-        dim = _the_density(rho0, region).dim
-        parameters = _loaded(parameters)
-        T, _, known, _ = scope(horizon, states, dim, parameters)
-        H = System(typed, dim, known, T, discount, noise is not None)
-        can_end = math.inf > T or free_time
-        g = terminal_cost if can_end and terminal_cost is not None else 0
-        where = {"region": region, "parameters": parameters, "periodic": periodic}
-        super().__init__(H, g, rho0, T, states=states, noise=noise, **where)
-
-
-class ReachProblem(Problem):
-    """From where can ẋ = dynamics(x, c, w) reach a target, or not avoid it, within a time t?
-
-    u(x, t) ≤ 0 exactly there. Each function is a torch callable or a formula, and may also take
-    the physical `time`.
-
-    Args:
-        dynamics: F(x, c) or F(x, c, w). Or give f(x), B(x) and D(x), for f + Bc + Dw.
-        controls: their number, or their names. `disturbances` is the number of entries of w.
-        limits: (low, high) or a `Ball`, for the control c. Without it there is no control.
-        disturbance: the same for w, which wants the opposite of c.
-        target, obstacle: functions that are negative inside. c always keeps out of the obstacle.
-        goal: "avoid" or "reach": what c wants of the target. With "forward", u ≤ 0 where c and w
-            together can take the state from the target.
-        tube: whether the target counts at any time, and not only at the horizon.
-        sample_time: for how long the control is held. The disturbance may change at any time.
-    """
-
-    @own_modes()
-    def __init__(
-        self,
-        *,
-        f: Any = None,
-        B: Any = None,
-        limits: Any = None,
-        target: Any,
-        horizon: float,
-        region: Any,
-        dynamics: Any = None,
-        controls: Any = None,
-        D: Any = None,
-        disturbance: Any = None,
-        disturbances: int | None = None,
-        obstacle: Any = None,
-        goal: str = "avoid",
-        tube: bool = True,
-        sample_time: Any = None,
-        parameters: dict[str, Any] | None = None,
-        periodic: Any = None,
-        states: Any = None,
-        noise: Any = None,
-        **unknown: Never,
-    ) -> None:
-        typed = locals().copy()  # the keywords, as a problem file would give them
-        _refuse(unknown)
-        dim = _the_density(None, region).dim
-        parameters = _loaded(parameters)
-        T, _, known, _ = scope(horizon, states, dim, parameters)
-        H = Game(typed, dim, known, T)
-        where = {"region": region, "parameters": parameters, "periodic": periodic}
-        super().__init__(H, H.g, T=T, states=states, noise=noise, **where)
-
-
 def _against_noise(system: System) -> str | None:
     if isinstance(system, Game):
         return (
@@ -359,14 +238,14 @@ def _require_fitting_keys(system: System, is_random: bool) -> None:
             )
 
 
-def _refuse(keywords: dict[str, Any]) -> None:
+def refuse_unknown(keywords: dict[str, Any]) -> None:
     for key in keywords:
         if reason := second_order(key):
             raise InputError(f"{key}: {reason}")
         raise TypeError(f"A problem got an unexpected keyword argument '{key}'.")
 
 
-def _loaded(parameters: Any) -> dict[str, Any]:
+def with_files_read(parameters: Any) -> dict[str, Any]:
     """With arrays in place of their files."""
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters: needs names with values, but got {parameters!r:.80}.")
@@ -377,7 +256,7 @@ def scope(
     horizon: Any, states: Any, dim: int, parameters: Any
 ) -> tuple[float, tuple[str, ...], dict[str, Any], dict[str, Density]]:
     """T, the states' names, all that functions may name, and the densities of what varies."""
-    known, family = separated(_loaded(parameters), dim)
+    known, family = separated(with_files_read(parameters), dim)
     T = math.inf if is_infinity(horizon) else number(horizon, "T", known)
     if T <= 0:
         raise InputError(f"T: must be positive, but got {horizon}.")
@@ -386,7 +265,7 @@ def scope(
     return T, names, with_names(known, "x", names), family
 
 
-def _the_density(rho0: Any, region: Any) -> Density:
+def the_density(rho0: Any, region: Any) -> Density:
     if (rho0 is None) == (region is None):
         raise InputError("rho0: give exactly one of rho0 and region.")
     return as_density(rho0 if region is None else region)

@@ -268,7 +268,8 @@ class System(Hamiltonian):
             ):
                 alike = [name for _, name in run]
                 alike = alike if len(alike) < 5 else [f"{alike[0]} to {alike[-1]}"]
-                lines += [f"{name} in [{low:g}, {high:g}]" for name in alike]
+                if math.isfinite(low) or math.isfinite(high):
+                    lines += [f"{name} in [{low:g}, {high:g}]" for name in alike]
             lines += ["all within the ellipsoid that touches these"] * own.is_round
         ending = (f"{name} at the end" for part in self.ending for name in part.names)
         constraints = [*(name for part in self.path for name in part.names), *ending]
