@@ -100,3 +100,20 @@ def solved():
         network={"width": 24, "depth": 4},
         train={"iterations": 900, "batch": 128},
     )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def medians_of_real_axes():
+    """Along an expanded axis, torch's median reads foreign memory, which is mostly harmless."""
+
+    def guarded(median):
+        def call(tensor, *axis, **options):
+            assert not axis or tensor.stride(axis[0]) or tensor.shape[axis[0]] < 2
+            return median(tensor, *axis, **options)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("median", "nanmedian"):
+            patch.setattr(torch.Tensor, name, guarded(getattr(torch.Tensor, name)))
+        yield

@@ -86,7 +86,8 @@ class Noise:
     def variances(self, x: Tensor, t: Tensor, c: Tensor | None = None) -> Tensor:
         """The diagonal (n, d) of σσᵀ."""
         squares = self(x, t, c).square()
-        return (squares if squares.ndim == 2 else squares.sum(-1)).expand_as(x)
+        # A copy, since torch's median along an expanded axis reads past the tensor's memory.
+        return (squares if squares.ndim == 2 else squares.sum(-1)).expand_as(x).contiguous()
 
 
 def read_noise(

@@ -470,6 +470,13 @@ def test_a_stiff_well_sets_the_time_scale_and_a_flat_u_does_not_set_the_knee():
     assert ends_for(motion, values[:256], values).knee > 1
 
 
+def test_constant_noise_widens_each_coordinate_by_its_own_variance():
+    problem = prepare(regulator(3, f="0*x", noise=[0, 1, 3]))
+    region = Motion.of(prepare(regulator(3, f="0*x", noise=1e-9))).width
+    added = Motion.of(problem).width.square() - region.square()
+    assert added.tolist() == pytest.approx([0, 1, 9], abs=1e-6)
+
+
 def test_a_search_whose_steps_cannot_follow_the_drift_gives_no_labels():
     for (problem, _), may_label in ((known.double_well(1, False), False), (economics.dock(), True)):
         assert Guide.of(Motion.of(prepare(problem).on_its_density())).may_label == may_label
