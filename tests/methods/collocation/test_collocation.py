@@ -23,6 +23,7 @@ from hjdc.base.workers import sharing_cores
 from hjdc.checking import Scoring
 from hjdc.fitting.vectors import Vectors, _gradients
 from hjdc.methods.collocation.law.projection import projection
+from hjdc.methods.collocation.law.simulation import simulated
 from hjdc.methods.collocation.program.equations import Equations
 from hjdc.methods.collocation.program.guesses import rough_scales
 from hjdc.methods.collocation.program.optimiser import Optimiser, Task
@@ -343,3 +344,14 @@ def test_a_far_bound_and_a_file_of_ipopts_options_change_nothing(tmp_path, monke
     parts = {"dynamics": "[x[1], min(c[0], 1e9)]", "cost": "c[0]**2/2", "terminal_constraint": "x"}
     problem = hjdc.ControlProblem(**parts, controls=1, horizon=2, region=hjdc.Uniform(dim=2))
     assert optimal(problem, [1, 0])[0].values[0] == pytest.approx(0.75, rel=1e-5)
+
+
+def test_a_closed_loop_that_only_creeps_towards_its_end_has_arrived():
+    parts = {"dynamics": "c", "controls": 1, "limits": (-1, 1), "terminal_constraint": "x"}
+    region = hjdc.Uniform(0.5, 1.5, dim=1)
+    problem = hjdc.ControlProblem(**parts, cost=1, free_time=True, horizon=5, region=region)
+    equations, start = Equations(problem), np.ones((1, 1))
+    scales = replace(rough_scales(equations, start), duration=1.0, constraints=np.ones(1))
+    x, t = casadi.SX.sym("x"), casadi.SX.sym("t")
+    law = casadi.Function("law", [x, t], [casadi.if_else(x > 0.006, -1, -0.005), x + 0.05])
+    assert simulated(equations, scales, law, start, 400).cost[0] == pytest.approx(1, abs=0.01)

@@ -13,6 +13,7 @@ from hjdc.methods.collocation.program.scales import Scales
 _PATIENCE = 3  # times the duration that the law foresaw at the start
 _SHORTEST, _NEARLY_OVER = 0.05, 0.25  # of the usual duration
 _ARRIVED = 1e-2  # of the scale of a constraint on the end
+_CREEPING = 0.1  # scales in the usual duration. A law that nears its end no faster has arrived
 
 
 class Simulated(NamedTuple):
@@ -66,7 +67,8 @@ def simulated(
             (g, misses), (next_g, next_misses) = ending(x[rows], now), ending(y, now + span)
             miss, next_miss = (np.linalg.norm(v, axis=1) for v in (misses, next_misses))
             is_near = (left[:, 0] < _NEARLY_OVER * scales.duration) & (miss <= _ARRIVED)
-            stays = is_near & (next_miss >= miss) & (spent + next_g >= g)
+            creeps = miss - next_miss <= _CREEPING * span / scales.duration
+            stays = is_near & creeps & (spent + next_g >= g)
             y[stays], spent[stays], span[stays] = x[rows[stays]], 0, 0
             goes_on &= span == h[rows]
         x[rows], time[rows], cost[rows] = y, now + span, cost[rows] + spent
