@@ -43,6 +43,7 @@ _MODULES = (
     "problem.hamiltonian",
     "problem.keywords",
     "problem.kinds",
+    "problem.problem",
     "solution.loading",
     "solution.solve",
 )

@@ -104,7 +104,7 @@ def solved():
 
 @pytest.fixture(autouse=True, scope="session")
 def medians_of_real_axes():
-    """Along an expanded axis, torch's median reads foreign memory, which is mostly harmless."""
+    """Along an expanded axis, torch's median reads foreign memory. Results seldom show it."""
 
     def guarded(median):
         def call(tensor, *axis, **options):

@@ -45,7 +45,7 @@ LABELS_PER_ENTRY = 20  # of a quadratic that is fitted
 HEAVY_TAIL, KNEE = 100, 5  # times the usual variation of u
 TAME = 3  # mean deviations, beyond which a feature grows as a logarithm
 
-# A pass's corrections. The largest, in what 98% of them stay below: early, and for values late.
+# A pass's corrections. The largest of a value, in what 98% of them stay below: early, and late.
 LARGEST_CORRECTION, SMALL_CORRECTION, MOST_KNEES = (3, 20), 0.3, 2
 # The steepest, as a multiple of a quantile: of the first labels, and of later corrections. With a
 # looser cut, the few paths that linger on a ridge teach more noise than a pass takes away.
