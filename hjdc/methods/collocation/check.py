@@ -6,7 +6,6 @@ The verdict never gives a cost while a constraint is broken.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -210,8 +209,8 @@ class CollocationCheck(Check):
         is_whole = to_go == self.field.horizon
         run = reference.controller.rollouts(plain(points)[is_whole])
         of_the_starts = np.flatnonzero(np.array([t == T for _, t, _ in turns])[is_whole])
-        finder = replace(reference.finder, guesses=partial(reference.guesses, run=run))
-        found = finder(plain(points), to_go, None)[0]
+        guesses = reference.guesses(plain(points), to_go, run)
+        found = reference.finder.from_guesses(plain(points), to_go, guesses)[0]
         for t, x in starts.items():
             paths = [path for path, turn in zip(found, turns, strict=True) if turn[1] == t]
             if t == T:

@@ -25,6 +25,8 @@ from hjdc.methods.collocation.program.scales import measured_scales
 from hjdc.paths import STEPS, Rollout
 from hjdc.problem import Problem
 
+Guesses = Sequence[Sequence[Guess]]  # for each start
+
 _FINEST = 2e-5  # of the usual cost: where a control switches, no mesh of a few hundred does better
 _COLD_GUESSES = 3
 _LONGER = 1.5  # times as long as the labels, is an endless path followed
@@ -43,7 +45,7 @@ class PathFinder:
     """From the paths that a law `guesses`, and from guesses that owe nothing to it."""
 
     optimiser: Optimiser
-    guesses: Callable[[np.ndarray, np.ndarray], Sequence[Sequence[Guess]]]
+    guesses: Callable[[np.ndarray, np.ndarray], Guesses]
     intervals: int
 
     def __call__(
@@ -53,8 +55,11 @@ class PathFinder:
 
         With none, the mesh is not refined. A path is None if there was no time left for it.
         """
-        guesses = self.guesses(x, t) if len(x) else []
+        return self.from_guesses(x, t, self.guesses(x, t) if len(x) else [], tolerance)
 
+    def from_guesses(
+        self, x: np.ndarray, t: np.ndarray, guesses: Guesses, tolerance: float | None = None
+    ) -> tuple[list[Path | None], np.ndarray]:
         def find(i: int) -> tuple[Path | None, bool]:
             if is_overdue():
                 return None, False
