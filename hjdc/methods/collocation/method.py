@@ -25,6 +25,7 @@ from hjdc.methods.collocation.neighbours import Paths
 from hjdc.methods.collocation.pilot import Pilot, is_stationary, run_pilot
 from hjdc.methods.collocation.plan import CollocationPlan, plan_collocation
 from hjdc.methods.collocation.program.equations import MOST_STEPS
+from hjdc.methods.collocation.program.paths import STAGES
 from hjdc.model import Circles, Frame, Window
 from hjdc.solving import (
     HELD_OUT,
@@ -44,6 +45,8 @@ from hjdc.solving import (
 )
 
 _LAW_STEP_SECONDS = 1e-3
+_CORRECTION_SECONDS = 4e-5  # for each constraint, in a step of a closed loop
+_LABEL_WORK = 2  # times a pilot path's, for second opinions and mendings
 _REFERENCE_WORK = 5  # times a label's, for a path of the check
 
 
@@ -107,10 +110,12 @@ class Collocation(Method):
 
     def cost(self) -> Cost:
         plan = self.plan
-        labels = (
-            plan.N * plan.seconds_per_path / 2 + _LAW_STEP_SECONDS * plan.law_training.iterations
-        )
-        check = self._test_starts * _REFERENCE_WORK * plan.seconds_per_path / 2
+        equations = self.pilot.optimiser.equations
+        unknowns = STAGES * (equations.dim + equations.controls)
+        path = _LABEL_WORK * self.pilot.work * unknowns * tuning.SECONDS_PER_UNKNOWN / 2  # cores
+        labels = plan.N * path + _LAW_STEP_SECONDS * plan.law_training.iterations
+        loop = _CORRECTION_SECONDS * len(equations.names) * plan.rollout_steps
+        check = self._test_starts * (_REFERENCE_WORK * path + loop)
         return Cost(labels, training_seconds(plan, 1), check)
 
     @property

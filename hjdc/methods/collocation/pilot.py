@@ -27,6 +27,7 @@ class Pilot:
     paths: list[Path]  # the feasible ones
     intervals: int
     error: float  # of a cost on that mesh, as a share of the usual one
+    work: float  # for a path, with all its further tries: see `Optimiser.work`
 
     @property
     def lookahead(self) -> float | None:
@@ -60,7 +61,9 @@ def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot
     size, before = intervals or optimiser.coarsest, math.inf
     while True:
         # A label's guess is another start's path, and is no better than a rough copy of its own.
+        spent = optimiser.work
         paths = _again(optimiser, [_roughened(path) for path in paths], size)
+        work = (optimiser.work - spent) / len(paths)
         finer = _again(optimiser, paths, 2 * size)
         error, control_error = _changes(optimiser.scales, paths, finer)
         # Where a constraint acts the law is corrected, and its own last digits do not count.
@@ -71,7 +74,8 @@ def run_pilot(problem: Problem, accuracy: float, intervals: int | None) -> Pilot
         before = excess
         # The error falls at least as the square of an interval's length.
         size = min(math.ceil(size * min(1.2 * excess**0.4, 2)), tuning.MOST_INTERVALS)
-    return Pilot(optimiser, [path for path in paths if path.is_feasible] or paths, size, error)
+    paths = [path for path in paths if path.is_feasible] or paths
+    return Pilot(optimiser, paths, size, error, work)
 
 
 def _are_free(optimiser: Optimiser, paths: list[Path]) -> bool:

@@ -17,7 +17,6 @@ from hjdc.solving import KINK_DIRECTIONS, MOST_EFFORT_ON_POINTS, Demand, Plan, S
 @dataclass(frozen=True)
 class CollocationPlan(Plan):
     intervals: int
-    seconds_per_path: float  # on one core, by the size of its program and never by the clock
     is_stationary: bool
     has_later_starts: bool
     lookahead: float | None
@@ -28,7 +27,10 @@ class CollocationPlan(Plan):
 
 
 def _seconds_per_path(pilot: Pilot) -> float:
-    """A path is solved on a coarse mesh and then on its own, and some are tried again."""
+    """On one core, by the size of its program and never by the clock, since it decides N.
+
+    A path is solved on a coarse mesh and then on its own. Further tries do not make paths fewer.
+    """
     equations = pilot.optimiser.equations
     intervals = 2 * pilot.paths[0].intervals if equations.is_discrete else pilot.intervals + 15
     unknowns = STAGES * (equations.dim + equations.controls) * intervals
@@ -100,7 +102,6 @@ def plan_collocation(settings: Settings, pilot: Pilot) -> CollocationPlan:
         N=N,
         lines=lines,
         intervals=pilot.intervals,
-        seconds_per_path=seconds,
         is_stationary=stationary,
         has_later_starts=has_later_starts,
         lookahead=pilot.lookahead,

@@ -146,3 +146,56 @@ def test_a_horizon_that_binds_only_for_a_few_starts_is_noticed():
     solution = hjdc.solve(problem, **BRIEF)
     assert not solution.info.get("stationary")
     assert solution.value([0.99], 0.68) == pytest.approx(0.68 + 0.99**2 / 1.36, 5e-3)
+
+
+def among(discs, side=">="):
+    """It is drawn to the origin."""
+    return hjdc.ControlProblem(
+        **PLANE,
+        cost="(va**2 + vb**2)/2",
+        terminal_cost="5*(a**2 + b**2)",
+        constraint=[f"(a - {a})**2 + (b - {b})**2 {side} {r**2}" for a, b, r in discs],
+        horizon=1,
+        region=hjdc.Uniform([2.8, -0.1], [3.2, 0.1]),
+    )
+
+
+def from_three(problem):
+    pilot = run_pilot(problem, 1e-3, None)
+    return pilot.optimiser, pilot.optimiser.best(Task(np.array([3.0, 0]), 1.0, cold=3), 20)
+
+
+@pytest.mark.parametrize(
+    ("discs", "groups"),
+    [
+        ([(k, 5, 0.3) for k in range(30)], [list(range(30))]),
+        ([(-50, 0, 0.1), (-50.19, 0, 0.1), (-50, 0.21, 0.1)], [[0, 2], [1]]),
+    ],
+)
+def test_obstacles_share_a_row_unless_they_meet(discs, groups):
+    assert Equations(among(discs)).groups == groups
+
+
+@pytest.mark.slow
+def test_a_path_rounds_the_one_obstacle_of_many_that_is_in_its_way():
+    others = [(a, b, 0.3) for a in range(-2, 6) for b in (-2, 2)]
+    optimiser, path = from_three(among([*others, (1.5, 0, 0.5)]))
+    way = 2 * (2**0.5 + 0.5 * np.arcsin(1 / 3))  # two tangents and an arc, to the origin
+    assert path.values[0] == pytest.approx(way**2 / 2.2, 2e-4)
+    inside = optimiser.best(Task(np.array([-2.0, 2.05]), 1.0, cold=3), 20)
+    assert inside.is_infeasible
+    assert inside.violations.argmax() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("discs", "side"),
+    [
+        ([(0.4, b, 1) for b in (-1.8, -0.8, 0.8, 1.8)], ">="),
+        ([(4, -4, 5), (4, 4, 5), (0, 0, 9)], "<="),
+    ],
+)
+def test_a_path_ends_in_the_corner_between_two_of_many_constraints(discs, side):
+    path = from_three(among(discs, side))[1]
+    np.testing.assert_allclose(path.states[-1], [1, 0], atol=1e-6)
+    assert path.values[0] == pytest.approx(2**2 / 2 + 5, 1e-6)

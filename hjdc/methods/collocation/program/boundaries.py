@@ -9,7 +9,7 @@ import numpy as np
 from hjdc.functions import Expression, casadi, evaluated
 
 _CLIMBS, _CANDIDATES = 40, 128
-_NEWTON_STEPS = 12
+_NEWTON_STEPS, _POINTS = 24, 512
 _HALVINGS = 14  # of a gap between two nodes
 _BENT, _NEAR = 0.1, 1e-3  # of a constraint's value, and of its scale
 
@@ -20,6 +20,7 @@ class Boundary:
     def __init__(self, h: Expression, x: Expression, time: Expression) -> None:
         self.function = casadi.Function("h", [x, time], [h, casadi.densify(casadi.gradient(h, x))])
         self.is_curved = not casadi.is_linear(h, casadi.vertcat(x, time))
+        self.depends = casadi.which_depends(h, x, 1)  # on each coordinate
 
     def depth(self, x: np.ndarray, time: float) -> float:
         """The largest h in an obstacle, or −h in an enclosure, by random steps from x (n, d)."""
@@ -36,13 +37,24 @@ class Boundary:
                 depth = min(depth, values.max())
         return depth
 
-    def distance(self, x: np.ndarray, time: float) -> float:
-        """From x (d,) to the surface, by Newton's method."""
-        y = x
+    def _projected(self, x: np.ndarray, time: np.ndarray | float) -> np.ndarray:
+        """Points (n, d), moved onto the surface by Newton's method."""
         for _ in range(_NEWTON_STEPS):
-            h, slope = (array.full()[:, 0] for array in self.function(y, time))
-            y = y - h * slope / (slope @ slope + 1e-300)
-        return float(np.linalg.norm(y - x))
+            h, slope = evaluated(self.function, x, time)
+            x = x - h * slope / (np.square(slope).sum(1, keepdims=True) + 1e-300)
+        return x
+
+    def distance(self, x: np.ndarray, time: float) -> float:
+        """From x (d,) to the surface."""
+        return float(np.linalg.norm(self._projected(x[None], time) - x))
+
+    def surface(self, x: np.ndarray, T: float) -> tuple[np.ndarray, np.ndarray]:
+        """Points and times all over it, by random steps from the side that x (n, d) faces."""
+        generator, width = np.random.default_rng(0), x.std(0) + np.abs(x).mean(0)
+        time, lengths = T * generator.uniform(size=_POINTS), np.logspace(-3, 1, _POINTS)[:, None]
+        near = self._projected(np.resize(x, (_POINTS, len(width))), time)
+        steps = lengths * width * generator.normal(size=near.shape)
+        return self._projected(near + steps, time), time
 
     def closest(self, path: Callable[[Expression], tuple[Expression, Expression]]) -> Expression:
         """The share at which h peaks along a `path` of x and the time; or 1, if at no inner one."""

@@ -107,6 +107,31 @@ class Equations:
             self.is_curved[i] = self.boundaries[i].is_curved and not self.is_discrete
 
     @functools.cached_property
+    def groups(self) -> list[list[int]]:
+        """The constraints whose greatest is one row of a program, whose cost grows with its rows.
+
+        Those are obstacles that never meet. At a corner between two, the optimiser would stall.
+        """
+        groups, x = list[list[int]](), self._examples[0]
+        curved = {i: self.boundaries[i] for i in np.flatnonzero(self.is_curved).tolist()}
+        is_clear = {}  # for each one's surface, of every constraint
+        for i, boundary in curved.items() if len(curved) > 1 else ():
+            y, time = boundary.surface(x, self.T if math.inf > self.T else 1)
+            h = evaluated(self.path, y, np.zeros((len(y), self.controls)), time, 0.0)[0]
+            is_clear[i] = (h < 0).all(0)
+
+        def are_apart(i: int, j: int) -> bool:
+            is_alike = i in curved and j in curved and curved[i].depends == curved[j].depends
+            return is_alike and is_clear[i][j] and is_clear[j][i]
+
+        for i in range(len(self.names)):
+            if group := next((own for own in groups if all(are_apart(i, j) for j in own)), None):
+                group.append(i)
+            else:
+                groups.append([i])
+        return groups
+
+    @functools.cached_property
     def depths(self) -> np.ndarray:
         """Each constraint's own size (k,), whatever the paths. That of a plain wall is infinite."""
         depths, x = np.full(len(self.names), math.inf), self._examples[0]

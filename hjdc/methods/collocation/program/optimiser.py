@@ -53,6 +53,11 @@ class Optimiser:
                 self._programs[key] = Transcription(self.equations, self.scales, *key)
         return self._programs[key]
 
+    @property
+    def work(self) -> int:
+        """Intervals times iterations, in all programs so far."""
+        return sum(program.work for program in self._programs.values())
+
     def recovery(self, path: Path, intervals: int) -> Path:
         """From an infeasible path's start: one that breaks the constraints little and briefly."""
         return self.program(intervals, recovers=True)(path, path.t)

@@ -4,6 +4,7 @@ Each constraint may be broken by a slack, at a price so high that this pays only
 kept. So every program has a solution, which for an infeasible start shows the constraint at fault.
 """
 
+import functools
 import math
 from dataclasses import replace
 
@@ -100,12 +101,13 @@ class Transcription:
         options = _OPTIONS | {"ipopt.mu_max": _BARRIER / self._points}
         self._solver = casadi.nlpsol("collocation", "ipopt", program, options)
         self._rows = program["g"].numel()
+        self.work = 0  # intervals times iterations, in all calls so far
 
     def _program(self) -> dict[str, Expression]:
         equations, scales, n, symbol = self.equations, self.scales, self._points, casadi.SX.sym
         Y, U = symbol("y", equations.dim, n), symbol("u", equations.controls, n)
         stretch = symbol("stretch")
-        slacks = symbol("slack", len(equations.names), n if self._recovers else 1)
+        slacks = symbol("slack", len(equations.groups), n if self._recovers else 1)
         start, time, unit = symbol("start", equations.dim), symbol("time"), symbol("unit")
         mesh = symbol("mesh", 1, self.intervals + 1)
         duration = unit * stretch if equations.free_time else unit
@@ -148,12 +150,13 @@ class Transcription:
             h = _by_row(equations.is_mixed, h) + _by_row(~equations.is_mixed, later)
             h *= casadi.repmat(lengths > 0, equations.path_size, 1)
         entries = [*(h[i, :].T for i in range(equations.path_size)), *e.elements()]
-        for i, values in enumerate(entries):
-            signs = (1, -1) if equations.is_equality[i] else (1,)
-            scaled = values / scales.constraints[i]
-            if i < equations.path_size and equations.is_curved[i]:
+        sizes = scales.constraints
+        for k, group in enumerate(equations.groups):
+            signs = (1, -1) if equations.is_equality[group[0]] else (1,)
+            scaled = functools.reduce(casadi.fmax, (entries[i] / sizes[i] for i in group))
+            if group[0] < equations.path_size and equations.is_curved[group[0]]:
                 scaled = casadi.asinh(scaled)  # or far from it the barrier would swamp the cost
-            rows += [sign * scaled - slacks[i, :].T for sign in signs]
+            rows += [sign * scaled - slacks[k, :].T for sign in signs]
         if equations.is_round:
             low, high = equations.limits
             offsets = C - casadi.repmat(casadi.DM(high + low) / 2, 1, n)
@@ -207,8 +210,9 @@ class Transcription:
         x, c = guess.at(shares)
         times = time + unit * shares
         roots = evaluated(equations.lifted.unknowns, x, c, times, _FIRST_ROUNDING)[0][1:]
-        slacks = np.tile(self._violations(x, c, times), self._points if self._recovers else 1)
-        positive = np.r_[slacks, roots.ravel()]
+        violations = self._violations(x, c, times)
+        slacks = [violations[group].max() for group in equations.groups]
+        positive = np.r_[slacks * (self._points if self._recovers else 1), roots.ravel()]
         points = np.hstack([(x - scales.centre) / scales.width, c / scales.control])[1:]
         free = np.full((2, equations.dim), math.inf) * [[-1], [1]]
         bounds = np.tile(np.hstack([free, equations.bounds / scales.control]), self._points)
@@ -216,7 +220,9 @@ class Transcription:
         high = np.r_[bounds[1], stretch[1], np.full(len(positive), math.inf)]
         arguments = {"x0": np.r_[points.ravel(), 1, positive], "p": np.r_[start, time, unit, mesh]}
         arguments |= {"lbx": low, "ubx": high} | self._row_bounds(mesh, unit)
-        return self._path(processes.solve(self._solver, arguments), arguments["p"], t)
+        result = processes.solve(self._solver, arguments)
+        self.work += self.intervals * result.iterations
+        return self._path(result, arguments["p"], t)
 
     def _row_bounds(self, mesh: np.ndarray, duration: float) -> dict[str, np.ndarray]:
         """Within a sample time, each control is tied to that of the point before."""
