@@ -118,7 +118,7 @@ class Equations:
         for i, boundary in curved.items() if len(curved) > 1 else ():
             y, time = boundary.surface(x, self.T if math.inf > self.T else 1)
             h = evaluated(self.path, y, np.zeros((len(y), self.controls)), time, 0.0)[0]
-            is_clear[i] = (h < 0).all(0)
+            is_clear[i] = h.max(0) < 0
 
         def are_apart(i: int, j: int) -> bool:
             is_alike = i in curved and j in curved and curved[i].depends == curved[j].depends
