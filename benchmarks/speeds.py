@@ -76,7 +76,8 @@ def control_at_a_point(example):
 def training_step(network, batch):
     d, steps = network.weights["first"].shape[1] - 2, 500
     sizes = [(16, 4096, d + 1), (16, 4096, d), (16, 4096), (16, d, d), (1,), (1,)]
-    data = TrainingSet(*map(torch.rand, sizes), [range(16)], torch.zeros(16, 1, 0))
+    normals, chains = torch.zeros(16, 4096, 0), torch.zeros(16, 4096, 0, d)
+    data = TrainingSet(*map(torch.rand, sizes), [range(16)], normals, chains)
     objective = Regression(SquaresOrDistance(torch.tensor([True])))
 
     def step(compiles):
