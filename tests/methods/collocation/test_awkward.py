@@ -199,3 +199,22 @@ def test_a_path_ends_in_the_corner_between_two_of_many_constraints(discs, side):
     path = from_three(among(discs, side))[1]
     np.testing.assert_allclose(path.states[-1], [1, 0], atol=1e-6)
     assert path.values[0] == pytest.approx(2**2 / 2 + 5, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_law_whose_speed_lies_in_a_ball_rounds_an_obstacle_among_many():
+    discs = [(1.5, 0, 0.4), *((a, b, 0.2) for a in range(4) for b in (-3, 3))]
+    problem = hjdc.ControlProblem(
+        **PLANE,
+        cost="1",
+        limits=hjdc.Ball(1),
+        constraint=[f"(a - {a})**2 + (b - {b})**2 >= {r**2}" for a, b, r in discs],
+        terminal_constraint="x == 0",
+        free_time=True,
+        horizon=6,
+        region=hjdc.Uniform([2, -1], [3, 1]),
+    )
+    solution = hjdc.solve(problem, **BRIEF)
+    states = solution.rollout([[2.2, b] for b in np.linspace(-0.3, 0.31, 8)]).states
+    assert np.linalg.norm(states - [1.5, 0], axis=-1).min() > 0.39
+    assert np.linalg.norm(states[-1], axis=-1).max() < 0.02

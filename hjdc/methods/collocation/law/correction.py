@@ -27,7 +27,6 @@ _SOFTNESS = 3e-4  # of its scale: breaking a constraint by this weighs as a cont
 # Of its scale, for each usual duration that lies ahead: so much of a predicted miss of the end may
 # be the network's own error. To chase that would make the control jitter.
 _DOUBT = 0.1
-_DAMPING = 0.3  # with more, a turn of a thrust that is needed comes too late
 # A path may cut corners, and so keeps off a constraint: at these shares of the span, by these of
 # its scale. To gain clearance at once would take a jolt, and the end may lie on the constraint.
 _MARGINS = (0, 0.3, 1), (2e-4, 1.5e-3, 0)
@@ -75,16 +74,16 @@ class Correction:
         linear = _Linearisation(equations, scales, substeps)
         program, outcomes = linear.program(), linear.outcomes()
         x, t, *_ = arguments = program.mx_in()
-        target, A, b, softness, low, high, doubts, violation = program.call(arguments)
+        target, A, b, low, high, doubts, violation = program.call(arguments)
         is_equality = np.array([row.is_equality for row in linear.rows])
         nearest = projection(A.sparsity(), is_equality)
 
         def changed(by: Expression) -> Prediction:
             return Prediction(*(part(by, *arguments) for part in outcomes))
 
-        change = nearest(target, A, b, softness, low, high)
+        change = nearest(target, A, b, _SOFTNESS, low, high)
         self.whole = casadi.Function("whole", arguments, [*changed(change), violation])
-        change = nearest(target, A, b, softness + doubts, low, high)
+        change = nearest(target, A, b, _SOFTNESS + doubts, low, high)
 
         # Where two ways are as good, the network may predict a blend of them that is far from any
         # path. Its first control is then better than a change that rests on a false linearisation.
@@ -126,8 +125,7 @@ def _tangent(
 class _Linearisation:
     """The `rows` of the constraints, which are affine in the `change` of the controls and the span.
 
-    That is scaled so that its entries weigh alike. The rows are affine in `bent` too, which is how
-    much of the dynamics' curvature in the controls is added to them.
+    That is scaled so that its entries weigh alike.
     """
 
     def __init__(self, equations: Equations, scales: Scales, substeps: int) -> None:
@@ -137,7 +135,7 @@ class _Linearisation:
         self.time = self.time_at(self.t)
         columns = (symbol("given", size, PIECES) for size in (m, d, d))
         self.given = Prediction(*columns, symbol("span"))  # type: ignore[call-arg]
-        self.change, self.bent = symbol("change", m * PIECES + 1), symbol("bent")
+        self.change = symbol("change", m * PIECES + 1)
 
         self.controls = equations.saturation.map(PIECES)(self.given.controls)
         self._edges = edges(equations)(self.given.span)
@@ -151,13 +149,11 @@ class _Linearisation:
 
         self.rows: list[_Row] = []
         self._states = [self.x]
-        nodes, curvature = casadi.horzcat(self.x, self.given.states), self._curvature()
+        nodes = casadi.horzcat(self.x, self.given.states)
         for k, (start, end) in enumerate(pairwise(self._edges.elements())):
             self._add_path(nodes[:, k], k, start, equations.is_mixed)
-            bend = curvature(nodes[:, k], self.controls[:, k], self.time + start * self.given.span)
-            bend *= self.bent * (end - start) * self.given.span
             moved = self._moved(nodes[:, k], k, start, end)
-            self._states.append(moved + self.given.defects[:, k] + bend)
+            self._states.append(moved + self.given.defects[:, k])
             self._add_path(nodes[:, k + 1], k, end, ~(equations.is_mixed | equations.is_curved))
             for i in np.flatnonzero(equations.is_curved).tolist():
                 self._add_obstacle(i, nodes[:, k], nodes[:, k + 1], k)
@@ -238,28 +234,12 @@ class _Linearisation:
         for value, is_equality in zip(values.elements(), kinds, strict=True):
             self.rows.append(_Row(value, bool(is_equality), doubt=doubt))
 
-    def _curvature(self) -> Expression:
-        """Of x, c and the time: the sum of ẋ's second derivatives in each scaled control."""
-        x, c, time, _ = self.equations.symbols()
-        velocity, total = self.equations.rates(x, c, time, SHARP)[0], casadi.SX.zeros(x.numel())
-        for entry, size in zip(c.elements(), self.scales.control.tolist(), strict=True):
-            total += size**2 * casadi.jacobian(casadi.jacobian(velocity, entry), entry)
-        if self.equations.is_round:  # a step along the ball's surface must come back to it
-            offset = c - self.equations.limits.mean(0)
-            total -= (c.numel() - 1) * casadi.jtimes(velocity, c, offset)
-        return casadi.Function("curvature", [x, c, time], [total])
-
     def program(self) -> Expression:
-        """Of x, t and the prediction: the `projection`'s arguments, doubts and violation."""
+        """Of x, t and the prediction: the `projection`'s data, doubts and violation."""
         values, is_equality, margins, doubts = map(casadi.vcat, zip(*self.rows, strict=True))
-        unknowns = casadi.vertcat(self.change, self.bent)
-        both = [values, casadi.jacobian(values, unknowns)]
-        now, slopes = casadi.substitute(both, [unknowns], [casadi.SX.zeros(unknowns.numel())])
+        both = [values, casadi.jacobian(values, self.change)]
+        now, slopes = casadi.substitute(both, [self.change], [casadi.SX.zeros(self.change.numel())])
         excess = casadi.fmax(now, -now * is_equality)
-        # Levenberg and Marquardt's damping. A large turn of a thrust that gains little would lose
-        # more by the curvature than it mends.
-        damping = _DAMPING * casadi.norm_2(slopes[:, -1]) * casadi.norm_2(excess)
-        softness = casadi.repmat(casadi.sqrt(_SOFTNESS**2 + damping), len(self.rows))
 
         trusted = _TRUSTED * np.tile(self.scales.control[:, None], PIECES)
         low, high = (np.tile(v[:, None], PIECES) - self.controls for v in self.equations.bounds)
@@ -274,8 +254,8 @@ class _Linearisation:
             change = casadi.fmin(casadi.fmax(change, -reach), reach)
             return casadi.densify(casadi.vertcat(casadi.vec(change / self._units), of_span))
 
-        results = [scaled(beyond, trusted / 2, 0), casadi.sparsify(slopes[:, :-1]), -now - margins]
-        results += [softness, scaled(low, trusted, shorter), scaled(high, trusted, longer), doubts]
+        results = [scaled(beyond, trusted / 2, 0), casadi.sparsify(slopes), -now - margins]
+        results += [scaled(low, trusted, shorter), scaled(high, trusted, longer), doubts]
         arguments = [self.x, self.t, *self.given]
         return casadi.Function("program", arguments, [*results, casadi.mmax(excess)], {"cse": True})
 
@@ -286,6 +266,6 @@ class _Linearisation:
         controls = self.equations.saturation.map(PIECES)(self._new_controls)
         span = casadi.fmax(self._new_span, 0)
         results = [controls, casadi.hcat(self._states[1:]), self.given.defects, span]
-        results = casadi.substitute(results, [self.change, self.bent], [sound, casadi.SX(0)])
+        results = casadi.substitute(results, [self.change], [sound])
         arguments = [solution, self.x, self.t, *self.given]
         return [casadi.Function("outcome", arguments, [result]) for result in results]
