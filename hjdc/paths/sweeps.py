@@ -18,7 +18,7 @@ from hjdc.base.workers import chunks, in_batches
 from hjdc.ode import RK4, Fitted, State, flow, launch, length
 
 Move = Callable[[State, Tensor, Tensor], State]  # from some times to others
-# In widths of the density. Over such a miss the error of a smooth fit hardly changes, nor that of
+# In the units of x and p. Over such a miss the error of a smooth fit hardly changes, nor that of
 # one with kinks.
 _NEAR, _NEAR_A_KINK = 0.03, 1e-3
 _ROUGH = 1e-4  # the integrator's tolerance in the first sweeps, whose own error is larger
@@ -135,9 +135,8 @@ class Sweeper:
     def _sweep(
         self, at: State, t: Tensor, shifts: Tensor, back: Move, forward: Move
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """∇u − ∇ψ at each segment's end (K, n, d), u − ψ at x, and the worst miss in widths."""
+        """∇u − ∇ψ at each segment's end (K, n, d), u − ψ at x, and the worst miss in x and ∇ψ."""
         span = self.problem.T / self.segments
-        width = self.unit.chunk(2)[0]
         last = self._last(t)
 
         def fitted(x: Tensor, times: Tensor) -> State:
@@ -161,6 +160,8 @@ class Sweeper:
             gap = end.x - landed.x
             found[j, rows] = shift = landed.p - there.p
             rise[rows] = landed.action - there.action + (shift * gap).sum(-1)
-            miss[rows] = miss[rows].maximum(length(gap / width) / len(width) ** 0.5)
+            # Beside a kink, ∇ψ and its error change much over a short way.
+            apart = torch.cat([gap, end.p - there.p], -1) / self.unit
+            miss[rows] = miss[rows].maximum(length(apart) / len(self.unit) ** 0.5)
             here.put(rows, State(end.x, end.p + shift, end.action + rise[rows]))
         return found, rise, miss.nan_to_num(math.inf)

@@ -142,6 +142,19 @@ def test_the_viscosity_solution_of_rotated_cosines(sign):
     np.testing.assert_allclose(refined.value, exact, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_error_is_true_beside_a_kink_in_one_of_many_coordinates():
+    problem = hjdc.Problem("p@p/2", "sum(cos(x))", T=2, region=hjdc.Uniform(-3, 3, 50))
+    solution = hjdc.solve(problem, solution="viscosity", train={"effort": 0.3})
+    x = RNG(0).uniform(0.5, 3, (100, 50))
+    x[:, 0] = np.linspace(1e-3, 2e-2, 100)
+    foot = np.full_like(x, 2)
+    for _ in range(30):  # Newton's method, for the characteristic that comes from the right
+        foot -= (foot - 1.5 * np.sin(foot) - x) / (1 - 1.5 * np.cos(foot))
+    true = np.linalg.norm(solution.gradient(x, 1.5) + np.sin(foot), axis=1)
+    assert relative(solution.error(x, 1.5).gradient, true) < 0.1
+
+
 @pytest.mark.parametrize("where", ["rho0", "region"])
 @pytest.mark.slow
 def test_a_fan_is_filled(where):
