@@ -7,6 +7,7 @@ from baselines import satellite_by_collocation, satellite_hamiltonian
 from conftest import chain, relative
 from scipy.integrate import solve_bvp
 from scipy.linalg import solve_continuous_are
+from scipy.optimize import newton
 
 import hjdc
 from hjdc.base import presets
@@ -148,9 +149,8 @@ def test_the_error_is_true_beside_a_kink_in_one_of_many_coordinates():
     solution = hjdc.solve(problem, solution="viscosity", train={"effort": 0.3})
     x = RNG(0).uniform(0.5, 3, (100, 50))
     x[:, 0] = np.linspace(1e-3, 2e-2, 100)
-    foot = np.full_like(x, 2)
-    for _ in range(30):  # Newton's method, for the characteristic that comes from the right
-        foot -= (foot - 1.5 * np.sin(foot) - x) / (1 - 1.5 * np.cos(foot))
+    from_the_right = np.full_like(x, 2)
+    foot = newton(lambda y: y - 1.5 * np.sin(y) - x, from_the_right, lambda y: 1 - 1.5 * np.cos(y))
     true = np.linalg.norm(solution.gradient(x, 1.5) + np.sin(foot), axis=1)
     assert relative(solution.error(x, 1.5).gradient, true) < 0.1
 
